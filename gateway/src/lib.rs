@@ -1,0 +1,3 @@
+//! S3 over HTTP, on top of objects, on top of blobs and the catalog.
+
+pub mod catalog;

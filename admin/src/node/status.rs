@@ -1,0 +1,220 @@
+//! What a node tells operators: the shapes that the admin API serves.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// Whether the data is safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Health {
+    /// Every chunk has all the shards that it should.
+    Ok,
+    /// Everything can be read, with less protection than intended.
+    Degraded,
+    /// Some chunk has too few shards within reach to be read.
+    Lost,
+}
+
+/// The state of the store, from counters.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Status {
+    pub health: Health,
+    /// Health in one sentence.
+    pub summary: String,
+    /// What an operator should know or do, most urgent first.
+    pub advice: Vec<String>,
+    /// The servers changed since shards were last counted, and a new count is under way.
+    pub counting: bool,
+    /// The layout of new writes, such as `4+2`.
+    pub layout: String,
+    pub codec: String,
+    pub epoch: u64,
+    /// Stored versions of objects.
+    pub objects: u64,
+    pub bytes: ByteCounts,
+    pub chunks: ChunkCounts,
+    pub parity: Parity,
+    pub tolerance: Tolerance,
+    /// `embedded` or `postgres`.
+    pub catalog: String,
+    pub servers: Vec<ServerStatus>,
+    pub jobs: Vec<JobStatus>,
+    pub version: String,
+}
+
+/// Sizes in bytes.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ByteCounts {
+    /// What users stored, before coding.
+    pub logical: u64,
+    /// What the drives hold, garbage included.
+    pub stored: u64,
+    /// The part of `stored` that collection can give back.
+    pub garbage: u64,
+    /// What the drives can still take, before coding. Drives that share a file system count it once.
+    pub available: u64,
+}
+
+/// Chunks by their state.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ChunkCounts {
+    pub total: u64,
+    /// Readable, with fewer shards than intended.
+    pub degraded: u64,
+    /// With too few shards within reach to be read.
+    pub lost: u64,
+    /// With a shard that is waiting to move to another server.
+    pub misplaced: u64,
+}
+
+/// Parity shards per chunk.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Parity {
+    /// What new writes get.
+    pub intended: u32,
+    /// What the weakest chunk has now.
+    pub achieved: u32,
+}
+
+/// How many more may fail, whichever they are, with nothing lost.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Tolerance {
+    pub servers: u32,
+    pub zones: u32,
+}
+
+/// What a server is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ServerState {
+    Up,
+    Down,
+    Draining,
+    Drained,
+}
+
+/// One chunk server.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ServerStatus {
+    pub id: String,
+    /// `HOST:PORT`, or the directory of a local drive.
+    pub address: String,
+    pub zone: String,
+    pub state: ServerState,
+    /// What its files take.
+    pub bytes: u64,
+    pub shards: u64,
+    /// The size of its file system.
+    pub capacity: u64,
+    pub available: u64,
+    /// Why it is down, or takes no writes.
+    pub problem: Option<String>,
+}
+
+/// The background jobs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum JobKind {
+    /// Restores missing shards.
+    Repair,
+    /// Reads and verifies every shard.
+    Scrub,
+    /// Gives back the space of deleted data.
+    Gc,
+    /// Moves shards to their homes, for servers that join or drain.
+    Rebalance,
+    /// Brings stored chunks to their bucket's codec and layout.
+    Protect,
+    /// Expires objects by their bucket's rules.
+    Lifecycle,
+}
+
+/// How far a job has come.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct JobStatus {
+    pub kind: JobKind,
+    pub running: bool,
+    /// Work done and in all, in this run or else the last, counted in `unit`.
+    pub done: u64,
+    pub total: u64,
+    pub unit: String,
+    /// Bytes written, read or freed in this run or else the last.
+    pub bytes: u64,
+    pub bytes_per_second: u64,
+    pub seconds_left: Option<u64>,
+    /// Starting a job gives a ticket. Every request up to this ticket has had a whole run.
+    pub finished_ticket: u64,
+    /// How the last run ended.
+    pub last: Option<JobOutcome>,
+}
+
+/// The end of a run.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct JobOutcome {
+    /// Whether a fresh count found nothing left to do.
+    pub complete: bool,
+    pub message: String,
+    /// Seconds since 1970.
+    pub at: u64,
+}
+
+/// How much an event matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Severity {
+    Info,
+    Warning,
+    Error,
+}
+
+/// Something that this node saw happen.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Event {
+    /// Seconds since 1970.
+    pub at: u64,
+    pub severity: Severity,
+    pub message: String,
+}
+
+/// An object with a degraded or lost chunk.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ObjectAtRisk {
+    pub bucket: String,
+    pub key: String,
+    pub version: Option<String>,
+    pub lost: bool,
+}
+
+/// Where the shards of one chunk are.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ChunkPicture {
+    pub id: String,
+    pub bytes: u64,
+    pub codec: String,
+    pub layout: String,
+    pub shards: Vec<ShardPicture>,
+}
+
+/// One shard of a chunk.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ShardPicture {
+    pub index: u32,
+    /// Such as `row 2`, `projection -1` or `parity 0`.
+    pub role: String,
+    /// The server that has it, or else the one that should.
+    pub server: Option<String>,
+    pub state: ShardState,
+}
+
+/// What became of a shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ShardState {
+    Ok,
+    /// Whole, on a server that is not its home.
+    Misplaced,
+    Damaged,
+    Missing,
+    /// Its home does not answer.
+    Unreachable,
+}

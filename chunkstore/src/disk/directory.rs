@@ -1,0 +1,180 @@
+//! A drive that is a directory of a real file system.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
+
+use super::{Disk, File, FileName, Register, Space};
+
+const REGISTERS: [(Register, &str); 5] = [
+    (Register::Label, "label"),
+    (Register::Map, "map"),
+    (Register::Authority, "authority"),
+    (Register::Manifest, "manifest"),
+    (Register::Anchor, "anchor"),
+];
+
+/// The most parts that one `pwritev` takes.
+const MAX_PARTS: usize = 1024;
+
+fn format_name(name: FileName) -> String {
+    let word = |wanted| REGISTERS.iter().find(|(register, _)| *register == wanted).map_or("", |(_, word)| word);
+    match name {
+        FileName::Register(register) => format!("tomos.{}", word(register)),
+        FileName::Draft(register) => format!("draft.{}", word(register)),
+        FileName::Segment(number) => format!("{number:08x}.segment"),
+        FileName::Run(number) => format!("{number:08x}.index"),
+        FileName::Journal(number) => format!("{number:016x}.journal"),
+    }
+}
+
+fn parse_name(text: &str) -> Option<FileName> {
+    let register = |wanted| REGISTERS.iter().find(|(_, word)| *word == wanted).map(|(register, _)| *register);
+    let name = match text.split_once('.')? {
+        ("tomos", word) => FileName::Register(register(word)?),
+        ("draft", word) => FileName::Draft(register(word)?),
+        (number, "segment") => FileName::Segment(u32::from_str_radix(number, 16).ok()?),
+        (number, "index") => FileName::Run(u32::from_str_radix(number, 16).ok()?),
+        (number, "journal") => FileName::Journal(u64::from_str_radix(number, 16).ok()?),
+        _ => return None,
+    };
+    (format_name(name) == text).then_some(name)
+}
+
+/// A drive at a path. It never makes the directory: a missing one is a drive that is down.
+pub struct Directory {
+    path: PathBuf,
+    /// The directory itself is locked, so that the lock outlives the removal of every file in it.
+    lock: Mutex<Option<fs::File>>,
+}
+
+impl Directory {
+    /// The drive at `path`. Nothing is touched yet.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Directory { path: path.into(), lock: Mutex::new(None) }
+    }
+
+    fn path_of(&self, name: FileName) -> PathBuf {
+        self.path.join(format_name(name))
+    }
+
+    fn open_with(&self, name: FileName, fresh: bool) -> io::Result<Arc<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(fresh).truncate(fresh).mode(0o600);
+        Ok(Arc::new(RealFile(options.open(self.path_of(name))?)))
+    }
+}
+
+impl Disk for Directory {
+    fn lock(&self) -> io::Result<()> {
+        let identity = |file: &fs::File| file.metadata().map(|about| (about.dev(), about.ino()));
+        let directory = fs::File::open(&self.path)?;
+        let mut held = self.lock.lock();
+        if held.as_ref().map(identity).transpose()? != Some(identity(&directory)?) {
+            directory.try_lock()?;
+            *held = Some(directory);
+        }
+        Ok(())
+    }
+
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn File>> {
+        self.open_with(name, true)
+    }
+
+    fn open(&self, name: FileName) -> io::Result<Arc<dyn File>> {
+        self.open_with(name, false)
+    }
+
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()> {
+        fs::rename(self.path_of(from), self.path_of(to))
+    }
+
+    fn remove(&self, name: FileName) -> io::Result<()> {
+        fs::remove_file(self.path_of(name))
+    }
+
+    fn list(&self) -> io::Result<Vec<FileName>> {
+        let mut names = Vec::new();
+        for entry in fs::read_dir(&self.path)? {
+            names.extend(entry?.file_name().to_str().and_then(parse_name));
+        }
+        Ok(names)
+    }
+
+    fn sync_names(&self) -> io::Result<()> {
+        fs::File::open(&self.path)?.sync_all()
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let about = rustix::fs::statvfs(&self.path)?;
+        Ok(Space { total: about.f_blocks * about.f_frsize, available: about.f_bavail * about.f_frsize })
+    }
+
+    fn is_mount_point(&self) -> io::Result<bool> {
+        Ok(fs::metadata(&self.path)?.dev() != fs::metadata(self.path.join(".."))?.dev())
+    }
+}
+
+struct RealFile(fs::File);
+
+impl File for RealFile {
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let at = offset + bytes.len() as u64;
+            if retry_on_intr(|| rustix::io::pread(&self.0, spare_capacity(&mut bytes), at))? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+        }
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
+    fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        match rustix::io::preadv2(&self.0, &mut [IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT) {
+            Ok(read) if read == len => Ok(bytes),
+            Ok(_) | Err(Errno::AGAIN | Errno::OPNOTSUPP | Errno::NOSYS | Errno::INTR) => {
+                Err(ErrorKind::WouldBlock.into())
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: Vec<_> = parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let written = retry_on_intr(|| rustix::io::pwritev(&self.0, &rest[..rest.len().min(MAX_PARTS)], offset))?;
+            if written == 0 {
+                return Err(ErrorKind::WriteZero.into());
+            }
+            offset += written as u64;
+            IoSlice::advance_slices(&mut rest, written);
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_data()?;
+        // A file that was removed under us takes writes and flushes, and keeps none of them.
+        if self.0.metadata()?.nlink() == 0 {
+            return Err(io::Error::new(ErrorKind::NotFound, "the file was removed while in use"));
+        }
+        Ok(())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.metadata()?.len())
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.0.set_len(size)
+    }
+}

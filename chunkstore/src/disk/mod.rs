@@ -1,0 +1,78 @@
+//! All that a chunk server asks of its drive. Tests put a disk behind this that drops unflushed writes.
+
+mod directory;
+pub(crate) mod register;
+#[cfg(any(test, feature = "simulation"))]
+mod simulated;
+
+use std::io;
+use std::sync::Arc;
+
+pub use directory::Directory;
+#[cfg(any(test, feature = "simulation"))]
+pub use simulated::{Faults, SimulatedDisk};
+
+/// A small file that is replaced whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Register {
+    /// Which store and server the drive belongs to.
+    Label,
+    /// The newest map that was installed.
+    Map,
+    /// The highest authority that may delete.
+    Authority,
+    /// The runs of the index, and how far they cover the segments.
+    Manifest,
+    /// The journal's members and writer.
+    Anchor,
+}
+
+/// A file on a drive. Paths are made from these alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FileName {
+    Register(Register),
+    /// The next value of a register, while it is being written.
+    Draft(Register),
+    Segment(u32),
+    Run(u32),
+    Journal(u64),
+}
+
+/// The size of the file system under a drive, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub total: u64,
+    pub available: u64,
+}
+
+/// One drive. Creating, renaming and removing a file are durable only after [`Disk::sync_names`].
+pub trait Disk: Send + Sync + 'static {
+    /// Keeps other processes off the drive until this value is dropped. Fails with `WouldBlock` if one has it, and
+    /// with `NotFound` if the directory is missing.
+    fn lock(&self) -> io::Result<()>;
+    /// Makes an empty file, in place of any of that name.
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn File>>;
+    fn open(&self, name: FileName) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: FileName, to: FileName) -> io::Result<()>;
+    fn remove(&self, name: FileName) -> io::Result<()>;
+    /// The files that are ours, in no order.
+    fn list(&self) -> io::Result<Vec<FileName>>;
+    fn sync_names(&self) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+    /// Whether a file system is mounted at the drive's directory.
+    fn is_mount_point(&self) -> io::Result<bool>;
+}
+
+/// An open file. Writes are durable only after [`File::sync`].
+pub trait File: Send + Sync + 'static {
+    /// Reads exactly `len` bytes, or fails with `UnexpectedEof`.
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// As [`File::read`], but fails with `WouldBlock` rather than wait for the device.
+    fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// Writes all the parts, one after another.
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+    /// Flushes. After a failure the unflushed bytes may be lost even if a later call succeeds.
+    fn sync(&self) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+}

@@ -1,0 +1,58 @@
+//! An atomic set of conditions and changes.
+
+use bytes::Bytes;
+
+use super::{KeyRange, Record};
+
+/// Something that must hold for a batch to commit.
+#[derive(Clone, Debug)]
+pub(crate) enum Condition {
+    /// The key has exactly this value, or is absent.
+    Holds(Vec<u8>, Option<Bytes>),
+    /// No key lies in the range.
+    Empty(KeyRange),
+}
+
+/// One change. Counters have a key space of their own, and one that was never added to is 0.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Change {
+    Put(Vec<u8>, Bytes),
+    Delete(Vec<u8>),
+    Add(Vec<u8>, i64),
+}
+
+/// Conditions, all checked against the state before the batch, and changes, applied in order.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub(crate) conditions: Vec<Condition>,
+    pub(crate) changes: Vec<Change>,
+}
+
+impl Batch {
+    /// Requires that the key has exactly this value, or is absent.
+    pub fn expect(&mut self, key: Vec<u8>, value: Option<Bytes>) {
+        self.conditions.push(Condition::Holds(key, value));
+    }
+
+    /// Requires that no key lies in the range.
+    pub fn expect_empty(&mut self, range: KeyRange) {
+        self.conditions.push(Condition::Empty(range));
+    }
+
+    /// Stores a record.
+    pub fn put(&mut self, key: Vec<u8>, record: &impl Record) {
+        self.changes.push(Change::Put(key, record.encode().into()));
+    }
+
+    /// Removes a key, if it is there.
+    pub fn delete(&mut self, key: Vec<u8>) {
+        self.changes.push(Change::Delete(key));
+    }
+
+    /// Adds to a counter.
+    pub fn add(&mut self, counter: Vec<u8>, amount: i64) {
+        if amount != 0 {
+            self.changes.push(Change::Add(counter, amount));
+        }
+    }
+}

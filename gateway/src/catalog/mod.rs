@@ -1,0 +1,78 @@
+//! The catalog: an ordered map of bytes with atomic conditional batches. It knows nothing of S3.
+
+mod batch;
+mod key;
+mod record;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+pub use batch::Batch;
+pub use key::{KeyRange, Table};
+pub use record::Record;
+
+/// Why the catalog did not do what was asked.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CatalogError {
+    /// A condition did not hold, and nothing changed. Read again and retry.
+    #[error("the catalog changed meanwhile")]
+    Conflict,
+    /// After a commit, this leaves the outcome unknown.
+    #[error("the catalog is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the catalog cannot read {0}")]
+    Unreadable(String),
+}
+
+/// A place to keep the catalog. Every call is linearizable, and sees no commit that is not yet durable.
+#[async_trait]
+pub(crate) trait Backend: Send + Sync + 'static {
+    /// The values of the keys, from one instant.
+    async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError>;
+    /// The first `limit` entries of the range, in order; fewer only if the range has no more.
+    async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError>;
+    async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError>;
+    /// Applies the batch at most once, even if the caller stops waiting.
+    async fn commit(&self, batch: Batch) -> Result<(), CatalogError>;
+}
+
+/// A handle on the catalog.
+#[derive(Clone)]
+pub struct Catalog(Arc<dyn Backend>);
+
+impl Catalog {
+    /// The stored bytes of several keys, from one instant.
+    pub async fn get_raw(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
+        self.0.get(keys).await
+    }
+
+    /// The record under a key.
+    pub async fn get<R: Record>(&self, key: &[u8]) -> Result<Option<R>, CatalogError> {
+        self.0.get(&[key]).await?.pop().flatten().map(|bytes| R::decode(&bytes)).transpose()
+    }
+
+    /// The record under a key, with a condition in `batch` that it stays so.
+    pub async fn watch<R: Record>(&self, batch: &mut Batch, key: &[u8]) -> Result<Option<R>, CatalogError> {
+        let bytes = self.0.get(&[key]).await?.pop().flatten();
+        let record = bytes.as_deref().map(R::decode).transpose()?;
+        batch.expect(key.to_vec(), bytes);
+        Ok(record)
+    }
+
+    /// The first `limit` keys of the range with their stored bytes; fewer only if the range has no more.
+    pub async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError> {
+        if range.start >= range.end || limit == 0 { Ok(Vec::new()) } else { self.0.scan(range, limit).await }
+    }
+
+    /// The values of counters.
+    pub async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError> {
+        self.0.counters(keys).await
+    }
+
+    /// Applies all of the batch durably, or none of it.
+    pub async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
+        self.0.commit(batch).await
+    }
+}
