@@ -3,6 +3,7 @@
 mod checksum;
 pub mod disk;
 mod ids;
+pub mod journal;
 pub mod map;
 mod secret;
 

@@ -2,6 +2,8 @@
 
 mod batch;
 mod key;
+#[cfg(any(test, feature = "simulation"))]
+mod memory;
 mod record;
 
 use std::sync::Arc;
