@@ -1,1 +1,35 @@
-fn main() {}
+//! The `tomos` binary: servers, background workers, the admin API and the commands that drive it.
+
+mod api;
+mod cli;
+mod node {
+    pub(crate) mod status;
+}
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+
+/// Disk work queues behind this many threads, which bounds the memory of their stacks and buffers.
+const MAX_BLOCKING_THREADS: usize = 64;
+/// How long the process waits for disk work that is still running after its command has ended.
+const EXIT_WAIT: Duration = Duration::from_secs(5);
+
+fn main() -> ExitCode {
+    match run(cli::Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            cli::report(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: cli::Cli) -> anyhow::Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(cli.run());
+    runtime.shutdown_timeout(EXIT_WAIT);
+    outcome
+}

@@ -1,0 +1,3 @@
+//! The admin listener: the JSON API, the dashboard, metrics and health checks.
+
+pub(crate) mod shapes;

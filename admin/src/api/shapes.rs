@@ -1,0 +1,157 @@
+//! The requests and replies that the admin API and the commands share. What a node reports is in `node::status`.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::node::status::{ChunkPicture, JobKind};
+
+/// The body of every reply that is not a success.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Failure {
+    pub error: Problem,
+}
+
+/// What went wrong.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Problem {
+    /// For programs, such as `not_found`.
+    pub code: String,
+    /// For people: the cause, and the fix if there is one.
+    pub message: String,
+}
+
+/// Part of a list.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Page<T> {
+    pub items: Vec<T>,
+    /// Pass this as `after` to get the next page. It is null on the last page.
+    pub next: Option<String>,
+}
+
+/// Options for a run of a job.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StartJob {
+    /// For `gc`: how long deleted data is kept for readers that are still under way.
+    #[schema(example = "0s")]
+    pub grace: Option<String>,
+}
+
+/// A claim on a run of a job. It is served once that job's `finished_ticket` reaches `ticket`.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Ticket {
+    pub job: JobKind,
+    pub ticket: u64,
+}
+
+/// A server to join the store.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AddServer {
+    /// `HOST:PORT` of a chunk server, or the absolute path of a directory on the gateway's machine.
+    pub address: String,
+    pub zone: Option<String>,
+}
+
+/// A bucket and what it holds.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Bucket {
+    pub name: String,
+    pub owner: String,
+    /// Seconds since 1970.
+    pub created: u64,
+    /// `off`, `enabled` or `suspended`.
+    pub versioning: String,
+    /// Stored versions of objects.
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+/// A change to a bucket's protection. A field that is left out keeps its value.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Protect {
+    /// `mojette`, `mojette-dispersed` or `rs`.
+    pub codec: Option<String>,
+    #[schema(example = "4+2")]
+    pub layout: Option<String>,
+}
+
+/// Some of an object's chunks, with the place and state of each shard.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Inspection {
+    /// How many chunks the whole object has.
+    pub total: u64,
+    pub items: Vec<ChunkPicture>,
+    /// Pass this as `after` to get the next page. It is null on the last page.
+    pub next: Option<String>,
+}
+
+/// A user to add.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AddUser {
+    pub name: String,
+    pub email: Option<String>,
+    /// Whether the user's unrestricted keys may use this API.
+    #[serde(default)]
+    pub admin: bool,
+}
+
+/// A user. The name is also its S3 owner id and display name.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct User {
+    pub name: String,
+    pub email: Option<String>,
+    pub admin: bool,
+}
+
+/// A key to create. Leave out both halves to have them generated.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CreateKey {
+    pub user: String,
+    pub access_key: Option<String>,
+    pub secret_key: Option<String>,
+    /// The only buckets that the key may reach. Empty means no limit.
+    #[serde(default)]
+    pub buckets: Vec<String>,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+/// An access key, without its secret.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Key {
+    pub access_key: String,
+    pub user: String,
+    /// The only buckets that the key may reach. Empty means no limit.
+    pub buckets: Vec<String>,
+    pub read_only: bool,
+    /// Seconds since 1970.
+    pub created: u64,
+}
+
+/// A new key. No other reply contains its secret.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct CreatedKey {
+    #[serde(flatten)]
+    pub key: Key,
+    pub secret_key: String,
+}
+
+/// A named key for SSE-KMS.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct KmsKey {
+    pub name: String,
+}
+
+/// How a bucket's new objects are coded.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Protection {
+    pub codec: String,
+    pub layout: String,
+    /// Whether the bucket follows the store's default.
+    pub inherited: bool,
+}

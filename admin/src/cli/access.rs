@@ -1,0 +1,190 @@
+//! `user`, `key` and `kms`: who may use the store, and the keys that encrypt for them.
+
+use http::Method;
+use serde_json::json;
+
+use super::client::{ClientArgs, escaped};
+use super::confirm::Confirmation;
+use super::output::inert;
+use super::table::{Cell, table};
+use super::units::moment;
+use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User};
+
+#[derive(clap::Args)]
+pub(super) struct UserArgs {
+    #[command(subcommand)]
+    action: UserAction,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum UserAction {
+    /// Add a user
+    #[command(after_help = "Example:\n  tomos user add backup && tomos key create backup")]
+    Add {
+        /// Also the user's S3 owner id and display name
+        name: String,
+        /// An address by which ACL grants can name the user
+        #[arg(long)]
+        email: Option<String>,
+        /// Let the user's unrestricted keys use these commands and the dashboard
+        #[arg(long)]
+        admin: bool,
+    },
+    /// List the users
+    #[command(after_help = "Example:\n  tomos user list --json | jq -r '.[] | select(.admin) | .name'")]
+    List,
+    /// Remove a user and revoke its keys
+    #[command(after_help = "Example:\n  tomos user remove backup --yes")]
+    Remove {
+        /// The user
+        name: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct KeyArgs {
+    #[command(subcommand)]
+    action: KeyAction,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum KeyAction {
+    /// Create an access key, and show its secret once
+    #[command(after_help = "Examples:\n  tomos key create backup\n  tomos key create web --bucket assets --read-only")]
+    Create {
+        /// Whose key it is
+        user: String,
+        /// Use this access key in place of a generated one
+        #[arg(long, requires = "secret_key", value_name = "KEY")]
+        access_key: Option<String>,
+        /// Use this secret in place of a generated one
+        #[arg(long, requires = "access_key", value_name = "SECRET", allow_hyphen_values = true)]
+        secret_key: Option<String>,
+        /// Limit the key to this bucket; may be repeated
+        #[arg(long = "bucket", value_name = "BUCKET")]
+        buckets: Vec<String>,
+        /// Refuse every change made with the key
+        #[arg(long)]
+        read_only: bool,
+    },
+    /// List the access keys, without their secrets
+    #[command(after_help = "Example:\n  tomos key list backup")]
+    List {
+        /// Only this user's keys
+        user: Option<String>,
+    },
+    /// Revoke an access key at once, on every gateway
+    #[command(after_help = "Example:\n  tomos key revoke ACCESS_KEY --yes")]
+    Revoke {
+        /// The access key
+        key: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct KmsArgs {
+    #[command(subcommand)]
+    action: KmsAction,
+    #[command(flatten)]
+    client: ClientArgs,
+}
+
+#[derive(clap::Subcommand)]
+enum KmsAction {
+    /// Create a key, sealed under the server's TOMOS_MASTER_KEY
+    #[command(after_help = "\
+Example:
+  tomos kms create payroll
+  aws s3 cp march.csv s3://books/ --sse aws:kms --sse-kms-key-id payroll")]
+    Create {
+        /// The key id that S3 requests will give
+        name: String,
+    },
+    /// List the keys
+    #[command(after_help = "Example:\n  tomos kms list")]
+    List,
+}
+
+/// Runs a `user` command.
+pub(super) async fn user(args: UserArgs) -> anyhow::Result<()> {
+    let (client, output) = (args.client.client()?, args.client.output());
+    match args.action {
+        UserAction::Add { name, email, admin } => {
+            let user: User = client.call(Method::POST, "users", &AddUser { name, email, admin }).await?;
+            output.say(&user, &format!("Added user {}. `tomos key create` gives it a key.", user.name))
+        }
+        UserAction::List => output.show(&client.list::<User>("users").await?, |users| {
+            let rows = users.iter().map(|user| {
+                let role = if user.admin { "administrator" } else { "user" };
+                [&user.name, role, user.email.as_deref().unwrap_or("-")].map(Cell::text)
+            });
+            table(["USER", "ROLE", "EMAIL"], rows, "No users. Add one with `tomos user add NAME`.")
+        }),
+        UserAction::Remove { name, confirmation } => {
+            confirmation.require(&format!("This removes user {name} and revokes its keys."))?;
+            client.act(Method::DELETE, &format!("users/{}", escaped(&name))).await?;
+            output.say(&json!({ "removed": name }), &format!("Removed user {name}."))
+        }
+    }
+}
+
+/// Runs a `key` command.
+pub(super) async fn key(args: KeyArgs) -> anyhow::Result<()> {
+    let (client, output) = (args.client.client()?, args.client.output());
+    match args.action {
+        KeyAction::Create { user, access_key, secret_key, buckets, read_only } => {
+            let request = CreateKey { user, access_key, secret_key, buckets, read_only };
+            let created: CreatedKey = client.call(Method::POST, "keys", &request).await?;
+            output.show(&created, |CreatedKey { key, secret_key }| {
+                let lines = [
+                    format!("Created a key for {} ({}). The secret is not shown again.", key.user, reach(key)),
+                    format!("Access key: {}", key.access_key),
+                    format!("Secret key: {secret_key}"),
+                ];
+                lines.map(|line| inert(&line)).join("\n")
+            })
+        }
+        KeyAction::List { user } => {
+            let path = user.map_or_else(|| "keys".to_owned(), |user| format!("keys?user={}", escaped(&user)));
+            output.show(&client.list::<Key>(&path).await?, |keys| {
+                let row = |key: &Key| [&key.access_key, &key.user, &moment(key.created), &reach(key)].map(Cell::text);
+                let empty = "No keys. Create one with `tomos key create USER`.";
+                table(["ACCESS KEY", "USER", "CREATED", "ACCESS"], keys.iter().map(row), empty)
+            })
+        }
+        KeyAction::Revoke { key, confirmation } => {
+            confirmation.require(&format!("This revokes key {key}; whatever uses it stops working at once."))?;
+            client.act(Method::DELETE, &format!("keys/{}", escaped(&key))).await?;
+            output.say(&json!({ "revoked": key }), &format!("Revoked key {key}."))
+        }
+    }
+}
+
+/// What the key may do, in a few words.
+fn reach(key: &Key) -> String {
+    let rights = if key.read_only { "read only" } else { "read and write" };
+    if key.buckets.is_empty() { rights.to_owned() } else { format!("{rights}, in {}", key.buckets.join(", ")) }
+}
+
+/// Runs a `kms` command.
+pub(super) async fn kms(args: KmsArgs) -> anyhow::Result<()> {
+    let (client, output) = (args.client.client()?, args.client.output());
+    match args.action {
+        KmsAction::Create { name } => {
+            let key: KmsKey = client.call(Method::POST, "kms-keys", &KmsKey { name }).await?;
+            output.say(&key, &format!("Created KMS key {}.", key.name))
+        }
+        KmsAction::List => output.show(&client.list::<KmsKey>("kms-keys").await?, |keys| {
+            let rows = keys.iter().map(|key| [Cell::text(&key.name)]);
+            table(["KMS KEY"], rows, "No KMS keys. Create one with `tomos kms create NAME`.")
+        }),
+    }
+}

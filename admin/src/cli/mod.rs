@@ -1,0 +1,117 @@
+//! The command tree. Commands that operate a store do it through the admin API.
+
+mod access;
+mod bucket;
+mod client;
+mod confirm;
+mod job;
+mod logging;
+mod output;
+mod progress;
+mod server;
+mod status;
+mod table;
+mod units;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::node::status::JobKind;
+
+pub(crate) use output::report;
+
+/// An S3-compatible object store that erasure-codes every write.
+#[derive(Parser)]
+#[command(
+    name = "tomos",
+    version,
+    after_help = "\
+Commands that operate a store act with the key in TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY.
+
+Examples:
+  tomos serve ./data        Start a store, and print the lines that set those variables
+  tomos status              See whether the data is safe
+  tomos help server add     Read about one command"
+)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    logging: logging::LogArgs,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show whether the data is safe, and what to do if it is not
+    #[command(after_help = "Examples:\n  tomos status\n  tomos status --json | jq -e '.health == \"ok\"'")]
+    Status(client::ClientArgs),
+    /// List the objects that have lost protection or cannot be read
+    #[command(after_help = "Example:\n  tomos at-risk --json | jq -r '.[] | select(.lost) | .key'")]
+    AtRisk(client::ClientArgs),
+    /// List what happened lately, oldest first
+    #[command(after_help = "Example:\n  tomos events | tail")]
+    Events(client::ClientArgs),
+    /// Restore every missing shard now
+    #[command(after_help = "Example:\n  tomos repair --wait && echo 'no shard is missing'")]
+    Repair(job::JobArgs),
+    /// Read and verify every shard, and repair the bad ones
+    #[command(after_help = "Example:\n  tomos scrub --wait")]
+    Scrub(job::JobArgs),
+    /// Give back the space of deleted data
+    #[command(after_help = "Examples:\n  tomos gc --wait\n  tomos gc --grace 0s --wait")]
+    Gc(job::GcArgs),
+    /// Move shards to the servers where they belong
+    #[command(after_help = "Example:\n  tomos rebalance --wait")]
+    Rebalance(job::JobArgs),
+    /// List, add, drain and remove chunk servers
+    Server(server::ServerArgs),
+    /// List buckets and set their protection
+    Bucket(bucket::BucketArgs),
+    /// See where an object's shards are
+    Object(bucket::ObjectArgs),
+    /// Add, list and remove users
+    User(access::UserArgs),
+    /// Create, list and revoke access keys
+    Key(access::KeyArgs),
+    /// Create and list named keys for server-side encryption
+    Kms(access::KmsArgs),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  tomos completions bash > ~/.local/share/bash-completion/completions/tomos")]
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Cli {
+    /// Does what the command line asks.
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        self.logging.install()?;
+        match self.command {
+            Command::Status(args) => status::show(args).await,
+            Command::AtRisk(args) => status::at_risk(args).await,
+            Command::Events(args) => status::events(args).await,
+            Command::Repair(args) => job::run(JobKind::Repair, args).await,
+            Command::Scrub(args) => job::run(JobKind::Scrub, args).await,
+            Command::Gc(args) => job::collect(args).await,
+            Command::Rebalance(args) => job::run(JobKind::Rebalance, args).await,
+            Command::Server(args) => server::run(args).await,
+            Command::Bucket(args) => bucket::run(args).await,
+            Command::Object(args) => bucket::inspect(args).await,
+            Command::User(args) => access::user(args).await,
+            Command::Key(args) => access::key(args).await,
+            Command::Kms(args) => access::kms(args).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "tomos", &mut script);
+                output::print(&String::from_utf8_lossy(&script))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_command_tree_is_consistent() {
+        Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,101 @@
+//! `status`, `at-risk` and `events`: whether the data is safe, and what happened to it.
+
+use console::{Style, style};
+
+use super::client::ClientArgs;
+use super::output::inert;
+use super::table::{Cell, table};
+use super::units::{bytes, count, moment, plural};
+use super::{job, progress, server};
+use crate::node::status::{Event, Health, JobStatus, ObjectAtRisk, Severity, Status};
+
+/// Prints the state of the store. Bad health is a result, not a failure of the command.
+pub(super) async fn show(args: ClientArgs) -> anyhow::Result<()> {
+    let status: Status = args.client()?.get("status").await?;
+    args.output().show(&status, |status| {
+        let sections = [headline(status), figures(status), server::overview(&status.servers), jobs(&status.jobs)];
+        sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n")
+    })
+}
+
+fn headline(status: &Status) -> String {
+    let health = match status.health {
+        Health::Ok => style("OK").green(),
+        Health::Degraded => style("DEGRADED").yellow(),
+        Health::Lost => style("LOST").red(),
+    };
+    let mut lines = vec![format!("{}  {}", health.bold(), inert(&status.summary))];
+    lines.extend(status.advice.iter().map(|advice| format!("  - {}", inert(advice))));
+    if status.chunks.degraded + status.chunks.lost > 0 {
+        lines.push("  - `tomos at-risk` names the objects.".to_owned());
+    }
+    lines.join("\n")
+}
+
+fn figures(status: &Status) -> String {
+    let Status { bytes: size, chunks, parity, tolerance, .. } = status;
+    let protection = format!("{} {}, parity {} of {}", status.layout, status.codec, parity.achieved, parity.intended);
+    let may_fail =
+        format!("{}, or {}", plural(tolerance.servers.into(), "server"), plural(tolerance.zones.into(), "zone"));
+    let drives =
+        format!("{} used ({} garbage), {} free", bytes(size.stored), bytes(size.garbage), bytes(size.available));
+    let [total, degraded, lost, misplaced] = [chunks.total, chunks.degraded, chunks.lost, chunks.misplaced].map(count);
+    let counting = if status.counting { "; counting again" } else { "" };
+    let rows = [
+        ("Protection", protection),
+        ("May fail", may_fail),
+        ("Objects", format!("{} ({})", count(status.objects), bytes(size.logical))),
+        ("Drives", drives),
+        ("Chunks", format!("{total} ({degraded} degraded, {lost} lost, {misplaced} misplaced){counting}")),
+        ("Catalog", format!("{}, map epoch {}", status.catalog, status.epoch)),
+    ];
+    rows.map(|(label, value)| format!("{:<12}{}", style(label).dim(), inert(&value))).join("\n")
+}
+
+fn jobs(jobs: &[JobStatus]) -> String {
+    let rows = jobs.iter().filter_map(|job| {
+        let (state, colour, detail) = match &job.last {
+            _ if job.running => ("running", Style::new().cyan(), progress::describe(job)),
+            Some(last) if last.complete => ("done", Style::new(), last.message.clone()),
+            Some(last) => ("incomplete", Style::new().yellow(), last.message.clone()),
+            None => return None,
+        };
+        let ended = job.last.as_ref().map_or_else(|| "-".to_owned(), |last| moment(last.at));
+        Some([Cell::text(job::name(job.kind)), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
+    });
+    table(["JOB", "STATE", "LAST ENDED", "DETAIL"], rows, "")
+}
+
+/// Prints the objects with a degraded or lost chunk.
+pub(super) async fn at_risk(args: ClientArgs) -> anyhow::Result<()> {
+    let objects: Vec<ObjectAtRisk> = args.client()?.list("at-risk?limit=1000").await?;
+    args.output().show(&objects, |objects| {
+        let rows = objects.iter().map(|object| {
+            let state = if object.lost {
+                Cell::text("lost").styled(Style::new().red())
+            } else {
+                Cell::text("degraded").styled(Style::new().yellow())
+            };
+            let version = Cell::text(object.version.as_deref().unwrap_or("-"));
+            [state, Cell::text(&object.bucket), Cell::text(&object.key), version]
+        });
+        table(["STATE", "BUCKET", "KEY", "VERSION"], rows, "No object is at risk.")
+    })
+}
+
+/// Prints recent events.
+pub(super) async fn events(args: ClientArgs) -> anyhow::Result<()> {
+    let mut events: Vec<Event> = args.client()?.list("events?limit=1000").await?;
+    events.reverse();
+    args.output().show(&events, |events| {
+        let rows = events.iter().map(|event| {
+            let severity = match event.severity {
+                Severity::Info => Cell::text("info"),
+                Severity::Warning => Cell::text("warning").styled(Style::new().yellow()),
+                Severity::Error => Cell::text("error").styled(Style::new().red()),
+            };
+            [Cell::text(moment(event.at)), severity, Cell::text(&event.message)]
+        });
+        table(["TIME", "LEVEL", "EVENT"], rows, "Nothing has happened since the server started.")
+    })
+}
