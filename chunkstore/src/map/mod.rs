@@ -2,12 +2,22 @@
 //!
 //! A chunk's position picks a group by linear hashing, and shard `i` belongs on entry `i` of the group's row.
 
+mod auto;
+mod band;
+mod level;
+mod mend;
+mod rebalance;
+mod shares;
+mod zones;
+
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{DriveId, Epoch, ServerId, StoreId};
+
+pub use auto::auto_layout;
 
 /// Where a server is. At least one of the two is set.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,5 +109,21 @@ impl Map {
         let level = span.trailing_zeros() - u32::from(unsplit);
         let first = (group as u64).reverse_bits();
         first..=first | (u64::MAX >> level)
+    }
+
+    /// Checks a map that came off the network or a disk, so that no other method can panic on it.
+    pub fn is_valid(&self) -> bool {
+        let sound = |group: &Group| {
+            let mut servers: Vec<_> = group.servers().collect();
+            servers.sort_unstable();
+            group.row.len() <= rebalance::MAX_ROW
+                && servers.is_sorted_by(|a, b| a < b)
+                && servers.iter().all(|&id| self.member(id).is_some())
+        };
+        self.members.is_sorted_by(|a, b| a.id < b.id)
+            && self.members.last().is_none_or(|last| last.id < self.next_server)
+            && self.members.iter().all(|member| member.address.endpoint.is_some() || member.address.directory.is_some())
+            && !self.groups.is_empty()
+            && self.groups.iter().all(sound)
     }
 }
