@@ -1,0 +1,39 @@
+//! GF(2⁸) modulo `0x11d`, for making plans. Shard data is multiplied by the kernels.
+
+const MODULUS: u16 = 0x11d;
+const ORDER: usize = 255;
+
+/// The powers of the generator 2, twice over so that a sum of two logarithms needs no reduction.
+const POWERS: [u8; 2 * ORDER] = {
+    let mut powers = [1; 2 * ORDER];
+    let mut i = 1;
+    while i < powers.len() {
+        let doubled = (powers[i - 1] as u16) << 1;
+        powers[i] = if doubled > 0xff { doubled ^ MODULUS } else { doubled } as u8;
+        i += 1;
+    }
+    powers
+};
+
+const LOGARITHMS: [u8; 256] = {
+    let mut logarithms = [0; 256];
+    let mut i = 0;
+    while i < ORDER {
+        logarithms[POWERS[i] as usize] = i as u8;
+        i += 1;
+    }
+    logarithms
+};
+
+const fn log(a: u8) -> usize {
+    LOGARITHMS[a as usize] as usize
+}
+
+pub(crate) const fn multiply(a: u8, b: u8) -> u8 {
+    if a == 0 || b == 0 { 0 } else { POWERS[log(a) + log(b)] }
+}
+
+pub(crate) const fn divide(a: u8, b: u8) -> u8 {
+    assert!(b != 0, "division by zero");
+    if a == 0 { 0 } else { POWERS[log(a) + ORDER - log(b)] }
+}
