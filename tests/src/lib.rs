@@ -1,0 +1,38 @@
+//! The harness of the black-box tests: it runs the real `tomos` binary, real clients and real faults.
+//!
+//! ```no_run
+//! let mut store = tomos_tests::Store::builder().servers(6).start();
+//! let bucket = store.s3().create_bucket("photos");
+//! bucket.put("cat", b"whiskers");
+//! store.servers[..2].iter_mut().for_each(|server| server.kill());
+//! assert_eq!(bucket.get("cat"), b"whiskers");
+//! ```
+//!
+//! Methods panic when something that should work does not. Every process ends with its owner, and a failing test
+//! prints the end of each one's log.
+
+mod certificate;
+mod chunk_server;
+mod client;
+mod drive;
+mod gateway;
+mod payload;
+mod postgres;
+mod process;
+mod proxy;
+mod store;
+mod tool;
+mod wait;
+
+pub use certificate::{Authority, Certificate};
+pub use chunk_server::ChunkServer;
+pub use client::{Bucket, Client, Connection, Request, Response, Signer};
+pub use drive::Drive;
+pub use gateway::{ACCESS_KEY, Gateway, SECRET_KEY};
+pub use payload::{assert_same_bytes, payload};
+pub use postgres::Postgres;
+pub use process::{Process, unused_address};
+pub use proxy::Proxy;
+pub use store::{CLUSTER_SECRET, Store, StoreBuilder};
+pub use tool::{Output, Tool};
+pub use wait::{wait_for, wait_until};
