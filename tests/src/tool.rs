@@ -40,7 +40,7 @@ impl Tool {
         Tool::new(binary).env("RUST_BACKTRACE", "1")
     }
 
-    /// A program of the Python environment that `tests/run` makes, such as `python` or `aws`.
+    /// A program that `tests/run` puts in `target/venv`, such as `python`, `aws` or `promtool`.
     pub fn from_venv(program: &str) -> Tool {
         let program = profile_directory().with_file_name("venv").join("bin").join(program);
         assert!(program.is_file(), "{} is missing: run `tests/run install` first", program.display());

@@ -43,8 +43,8 @@ impl Response {
 
     /// The unescaped content of each `<name>` element of an XML body.
     pub fn elements(&self, name: &str) -> Vec<String> {
-        let (text, close) = (self.text(), format!("</{name}>"));
-        let contents = text.split(&format!("<{name}>")).skip(1).filter_map(|rest| Some(rest.split_once(&close)?.0));
+        let (text, open, close) = (self.text(), format!("<{name}>"), format!("</{name}>"));
+        let contents = text.split(&open).skip(1).filter_map(|rest| Some(rest.split_once(&close)?.0));
         contents.map(|content| quick_xml::escape::unescape(content).expect("well-formed XML").into_owned()).collect()
     }
 
