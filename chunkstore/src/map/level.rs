@@ -8,7 +8,9 @@ use std::collections::BinaryHeap;
 use super::band::{Band, Slot, scatter};
 
 /// What an even spread over the columns is worth, against a difference in fullness.
-const COLUMN_WEIGHT: f64 = 0.04;
+const COLUMN_WEIGHT: f64 = 0.4;
+/// A server this far from its fair share is new or has changed size, and goes all the way to it.
+const FAR: f64 = 0.25;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
@@ -24,7 +26,7 @@ struct Transfer {
     merit: (f64, u64),
 }
 
-/// Brings every server that is more than `tolerance` from its fair share back to it, as far as that can be done.
+/// Brings every server to within `tolerance` of its fair share, as far as that can be done.
 /// Returns whether anything changed.
 pub(super) fn level(band: &mut Band, tolerance: f64) -> bool {
     let mut changed = false;
@@ -32,8 +34,11 @@ pub(super) fn level(band: &mut Band, tolerance: f64) -> bool {
         let mut servers: Vec<_> = (0..band.table.servers.len()).collect();
         servers.sort_by(|&a, &b| shortfall(band, b, need).total_cmp(&shortfall(band, a, need)));
         for server in servers {
-            if shortfall(band, server, need) > tolerance {
-                changed |= settle(band, server, need);
+            let shortfall = shortfall(band, server, need);
+            if shortfall > tolerance {
+                // Many servers can drift over the line together, and to bring them all the way back would be a burst.
+                let slack = if shortfall > FAR { 0.0 } else { tolerance };
+                changed |= settle(band, server, need, slack);
             }
         }
     }
@@ -46,7 +51,7 @@ fn shortfall(band: &Band, server: usize, need: Need) -> f64 {
     if need == Need::Give { excess } else { -excess }
 }
 
-fn settle(band: &mut Band, server: usize, need: Need) -> bool {
+fn settle(band: &mut Band, server: usize, need: Need, slack: f64) -> bool {
     let urgency = |band: &Band, partner| {
         let bits = band.fullness(partner, 0.0).to_bits();
         (if need == Need::Take { bits } else { !bits }, scatter(server, partner), partner)
@@ -57,7 +62,7 @@ fn settle(band: &mut Band, server: usize, need: Need) -> bool {
         queues[usize::from(band.zone(partner) == band.zone(server))].push(urgency(band, partner));
     }
     let mut changed = false;
-    while shortfall(band, server, need) > 0.0 {
+    while shortfall(band, server, need) > slack {
         let bids = queues.iter_mut().filter_map(|queue| {
             loop {
                 let &(.., partner) = queue.peek()?;

@@ -18,7 +18,7 @@ const SPARES: usize = 3;
 /// The longest row.
 pub(super) const MAX_ROW: usize = Layout::MAX_WIDTH + SPARES;
 /// How far from its fair share a server may be before shards move for its sake.
-const HOME_TOLERANCE: f64 = 0.06;
+const HOME_TOLERANCE: f64 = 0.09;
 /// The same for the columns past the usual width. It is tighter, so that they are fit to become homes.
 const SPARE_TOLERANCE: f64 = 0.03;
 
