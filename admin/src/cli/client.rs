@@ -88,6 +88,7 @@ impl Client {
         let uri = base.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
         let uri = uri.context("TOMOS_ADMIN_URL must look like http://HOST:PORT or https://HOST:PORT")?;
         ensure!(!base.contains('@'), "TOMOS_ADMIN_URL cannot carry a key.\n{HOW_TO_GET_A_KEY}");
+        #[expect(deprecated, reason = "ring, the one provider that is built in, has no post-quantum key exchange")]
         let tls = rustls::ClientConfig::builder();
         let tls = if uri.scheme_str() == Some("https") {
             tls.with_native_roots().context("found no trusted certificates; name a PEM file in SSL_CERT_FILE")?
