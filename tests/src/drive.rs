@@ -38,6 +38,20 @@ impl Drive {
         wait_until("a drive to be emptied", || self.files().iter().all(|file| fs::remove_file(file).is_ok()));
     }
 
+    /// Takes the directory away, as if the disk had been unplugged.
+    pub fn unplug(&self) {
+        fs::rename(&self.path, self.path.with_extension("unplugged")).unwrap();
+    }
+
+    pub fn plug_in(&self) {
+        fs::rename(self.path.with_extension("unplugged"), &self.path).unwrap();
+    }
+
+    /// The name under which a store knows it as a local drive.
+    pub fn address(&self) -> String {
+        self.path.display().to_string()
+    }
+
     /// What `du` would say, in bytes.
     pub fn disk_usage(&self) -> u64 {
         self.files().iter().filter_map(|file| file.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()

@@ -135,6 +135,14 @@ impl Gateway {
         self.wait_for_status(&format!("health to be {health}"), |status| status["health"] == health)
     }
 
+    /// The id of the server at `address`.
+    #[track_caller]
+    pub fn server_id(&self, address: &str) -> String {
+        let status = self.status();
+        let server = status["servers"].as_array().unwrap().iter().find(|server| server["address"] == address);
+        server.unwrap_or_else(|| panic!("no {address} in {status:#}"))["id"].as_str().unwrap().into()
+    }
+
     /// Waits until the server at `address` is `up`, `down`, `draining` or `drained`, and gives its part of the status.
     #[track_caller]
     pub fn wait_for_server(&self, address: &str, state: &str) -> Value {

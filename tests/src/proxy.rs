@@ -1,9 +1,12 @@
 //! A TCP proxy that counts and records what crosses a link, and can cut it.
 
+use std::collections::HashMap;
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::thread;
+
+use crate::sockets;
 
 /// A link to one server. Dropping it closes every connection.
 pub struct Proxy {
@@ -25,6 +28,9 @@ struct State {
     stall_at: Option<u64>,
     to_server: u64,
     from_server: u64,
+    /// The processes whose share of `from_server` is wanted, and each one's share. `None` is everyone else.
+    watched: Vec<u32>,
+    received: HashMap<Option<u32>, u64>,
     recording: Option<Vec<u8>>,
     sockets: Vec<std::sync::Weak<TcpStream>>,
 }
@@ -59,6 +65,17 @@ impl Proxy {
 
     pub fn bytes_from_server(&self) -> u64 {
         self.link.state().from_server
+    }
+
+    /// From now on, tells apart what the server sends to each of these processes.
+    pub fn watch(&self, processes: &[u32]) {
+        self.link.state().watched = processes.into();
+    }
+
+    /// What the server has sent to this process since [`Proxy::watch`], with all whose receiver is not known.
+    pub fn bytes_received_by(&self, process: u32) -> u64 {
+        let state = self.link.state();
+        [Some(process), None].iter().filter_map(|receiver| state.received.get(receiver)).sum()
     }
 
     /// Closes every connection, and each new one, until [`Proxy::heal`].
@@ -130,10 +147,15 @@ impl Link {
     }
 
     fn carry(&self, mut from: &TcpStream, mut to: &TcpStream, to_server: bool) {
-        let mut buffer = vec![0; 64 * 1024];
+        let (mut buffer, mut receiver) = (vec![0; 64 * 1024], None);
         while let Ok(len @ 1..) = from.read(&mut buffer) {
             let mut state = self.changed.wait_while(self.state(), |state| state.stalled() && !state.cut).unwrap();
             *(if to_server { &mut state.to_server } else { &mut state.from_server }) += len as u64;
+            if !to_server && !state.watched.is_empty() {
+                receiver =
+                    receiver.or_else(|| sockets::owner(&state.watched, to.peer_addr().ok()?, to.local_addr().ok()?));
+                *state.received.entry(receiver).or_default() += len as u64;
+            }
             if let Some(recording) = &mut state.recording {
                 recording.extend_from_slice(&buffer[..len]);
             }

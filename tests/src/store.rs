@@ -188,6 +188,28 @@ impl Store {
         address
     }
 
+    /// Kills these chunk servers, by their place in [`Store::servers`].
+    pub fn kill_servers(&mut self, which: &[usize]) {
+        which.iter().for_each(|&n| self.servers[n].kill());
+    }
+
+    /// Starts each chunk server that is not running, and waits until the first gateway sees it.
+    pub fn revive_servers(&mut self) {
+        for server in &mut self.servers {
+            if !server.is_running() {
+                server.restart();
+            }
+        }
+        self.wait_until_servers_answer();
+    }
+
+    /// Waits until the first gateway sees no server as down.
+    pub fn wait_until_servers_answer(&self) {
+        self.wait_for_status("every server to answer", |status| {
+            status["servers"].as_array().unwrap().iter().all(|server| server["state"] != "down")
+        });
+    }
+
     fn next_state_dir(&self) -> PathBuf {
         self.path(&format!("state-{}", self.gateways.len()))
     }

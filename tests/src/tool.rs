@@ -26,8 +26,8 @@ impl Tool {
     /// A program on `PATH`, or at a path.
     pub fn new(program: impl AsRef<Path>) -> Tool {
         let path = env::var_os("PATH").unwrap_or_default();
-        let (args, env, input) = Default::default();
-        Tool { program: program.as_ref().into(), args, env, directory: None, user: None, input, limit: PATIENCE }
+        let (args, env, directory, user, input) = Default::default();
+        Tool { program: program.as_ref().into(), args, env, directory, user, input, limit: PATIENCE }
             .env("PATH", path)
             .env("LANG", "C.UTF-8")
             .env("AWS_EC2_METADATA_DISABLED", "true")
@@ -100,6 +100,23 @@ impl Tool {
         self
     }
 
+    /// Has `wrapper` run this command, as `nice` would.
+    pub fn under(mut self, wrapper: Tool) -> Tool {
+        self.args.splice(..0, wrapper.args.into_iter().chain([self.program.into()]));
+        Tool { program: wrapper.program, ..self }
+    }
+
+    /// Runs this command from a shell that has first run `script`.
+    pub fn after_shell(self, script: &str) -> Tool {
+        self.under(Tool::new("sh").args(["-e", "-c", &format!("{script}\nexec \"$@\""), "sh"]))
+    }
+
+    /// Runs in a mount namespace of its own, in which `directory` is an empty file system of `bytes`.
+    pub fn on_small_disk(self, directory: &Path, bytes: u64) -> Tool {
+        self.after_shell(&format!("mount -t tmpfs -o size={bytes} tmpfs '{}'", directory.display()))
+            .under(Tool::new("unshare").words("--map-root-user --mount"))
+    }
+
     /// Allows a long job more time than usual.
     pub fn limit(mut self, limit: Duration) -> Tool {
         self.limit = limit;
@@ -140,6 +157,18 @@ impl Tool {
         let refused = output.code.is_some_and(|code| code != 0) && !output.stderr.contains("panicked at");
         assert!(refused, "`{self}` should have been refused\n{output}");
         output.stderr
+    }
+
+    /// Runs it, and expects a refusal whose message (not its log) has each of these words, in any case.
+    #[track_caller]
+    pub fn refused(&self, words: &[&str]) {
+        let stderr = self.clone().env("TOMOS_LOG", "off").fails();
+        for word in words {
+            assert!(
+                stderr.to_lowercase().contains(&word.to_lowercase()),
+                "`{self}` should mention {word:?}:\n{stderr}"
+            );
+        }
     }
 
     /// `setpriv` has the kernel end the program even if the test process is killed.

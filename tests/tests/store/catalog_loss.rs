@@ -1,0 +1,122 @@
+//! The embedded catalog survives as the data does: the state directory is only an index of what the drives hold.
+
+use std::fs;
+use std::path::Path;
+
+use tomos_tests::{Dataset, Store, Tool};
+
+fn copy(from: &Path, to: &Path) {
+    Tool::new("cp").arg("--archive").arg(from).arg(to).succeeds();
+}
+
+#[test]
+fn a_lost_state_directory_and_two_lost_drives_cost_no_object_bucket_or_user() {
+    let mut store = Store::start();
+    let mut dataset = Dataset::mixed(&store.s3(), "data");
+    dataset.keep_one_in(2);
+    store.s3().create_bucket("gone").request("DELETE", "").send().expect(204);
+    store.cli("user add ada").succeeds();
+    store.cli("key create ada --access-key ADAKEY0000000001 --secret-key a-made-up-secret-of-adas").succeeds();
+    let hers = Dataset::upload(&store.s3().with_key("ADAKEY0000000001", "a-made-up-secret-of-adas"), "hers", [100]);
+
+    // The second time, the catalog comes from the drives that the first repair filled.
+    for lost in [[0, 1], [2, 3]] {
+        store.kill();
+        fs::remove_dir_all(&store.state_dir).unwrap();
+        lost.iter().for_each(|&n| store.drives[n].empty());
+        store.restart();
+        dataset.verify();
+        hers.verify();
+        assert_eq!(store.s3().request("GET", "/").send().elements("Name"), ["data", "hers"]);
+        store.cli("repair --wait").succeeds();
+    }
+}
+
+#[test]
+fn a_damaged_state_directory_is_rebuilt() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [2000; 200]);
+    let state = tomos_tests::Drive::create(&store.state_dir);
+    let damages: [&dyn Fn(); 3] = [
+        &|| assert!(state.flip_bits("redb", 1000, 1) > 0),
+        &|| fs::File::options().write(true).open(&state.files_of("redb")[0]).unwrap().set_len(10_000).unwrap(),
+        &|| state.files().iter().for_each(|file| fs::write(file, "not what was here").unwrap()),
+    ];
+    for damage in damages {
+        store.stop();
+        damage();
+        store.restart();
+        dataset.verify();
+    }
+}
+
+#[test]
+fn a_stale_copy_of_the_state_directory_catches_up_and_collects_nothing_live() {
+    let mut store = Store::start();
+    let mut early = Dataset::upload(&store.s3(), "early", [30_000; 20]);
+    store.stop();
+    copy(&store.state_dir, &store.path("backup"));
+    store.restart();
+    early.keep_one_in(3);
+    let late = Dataset::upload(&store.s3(), "late", [30_000; 20]);
+
+    store.kill();
+    fs::remove_dir_all(&store.state_dir).unwrap();
+    fs::rename(store.path("backup"), &store.state_dir).unwrap();
+    store.restart();
+    store.cli("gc --grace 0s --wait").succeeds();
+    early.verify();
+    late.verify();
+}
+
+#[test]
+fn a_stale_copy_of_a_drive_neither_hides_writes_nor_brings_back_deletions() {
+    let mut store = Store::start();
+    let mut early = Dataset::upload(&store.s3(), "early", [30_000; 20]);
+    store.stop();
+    copy(&store.drives[0].path, &store.path("backup"));
+    store.restart();
+    early.keep_one_in(3);
+    let late = Dataset::upload(&store.s3(), "late", [30_000; 20]);
+
+    store.kill();
+    fs::remove_dir_all(&store.state_dir).unwrap();
+    fs::remove_dir_all(&store.drives[0].path).unwrap();
+    fs::rename(store.path("backup"), &store.drives[0].path).unwrap();
+    store.restart();
+    store.cli("repair --wait").succeeds();
+    store.kill();
+    store.drives[4..].iter().for_each(|drive| drive.unplug());
+    store.restart();
+    early.verify();
+    late.verify();
+}
+
+#[test]
+fn with_too_few_drives_to_be_sure_serve_refuses_and_harms_nothing() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [30_000; 20]);
+    store.kill();
+    store.drives[..3].iter().for_each(|drive| drive.unplug());
+    store.command.refused(&["drives"]);
+    fs::remove_dir_all(&store.state_dir).unwrap();
+    store.command.refused(&["drives"]);
+
+    // Blank disks in their places are no evidence either.
+    store.drives[..3].iter().for_each(|drive| fs::create_dir_all(&drive.path).unwrap());
+    store.command.refused(&["drives"]);
+
+    fs::remove_dir_all(&store.drives[0].path).unwrap();
+    store.drives[0].plug_in();
+    store.restart();
+    dataset.verify();
+}
+
+#[test]
+fn an_empty_database_never_makes_the_servers_shards_look_like_garbage() {
+    let store = Store::builder().servers(6).postgres().start();
+    let dataset = Dataset::upload(&store.s3(), "data", [30_000; 20]);
+    let empty = store.postgres.as_ref().unwrap().create_database("empty");
+    store.serve_command().option("--catalog", empty).option("--gc-grace", "0s").refused(&["store"]);
+    dataset.verify();
+}

@@ -1,0 +1,16 @@
+//! The store's promises, tested on real processes: nothing acknowledged is lost, whatever fails or changes.
+
+mod bit_rot;
+mod catalog_loss;
+mod collection;
+mod crashes;
+mod full_drives;
+mod growth;
+mod linearizability;
+mod membership;
+mod outages;
+mod protection;
+mod repair;
+mod start_and_stop;
+mod sync;
+mod transport;
