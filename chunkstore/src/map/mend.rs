@@ -88,12 +88,14 @@ fn filler(band: &Band, takers: &Takers, slot: Slot) -> usize {
         let best = outside.min_by_key(|&server| (crowding(band.zone(server)), fullness(server).to_bits()));
         return best.expect("a band ends within the number of active servers");
     };
-    let as_good = |&spare: &usize| {
+    let as_good = |&(_, spare): &(usize, usize)| {
         band.table.servers[spare].up
             && fullness(spare) <= fullness(emptiest) + SPARE_ADVANTAGE
             && crowding(band.zone(spare)) == crowding(band.zone(emptiest))
     };
-    band.spares(slot.row).iter().flatten().copied().find(as_good).unwrap_or(emptiest)
+    let spares = (band.columns.end..).zip(band.spares(slot.row)).filter_map(|(column, &spare)| Some((column, spare?)));
+    // In the order in which `Map::spare` offers them.
+    spares.filter(as_good).min_by_key(|&(column, _)| scatter(slot.row, column)).map_or(emptiest, |(_, spare)| spare)
 }
 
 /// Changes entries until no row has two more in one zone than in another that has a server to offer.

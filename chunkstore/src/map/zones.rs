@@ -4,12 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::Map;
+use super::band::scatter;
 use crate::ids::ServerId;
 
 impl Map {
     /// Where a shard goes when its home cannot take it: a usable entry of the row that is not in `taken`.
     ///
     /// Entries past `width` come first, since the others are homes; then the zone that `taken` uses least.
+    /// Groups break ties differently, so that a rebuild has as many targets as it can.
     pub fn spare(
         &self,
         group: usize,
@@ -20,7 +22,7 @@ impl Map {
         let neighbours = |id| taken.iter().filter(|&&other| self.zone_of(other) == self.zone_of(id)).count();
         let entries = self.groups.get(group)?.row.iter().copied().enumerate();
         let free = entries.filter(|&(_, id)| !taken.contains(&id) && usable(id));
-        free.min_by_key(|&(at, id)| (at < width, neighbours(id))).map(|(_, id)| id)
+        free.min_by_key(|&(at, id)| (at < width, neighbours(id), scatter(group, at))).map(|(_, id)| id)
     }
 
     /// How many zones, whichever they are, may be lost by a chunk that has one shard on each of `holders` and
