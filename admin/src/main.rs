@@ -1,10 +1,12 @@
 //! The `tomos` binary: servers, background workers, the admin API and the commands that drive it.
 
 mod api;
+mod bench;
 mod cli;
 mod node {
     pub(crate) mod status;
 }
+mod outbound;
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -1,35 +1,27 @@
 //! The admin API's client. It signs with SigV4, so the secret never crosses the network.
 
 use std::env;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use aws_credential_types::Credentials;
-use aws_sigv4::http_request::{
-    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings, UriPathNormalizationMode,
-    sign,
-};
-use aws_sigv4::sign::v4;
+use aws_sigv4::http_request::SignableBody;
 use bytes::Bytes;
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::TokioExecutor;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 
 use super::output::{Output, inert};
 use crate::api::shapes::{Failure, Page};
+pub(super) use crate::outbound::escaped;
+use crate::outbound::{self, HttpClient};
 
 /// How long the server may stay silent.
 pub(super) const REPLY_WAIT: Duration = Duration::from_secs(120);
-const CONNECT_WAIT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 64 << 20;
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const HOW_TO_GET_A_KEY: &str = "\
 Set TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY to an administrator's key.
 `tomos serve DIR` prints the lines to paste when it starts, and keeps a root key that it generated in DIR/credentials.";
@@ -72,14 +64,9 @@ pub(super) struct Refusal {
 
 /// A connection to one admin listener. Paths are relative to `/api/v1/`.
 pub(super) struct Client {
-    http: legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    http: HttpClient<Full<Bytes>>,
     base: String,
     key: Credentials,
-}
-
-/// The text as one segment of a path, or one value of a query.
-pub(super) fn escaped(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
 }
 
 impl Client {
@@ -88,19 +75,7 @@ impl Client {
         let uri = base.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
         let uri = uri.context("TOMOS_ADMIN_URL must look like http://HOST:PORT or https://HOST:PORT")?;
         ensure!(!base.contains('@'), "TOMOS_ADMIN_URL cannot carry a key.\n{HOW_TO_GET_A_KEY}");
-        #[expect(deprecated, reason = "ring, the one provider that is built in, has no post-quantum key exchange")]
-        let tls = rustls::ClientConfig::builder();
-        let tls = if uri.scheme_str() == Some("https") {
-            tls.with_native_roots().context("found no trusted certificates; name a PEM file in SSL_CERT_FILE")?
-        } else {
-            tls.with_root_certificates(rustls::RootCertStore::empty())
-        };
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_connect_timeout(Some(CONNECT_WAIT));
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth());
-        let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
-        Ok(Client { http: legacy::Client::builder(TokioExecutor::new()).build(connector), base, key })
+        Ok(Client { http: outbound::client(&uri)?, base, key })
     }
 
     /// Reads one resource.
@@ -166,22 +141,14 @@ impl Client {
 
     fn signed(&self, method: Method, path: &str, body: Vec<u8>) -> anyhow::Result<Request<Full<Bytes>>> {
         let url = format!("{}/api/v1/{path}", self.base);
-        let mut settings = SigningSettings::default();
-        settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-        settings.percent_encoding_mode = PercentEncodingMode::Single;
-        settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
-        let identity = self.key.clone().into();
-        let params = v4::SigningParams::builder().identity(&identity).region("us-east-1").name("s3");
-        let params = params.time(SystemTime::now()).settings(settings).build()?.into();
         ensure!(
             self.key.access_key_id().bytes().all(|byte| byte.is_ascii_graphic()),
             "TOMOS_ACCESS_KEY contains a space or a character that no access key has"
         );
-        let signable = SignableRequest::new(method.as_str(), &url, std::iter::empty(), SignableBody::Bytes(&body))?;
-        let (signature, _) = sign(signable, &params)?.into_parts();
-        let request = Request::builder().method(method).uri(&url).header(header::CONTENT_TYPE, "application/json");
-        let mut request = request.body(Full::from(body))?;
-        signature.apply_to_request_http1x(&mut request);
+        let body = Bytes::from(body);
+        let request = Request::builder().method(method).uri(url).header(header::CONTENT_TYPE, "application/json");
+        let mut request = request.body(Full::from(body.clone()))?;
+        outbound::sign(&mut request, SignableBody::Bytes(&body), &self.key, "us-east-1")?;
         Ok(request)
     }
 

@@ -1,6 +1,7 @@
 //! The command tree. Commands that operate a store do it through the admin API.
 
 mod access;
+mod bench;
 mod bucket;
 mod client;
 mod confirm;
@@ -74,6 +75,9 @@ enum Command {
     Key(access::KeyArgs),
     /// Create and list named keys for server-side encryption
     Kms(access::KmsArgs),
+    /// Measure speed
+    #[command(subcommand)]
+    Bench(bench::Bench),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  tomos completions bash > ~/.local/share/bash-completion/completions/tomos")]
     Completions { shell: clap_complete::Shell },
@@ -97,6 +101,7 @@ impl Cli {
             Command::User(args) => access::user(args).await,
             Command::Key(args) => access::key(args).await,
             Command::Kms(args) => access::kms(args).await,
+            Command::Bench(bench) => bench.run().await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "tomos", &mut script);

@@ -1,0 +1,3 @@
+//! Benchmarks. They return figures, which the command line prints.
+
+pub(crate) mod s3;
