@@ -52,7 +52,15 @@ impl Code {
         self.shard_len_for_rows(shard, self.row_len(stripe_len))
     }
 
-    pub(crate) fn shard_len_for_rows(self, shard: usize, row_len: usize) -> usize {
+    /// Panics unless each shard, given by number and length, belongs to a stripe with rows of `row_len`.
+    pub(crate) fn check_lengths(self, row_len: usize, shards: impl Iterator<Item = (usize, usize)>) {
+        assert!(self.codec == Codec::Rs || row_len.is_multiple_of(PIXEL), "a row is not whole pixels");
+        for (shard, len) in shards {
+            assert!(len == self.shard_len_for_rows(shard, row_len), "a shard has the wrong length");
+        }
+    }
+
+    fn shard_len_for_rows(self, shard: usize, row_len: usize) -> usize {
         match self.direction(shard) {
             Some(direction) if row_len > 0 => row_len + direction.overhang(self.k()) * PIXEL,
             _ => row_len,

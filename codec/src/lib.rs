@@ -3,6 +3,7 @@
 //! A stripe is cut into `k` rows. An [`Encoder`] computes shards from them, a [`Decoder`] gets the rows back from any
 //! `k` shards, and a [`Reprojection`] gets one shard from `k` others without ever holding the rows.
 
+pub mod bench;
 mod code;
 mod decoder;
 mod encoder;

@@ -1,8 +1,9 @@
 //! Getting one shard from `k` others, each of which is filtered where it is stored.
 
-use crate::kernel::{self, PIXEL};
-use crate::mojette::Quotient;
-use crate::{Code, Codec, Error, rs};
+use crate::kernel::Kernel;
+use crate::mojette::Filters;
+use crate::rs::{self, MultiplyAdd};
+use crate::{Code, Codec, Error};
 
 /// The plan for one set of survivors and one target. It depends on nothing but its arguments.
 #[derive(Debug)]
@@ -10,12 +11,13 @@ pub struct Reprojection {
     code: Code,
     survivors: Vec<usize>,
     target: usize,
-    filters: Filters,
+    plan: Plan,
+    pub(crate) kernel: Kernel,
 }
 
 #[derive(Debug)]
-enum Filters {
-    Mojette(Quotient),
+enum Plan {
+    Mojette(Filters),
     Rs(Vec<u8>),
 }
 
@@ -26,18 +28,18 @@ impl Reprojection {
         if !code.has_shard(target) || survivors.contains(&target) {
             return Err(Error::Target(target));
         }
-        let filters = match code.codec() {
-            Codec::Rs => Filters::Rs(rs::reprojection_factors(survivors, &lost, target)),
-            _ => Filters::Mojette(Quotient::new(code, survivors, &lost, target)),
+        let plan = match code.codec() {
+            Codec::Rs => Plan::Rs(rs::reprojection_factors(survivors, &lost, target)),
+            Codec::Mojette | Codec::MojetteDispersed => Plan::Mojette(Filters::new(code, survivors, &lost, target)),
         };
-        Ok(Reprojection { code, survivors: survivors.to_vec(), target, filters })
+        Ok(Reprojection { code, survivors: survivors.to_vec(), target, plan, kernel: Kernel::best() })
     }
 
     /// The length of the running sum for one stripe.
     pub fn sum_len(&self, stripe_len: usize) -> usize {
         let target_len = self.code.shard_len(self.target, stripe_len);
-        match &self.filters {
-            Filters::Mojette(quotient) if stripe_len > 0 => target_len + quotient.denominator.degree() * PIXEL,
+        match &self.plan {
+            Plan::Mojette(filters) if stripe_len > 0 => target_len + filters.overhang(),
             _ => target_len,
         }
     }
@@ -50,16 +52,9 @@ impl Reprojection {
         let index = self.survivors.binary_search(&shard_number).expect("only survivors contribute");
         assert_eq!(shard.len(), self.code.shard_len(shard_number, stripe_len), "wrong length of shard");
         assert_eq!(sum.len(), self.sum_len(stripe_len), "wrong length of sum");
-        match &self.filters {
-            Filters::Rs(factors) => kernel::multiply_add(sum, factors[index], shard),
-            Filters::Mojette(quotient) => {
-                for exponent in quotient.numerators[index].exponents() {
-                    let (to, from) = (exponent.saturating_sub(quotient.delay), quotient.delay.saturating_sub(exponent));
-                    if let (Some(sum), Some(shard)) = (sum.get_mut(to * PIXEL..), shard.get(from * PIXEL..)) {
-                        kernel::xor(sum, shard);
-                    }
-                }
-            }
+        match &self.plan {
+            Plan::Mojette(filters) => filters.contribute(self.kernel, index, shard, sum),
+            Plan::Rs(factors) => self.kernel.run(MultiplyAdd { factor: factors[index], source: shard, sum }),
         }
     }
 
@@ -72,17 +67,12 @@ impl Reprojection {
     pub fn finish(&self, sum: &mut [u8], stripe_len: usize, target: &mut [u8]) -> Result<(), Error> {
         assert_eq!(sum.len(), self.sum_len(stripe_len), "wrong length of sum");
         assert_eq!(target.len(), self.code.shard_len(self.target, stripe_len), "wrong length of target");
-        if let Filters::Mojette(quotient) = &self.filters {
-            let taps: Vec<usize> = quotient.denominator.exponents().skip(1).collect();
-            for at in (0..sum.len()).step_by(PIXEL) {
-                let (done, rest) = sum.split_at_mut(at);
-                for from in taps.iter().filter_map(|tap| at.checked_sub(tap * PIXEL)) {
-                    kernel::xor(&mut rest[..PIXEL], &done[from..]);
-                }
+        match &self.plan {
+            Plan::Mojette(filters) => filters.finish(self.kernel, sum, target),
+            Plan::Rs(_) => {
+                target.copy_from_slice(sum);
+                Ok(())
             }
         }
-        let (quotient, remainder) = sum.split_at(target.len());
-        target.copy_from_slice(quotient);
-        if remainder.iter().all(|&byte| byte == 0) { Ok(()) } else { Err(Error::Remainder) }
     }
 }

@@ -4,57 +4,57 @@ const WORD: usize = u64::BITS as usize;
 
 /// Bit `i` is the coefficient of `xⁱ`. The last word is never zero.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Polynomial(Vec<u64>);
+pub(super) struct Polynomial(Vec<u64>);
 
 impl Polynomial {
-    pub(crate) fn monomial(exponent: usize) -> Self {
+    pub(super) fn monomial(exponent: usize) -> Self {
         let mut words = vec![0; exponent / WORD + 1];
         words[exponent / WORD] = 1 << (exponent % WORD);
         Polynomial(words)
     }
 
     /// `1 + xᵈ`.
-    pub(crate) fn binomial(d: usize) -> Self {
+    pub(super) fn binomial(d: usize) -> Self {
         Self::monomial(0).plus(&Self::monomial(d))
     }
 
-    pub(crate) fn is_zero(&self) -> bool {
+    fn is_zero(&self) -> bool {
         self.0.is_empty()
     }
 
     /// The highest exponent, or 0 if there is none.
-    pub(crate) fn degree(&self) -> usize {
+    fn degree(&self) -> usize {
         self.0.last().map_or(0, |word| (self.0.len() - 1) * WORD + word.ilog2() as usize)
     }
 
     /// The exponents of the terms, ascending.
-    pub(crate) fn exponents(&self) -> impl Iterator<Item = usize> {
+    pub(super) fn exponents(&self) -> impl Iterator<Item = usize> {
         self.0.iter().enumerate().flat_map(|(i, &word)| {
             let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
             rests.take_while(|&rest| rest != 0).map(move |rest| i * WORD + rest.trailing_zeros() as usize)
         })
     }
 
-    pub(crate) fn plus(mut self, other: &Self) -> Self {
+    pub(super) fn plus(mut self, other: &Self) -> Self {
         self.add_shifted(other, 0);
         self
     }
 
     /// The product. It takes one pass over `self` for each term of `other`.
-    pub(crate) fn times(&self, other: &Self) -> Self {
+    pub(super) fn times(&self, other: &Self) -> Self {
         let mut product = Self::default();
         other.exponents().for_each(|exponent| product.add_shifted(self, exponent));
         product
     }
 
     /// The quotient by one of the polynomial's factors.
-    pub(crate) fn over(self, factor: &Self) -> Self {
+    pub(super) fn over(self, factor: &Self) -> Self {
         let (quotient, remainder) = self.divide(factor);
         assert!(remainder.is_zero(), "not a factor");
         quotient
     }
 
-    pub(crate) fn gcd(mut self, mut other: Self) -> Self {
+    pub(super) fn gcd(mut self, mut other: Self) -> Self {
         while !other.is_zero() {
             let (_, remainder) = self.divide(&other);
             (self, other) = (other, remainder);

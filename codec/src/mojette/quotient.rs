@@ -4,17 +4,14 @@ use super::Direction;
 use super::polynomial::Polynomial;
 use crate::Code;
 
-/// `target = Σ numerators[i] · survivor[i] / (x^delay · denominator)`, in lowest terms and therefore unique.
-#[derive(Debug)]
-pub(crate) struct Quotient {
-    pub(crate) numerators: Vec<Polynomial>,
-    /// Its constant term is 1.
-    pub(crate) denominator: Polynomial,
-    pub(crate) delay: usize,
+/// `target = Σ numerators[i] · survivor[i] / denominator`, in lowest terms and therefore unique.
+pub(super) struct Quotient {
+    pub(super) numerators: Vec<Polynomial>,
+    pub(super) denominator: Polynomial,
 }
 
 impl Quotient {
-    pub(crate) fn new(code: Code, survivors: &[usize], lost: &[usize], target: usize) -> Quotient {
+    pub(super) fn new(code: Code, survivors: &[usize], lost: &[usize], target: usize) -> Quotient {
         let (numerators, denominator) = match code.direction(target) {
             Some(target) if code.plain_rows() == 0 => {
                 interpolate(&survivors.iter().map(|&shard| Direction::nth(shard)).collect::<Vec<_>>(), target)
@@ -22,12 +19,9 @@ impl Quotient {
             _ => eliminate(code, survivors, lost, target),
         };
         let common = numerators.iter().cloned().fold(denominator.clone(), Polynomial::gcd);
-        let denominator = denominator.over(&common);
-        let delay = denominator.exponents().next().expect("any k shards are independent");
         Quotient {
             numerators: numerators.into_iter().map(|numerator| numerator.over(&common)).collect(),
-            denominator: denominator.over(&Polynomial::monomial(delay)),
-            delay,
+            denominator: denominator.over(&common),
         }
     }
 }

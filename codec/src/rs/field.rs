@@ -37,3 +37,16 @@ pub(crate) const fn divide(a: u8, b: u8) -> u8 {
     assert!(b != 0, "division by zero");
     if a == 0 { 0 } else { POWERS[log(a) + ORDER - log(b)] }
 }
+
+/// For each element, its products with every low nibble and with every high nibble.
+pub(crate) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
+    let mut tables = [[[0; 16]; 2]; 256];
+    let mut i = 0;
+    while i < 256 * 16 {
+        let (element, nibble) = (i / 16, i % 16);
+        tables[element][0][nibble] = multiply(element as u8, nibble as u8);
+        tables[element][1][nibble] = multiply(element as u8, (nibble as u8) << 4);
+        i += 1;
+    }
+    tables
+};

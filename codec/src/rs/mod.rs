@@ -1,15 +1,74 @@
 //! The Reed-Solomon code: its generator matrix, and the matrices that undo it.
 
 pub(crate) mod field;
+mod product;
+
+pub(crate) use product::MultiplyAdd;
+use product::{Matrix, Sum};
+
+use crate::Layout;
+use crate::kernel::Kernel;
 
 /// The factor of `row` in `parity`: a Cauchy matrix, scaled so that its first row and column are ones.
-pub(crate) fn coefficient(row: usize, parity: usize) -> u8 {
+pub(crate) const fn coefficient(row: usize, parity: usize) -> u8 {
     let point = 128 + parity as u8;
     if parity == 0 { 1 } else { field::divide(point, point ^ row as u8) }
 }
 
+/// The parities after the first.
+static LATER_PARITIES: Matrix = {
+    let mut matrix = [[0; Layout::MAX_M]; Layout::MAX_K];
+    let mut i = 0;
+    while i < Layout::MAX_K * Layout::MAX_M {
+        let (row, column) = (i / Layout::MAX_M, i % Layout::MAX_M);
+        matrix[row][column] = coefficient(row, column + 1);
+        i += 1;
+    }
+    matrix
+};
+
+pub(crate) fn encode(kernel: Kernel, k: usize, stripe: &[u8], out: &mut [&mut [u8]]) {
+    let Some((first, later)) = out.split_first_mut() else { return };
+    let mut rows = [&[][..]; Layout::MAX_K];
+    rows.iter_mut().zip(stripe.chunks_exact(first.len())).for_each(|(row, bytes)| *row = bytes);
+    product::multiply(kernel, &LATER_PARITIES, &rows[..k], later);
+    kernel.run(Sum { sources: &rows[..k], out: first });
+}
+
+/// The plan for one pattern of lost rows.
+#[derive(Debug)]
+pub(crate) struct Inverse {
+    matrix: Matrix,
+    /// With the first parity at hand, the last lost row is the XOR of it and all other rows.
+    has_first_parity: bool,
+}
+
+impl Inverse {
+    pub(crate) fn new(have: &[usize], lost: &[usize]) -> Inverse {
+        let mut matrix = Matrix::default();
+        for (column, factors) in decoding_matrix(have, lost).into_iter().enumerate() {
+            matrix.iter_mut().zip(factors).for_each(|(source, factor)| source[column] = factor);
+        }
+        Inverse { matrix, has_first_parity: have.contains(&have.len()) }
+    }
+
+    pub(crate) fn decode(&self, kernel: Kernel, shards: &[&[u8]], rows: &mut [&mut [u8]]) {
+        match rows.split_last_mut() {
+            Some((last, others)) if self.has_first_parity => {
+                product::multiply(kernel, &self.matrix, shards, others);
+                let mut sources = [&[][..]; Layout::MAX_K];
+                let plain = &shards[..shards.len() - others.len()];
+                let all = plain.iter().copied().chain(others.iter().map(|row| &**row));
+                sources.iter_mut().zip(all).for_each(|(source, bytes)| *source = bytes);
+                kernel.run(Sum { sources: &sources[..shards.len()], out: last });
+            }
+            _ => product::multiply(kernel, &self.matrix, shards, rows),
+        }
+    }
+}
+
 /// For each lost row, the factor of each shard of `have`.
-pub(crate) fn decoding_matrix(have: &[usize], lost: &[usize]) -> Vec<Vec<u8>> {
+fn decoding_matrix(have: &[usize], lost: &[usize]) -> Vec<Vec<u8>> {
     let (k, e) = (have.len(), lost.len());
     let (known, parities) = have.split_at(k - e);
     // One equation for each parity: the lost rows' factors on the left, the shards' on the right.

@@ -1,0 +1,74 @@
+//! The AVX2 kernel: a pixel is one register, and multiplication is two byte shuffles.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+use std::mem::transmute;
+
+use super::{Isa, Job, Pixel};
+use crate::rs::field::NIBBLE_PRODUCTS;
+
+/// Only [`Avx2::detect`] makes one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Avx2(());
+
+impl Avx2 {
+    pub(super) fn detect() -> Option<Avx2> {
+        is_x86_feature_detected!("avx2").then_some(Avx2(()))
+    }
+
+    #[inline]
+    pub(super) fn run(self, job: impl Job) {
+        #[target_feature(enable = "avx2")]
+        fn enter(isa: Avx2, job: impl Job) {
+            job.run(isa);
+        }
+        // SAFETY: `self` exists, so the processor has AVX2.
+        unsafe { enter(self, job) }
+    }
+}
+
+impl Isa for Avx2 {
+    type Vector = __m256i;
+    type Factor = [__m256i; 2];
+
+    #[inline(always)]
+    fn load(self, pixel: Pixel) -> __m256i {
+        // SAFETY: both types are 32 bytes, of which every value is valid.
+        unsafe { transmute(pixel) }
+    }
+
+    #[inline(always)]
+    fn store(self, vector: __m256i) -> Pixel {
+        // SAFETY: both types are 32 bytes, of which every value is valid.
+        unsafe { transmute(vector) }
+    }
+
+    #[inline(always)]
+    fn xor(self, a: __m256i, b: __m256i) -> __m256i {
+        // SAFETY: `self` exists, so the processor has AVX2.
+        unsafe { _mm256_xor_si256(a, b) }
+    }
+
+    #[inline(always)]
+    fn factor(self, element: u8) -> [__m256i; 2] {
+        let [low, high] = &NIBBLE_PRODUCTS[usize::from(element)];
+        // SAFETY: `self` exists, so the processor has AVX2. Each load reads the 16 bytes of one table, unaligned.
+        unsafe {
+            [
+                _mm256_broadcastsi128_si256(_mm_loadu_si128(low.as_ptr().cast())),
+                _mm256_broadcastsi128_si256(_mm_loadu_si128(high.as_ptr().cast())),
+            ]
+        }
+    }
+
+    #[inline(always)]
+    fn multiply(self, [low, high]: [__m256i; 2], vector: __m256i) -> __m256i {
+        // SAFETY: `self` exists, so the processor has AVX2.
+        unsafe {
+            let nibble = _mm256_set1_epi8(15);
+            let low = _mm256_shuffle_epi8(low, _mm256_and_si256(vector, nibble));
+            let high = _mm256_shuffle_epi8(high, _mm256_and_si256(_mm256_srli_epi16::<4>(vector), nibble));
+            _mm256_xor_si256(low, high)
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The loops of re-projection: multiplying a shard by a polynomial, and dividing the sum by one.
+
+use super::gather::{BLOCK, Term, gather};
+use super::quotient::Quotient;
+use crate::kernel::{Isa, Job, Kernel, PIXEL, Pixel, pixels, pixels_mut};
+use crate::{Code, Error};
+
+/// The shifts that one re-projection applies, in pixels.
+#[derive(Debug)]
+pub(crate) struct Filters {
+    /// For each survivor, the exponents of its numerator less the denominator's lowest.
+    shifts: Vec<Vec<isize>>,
+    /// The denominator's other exponents less its lowest, ascending.
+    taps: Vec<isize>,
+}
+
+impl Filters {
+    pub(crate) fn new(code: Code, survivors: &[usize], lost: &[usize], target: usize) -> Filters {
+        let Quotient { numerators, denominator } = Quotient::new(code, survivors, lost, target);
+        let lowest = denominator.exponents().next().expect("any k shards are independent");
+        let lower = |exponent: usize| exponent as isize - lowest as isize;
+        Filters {
+            shifts: numerators.iter().map(|numerator| numerator.exponents().map(lower).collect()).collect(),
+            taps: denominator.exponents().skip(1).map(lower).collect(),
+        }
+    }
+
+    /// How many bytes longer the running sum is than the target.
+    pub(crate) fn overhang(&self) -> usize {
+        self.taps.last().map_or(0, |&tap| tap as usize * PIXEL)
+    }
+
+    pub(crate) fn contribute(&self, kernel: Kernel, survivor: usize, shard: &[u8], sum: &mut [u8]) {
+        kernel.run(AddShifted { source: shard, shifts: &self.shifts[survivor], sum, first: 0 });
+    }
+
+    pub(crate) fn finish(&self, kernel: Kernel, sum: &mut [u8], target: &mut [u8]) -> Result<(), Error> {
+        let (sum, remainder) = sum.split_at_mut(target.len());
+        if self.taps.is_empty() {
+            target.copy_from_slice(sum);
+            return Ok(());
+        }
+        kernel.run(Divide { sum: pixels(sum), taps: &self.taps, out: pixels_mut(target) });
+        kernel.run(AddShifted { source: target, shifts: &self.taps, sum: remainder, first: target.len() / PIXEL });
+        if remainder.iter().fold(0, |any, byte| any | byte) == 0 { Ok(()) } else { Err(Error::Remainder) }
+    }
+}
+
+/// XORs `source`, moved right by each of `shifts`, into a sum. `sum` holds that sum's pixels from `first` on.
+pub(crate) struct AddShifted<'a> {
+    pub(crate) source: &'a [u8],
+    pub(crate) shifts: &'a [isize],
+    pub(crate) sum: &'a mut [u8],
+    pub(crate) first: usize,
+}
+
+impl Job for AddShifted<'_> {
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I) {
+        let (source, sum) = (pixels(self.source), pixels_mut(self.sum));
+        let terms = self.shifts.iter().map(|shift| Term { pixels: source, offset: self.first as isize - shift });
+        if !self.shifts.is_empty() {
+            gather::<I, true>(isa, sum, 0..sum.len(), terms);
+        }
+    }
+}
+
+/// The recursive filter: `out[j]` is `sum[j]` XOR `out[j - tap]` for every tap.
+struct Divide<'a> {
+    sum: &'a [Pixel],
+    taps: &'a [isize],
+    out: &'a mut [Pixel],
+}
+
+impl Job for Divide<'_> {
+    #[inline(always)]
+    fn run<I: Isa>(self, isa: I) {
+        let Divide { sum, taps, out } = self;
+        // Taps that reach back past the block are summed for the whole block, and the others pixel by pixel.
+        let (near, far) = taps.split_at(taps.partition_point(|&tap| tap < BLOCK as isize));
+        let (has_one, near) = near.strip_prefix(&[1]).map_or((false, near), |rest| (true, rest));
+        let mut previous = isa.zero();
+        for (block, sum) in sum.chunks(BLOCK).enumerate() {
+            let start = block * BLOCK;
+            let (done, rest) = out.split_at_mut(start);
+            let terms = far.iter().map(|tap| Term { pixels: done, offset: start as isize - tap });
+            rest[..sum.len()].copy_from_slice(sum);
+            gather::<I, true>(isa, rest, 0..sum.len(), terms);
+            for at in start..start + sum.len() {
+                let mut pixel = isa.load(out[at]);
+                for tap in near.iter().rev() {
+                    if let Some(&earlier) = out.get(at.wrapping_add_signed(-tap)) {
+                        isa.add(&mut pixel, earlier);
+                    }
+                }
+                previous = if has_one { isa.xor(pixel, previous) } else { pixel };
+                out[at] = isa.store(previous);
+            }
+        }
+    }
+}
