@@ -43,6 +43,8 @@ pub(super) struct Band<'a> {
     /// The entries that each server has within the band.
     pub(super) slots: Vec<Vec<Slot>>,
     share: Vec<f64>,
+    /// Shards of each chunk for each byte of capacity, if all servers were equally full.
+    mean_density: f64,
     load: Vec<f64>,
     /// By server, then by column.
     column_load: Vec<Vec<f64>>,
@@ -64,7 +66,8 @@ impl<'a> Band<'a> {
         }
         let load = column_load.iter().map(|loads| loads.iter().sum()).collect();
         let share = fair_shares(&table.servers, &table.zones, columns.end);
-        Band { table, columns, slots, share, load, column_load }
+        let mean_density = columns.end as f64 / table.servers.iter().map(|server| server.capacity).sum::<f64>();
+        Band { table, columns, slots, share, mean_density, load, column_load }
     }
 
     /// A row as far as the end of the band.
@@ -84,6 +87,11 @@ impl<'a> Band<'a> {
     /// A server's load, with `extra` added, over its fair share.
     pub(super) fn fullness(&self, server: usize, extra: f64) -> f64 {
         (self.load[server] + extra) / self.share[server]
+    }
+
+    /// A server's fair share over what its capacity alone would give it. Uneven zones raise this above 1.
+    pub(super) fn burden(&self, server: usize) -> f64 {
+        self.share[server] / (self.mean_density * self.table.servers[server].capacity)
     }
 
     /// The part of a server's fullness that comes from one column.

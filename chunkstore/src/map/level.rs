@@ -12,6 +12,11 @@ const COLUMN_WEIGHT: f64 = 0.4;
 /// A server this far from its fair share is new or has changed size, and goes all the way to it.
 const FAR: f64 = 0.25;
 
+/// A server that its zone burdens has less tolerance, to keep it under this multiple of the mean load for its capacity,
+const CEILING: f64 = 1.12;
+/// but never less than this.
+const LEAST_TOLERANCE: f64 = 0.03;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
     Take,
@@ -35,6 +40,8 @@ pub(super) fn level(band: &mut Band, tolerance: f64) -> bool {
         servers.sort_by(|&a, &b| shortfall(band, b, need).total_cmp(&shortfall(band, a, need)));
         for server in servers {
             let shortfall = shortfall(band, server, need);
+            let headroom = (CEILING / band.burden(server) - 1.0).max(LEAST_TOLERANCE);
+            let tolerance = if need == Need::Give { tolerance.min(headroom) } else { tolerance };
             if shortfall > tolerance {
                 // Many servers can drift over the line together, and to bring them all the way back would be a burst.
                 let slack = if shortfall > FAR { 0.0 } else { tolerance };
