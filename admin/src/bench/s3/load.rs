@@ -102,7 +102,7 @@ impl Target {
         let first = fastrand::u64(..=stock.count - len);
         let after = first.checked_sub(1).map(|rank| stock.listed(rank));
         let (sample, page) = self.page(client, "list", after.as_deref().map(|key| ("start-after", key))).await?;
-        let expected = (first..first + len).map(|rank| (stock.listed(rank), stock.size));
+        let expected = (first..first + page.due(len)).map(|rank| (stock.listed(rank), stock.size));
         ensure!(
             page.contents.into_iter().map(|object| (object.key, object.size)).eq(expected),
             "the listing from {} on is not of the objects that were written",
@@ -113,7 +113,7 @@ impl Target {
 
     async fn folders(&self, client: &Client) -> anyhow::Result<Sample> {
         let (sample, page) = self.page(client, "folders", Some(("delimiter", "/"))).await?;
-        let expected = self.stock.folders().take(self.page_size as usize);
+        let expected = self.stock.folders().take(page.due(self.page_size) as usize);
         ensure!(
             page.contents.is_empty() && page.common_prefixes.into_iter().map(|folder| folder.prefix).eq(expected),
             "the listing of {} is not of the folders that were written",
