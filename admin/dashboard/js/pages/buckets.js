@@ -1,0 +1,87 @@
+// The list of buckets, and the heading that a bucket's own pages share.
+
+import { bytes, capital, count, moment, plural } from "../format.js";
+import { folderLink, go, settingsLink } from "../links.js";
+import { pages } from "../store/api.js";
+import { configure, s3 } from "../store/s3.js";
+import { element, serialise } from "../store/xml.js";
+import { actions, badge, crumbs, named, pageHead, quiet, table } from "../ui/content.js";
+import { button, checkField, textField } from "../ui/controls.js";
+import { dialog } from "../ui/dialog.js";
+import { h } from "../ui/dom.js";
+import { icon } from "../ui/icons.js";
+import { blank, pagedList } from "../ui/states.js";
+
+/** @param {string} bucket @param {"Enabled" | "Suspended"} status */
+export const setVersioning = (bucket, status) =>
+  configure(bucket, "versioning", serialise(element("VersioningConfiguration", element("Status", status))));
+
+/** @param {Bucket} bucket */
+export const versioningBadge = ({ versioning }) =>
+  badge(capital(versioning), versioning === "enabled" ? "accent" : "plain");
+
+/** @param {Bucket} bucket */
+export const usage = ({ objects, bytes: size, owner }) =>
+  `${plural(objects, "object")}, ${bytes(size)}, owned by ${owner}`;
+
+/** @param {string} bucket @param {Child} below @param {"Objects" | "Settings"} current @param {Child[]} buttons */
+export function bucketHead(bucket, below, current, ...buttons) {
+  const tabs = Object.entries({ Objects: folderLink(bucket), Settings: settingsLink(bucket) }).map(([name, href]) =>
+    h("a", { href, "aria-current": name === current && "page" }, name),
+  );
+  return [
+    pageHead({ title: bucket, above: crumbs([["Buckets", "#/buckets"]]), below }, ...buttons),
+    h("nav", { class: "tabs", "aria-label": "Bucket" }, tabs),
+  ];
+}
+
+function create() {
+  const submit = async (/** @type {Record<string, string>} */ { name = "", versioned }) => {
+    await s3("PUT", name);
+    if (versioned) await setVersioning(name, "Enabled");
+    go(folderLink(name));
+  };
+  return dialog(
+    { title: "Create a bucket", about: "It is private until you give it a policy.", action: "Create bucket", submit },
+    textField(
+      "Name",
+      { name: "name", required: true, pattern: "[a-z0-9][a-z0-9.\\-]{1,61}[a-z0-9]" },
+      "3 to 63 lower-case letters, digits, dots and hyphens.",
+    ),
+    checkField("Keep old versions", { name: "versioned" }, "Overwritten and deleted objects can be brought back."),
+  );
+}
+
+/** @param {Bucket[]} buckets */
+function bucketTable(buckets) {
+  if (buckets.length === 0) {
+    const text = "A bucket holds objects, and has its own protection and access rules.";
+    return blank(
+      { icon: "bucket", tone: "accent", title: "No buckets yet", text },
+      button("Create the first one", create),
+    );
+  }
+  const settings = (/** @type {Bucket} */ { name }) =>
+    h(
+      "a",
+      { class: "button bare", href: settingsLink(name), title: "Settings", "aria-label": `Settings of ${name}` },
+      icon("sliders"),
+    );
+  return table(buckets, [
+    { title: "Name", cell: ({ name }) => named("bucket", name, folderLink(name)) },
+    { title: "Owner", look: "optional", cell: ({ owner }) => owner },
+    { title: "Versioning", look: "optional", cell: versioningBadge },
+    { title: "Objects", look: "number", cell: ({ objects }) => count(objects) },
+    { title: "Size", look: "number", cell: (bucket) => bytes(bucket.bytes) },
+    { title: "Created", look: "number optional", cell: ({ created }) => quiet(moment(created)) },
+    actions(settings),
+  ]);
+}
+
+export const bucketsPage = () => [
+  pageHead(
+    { title: "Buckets", below: "Every user’s buckets. Counts and sizes include old versions." },
+    button("Create bucket", create, { look: "primary", icon: "plus" }),
+  ),
+  h("section", { class: "card" }, pagedList(pages("buckets"), bucketTable).element),
+];

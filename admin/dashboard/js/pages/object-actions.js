@@ -1,0 +1,112 @@
+// What can be done to objects, from the browser or from an object's own page.
+
+import { baseName, moment, plural } from "../format.js";
+import { folderLink } from "../links.js";
+import { get, path, send } from "../store/api.js";
+import { downloadUrl, list, remove } from "../store/s3.js";
+import { session } from "../store/session.js";
+import { choiceField, copyField, textField } from "../ui/controls.js";
+import { confirmed, dialog } from "../ui/dialog.js";
+import { h } from "../ui/dom.js";
+import { icon } from "../ui/icons.js";
+import { toast } from "../ui/toast.js";
+import { enqueue } from "../ui/uploads.js";
+
+/** @import { Picked } from "../ui/drop.js" */
+
+const LIFETIMES = [
+  ["1h", "1 hour"],
+  ["1d", "1 day"],
+  ["7d", "7 days"],
+];
+
+/** The bucket and each folder down to `prefix`, as names and links. @param {string} bucket @param {string} prefix */
+export function folderSteps(bucket, prefix) {
+  /** @type {[string, string][]} */
+  const steps = [[bucket, folderLink(bucket)]];
+  for (const { 0: folder, index } of prefix.matchAll(/[^/]*\//g)) {
+    steps.push([folder.slice(0, -1) || "/", folderLink(bucket, prefix.slice(0, index) + folder)]);
+  }
+  return steps;
+}
+
+/** @param {Target} target @param {string} [label] without one, the link is an icon */
+export function downloadLink(target, label) {
+  const name = label ? undefined : `Download ${baseName(target.key)}`;
+  const attributes = { href: downloadUrl(target), download: true, title: name, "aria-label": name };
+  return h("a", { class: label ? "button primary" : "button bare", ...attributes }, icon("download"), label);
+}
+
+/** @param {Target} target */
+export async function share({ bucket, key, version }) {
+  let link = { url: "", expires: 0 };
+  const made = await dialog(
+    {
+      title: `Share ${baseName(key)}`,
+      about: "Anyone who has the link can download the object, until it expires or your key is revoked.",
+      action: "Create link",
+      submit: async ({ lifetime, endpoint }) => {
+        link = await send("POST", path`buckets/${bucket}/links`, { key, version, lifetime, endpoint });
+      },
+    },
+    choiceField("Valid for", "lifetime", LIFETIMES, "1d"),
+    textField(
+      "S3 address",
+      { name: "endpoint", type: "url", required: true, value: session?.s3_url },
+      "As the recipient reaches it.",
+    ),
+  );
+  if (!made) return;
+  await dialog(
+    { title: "The link is ready", about: `It works until ${moment(link.expires)}.`, action: "Done" },
+    copyField("Link", link.url),
+  );
+}
+
+/** @param {string} bucket */
+const keepsVersions = async (bucket) => (await get(path`buckets/${bucket}`)).versioning === "enabled";
+
+/**
+ * Asks, deletes, and tells whether all of it is gone.
+ * @param {Entry[]} entries @param {boolean} versions whether they are particular versions, which go for good
+ */
+export async function deleteEntries(entries, versions) {
+  const [first] = entries;
+  if (!first) return false;
+  const what = entries.length === 1 ? baseName(first.key) : plural(entries.length, "item");
+  const folders = entries.some(({ kind }) => kind === "folder");
+  const about = [
+    folders && `Everything in a folder is deleted with it${versions ? ", old versions too" : ""}.`,
+    !versions && (await keepsVersions(first.bucket))
+      ? "The bucket keeps old versions, so you can undo this."
+      : "This cannot be undone.",
+  ];
+  const title = versions && entries.length === 1 && !folders ? `Delete this version of ${what}?` : `Delete ${what}?`;
+  const done = await confirmed(title, about.filter(Boolean).join(" "), "Delete", () => remove(entries, versions));
+  if (done) toast(`Deleted ${what}.`);
+  return done;
+}
+
+/** The names, of files or folders, that the folder already has. @param {string} bucket @param {string} prefix @param {Picked[]} files */
+async function taken(bucket, prefix, files) {
+  const found = [];
+  for (const name of new Set(files.map(({ path }) => path.replace(/\/.*/s, "/")))) {
+    const [first] = (await list(bucket, prefix + name, { limit: 1 })).items;
+    if (first && (name.endsWith("/") || first.key === prefix + name)) found.push(name);
+  }
+  return found;
+}
+
+/** Queues the files, after asking if that could replace something for good. @param {string} bucket @param {string} prefix @param {Picked[]} files */
+export async function upload(bucket, prefix, files) {
+  const start = async () =>
+    enqueue(
+      bucket,
+      files.map(({ path, file }) => ({ key: prefix + path, file })),
+    );
+  const [clash, ...others] = (await keepsVersions(bucket)) ? [] : await taken(bucket, prefix, files);
+  if (!clash) return start();
+  const which = others.length > 0 ? `${clash} and ${plural(others.length, "other")}` : clash;
+  const about = "This bucket does not keep old versions, so an object with the same name is overwritten for good.";
+  await confirmed(`Replace ${which}?`, about, "Replace", start);
+}

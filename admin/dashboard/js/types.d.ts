@@ -1,0 +1,151 @@
+// The admin API's shapes, as /api/v1/openapi.json describes them, and the few types that the pages share.
+
+type Tone = "plain" | "accent" | "second" | "good" | "warn" | "bad";
+type Child = Node | string | number | false | null | undefined | Child[];
+type JobKind = "repair" | "scrub" | "gc" | "rebalance" | "protect" | "lifecycle";
+
+/** What the router gives a page. The signal ends when the user leaves it. */
+interface Route {
+  bucket: string;
+  query: URLSearchParams;
+  signal: AbortSignal;
+}
+
+interface Page<T> {
+  items: T[];
+  next: string | null;
+}
+
+interface Session {
+  user: string;
+  access_key: string;
+  s3_url: string;
+}
+
+interface Status {
+  health: "ok" | "degraded" | "lost";
+  summary: string;
+  advice: string[];
+  counting: boolean;
+  layout: string;
+  codec: string;
+  objects: number;
+  bytes: { logical: number; stored: number; garbage: number; available: number };
+  chunks: { total: number; degraded: number; lost: number; misplaced: number };
+  parity: { intended: number; achieved: number };
+  tolerance: { servers: number; zones: number };
+  catalog: string;
+  servers: Server[];
+  jobs: Job[];
+  version: string;
+}
+
+interface Server {
+  id: string;
+  address: string;
+  zone: string;
+  state: "up" | "down" | "draining" | "drained";
+  bytes: number;
+  shards: number;
+  capacity: number;
+  available: number;
+  problem: string | null;
+}
+
+interface Job {
+  kind: JobKind;
+  running: boolean;
+  done: number;
+  total: number;
+  unit: string;
+  bytes_per_second: number;
+  seconds_left: number | null;
+  last: { complete: boolean; message: string; at: number } | null;
+}
+
+interface StoreEvent {
+  at: number;
+  severity: "info" | "warning" | "error";
+  message: string;
+}
+
+interface Sample {
+  at: number;
+  requests_per_second: number;
+  errors_per_second: number;
+  bytes_in_per_second: number;
+  bytes_out_per_second: number;
+  mean_latency_seconds: number | null;
+}
+
+interface ObjectAtRisk {
+  bucket: string;
+  key: string;
+  version: string | null;
+  lost: boolean;
+}
+
+interface Bucket {
+  name: string;
+  owner: string;
+  created: number;
+  versioning: "off" | "enabled" | "suspended";
+  objects: number;
+  bytes: number;
+}
+
+interface Protection {
+  codec: string;
+  layout: string;
+  inherited: boolean;
+}
+
+interface BucketRules {
+  policy: string | null;
+  lifecycle: string | null;
+  cors: string | null;
+}
+
+interface Chunk {
+  id: string;
+  bytes: number;
+  codec: string;
+  layout: string;
+  shards: Shard[];
+}
+
+interface Shard {
+  index: number;
+  role: string;
+  server: string | null;
+  state: "ok" | "misplaced" | "damaged" | "missing" | "unreachable";
+}
+
+interface User {
+  name: string;
+  email: string | null;
+  admin: boolean;
+}
+
+interface AccessKey {
+  access_key: string;
+  user: string;
+  buckets: string[];
+  read_only: boolean;
+  created: number;
+}
+
+/** An object, or one version of it. */
+interface Target {
+  bucket: string;
+  key: string;
+  version?: string;
+}
+
+/** A line of an S3 listing. A marker says that the object was deleted from a versioned bucket. */
+interface Entry extends Target {
+  kind: "folder" | "object" | "marker";
+  size: number;
+  modified: number;
+  latest: boolean;
+}
