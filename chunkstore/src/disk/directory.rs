@@ -113,7 +113,11 @@ impl Disk for Directory {
 
     fn space(&self) -> io::Result<Space> {
         let about = rustix::fs::statvfs(&self.path)?;
-        Ok(Space { total: about.f_blocks * about.f_frsize, available: about.f_bavail * about.f_frsize })
+        Ok(Space {
+            file_system: about.f_fsid,
+            total: about.f_blocks * about.f_frsize,
+            available: about.f_bavail * about.f_frsize,
+        })
     }
 
     fn is_mount_point(&self) -> io::Result<bool> {
@@ -168,6 +172,11 @@ impl File for RealFile {
             return Err(io::Error::new(ErrorKind::NotFound, "the file was removed while in use"));
         }
         Ok(())
+    }
+
+    fn forget_cached(&self, offset: u64, len: u64) {
+        // Only advice: where it is refused, the read is still right.
+        let _ = rustix::fs::fadvise(&self.0, offset, len.try_into().ok(), rustix::fs::Advice::DontNeed);
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -39,8 +39,10 @@ pub enum FileName {
 }
 
 /// The size of the file system under a drive, in bytes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Space {
+    /// Equal for drives that share a file system.
+    pub file_system: u64,
     pub total: u64,
     pub available: u64,
 }
@@ -73,6 +75,8 @@ pub trait File: Send + Sync + 'static {
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     /// Flushes. After a failure the unflushed bytes may be lost even if a later call succeeds.
     fn sync(&self) -> io::Result<()>;
+    /// Asks that the next read of a flushed range come from the device, not from memory.
+    fn forget_cached(&self, offset: u64, len: u64);
     fn size(&self) -> io::Result<u64>;
     fn truncate(&self, size: u64) -> io::Result<()>;
 }

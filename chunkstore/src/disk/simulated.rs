@@ -208,7 +208,11 @@ impl Disk for SimulatedDisk {
 
     fn space(&self) -> io::Result<Space> {
         let state = self.powered()?;
-        Ok(Space { total: state.capacity, available: state.capacity.saturating_sub(state.used()) })
+        Ok(Space {
+            file_system: Arc::as_ptr(&self.state) as u64,
+            total: state.capacity,
+            available: state.capacity.saturating_sub(state.used()),
+        })
     }
 
     fn is_mount_point(&self) -> io::Result<bool> {
@@ -265,6 +269,16 @@ impl File for SimulatedFile {
         // As Linux does, a failed flush marks the pages clean: they stay readable and never reach the device.
         self.inode.lock().write_back(|| !fails || state.random.bool());
         if fails { Err(eio()) } else { Ok(()) }
+    }
+
+    fn forget_cached(&self, offset: u64, len: u64) {
+        let inode = &mut *self.inode.lock();
+        let range = offset as usize..(offset + len) as usize;
+        if inode.dirty.is_empty()
+            && let (Some(cached), Some(durable)) = (inode.cached.get_mut(range.clone()), inode.durable.get(range))
+        {
+            cached.copy_from_slice(durable);
+        }
     }
 
     fn size(&self) -> io::Result<u64> {

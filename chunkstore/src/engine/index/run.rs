@@ -1,0 +1,155 @@
+//! One immutable file of entries in order, in checksummed pages.
+//!
+//! Memory holds the first position of a bounded number of pages. Up to three million entries that is every page, so a
+//! look-up reads one; past that it bisects the few pages between two fences.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::Entry;
+use crate::checksum::crc32c;
+use crate::disk::{Disk, File, FileName};
+use crate::engine::Patience;
+use crate::ids::ChunkId;
+
+const PAGE_LEN: usize = 4096;
+const PER_PAGE: usize = (PAGE_LEN - 4) / Entry::LEN;
+const MAX_FENCES: usize = if cfg!(test) { 4 } else { 32 << 10 };
+const PAGES_PER_WRITE: usize = 64;
+
+/// What the manifest records of a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RunName {
+    pub(crate) number: u32,
+    pub(crate) entries: u64,
+}
+
+impl RunName {
+    fn pages(self) -> usize {
+        (self.entries as usize).div_ceil(PER_PAGE)
+    }
+
+    /// The pages from one fence to the next.
+    fn stride(self) -> usize {
+        self.pages().div_ceil(MAX_FENCES).next_power_of_two()
+    }
+
+    /// The checksum of a page, or of the fences, which follow the last page.
+    fn checksum(self, page: usize, bytes: &[u8]) -> [u8; 4] {
+        crc32c(&[&self.number.to_le_bytes(), &(page as u64).to_le_bytes(), bytes]).to_le_bytes()
+    }
+
+    /// Reads a page or the fences, and takes the checksum off.
+    fn read(self, file: &dyn File, page: usize, len: usize, patience: Patience) -> io::Result<Vec<u8>> {
+        let mut bytes = match patience.read(file, (page * PAGE_LEN) as u64, len) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(damaged()),
+            other => other?,
+        };
+        if bytes[len - 4..] != self.checksum(page, &bytes[..len - 4]) {
+            return Err(damaged());
+        }
+        bytes.truncate(len - 4);
+        Ok(bytes)
+    }
+}
+
+fn damaged() -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, "the index is damaged")
+}
+
+/// An open run. Damage shows as `InvalidData`.
+pub(crate) struct Run {
+    pub(crate) name: RunName,
+    file: Arc<dyn File>,
+    fences: Vec<u64>,
+}
+
+impl Run {
+    /// Writes entries, which are in order, and flushes them.
+    pub(crate) fn write(
+        disk: &dyn Disk,
+        number: u32,
+        entries: impl Iterator<Item = io::Result<Entry>>,
+    ) -> io::Result<Run> {
+        let mut run =
+            Run { name: RunName { number, entries: 0 }, file: disk.create(FileName::Run(number))?, fences: vec![] };
+        let (mut entries, mut buffer, mut written) = (entries.peekable(), Vec::new(), 0);
+        while entries.peek().is_some() {
+            let (page, start, stride) = (run.name.pages(), buffer.len(), run.name.stride());
+            for entry in entries.by_ref().take(PER_PAGE) {
+                entry?.encode(&mut buffer);
+                run.name.entries += 1;
+            }
+            if run.name.stride() > stride {
+                run.fences = run.fences.iter().copied().step_by(2).collect();
+            }
+            if page % run.name.stride() == 0 {
+                run.fences.push(Entry::parse_id(&buffer[start..].as_chunks().0[0]).position());
+            }
+            buffer.resize(start + PAGE_LEN - 4, 0);
+            buffer.extend(run.name.checksum(page, &buffer[start..]));
+            if buffer.len() == PAGES_PER_WRITE * PAGE_LEN {
+                run.file.write(written, &[&buffer])?;
+                written += buffer.len() as u64;
+                buffer.clear();
+            }
+        }
+        let fences: Vec<u8> = run.fences.iter().flat_map(|fence| fence.to_le_bytes()).collect();
+        run.file.write(written, &[&buffer, &fences, &run.name.checksum(run.name.pages(), &fences)])?;
+        run.file.sync()?;
+        Ok(run)
+    }
+
+    pub(crate) fn open(disk: &dyn Disk, name: RunName) -> io::Result<Run> {
+        let file = match disk.open(FileName::Run(name.number)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(damaged()),
+            other => other?,
+        };
+        let bytes = name.read(&*file, name.pages(), name.pages().div_ceil(name.stride()) * 8 + 4, Patience::Wait)?;
+        Ok(Run { name, file, fences: bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect() })
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        (self.name.pages() * PAGE_LEN + self.fences.len() * 8 + 4) as u64
+    }
+
+    fn page(&self, page: usize, patience: Patience) -> io::Result<Vec<u8>> {
+        let mut bytes = self.name.read(&*self.file, page, PAGE_LEN, patience)?;
+        bytes.truncate((self.name.entries as usize - page * PER_PAGE).min(PER_PAGE) * Entry::LEN);
+        Ok(bytes)
+    }
+
+    /// The last page whose first entry is `before` what is sought at `position`, or else the first page.
+    fn seek(&self, position: u64, before: impl Fn(ChunkId) -> bool, patience: Patience) -> io::Result<usize> {
+        let stride = self.name.stride();
+        let mut low = self.fences.partition_point(|&fence| fence < position).saturating_sub(1) * stride;
+        let mut high = (self.fences.partition_point(|&fence| fence <= position) * stride).min(self.name.pages());
+        while high > low + 1 {
+            let middle = low.midpoint(high);
+            let first = Entry::parse_id(&self.page(middle, patience)?.as_chunks().0[0]);
+            if before(first) { low = middle } else { high = middle }
+        }
+        Ok(low)
+    }
+
+    pub(crate) fn get(&self, id: ChunkId, patience: Patience) -> io::Result<Option<Entry>> {
+        if self.name.entries == 0 {
+            return Ok(None);
+        }
+        let page = self.page(self.seek(id.position(), |first| first <= id, patience)?, patience)?;
+        let entries = page.as_chunks().0;
+        let found = entries.binary_search_by_key(&id, Entry::parse_id).ok();
+        found.map(|at| Entry::parse(&entries[at]).ok_or_else(damaged)).transpose()
+    }
+
+    /// The entries at or after a position, in order.
+    pub(crate) fn from(&self, position: u64) -> io::Result<impl Iterator<Item = io::Result<Entry>>> {
+        let first = self.seek(position, |first| first.position() < position, Patience::Wait)?;
+        let parse = |page: Vec<u8>| page.as_chunks().0.iter().map(|at| Entry::parse(at).ok_or_else(damaged)).collect();
+        Ok((first..self.name.pages())
+            .flat_map(move |page| self.page(page, Patience::Wait).map_or_else(|error| vec![Err(error)], parse))
+            .skip_while(move |entry| entry.as_ref().is_ok_and(|entry| entry.id().position() < position)))
+    }
+}

@@ -1,0 +1,277 @@
+//! The shards of one drive: appended to large segment files, and found through an index that is kept on disk.
+//!
+//! Every call blocks and none starts a thread, so a seeded test can drive it step by step.
+
+mod compact;
+mod index;
+pub(crate) mod record;
+mod recover;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::{Disk, File, FileName};
+use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
+use crate::shard::{Digests, Shard};
+pub(crate) use index::{Entry, State};
+use index::{Run, RunName};
+use record::{Header, Site};
+pub(crate) use write::{Occupied, Stored};
+
+const MAX_OPEN_SEGMENTS: usize = 128;
+
+/// Whether a read may wait for the device. One that may not fails with `WouldBlock`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Wait,
+    CachedOnly,
+}
+
+impl Patience {
+    fn read(self, file: &dyn File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        match self {
+            Patience::Wait => file.read(offset, len),
+            Patience::CachedOnly => file.read_cached(offset, len),
+        }
+    }
+}
+
+/// What a segment, or a whole drive, holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub bytes: u64,
+    /// The part of `bytes` that is still needed.
+    pub live: u64,
+    pub shards: u64,
+}
+
+/// The state of the index as of a checkpoint.
+#[derive(Default, Serialize, Deserialize)]
+struct Manifest {
+    /// Oldest first.
+    runs: Vec<RunName>,
+    segments: BTreeMap<u32, Usage>,
+    /// The segment and offset from which records are not yet in the runs.
+    replay_from: (u32, u32),
+}
+
+/// What readers see.
+#[derive(Default)]
+struct Tables {
+    /// Changes since the last checkpoint, by position and id.
+    recent: BTreeMap<(u64, ChunkId), Entry>,
+    runs: Arc<[Arc<Run>]>,
+    segments: BTreeMap<u32, Usage>,
+}
+
+/// The shards of one drive.
+pub(crate) struct Engine {
+    disk: Arc<dyn Disk>,
+    nonce: u64,
+    segment_len: u64,
+    tables: RwLock<Tables>,
+    files: Mutex<HashMap<u32, Arc<dyn File>>>,
+    /// Held by whoever changes the tables, across the I/O that the change needs.
+    writer: Mutex<write::Writer>,
+    /// Held through a merge, and through a compaction.
+    merging: Mutex<()>,
+    compacting: Mutex<()>,
+    next_run: AtomicU32,
+    index_damaged: AtomicBool,
+}
+
+impl Engine {
+    /// The entry of the shard that this drive holds of a chunk.
+    pub(crate) fn get(&self, id: ChunkId, patience: Patience) -> io::Result<Option<Entry>> {
+        loop {
+            let runs = {
+                let tables = self.tables.read();
+                if let Some(entry) = tables.recent.get(&(id.position(), id)) {
+                    return Ok(tables.holds(entry).then_some(*entry));
+                }
+                tables.runs.clone()
+            };
+            let found = runs.iter().rev().find_map(|run| run.get(id, patience).transpose()).transpose();
+            let Some(entry) = self.noting_damage(found)? else { return Ok(None) };
+            let tables = self.tables.read();
+            if tables.holds(&entry) {
+                return Ok(Some(entry));
+            }
+            // Compaction may have moved the shard and dropped its segment meanwhile, which changes the runs.
+            if entry.state == State::Deleted || Arc::ptr_eq(&runs, &tables.runs) {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Calls `each` on the entries at or after a position, in order, until it returns false.
+    pub(crate) fn scan(&self, position: u64, mut each: impl FnMut(Entry) -> bool) -> io::Result<()> {
+        let least = ChunkId { blob: BlobId { lease: LeaseId(0), serial: 0 }, index: 0, encoding: EncodingId(0) };
+        let (recent, runs, segments) = {
+            let tables = self.tables.read();
+            // No position is less than that of `least`, which is 0.
+            let recent: Vec<_> = tables.recent.range((position, least)..).map(|(_, entry)| *entry).collect();
+            (recent, tables.runs.clone(), tables.segments.keys().copied().collect::<Vec<_>>())
+        };
+        let mut sources = self.noting_damage(index::sources(&runs, position))?;
+        sources.push(Box::new(recent.into_iter().map(Ok)));
+        for entry in index::merged(sources) {
+            let entry = self.noting_damage(entry)?;
+            if entry.state != State::Deleted && segments.binary_search(&entry.segment).is_ok() && !each(entry) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The unchecked blocks of some stripes of a chunk's shard. Stripes past its end are left out.
+    pub(crate) fn read(
+        &self,
+        id: ChunkId,
+        stripes: Range<usize>,
+        patience: Patience,
+    ) -> io::Result<Option<(Shard, Vec<u8>)>> {
+        self.with_entry(id, patience, |entry, file| {
+            let span = entry.shard.span(stripes.start..stripes.end.min(entry.shard.chunk.stripes().end));
+            let offset = u64::from(entry.offset) + u64::from(entry.header_len) + span.start as u64;
+            Ok((entry.shard, patience.read(file, offset, span.len())?))
+        })
+    }
+
+    /// The whole of a chunk's shard, and whether it passed every check. One that cannot be read does not.
+    pub(crate) fn check(&self, id: ChunkId, from_device: bool) -> io::Result<Option<(Entry, Option<Stored>)>> {
+        self.with_entry(id, Patience::Wait, |entry, file| {
+            if from_device {
+                file.forget_cached(entry.offset.into(), entry.record_len() as u64);
+            }
+            let intact =
+                |(stored, header_intact): (Stored, bool)| (header_intact && stored.is_intact()).then_some(stored);
+            Ok((entry, self.read_record(&entry, file).ok().and_then(intact)))
+        })
+    }
+
+    /// A record as it lies, and whether its header is intact.
+    fn read_record(&self, entry: &Entry, file: &dyn File) -> io::Result<(Stored, bool)> {
+        let record = Bytes::from(file.read(entry.offset.into(), entry.record_len())?);
+        let header = Header::parse(&record, self.site(entry.segment, entry.offset));
+        let digests = header.map_or_else(Digests::default, |header| header.digests);
+        let payload = record.slice(usize::from(entry.header_len)..);
+        Ok((Stored { shard: entry.shard, digests, payload }, header.is_some()))
+    }
+
+    fn with_entry<T>(
+        &self,
+        id: ChunkId,
+        patience: Patience,
+        read: impl Fn(Entry, &dyn File) -> io::Result<T>,
+    ) -> io::Result<Option<T>> {
+        let mut missed = None;
+        while let Some(entry) = self.get(id, patience)? {
+            match self.segment(entry.segment, patience) {
+                Ok(file) => return read(entry, &*file).map(Some),
+                // Compaction moved it between the two steps.
+                Err(error) if error.kind() == ErrorKind::NotFound && missed != Some(entry) => missed = Some(entry),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(None)
+    }
+
+    fn segment(&self, number: u32, patience: Patience) -> io::Result<Arc<dyn File>> {
+        if let Some(file) = self.files.lock().get(&number) {
+            return Ok(file.clone());
+        }
+        if patience == Patience::CachedOnly {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        let file = self.disk.open(FileName::Segment(number))?;
+        let mut files = self.files.lock();
+        if files.len() >= MAX_OPEN_SEGMENTS
+            && let Some(&any) = files.keys().next()
+        {
+            files.remove(&any);
+        }
+        // A handle kept on a segment that compaction has just removed would keep its space too.
+        if self.tables.read().segments.contains_key(&number) {
+            files.insert(number, file.clone());
+        }
+        Ok(file)
+    }
+
+    fn site(&self, segment: u32, offset: u32) -> Site {
+        Site { nonce: self.nonce, segment, offset }
+    }
+
+    fn noting_damage<T>(&self, result: io::Result<T>) -> io::Result<T> {
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
+            self.index_damaged.store(true, Ordering::Relaxed);
+        }
+        result
+    }
+
+    /// Whether the index must be rebuilt, which [`Engine::open`] does on request.
+    pub(crate) fn index_damaged(&self) -> bool {
+        self.index_damaged.load(Ordering::Relaxed)
+    }
+
+    /// Whether someone removed a file from under us. Opening the drive again takes stock of what is left.
+    pub(crate) fn lost_files(&self) -> io::Result<bool> {
+        let expected = || self.tables.read().files().collect::<HashSet<_>>();
+        let (before, present) = (expected(), self.disk.list()?.into_iter().collect::<HashSet<_>>());
+        Ok(before.intersection(&expected()).any(|name| !present.contains(name)))
+    }
+
+    /// The sum over segments, with the index counted as live bytes.
+    pub(crate) fn usage(&self) -> Usage {
+        let tables = self.tables.read();
+        let index = tables.runs.iter().map(|run| run.size()).sum();
+        tables.segments.values().fold(Usage { bytes: index, live: index, shards: 0 }, |sum, one| Usage {
+            bytes: sum.bytes + one.bytes,
+            live: sum.live + one.live,
+            shards: sum.shards + one.shards,
+        })
+    }
+
+    /// The space that new shards leave free, so that a full drive can still take deletions and be compacted.
+    pub(crate) fn reserve(&self) -> u64 {
+        4 * self.segment_len
+    }
+}
+
+impl Tables {
+    fn holds(&self, entry: &Entry) -> bool {
+        entry.state != State::Deleted && self.segments.contains_key(&entry.segment)
+    }
+
+    fn files(&self) -> impl Iterator<Item = FileName> {
+        let runs = self.runs.iter().map(|run| FileName::Run(run.name.number));
+        runs.chain(self.segments.keys().copied().map(FileName::Segment))
+    }
+
+    /// Records `new` in place of `old`, which is what the index held for its chunk.
+    fn replace(&mut self, old: Option<Entry>, new: Entry) {
+        if let Some(old) = old
+            && let Some(usage) = self.segments.get_mut(&old.segment)
+        {
+            usage.live = usage.live.saturating_sub(old.record_len() as u64);
+            usage.shards = usage.shards.saturating_sub(1);
+        }
+        if new.state != State::Deleted {
+            let usage = self.segments.entry(new.segment).or_default();
+            usage.live += new.record_len() as u64;
+            usage.shards += 1;
+            usage.bytes = usage.bytes.max(u64::from(new.offset) + new.record_len() as u64);
+        }
+        self.recent.insert((new.id().position(), new.id()), new);
+    }
+}

@@ -1,0 +1,124 @@
+//! Opening a drive: replaying the records that the index does not cover, which is all of them if it is damaged.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use parking_lot::RwLock;
+
+use super::index::{Entry, Run, State};
+use super::{Engine, Manifest, Patience, Tables, record};
+use crate::disk::{Disk, FileName, Register, register};
+
+/// Payloads are verified in this much of the log's end, which holds all that a crash can tear. A rebuild of the
+/// index would otherwise read the whole drive; what it lets through, scrub finds.
+const CHECKED_TAIL: u64 = 3 << 30;
+
+/// A segment is small enough to compact on a nearly full drive, and large enough that a big one has few.
+fn segment_len(capacity: u64) -> u64 {
+    (capacity / 32).min(64 << 20).max(capacity / 4096).clamp(4 << 10, 1 << 30)
+}
+
+impl Engine {
+    /// Opens the drive. With `rebuild`, or if the index proves damaged, the index is made again from the segments.
+    /// That brings back deleted shards that were not yet compacted, which collection then finds again.
+    pub(crate) fn open(disk: Arc<dyn Disk>, nonce: u64, rebuild: bool) -> io::Result<Engine> {
+        if !rebuild {
+            let manifest = register::read(&*disk, Register::Manifest);
+            match manifest.and_then(|manifest| Engine::open_from(disk.clone(), nonce, manifest.unwrap_or_default())) {
+                Err(error) if error.kind() == ErrorKind::InvalidData => tracing::warn!("{error}; rebuilding it"),
+                opened => return opened,
+            }
+        }
+        // The old manifest goes first: it names runs that are about to be removed.
+        register::write(&*disk, Register::Manifest, &Manifest::default())?;
+        Engine::open_from(disk, nonce, Manifest::default())
+    }
+
+    fn open_from(disk: Arc<dyn Disk>, nonce: u64, mut manifest: Manifest) -> io::Result<Engine> {
+        // A process that was killed may have left names, and below it bytes, that only the page cache has.
+        disk.sync_names()?;
+        let runs: io::Result<_> = manifest.runs.iter().map(|&name| Run::open(&*disk, name).map(Arc::new)).collect();
+        let (runs, mut segments, mut next_run) = (runs?, Vec::new(), 0);
+        for name in disk.list()? {
+            match name {
+                FileName::Segment(number) => segments.push(number),
+                FileName::Run(number) if manifest.runs.iter().any(|run| run.number == number) => {
+                    next_run = next_run.max(number + 1);
+                }
+                FileName::Run(_) => disk.remove(name)?,
+                _ => {}
+            }
+        }
+        segments.sort_unstable();
+        manifest.segments.retain(|number, _| segments.binary_search(number).is_ok());
+        let engine = Engine {
+            segment_len: segment_len(disk.space()?.total),
+            disk,
+            nonce,
+            tables: RwLock::new(Tables { runs, segments: manifest.segments, ..Tables::default() }),
+            files: Default::default(),
+            writer: Default::default(),
+            merging: Default::default(),
+            compacting: Default::default(),
+            next_run: AtomicU32::new(next_run),
+            index_damaged: Default::default(),
+        };
+        let (first, offset) = manifest.replay_from;
+        engine.writer.lock().segment = first;
+        let size = |segment| engine.disk.open(FileName::Segment(segment))?.size();
+        let mut left = segments.iter().filter(|&&at| at >= first).map(|&at| size(at)).sum::<io::Result<u64>>()?;
+        for segment in segments {
+            if segment >= first {
+                let check_all = left <= CHECKED_TAIL;
+                engine.replay(segment, if segment == first { offset } else { 0 }, check_all)?;
+                left = left.saturating_sub(size(segment)?);
+            } else if !engine.tables.read().segments.contains_key(&segment) {
+                // Compaction emptied it and could not remove it. The next one will.
+                let bytes = size(segment)?;
+                engine.tables.write().segments.entry(segment).or_default().bytes = bytes;
+            }
+        }
+        engine.writer.lock().seal();
+        Ok(engine)
+    }
+
+    /// Indexes a segment's records from an offset on, stepping over damage.
+    fn replay(&self, segment: u32, mut next: u32, check_all: bool) -> io::Result<()> {
+        let file = self.disk.open(FileName::Segment(segment))?;
+        file.sync()?;
+        let size = file.size()?;
+        // After a failed flush, memory can hold a whole record that the device does not.
+        file.forget_cached(next.into(), size.saturating_sub(next.into()));
+        self.tables.write().segments.entry(segment).or_default().bytes = size;
+        self.writer.lock().segment = segment;
+        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next))? {
+            let header_len = header.len() as u8;
+            let mut entry =
+                Entry { shard: header.shard, segment, offset: site.offset, header_len, state: State::Whole };
+            let Some(end) = entry.offset.checked_add(entry.record_len() as u32).filter(|&end| u64::from(end) <= size)
+            else {
+                break;
+            };
+            next = end;
+            let old = self.get(entry.id(), Patience::Wait)?;
+            if (check_all || old.is_some()) && !self.read_record(&entry, &*file)?.0.is_intact() {
+                // Torn, or rotten: there is no telling which. It must not take the place of an earlier copy.
+                if old.is_some() {
+                    continue;
+                }
+                entry.state = State::Damaged;
+            }
+            self.tables.write().replace(old, entry);
+            let mut writer = self.writer.lock();
+            (writer.offset, writer.unindexed_bytes) = (next, writer.unindexed_bytes + entry.record_len() as u64);
+            // A drive too full for a checkpoint still opens, to be read.
+            let _ = self.checkpoint_if_due(&mut writer);
+            drop(writer);
+            if self.merge_due() {
+                let _ = self.merge();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,233 @@
+//! Changing a drive: appending shards under one flush, deleting them, and checkpointing the index.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::index::{self, Entry, Run, State};
+use super::record::Header;
+use super::{Engine, Manifest, Patience};
+use crate::disk::{File, FileName, Register, register};
+use crate::ids::ChunkId;
+use crate::shard::{Digests, Shard};
+
+/// A checkpoint follows this many changes or appended bytes, which bounds memory and the replay at start-up.
+const CHECKPOINT_ENTRIES: usize = if cfg!(test) { 24 } else { 8192 };
+const CHECKPOINT_BYTES: u64 = 64 << 20;
+
+/// A whole shard.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Stored {
+    pub(crate) shard: Shard,
+    pub(crate) digests: Digests,
+    /// Travels beside the message that it is part of, so that it is not copied.
+    #[serde(skip)]
+    pub(crate) payload: Bytes,
+}
+
+impl Stored {
+    /// Whether such a shard can exist and every block matches its checksum.
+    pub(crate) fn is_intact(&self) -> bool {
+        self.shard.is_valid() && self.shard.is_intact(&self.payload)
+    }
+}
+
+/// The drive holds another shard of that chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Occupied;
+
+/// The end of the log.
+#[derive(Default)]
+pub(super) struct Writer {
+    /// The segment being filled, if any. It is never appended to after a restart or a failure, so whatever is torn
+    /// stays at the end of its segment.
+    pub(super) file: Option<Arc<dyn File>>,
+    pub(super) segment: u32,
+    pub(super) offset: u32,
+    pub(super) unindexed_bytes: u64,
+    pub(super) closed: bool,
+}
+
+impl Writer {
+    /// Leaves the current segment for good.
+    pub(super) fn seal(&mut self) {
+        (self.file, self.segment, self.offset) = (None, self.segment + 1, 0);
+    }
+
+    pub(super) fn check_open(&self) -> io::Result<()> {
+        if self.closed { Err(io::Error::other("the drive was closed")) } else { Ok(()) }
+    }
+}
+
+impl Engine {
+    /// Durably stores shards. One that is already here is written again, since only a flush that we saw succeed is
+    /// evidence.
+    pub(crate) fn append(&self, shards: &[&Stored]) -> io::Result<Vec<Result<(), Occupied>>> {
+        let mut writer = self.writer.lock();
+        let (mut accepted, mut outcomes, mut in_batch) = (Vec::new(), Vec::new(), HashMap::new());
+        for &stored in shards {
+            let (id, index) = (stored.shard.chunk.id, stored.shard.index);
+            let old = self.get(id, Patience::Wait)?;
+            let repeated = in_batch.get(&id).copied();
+            if repeated.or(old.map(|old| old.shard.index)).is_some_and(|held| held != index) {
+                outcomes.push(Err(Occupied));
+                continue;
+            }
+            if in_batch.insert(id, index).is_none() {
+                accepted.push((stored, State::Whole, old));
+            }
+            outcomes.push(Ok(()));
+        }
+        self.write_records(&mut writer, &accepted)?;
+        Ok(outcomes)
+    }
+
+    /// Appends and flushes records, then indexes each in place of the entry given with it.
+    pub(super) fn write_records(
+        &self,
+        writer: &mut Writer,
+        shards: &[(&Stored, State, Option<Entry>)],
+    ) -> io::Result<()> {
+        writer.check_open()?;
+        if shards.is_empty() {
+            return Ok(());
+        }
+        // Before the write, so that a drive whose checkpoints fail cannot fill memory.
+        self.checkpoint_if_due(writer)?;
+        let file = self.current_segment(writer)?;
+        let (mut offset, mut headers, mut entries) = (writer.offset, Vec::new(), Vec::new());
+        for &(stored, state, _) in shards {
+            let header =
+                Header { shard: stored.shard, digests: stored.digests }.encode(self.site(writer.segment, offset));
+            let header_len = header.len() as u8;
+            entries.push(Entry { shard: stored.shard, segment: writer.segment, offset, header_len, state });
+            offset += (header.len() + stored.payload.len()) as u32;
+            headers.push(header);
+        }
+        let parts: Vec<&[u8]> = headers.iter().zip(shards).flat_map(|(head, new)| [head, &new.0.payload[..]]).collect();
+        if let Err(error) = file.write(writer.offset.into(), &parts).and_then(|()| file.sync()) {
+            // What the device now has is unknown, and a second flush would succeed without telling.
+            if file.truncate(writer.offset.into()).is_err() {
+                self.tables.write().segments.entry(writer.segment).or_default().bytes = offset.into();
+            }
+            writer.seal();
+            return Err(error);
+        }
+        writer.unindexed_bytes += u64::from(offset - writer.offset);
+        writer.offset = offset;
+        let mut tables = self.tables.write();
+        shards.iter().zip(entries).for_each(|(&(_, _, old), new)| tables.replace(old, new));
+        Ok(())
+    }
+
+    fn current_segment(&self, writer: &mut Writer) -> io::Result<Arc<dyn File>> {
+        if u64::from(writer.offset) >= self.segment_len {
+            writer.seal();
+        }
+        if let Some(file) = &writer.file {
+            return Ok(file.clone());
+        }
+        let file = self.disk.create(FileName::Segment(writer.segment))?;
+        self.disk.sync_names()?;
+        self.tables.write().segments.entry(writer.segment).or_default();
+        Ok(writer.file.insert(file).clone())
+    }
+
+    /// Durably drops the drive's shards of some chunks; where a shard's number is given, only if it is that one.
+    pub(crate) fn delete(&self, shards: &[(ChunkId, Option<u8>)]) -> io::Result<()> {
+        let mut writer = self.writer.lock();
+        for &(id, index) in shards {
+            let old = self.get(id, Patience::Wait)?;
+            if let Some(old) = old.filter(|old| index.is_none_or(|index| index == old.shard.index)) {
+                self.tables.write().replace(Some(old), Entry { state: State::Deleted, ..old });
+            }
+        }
+        self.checkpoint(&mut writer)
+    }
+
+    /// Records what a check found, unless the shard was replaced meanwhile. The next checkpoint makes it durable.
+    pub(crate) fn mark(&self, checked: Entry, state: State) -> io::Result<()> {
+        let _writer = self.writer.lock();
+        if self.get(checked.id(), Patience::Wait)? == Some(checked) {
+            self.tables.write().replace(Some(checked), Entry { state, ..checked });
+        }
+        Ok(())
+    }
+
+    /// Makes every change so far durable in the index.
+    pub(crate) fn flush_index(&self) -> io::Result<()> {
+        self.checkpoint(&mut self.writer.lock())
+    }
+
+    /// Waits for changes under way, and refuses all later ones.
+    pub(crate) fn close(&self) {
+        self.writer.lock().closed = true;
+        drop((self.merging.lock(), self.compacting.lock()));
+    }
+
+    pub(super) fn checkpoint_if_due(&self, writer: &mut Writer) -> io::Result<()> {
+        let due = writer.unindexed_bytes >= CHECKPOINT_BYTES || self.tables.read().recent.len() >= CHECKPOINT_ENTRIES;
+        if due { self.checkpoint(writer) } else { Ok(()) }
+    }
+
+    pub(super) fn checkpoint(&self, writer: &mut Writer) -> io::Result<()> {
+        if self.tables.read().recent.is_empty() {
+            return Ok(());
+        }
+        self.publish(writer, |_| {})
+    }
+
+    /// Writes the recent changes as a run, lets `edit` change the runs before it, and commits them in the manifest.
+    pub(super) fn publish(&self, writer: &mut Writer, edit: impl FnOnce(&mut Vec<Arc<Run>>)) -> io::Result<()> {
+        writer.check_open()?;
+        let (recent, mut runs, segments) = {
+            let tables = self.tables.read();
+            (tables.recent.values().copied().collect::<Vec<_>>(), tables.runs.to_vec(), tables.segments.clone())
+        };
+        edit(&mut runs);
+        if !recent.is_empty() {
+            runs.push(self.write_run(recent.into_iter().map(Ok))?);
+        }
+        let names = runs.iter().map(|run| run.name).collect();
+        let manifest = Manifest { runs: names, segments, replay_from: (writer.segment, writer.offset) };
+        // If this fails the manifest may be the old one or the new, so the files of both stay until the next start.
+        register::write(&*self.disk, Register::Manifest, &manifest)?;
+        let mut tables = self.tables.write();
+        tables.runs = runs.into();
+        tables.recent.clear();
+        writer.unindexed_bytes = 0;
+        Ok(())
+    }
+
+    fn write_run(&self, entries: impl Iterator<Item = io::Result<Entry>>) -> io::Result<Arc<Run>> {
+        let number = self.next_run.fetch_add(1, Ordering::Relaxed);
+        let written = Run::write(&*self.disk, number, entries).and_then(|run| self.disk.sync_names().map(|()| run));
+        if written.is_err() {
+            let _ = self.disk.remove(FileName::Run(number));
+        }
+        self.noting_damage(written).map(Arc::new)
+    }
+
+    /// Whether [`Engine::merge`] has work.
+    pub(crate) fn merge_due(&self) -> bool {
+        !self.merging.is_locked() && index::due_for_merge(&self.tables.read().runs).is_some()
+    }
+
+    /// Merges the newest runs, if that is due. Reads and writes go on meanwhile.
+    pub(crate) fn merge(&self) -> io::Result<()> {
+        let Some(_merging) = self.merging.try_lock() else { return Ok(()) };
+        self.writer.lock().check_open()?;
+        let runs = self.tables.read().runs.clone();
+        let Some(first) = index::due_for_merge(&runs) else { return Ok(()) };
+        let entries = index::merged(self.noting_damage(index::sources(&runs[first..], 0))?);
+        let needed =
+            |entry: &io::Result<Entry>| first > 0 || !entry.as_ref().is_ok_and(|it| it.state == State::Deleted);
+        let merged = self.write_run(entries.filter(needed))?;
+        self.publish(&mut self.writer.lock(), |now| drop(now.splice(first..runs.len(), [merged])))?;
+        runs[first..].iter().try_for_each(|run| self.disk.remove(FileName::Run(run.name.number)))
+    }
+}
