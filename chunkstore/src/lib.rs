@@ -1,11 +1,25 @@
 //! Chunk servers, their protocol, the map that places shards on them, and reading and writing chunks.
+//!
+//! Each layer uses only those below it: `cluster`, then `net` and `server`, `message`, `engine` and `journal`, `disk`.
 
 mod checksum;
+mod cluster;
 pub mod disk;
+mod engine;
 mod ids;
 pub mod journal;
 pub mod map;
+mod message;
+mod net;
 mod secret;
+mod server;
+mod shard;
 
+pub use cluster::{ChunkEncoder, Cluster, Condition, EncodedChunk, Unreadable, WriteError};
+pub use engine::Usage;
 pub use ids::{BlobId, ChunkId, DriveId, EncodingId, Epoch, LeaseId, ServerId, StoreId, random_bytes};
+pub use message::{Authority, Failure, Held, Label, MAX_BATCH, Report, Target};
+pub use net::{Network, Security};
 pub use secret::Secret;
+pub use server::Server;
+pub use shard::{Chunk, MAX_CHUNK_LEN, Shard};

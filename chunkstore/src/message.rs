@@ -1,0 +1,287 @@
+//! What is asked of a chunk server and what it answers, whether it runs in this process or another.
+//!
+//! These types are the cluster protocol: a change to them, other than a new variant at the end, needs a new version.
+
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Space;
+use crate::engine::{Stored, Usage};
+use crate::ids::{ChunkId, DriveId, Epoch, ServerId, StoreId};
+use crate::journal;
+use crate::map::{Map, Member};
+use crate::shard::{Digests, Shard};
+
+/// The most shards that one request lists, looks up or deletes.
+pub const MAX_BATCH: usize = 4096;
+
+/// Whose drive this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub store: StoreId,
+    pub server: ServerId,
+    pub drive: DriveId,
+}
+
+/// The right to delete. A server remembers the highest that it has seen and refuses any lower, so a catalog that is
+/// empty or behind, or a worker that lost its lease, deletes nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Authority {
+    /// Raised when an operator accepts a catalog that was imported or restored.
+    pub incarnation: u64,
+    /// Raised each time a process takes over the workers.
+    pub term: u64,
+    /// How many blobs the catalog has ever committed.
+    pub commits: u64,
+}
+
+impl Authority {
+    /// Whether this is at least as recent as `other` in every way.
+    pub fn covers(&self, other: &Authority) -> bool {
+        self.incarnation > other.incarnation
+            || (self.incarnation == other.incarnation && self.term >= other.term && self.commits >= other.commits)
+    }
+}
+
+/// Which drive a request is meant for, and how to reach it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Target {
+    pub server: ServerId,
+    pub drive: DriveId,
+    pub endpoint: Option<String>,
+}
+
+impl From<&Member> for Target {
+    fn from(member: &Member) -> Self {
+        Target { server: member.id, drive: member.drive, endpoint: member.address.endpoint.clone() }
+    }
+}
+
+/// What goes with every request.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) server: ServerId,
+    pub(crate) drive: DriveId,
+    /// That of the sender's map.
+    pub(crate) epoch: Epoch,
+}
+
+/// A survivor in a chain of repair, and the number of its shard.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Hop {
+    pub(crate) target: Target,
+    pub(crate) index: u8,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// How are you? The worker's probes also tell of its authority.
+    Probe(Option<Authority>),
+    /// Labels a blank drive; or, as a server that was removed joins again, one of the same store.
+    Format(Label),
+    /// Durably keeps a newer map, and refuses older epochs from then on.
+    Install(Arc<Map>),
+    GetMap,
+    /// `notable` marks a shard of a chunk that the workers should look at: on a spare, or written narrow.
+    Put {
+        stored: Box<Stored>,
+        notable: bool,
+    },
+    /// The blocks of whichever shard of the chunk the server holds.
+    Read {
+        chunk: ChunkId,
+        stripes: Range<u32>,
+    },
+    List {
+        positions: RangeInclusive<u64>,
+    },
+    Stat(Vec<ChunkId>),
+    Delete {
+        authority: Authority,
+        shards: Vec<(ChunkId, Option<u8>)>,
+    },
+    /// Reads whole shards from the device, and records which are damaged.
+    Verify(Vec<ChunkId>),
+    Compact {
+        percent: u8,
+    },
+    /// Computes a shard from a chain of `k` survivors, checks it and stores it.
+    Rebuild {
+        shard: Shard,
+        chain: Vec<Hop>,
+    },
+    /// The running sum for `goal`: this server's part, which is shard `own`, and that of the `upstream` chain.
+    Sum {
+        goal: Shard,
+        survivors: Vec<u8>,
+        own: u8,
+        upstream: Vec<Hop>,
+    },
+    /// Copies a shard from another server, checks it and stores it.
+    Fetch {
+        chunk: ChunkId,
+        from: Target,
+    },
+    Export(ChunkId),
+    Journal(journal::Request),
+}
+
+/// A shard that a server has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Held {
+    pub shard: Shard,
+    /// It failed a check, and does not count.
+    pub damaged: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    Done,
+    Report(Box<Report>),
+    Map(Option<Arc<Map>>),
+    Blocks {
+        shard: Shard,
+        #[serde(skip)]
+        blocks: Bytes,
+    },
+    /// The shards in order, and the position to go on from if there are more.
+    Listing {
+        held: Vec<Held>,
+        next: Option<u64>,
+    },
+    Found(Vec<Option<Held>>),
+    Freed(u64),
+    Sum {
+        digests: Box<Digests>,
+        #[serde(skip)]
+        sum: Bytes,
+    },
+    Shard(Box<Stored>),
+    Journal(journal::Reply),
+}
+
+/// A server's account of itself.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Report {
+    /// Fresh each time the drive is opened, after which it may hold less than before.
+    pub boot: u64,
+    /// `None` for a blank drive.
+    pub label: Option<Label>,
+    pub zone: String,
+    pub mount_point: bool,
+    pub epoch: Epoch,
+    pub authority: Authority,
+    pub space: Space,
+    pub usage: Usage,
+    /// Why it takes no new shards.
+    pub write_problem: Option<String>,
+    /// How many notable things have happened to chunks since `boot`, and the positions of the latest, oldest first.
+    pub notices: u64,
+    pub noticed: Vec<u64>,
+}
+
+/// Why a server did not do what was asked.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Unreachable(String),
+    /// It answers, but its drive is missing, blank, or not the one that the map names.
+    #[error("{0}")]
+    NoDrive(String),
+    #[error("the server has a newer map")]
+    Stale,
+    #[error("the server has an older map")]
+    Behind,
+    #[error("the server has no such shard")]
+    Absent,
+    #[error("the shard is damaged")]
+    Damaged,
+    #[error("the server holds another shard of that chunk")]
+    Occupied,
+    #[error("the drive is full")]
+    Full,
+    #[error("the drive failed: {0}")]
+    Disk(String),
+    #[error("the server has seen a later catalog or worker, and deletes nothing for this one")]
+    Outranked,
+    #[error("survivor {0} failed: {1}")]
+    Survivor(ServerId, String),
+    #[error("the rebuilt shard does not match its siblings' checksum")]
+    Mismatch,
+    #[error("a malformed message: {0}")]
+    Malformed(String),
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded => Failure::Full,
+            _ => Failure::Disk(error.to_string()),
+        }
+    }
+}
+
+impl Failure {
+    pub(crate) fn unexpected_reply() -> Self {
+        Failure::Malformed("the reply does not fit the request".into())
+    }
+}
+
+/// Each kind of traffic has a connection of its own, so that a probe never waits behind megabytes of shards.
+#[derive(Clone, Copy)]
+pub(crate) enum Lane {
+    Control,
+    Read,
+    Write,
+    Background,
+}
+
+impl Request {
+    pub(crate) fn lane(&self) -> Lane {
+        match self {
+            Request::Probe(_) | Request::GetMap | Request::Journal(_) => Lane::Control,
+            Request::Read { .. } => Lane::Read,
+            Request::Put { .. } => Lane::Write,
+            _ => Lane::Background,
+        }
+    }
+
+    pub(crate) fn time_limit(&self) -> Duration {
+        Duration::from_secs(match self {
+            Request::Probe(_) => 6,
+            // Each hop of a chain gives up before the one that waits for it, so the blame lands on the right one.
+            Request::Sum { upstream, .. } => 20 + upstream.len() as u64,
+            Request::Rebuild { .. } | Request::Fetch { .. } | Request::Verify(_) => 120,
+            Request::Compact { .. } => 600,
+            _ => 30,
+        })
+    }
+}
+
+/// A message whose bulk travels beside it.
+pub(crate) trait Carrier {
+    fn payload(&mut self) -> Option<&mut Bytes>;
+}
+
+impl Carrier for (Envelope, Request) {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        match &mut self.1 {
+            Request::Put { stored, .. } => Some(&mut stored.payload),
+            _ => None,
+        }
+    }
+}
+
+impl Carrier for Result<Reply, Failure> {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        match self.as_mut().ok()? {
+            Reply::Blocks { blocks: bytes, .. } | Reply::Sum { sum: bytes, .. } => Some(bytes),
+            Reply::Shard(stored) => Some(&mut stored.payload),
+            _ => None,
+        }
+    }
+}

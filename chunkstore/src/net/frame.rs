@@ -1,0 +1,114 @@
+//! Messages on a connection.
+//!
+//! A frame is the call's number, two lengths, a tag, the message, and its payload. The tag signs the frame's place
+//! in the stream and all but the payload, whose blocks carry checksums of their own.
+
+use std::io::{self, ErrorKind};
+
+use bytes::BufMut;
+use ring::hmac;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use subtle::ConstantTimeEq;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
+use tokio::sync::mpsc;
+
+use crate::message::Carrier;
+
+const MAX_MESSAGE_LEN: usize = 8 << 20;
+const MAX_PAYLOAD_LEN: usize = 8 << 20;
+const PREFIX_LEN: usize = 16;
+const TAG_LEN: usize = 16;
+
+/// Signs the frames of one direction, in order.
+pub(super) struct Signer {
+    key: hmac::Key,
+    frames: u64,
+}
+
+impl Signer {
+    pub(super) fn new(key: hmac::Key) -> Self {
+        Signer { key, frames: 0 }
+    }
+
+    fn next_tag(&mut self, prefix: &[u8], message: &[u8]) -> hmac::Tag {
+        let mut context = hmac::Context::with_key(&self.key);
+        [&self.frames.to_le_bytes(), prefix, message].into_iter().for_each(|part| context.update(part));
+        self.frames += 1;
+        context.sign()
+    }
+}
+
+/// Sends what arrives on `queue` until it closes. Frames that are waiting together go out in one write. `G` is
+/// whatever must be kept until its frame has been sent.
+pub(super) async fn send_all<M: Carrier + Serialize, G>(
+    stream: impl AsyncWrite + Unpin,
+    mut signer: Signer,
+    mut queue: mpsc::Receiver<(u64, M, G)>,
+) -> io::Result<()> {
+    let mut stream = BufWriter::with_capacity(16 << 10, stream);
+    while let Some((call, mut message, _kept)) = queue.recv().await {
+        let payload = message.payload().map(std::mem::take).unwrap_or_default();
+        let body = postcard::to_stdvec(&message).map_err(io::Error::other)?;
+        let mut head = Vec::with_capacity(PREFIX_LEN + TAG_LEN + body.len());
+        head.put_u64_le(call);
+        head.put_u32_le(body.len() as u32);
+        head.put_u32_le(payload.len() as u32);
+        let tag = signer.next_tag(&head, &body);
+        head.extend(&tag.as_ref()[..TAG_LEN]);
+        head.extend(body);
+        stream.write_all(&head).await?;
+        stream.write_all(&payload).await?;
+        if queue.is_empty() {
+            stream.flush().await?;
+        }
+    }
+    Ok(())
+}
+
+/// Reads frames.
+pub(super) struct Frames<R> {
+    stream: BufReader<R>,
+    signer: Signer,
+}
+
+impl<R: AsyncRead + Unpin> Frames<R> {
+    pub(super) fn new(stream: R, signer: Signer) -> Self {
+        Frames { stream: BufReader::with_capacity(16 << 10, stream), signer }
+    }
+
+    /// The next message, and the number of its call.
+    pub(super) async fn next<M: Carrier + DeserializeOwned>(&mut self) -> io::Result<(u64, M)> {
+        let malformed = |what| io::Error::new(ErrorKind::InvalidData, what);
+        let mut head = [0; PREFIX_LEN + TAG_LEN];
+        self.stream.read_exact(&mut head).await?;
+        let (prefix, tag) = head.split_at(PREFIX_LEN);
+        let mut fields = prefix;
+        let call = bytes::Buf::get_u64_le(&mut fields);
+        let [message_len, payload_len] = [(); 2].map(|()| bytes::Buf::get_u32_le(&mut fields) as usize);
+        if message_len > MAX_MESSAGE_LEN || payload_len > MAX_PAYLOAD_LEN {
+            return Err(malformed("a frame is too large"));
+        }
+        let body = self.read(message_len).await?;
+        if !bool::from(self.signer.next_tag(prefix, &body).as_ref()[..TAG_LEN].ct_eq(tag)) {
+            return Err(malformed("a frame's signature is wrong"));
+        }
+        let mut message: M = postcard::from_bytes(&body).map_err(|_| malformed("a message does not parse"))?;
+        let bytes = self.read(payload_len).await?;
+        if let Some(payload) = message.payload() {
+            *payload = bytes.into();
+        }
+        Ok((call, message))
+    }
+
+    async fn read(&mut self, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let missing = len - bytes.len();
+            if self.stream.read_buf(&mut (&mut bytes).limit(missing)).await? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(bytes)
+    }
+}

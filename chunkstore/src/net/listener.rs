@@ -1,0 +1,92 @@
+//! Answering the cluster protocol for the servers of this process.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::sync::CancellationToken;
+
+use super::frame::{self, Frames, Signer};
+use super::{CONNECT_LIMIT, Network, Security, Stream, handshake};
+use crate::message::{Envelope, Failure, Reply, Request};
+use crate::server::Server;
+
+const MAX_CONNECTIONS: usize = 8192;
+/// Requests of one connection that are being served or whose replies are not yet sent.
+const MAX_CALLS: usize = 64;
+/// A connection that says nothing for this long is dropped; its peer may be gone without a word.
+const IDLE_LIMIT: Duration = Duration::from_secs(900);
+
+impl Network {
+    /// Serves until cancelled. Requests go to the local server that they name, or all to `sole` if there is one.
+    pub async fn listen(self: Arc<Self>, listener: TcpListener, sole: Option<Arc<Server>>, stop: CancellationToken) {
+        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+            let Ok((socket, peer)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept")) else {
+                // Most likely out of file descriptors, which a busy loop would not bring back.
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let Ok(place) = room.clone().try_acquire_owned() else { continue };
+            let (network, sole, stop) = (self.clone(), sole.clone(), stop.clone());
+            tokio::spawn(async move {
+                if let Some(Err(error)) = stop.run_until_cancelled(network.converse(socket, sole)).await
+                    && matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::InvalidData)
+                {
+                    tracing::warn!(%peer, %error, "refused a cluster connection");
+                }
+                drop(place);
+            });
+        }
+    }
+
+    async fn converse(self: Arc<Self>, socket: TcpStream, sole: Option<Arc<Server>>) -> io::Result<()> {
+        let security = self.security.as_ref().ok_or_else(|| io::Error::other("there is no cluster secret"))?;
+        let (stream, keys) = tokio::time::timeout(CONNECT_LIMIT, accept(socket, security)).await??;
+        let (reader, writer) = tokio::io::split(stream);
+        let (replies, queued) = mpsc::channel(MAX_CALLS);
+        let (mut frames, calls) = (Frames::new(reader, Signer::new(keys.receive)), Arc::new(Semaphore::new(MAX_CALLS)));
+        let serve = async {
+            loop {
+                let place = calls.clone().acquire_owned().await.map_err(io::Error::other)?;
+                let (call, (envelope, request)) = tokio::time::timeout(IDLE_LIMIT, frames.next()).await??;
+                let (network, sole, replies) = (self.clone(), sole.clone(), replies.clone());
+                tokio::spawn(async move {
+                    let answer = network.answer(sole, envelope, request).await;
+                    let _ = replies.send((call, answer, place)).await;
+                });
+            }
+        };
+        tokio::select! {
+            ended = serve => ended,
+            ended = frame::send_all(writer, Signer::new(keys.send), queued) => ended,
+        }
+    }
+
+    /// The answer to a request that came from outside this process.
+    pub(crate) async fn answer(
+        &self,
+        sole: Option<Arc<Server>>,
+        envelope: Envelope,
+        request: Request,
+    ) -> Result<Reply, Failure> {
+        if matches!(&request, Request::Put { stored, .. } if !stored.is_intact()) {
+            return Err(Failure::Damaged);
+        }
+        let server = sole.or_else(|| self.local(envelope.server));
+        let absent = || Failure::NoDrive("that address is a `tomos serve`, which has no such drive".into());
+        server.ok_or_else(absent)?.handle(self, envelope, request).await
+    }
+}
+
+async fn accept(socket: TcpStream, security: &Security) -> io::Result<(Box<dyn Stream>, handshake::SessionKeys)> {
+    socket.set_nodelay(true)?;
+    let mut stream: Box<dyn Stream> = match &security.server_tls {
+        None => Box::new(socket),
+        Some(config) => Box::new(tokio_rustls::TlsAcceptor::from(config.clone()).accept(socket).await?),
+    };
+    let keys = handshake::as_server(&mut stream, &security.secret).await?;
+    Ok((stream, keys))
+}

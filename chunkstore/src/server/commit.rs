@@ -1,0 +1,97 @@
+//! Group commit: one thread per drive appends all the shards that are waiting, and flushes once.
+
+use std::io;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use tokio::sync::oneshot;
+
+use super::drive::{Drive, LastWrite};
+use crate::engine::{Occupied, Stored};
+use crate::ids::Epoch;
+use crate::message::Failure;
+
+const MAX_WAITING: usize = 4096;
+const MAX_BATCH_BYTES: usize = 8 << 20;
+
+struct Waiting {
+    stored: Stored,
+    epoch: Epoch,
+    done: oneshot::Sender<Result<(), Failure>>,
+}
+
+/// The way in to a drive's thread, which ends when this is dropped.
+pub(super) struct Committer(SyncSender<Waiting>);
+
+impl Committer {
+    pub(super) fn start(drive: &Arc<Drive>) -> io::Result<Self> {
+        let (sender, receiver) = sync_channel(MAX_WAITING);
+        let (name, drive) = (format!("drive-{}", drive.label.server), Arc::downgrade(drive));
+        std::thread::Builder::new().name(name).spawn(move || run(&drive, &receiver))?;
+        Ok(Committer(sender))
+    }
+
+    /// Returns once the shard is flushed.
+    pub(super) async fn store(&self, stored: Stored, epoch: Epoch) -> Result<(), Failure> {
+        let (done, outcome) = oneshot::channel();
+        let stopped = || Failure::Disk("it is not keeping up with writes".into());
+        self.0.try_send(Waiting { stored, epoch, done }).map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+fn run(drive: &Weak<Drive>, queue: &Receiver<Waiting>) {
+    while let Ok(first) = queue.recv()
+        && let Some(drive) = drive.upgrade()
+    {
+        let gate = drive.gate.lock();
+        let (mut batch, mut bytes, mut next) = (Vec::new(), 0, Some(first));
+        while let Some(waiting) = next {
+            bytes += waiting.stored.payload.len();
+            match drive.refuse_stale(waiting.epoch) {
+                Ok(()) => batch.push(waiting),
+                Err(stale) => drop(waiting.done.send(Err(stale))),
+            }
+            next = (bytes < MAX_BATCH_BYTES).then(|| queue.try_recv().ok()).flatten();
+        }
+        let outcomes = append(&drive, &batch);
+        drop(gate);
+        for (at, waiting) in batch.into_iter().enumerate() {
+            let outcome = outcomes.as_ref().map_err(Failure::clone);
+            let _ = waiting.done.send(outcome.and_then(|each| each[at].map_err(|Occupied| Failure::Occupied)));
+        }
+        merge_in_background(&drive);
+    }
+}
+
+fn append(drive: &Drive, batch: &[Waiting]) -> Result<Vec<Result<(), Occupied>>, Failure> {
+    if drive.is_full()? {
+        return Err(Failure::Full);
+    }
+    *drive.last_write.lock() = LastWrite::Started(Instant::now());
+    let shards: Vec<_> = batch.iter().map(|waiting| &waiting.stored).collect();
+    let outcomes = drive.engine.append(&shards).map_err(Failure::from);
+    *drive.last_write.lock() = match &outcomes {
+        Ok(_) => LastWrite::Fine,
+        Err(failure) => {
+            tracing::warn!(server = %drive.label.server, %failure, "a write failed");
+            LastWrite::Failed(Instant::now(), failure.clone())
+        }
+    };
+    outcomes
+}
+
+/// Starts a merge of the index's runs if one is due. A large one takes seconds, which writes must not wait for.
+pub(super) fn merge_in_background(drive: &Arc<Drive>) {
+    if drive.engine.merge_due() {
+        let drive = drive.clone();
+        let merge = move || {
+            if let Err(error) = drive.engine.merge() {
+                tracing::warn!(server = %drive.label.server, %error, "could not merge the index");
+            }
+        };
+        // With no thread to be had, the next write tries again.
+        let _ = std::thread::Builder::new().name("index-merge".into()).spawn(merge);
+    }
+}

@@ -1,0 +1,230 @@
+//! A labelled drive while it is open: its shards, its journal files, the newest map, and who may delete.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+
+use crate::disk::{Disk, Register, register};
+use crate::engine::{Engine, Entry, Patience, State, Stored};
+use crate::ids::{ChunkId, Epoch};
+use crate::journal::JournalFiles;
+use crate::map::Map;
+use crate::message::{Authority, Failure, Held, Label, MAX_BATCH, Reply, Report};
+
+const MAX_NOTICED: usize = 64;
+/// The count of commits changes all the time, and is saved no more often than this.
+const AUTHORITY_SAVE_INTERVAL: Duration = Duration::from_secs(5);
+/// A drive asks for no new shards for this long after a write failed, and once a flush has taken this long.
+const WRITE_TROUBLE: Duration = Duration::from_secs(5);
+
+/// How the latest write went.
+pub(super) enum LastWrite {
+    Fine,
+    Started(Instant),
+    Failed(Instant, Failure),
+}
+
+/// The highest authority seen, and what was last saved of it.
+struct Witness {
+    highest: Authority,
+    saved: Authority,
+    saved_at: Option<Instant>,
+}
+
+pub(super) struct Drive {
+    pub(super) label: Label,
+    pub(super) boot: u64,
+    pub(super) disk: Arc<dyn Disk>,
+    pub(super) engine: Engine,
+    pub(super) journal: Arc<JournalFiles>,
+    pub(super) map: ArcSwapOption<Map>,
+    /// Held from a change's check of the epoch until it is done. So once a map is installed, nothing that an older
+    /// one allowed is still to come.
+    pub(super) gate: Mutex<()>,
+    pub(super) last_write: Mutex<LastWrite>,
+    witness: Mutex<Witness>,
+    notices: Mutex<(u64, VecDeque<u64>)>,
+}
+
+/// A register that the workers send again if it is lost.
+fn read_replaceable<T: DeserializeOwned>(disk: &dyn Disk, name: Register) -> io::Result<Option<T>> {
+    match register::read(disk, name) {
+        Err(error) if error.kind() == ErrorKind::InvalidData => Ok(None),
+        other => other,
+    }
+}
+
+fn held(entry: Entry) -> Held {
+    Held { shard: entry.shard, damaged: entry.state == State::Damaged }
+}
+
+impl Drive {
+    /// Opens a drive; `before` is the same one as it was last open in this process.
+    pub(super) fn open(disk: Arc<dyn Disk>, label: Label, before: Option<&Drive>) -> io::Result<Drive> {
+        let nonce = label.store.0 ^ u64::from(label.server.0);
+        let rebuild = before.is_some_and(|before| before.engine.index_damaged());
+        let authority = read_replaceable(&*disk, Register::Authority)?.unwrap_or_default();
+        Ok(Drive {
+            label,
+            boot: fastrand::u64(..),
+            engine: Engine::open(disk.clone(), nonce, rebuild)?,
+            journal: match before {
+                Some(before) => before.journal.clone(),
+                None => Arc::new(JournalFiles::open(disk.clone())?),
+            },
+            map: read_replaceable(&*disk, Register::Map)?.filter(Map::is_valid).map(Arc::new).into(),
+            disk,
+            gate: Mutex::new(()),
+            last_write: Mutex::new(LastWrite::Fine),
+            witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
+            notices: Mutex::default(),
+        })
+    }
+
+    pub(super) fn epoch(&self) -> Epoch {
+        self.map.load().as_ref().map(|map| map.epoch).unwrap_or_default()
+    }
+
+    pub(super) fn refuse_stale(&self, epoch: Epoch) -> Result<(), Failure> {
+        if epoch < self.epoch() { Err(Failure::Stale) } else { Ok(()) }
+    }
+
+    /// For what is true only if every write under an older map has been seen or refused.
+    fn require_epoch(&self, epoch: Epoch) -> Result<(), Failure> {
+        if epoch > self.epoch() { Err(Failure::Behind) } else { self.refuse_stale(epoch) }
+    }
+
+    pub(super) fn install(&self, map: Arc<Map>) -> Result<Reply, Failure> {
+        if map.store != self.label.store || !map.is_valid() {
+            return Err(Failure::Malformed("the map is not this store's".into()));
+        }
+        let _gate = self.gate.lock();
+        if map.epoch > self.epoch() {
+            register::write(&*self.disk, Register::Map, &map)?;
+            self.map.store(Some(map));
+        }
+        Ok(Reply::Done)
+    }
+
+    /// Remembers an authority, unless a higher one has been seen.
+    pub(super) fn witness(&self, authority: Authority) -> Result<(), Failure> {
+        let mut witness = self.witness.lock();
+        if !authority.covers(&witness.highest) {
+            return Err(Failure::Outranked);
+        }
+        witness.highest = authority;
+        let only_commits = Authority { commits: authority.commits, ..witness.saved } == authority;
+        let saved_lately = witness.saved_at.is_some_and(|at| at.elapsed() < AUTHORITY_SAVE_INTERVAL);
+        if authority != witness.saved && !(only_commits && saved_lately) {
+            register::write(&*self.disk, Register::Authority, &authority)?;
+            (witness.saved, witness.saved_at) = (authority, Some(Instant::now()));
+        }
+        Ok(())
+    }
+
+    /// Draws the workers' attention to a chunk.
+    pub(super) fn notice(&self, chunk: ChunkId) {
+        let (count, positions) = &mut *self.notices.lock();
+        *count += 1;
+        if positions.len() == MAX_NOTICED {
+            positions.pop_front();
+        }
+        positions.push_back(chunk.position());
+    }
+
+    pub(super) fn is_full(&self) -> io::Result<bool> {
+        Ok(self.disk.space()?.available < self.engine.reserve())
+    }
+
+    pub(super) fn describe(&self, report: &mut Report) {
+        (report.boot, report.label, report.epoch) = (self.boot, Some(self.label), self.epoch());
+        report.authority = self.witness.lock().highest;
+        report.usage = self.engine.usage();
+        let journal = self.journal.bytes();
+        report.usage.bytes += journal;
+        report.usage.live += journal;
+        report.write_problem = match &*self.last_write.lock() {
+            _ if report.space.available < self.engine.reserve() => Some(Failure::Full.to_string()),
+            LastWrite::Started(at) if at.elapsed() > WRITE_TROUBLE => Some("a flush is not finishing".into()),
+            LastWrite::Failed(at, failure) if at.elapsed() < WRITE_TROUBLE => Some(failure.to_string()),
+            _ => None,
+        };
+        let (count, positions) = &*self.notices.lock();
+        (report.notices, report.noticed) = (*count, positions.iter().copied().collect());
+    }
+
+    pub(super) fn list(&self, epoch: Epoch, positions: RangeInclusive<u64>) -> Result<Reply, Failure> {
+        self.require_epoch(epoch)?;
+        let (mut shards, mut next) = (Vec::<Held>::new(), None);
+        self.engine.scan(*positions.start(), |entry| {
+            let position = entry.id().position();
+            // A page never ends within a position, which all encodings of one chunk share.
+            let page_full = shards.len() >= MAX_BATCH && shards[shards.len() - 1].shard.chunk.id.position() < position;
+            if position > *positions.end() || page_full {
+                next = Some(position).filter(|position| positions.contains(position));
+                return false;
+            }
+            shards.push(held(entry));
+            true
+        })?;
+        Ok(Reply::Listing { held: shards, next })
+    }
+
+    pub(super) fn stat(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
+        let found = chunks.iter().map(|&id| Ok(self.engine.get(id, Patience::Wait)?.map(held)));
+        found.collect::<Result<_, _>>().map(Reply::Found)
+    }
+
+    pub(super) fn delete(
+        &self,
+        epoch: Epoch,
+        by: Authority,
+        shards: &[(ChunkId, Option<u8>)],
+    ) -> Result<Reply, Failure> {
+        let _gate = self.gate.lock();
+        self.require_epoch(epoch)?;
+        self.witness(by)?;
+        self.engine.delete(shards)?;
+        Ok(Reply::Done)
+    }
+
+    /// A whole shard that passed every check. What the check found is recorded.
+    pub(super) fn checked(&self, chunk: ChunkId, from_device: bool) -> Result<Stored, Failure> {
+        let (entry, stored) = self.engine.check(chunk, from_device)?.ok_or(Failure::Absent)?;
+        let state = if stored.is_some() { State::Whole } else { State::Damaged };
+        if state != entry.state {
+            tracing::warn!(server = %self.label.server, %chunk, ?state, "a check changed the state of a shard");
+            self.engine.mark(entry, state)?;
+            self.notice(chunk);
+        }
+        stored.ok_or(Failure::Damaged)
+    }
+
+    pub(super) fn verify(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
+        let (mut found, mut any_damaged) = (Vec::new(), false);
+        for &chunk in chunks {
+            found.push(match self.checked(chunk, true) {
+                Ok(stored) => Some(Held { shard: stored.shard, damaged: false }),
+                Err(Failure::Damaged) => {
+                    any_damaged = true;
+                    self.engine.get(chunk, Patience::Wait)?.map(|entry| Held { damaged: true, ..held(entry) })
+                }
+                Err(Failure::Absent) => {
+                    self.notice(chunk);
+                    None
+                }
+                Err(failure) => return Err(failure),
+            });
+        }
+        if any_damaged && let Err(error) = self.engine.flush_index() {
+            tracing::warn!(server = %self.label.server, %error, "could not save which shards are damaged");
+        }
+        Ok(Reply::Found(found))
+    }
+}
