@@ -1,3 +1,4 @@
 //! S3 over HTTP, on top of objects, on top of blobs and the catalog.
 
+pub mod blobs;
 pub mod catalog;

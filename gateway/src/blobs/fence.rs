@@ -1,0 +1,74 @@
+//! The map as the catalog keeps it, and the fence that stops a write from counting on a drive that is gone.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::Epoch;
+use tomos_chunkstore::map::{Map, Role};
+
+use super::write::Written;
+use super::{BlobError, Blobs};
+use crate::catalog::{Batch, Catalog, CatalogError, Record, Table};
+
+impl Record for Map {
+    const NAME: &'static str = "map";
+}
+
+/// The epoch of the last map in which a drive with shards on it was replaced or removed.
+#[derive(Serialize, Deserialize)]
+struct Fence(Epoch);
+
+impl Record for Fence {
+    const NAME: &'static str = "fence";
+}
+
+fn map_key() -> Vec<u8> {
+    Table::Store.key(&[b"map"])
+}
+
+fn fence_key() -> Vec<u8> {
+    Table::Store.key(&[b"fence"])
+}
+
+/// The map in a catalog, with a condition in `batch` that it stays so.
+pub async fn watch_map(catalog: &Catalog, batch: &mut Batch) -> Result<Option<Map>, CatalogError> {
+    match catalog.watch::<Map>(batch, &map_key()).await? {
+        Some(map) if !map.is_valid() => Err(CatalogError::Unreadable("the map, which contradicts itself".into())),
+        map => Ok(map),
+    }
+}
+
+/// Adds to a batch a map that follows `old`.
+pub fn put_map(batch: &mut Batch, old: Option<&Map>, new: &Map) {
+    let mut holders = old.iter().flat_map(|old| &old.members).filter(|member| member.role != Role::Drained);
+    if holders.any(|member| new.member(member.id).is_none_or(|now| now.drive != member.drive)) {
+        batch.put(fence_key(), &Fence(new.epoch));
+    }
+    batch.put(map_key(), new);
+}
+
+impl Blobs {
+    /// Takes the catalog's map as this process's image, if it is newer.
+    pub async fn refresh_map(&self) -> Result<(), CatalogError> {
+        if let Some(map) = watch_map(self.catalog(), &mut Batch::default()).await? {
+            self.cluster().learn(Arc::new(map));
+        }
+        Ok(())
+    }
+
+    /// Lets a batch commit only if no drive that acknowledged the shards has been replaced since.
+    pub(super) async fn require_unfenced(&self, batch: &mut Batch, written: &Written) -> Result<(), BlobError> {
+        let fence = self.catalog().watch::<Fence>(batch, &fence_key()).await?;
+        if let Some(Fence(epoch)) = fence.filter(|fence| fence.0 > written.since) {
+            if self.cluster().map().epoch < epoch {
+                self.refresh_map().await?;
+            }
+            let map = self.cluster().map();
+            let gone = written.drives.iter().find(|&&(id, drive)| map.member(id).is_none_or(|now| now.drive != drive));
+            if let Some((server, _)) = gone {
+                return Err(BlobError::Unavailable(format!("server {server} was replaced during the upload")));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,179 @@
+//! Blobs: immutable runs of bytes, erasure-coded on the chunk servers and counted in the catalog.
+
+mod budget;
+mod fence;
+mod lease;
+mod protection;
+mod read;
+mod record;
+mod references;
+mod rewrite;
+mod write;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::{Cluster, random_bytes};
+
+use crate::catalog::{Batch, Catalog, CatalogError, KeyRange, Record, Table};
+pub use fence::{put_map, watch_map};
+pub use protection::{BucketProtection, StoreProtection};
+pub use record::{BlobRecord, Standing};
+pub use references::{DeadBlob, Fate};
+pub(crate) use write::{BlobWriter, NewBlob};
+
+/// The keys asked of the catalog at a time.
+const PAGE: usize = 1024;
+
+/// A bucket, under a name that is never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BucketId(#[serde(with = "postcard::fixint::le")] pub u64);
+
+impl BucketId {
+    pub(crate) fn random() -> Self {
+        BucketId(u64::from_le_bytes(random_bytes()))
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 8] {
+        self.0.to_be_bytes()
+    }
+}
+
+/// Why a blob was not read or written.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum BlobError {
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("too many uploads are under way")]
+    Busy,
+    #[error("the drives are full; delete objects or add a server")]
+    Full,
+    #[error("{0}")]
+    Lost(String),
+    #[error("the data was deleted meanwhile")]
+    Gone,
+}
+
+#[derive(Clone, Copy)]
+enum Counter {
+    Chunks,
+    DeadBytes,
+    Commits,
+}
+
+impl Counter {
+    fn key(self) -> Vec<u8> {
+        Table::Blob.key(&[match self {
+            Counter::Chunks => b"chunks",
+            Counter::DeadBytes => b"dead",
+            Counter::Commits => b"commits",
+        }])
+    }
+}
+
+/// Sums over all blobs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    /// The chunks of blobs that are not dead.
+    pub chunks: u64,
+    /// About what the shards of dead blobs take.
+    pub dead_bytes: u64,
+    /// How many blobs were ever committed.
+    pub commits: u64,
+}
+
+/// Why nothing may be deleted from the drives until an operator says that this catalog is the right one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Suspension(pub String);
+
+impl Record for Suspension {
+    const NAME: &'static str = "suspension";
+}
+
+impl Suspension {
+    /// Where the catalog keeps it.
+    pub fn key() -> Vec<u8> {
+        Table::Store.key(&[b"suspension"])
+    }
+}
+
+/// What goes into a catalog along with an import, which may be older than the drives.
+pub fn import_batch() -> Batch {
+    let mut batch = Batch::default();
+    batch.put(Suspension::key(), &Suspension("the catalog was imported".into()));
+    batch
+}
+
+struct Shared {
+    catalog: Catalog,
+    cluster: Arc<Cluster>,
+    leases: lease::Leases,
+    budget: budget::Budget,
+    readers: Arc<()>,
+}
+
+/// A handle on a store's blobs.
+#[derive(Clone)]
+pub struct Blobs(Arc<Shared>);
+
+impl Blobs {
+    /// The catalog must hold a [`StoreProtection`].
+    pub fn new(catalog: Catalog, cluster: Arc<Cluster>) -> Self {
+        let (leases, budget, readers) = Default::default();
+        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, readers }))
+    }
+
+    /// The catalog that records them.
+    pub fn catalog(&self) -> &Catalog {
+        &self.0.catalog
+    }
+
+    /// The servers that hold them.
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.0.cluster
+    }
+
+    /// The counters.
+    pub async fn totals(&self) -> Result<Totals, CatalogError> {
+        let keys = [Counter::Chunks, Counter::DeadBytes, Counter::Commits].map(Counter::key);
+        let values = self.catalog().counters(&[&keys[0], &keys[1], &keys[2]]).await?;
+        let [chunks, dead_bytes, commits] = [0, 1, 2].map(|at| values[at].max(0) as u64);
+        Ok(Totals { chunks, dead_bytes, commits })
+    }
+
+    async fn get_all(&self, keys: &[Vec<u8>]) -> Result<Vec<Option<Bytes>>, CatalogError> {
+        let mut values = Vec::with_capacity(keys.len());
+        for page in keys.chunks(PAGE) {
+            values.extend(self.catalog().get_raw(&page.iter().map(Vec::as_slice).collect::<Vec<_>>()).await?);
+        }
+        Ok(values)
+    }
+
+    /// Every entry of a range that is known to be short.
+    async fn scan_all(&self, mut range: KeyRange) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError> {
+        let mut entries = Vec::new();
+        loop {
+            let page = self.catalog().scan(&range, PAGE).await?;
+            let last = page.get(PAGE - 1).map(|(key, _)| key.clone());
+            entries.extend(page);
+            let Some(last) = last else { return Ok(entries) };
+            range = range.after(&last);
+        }
+    }
+}
+
+#[cfg(test)]
+impl Blobs {
+    /// An empty store in memory, with six servers at 4+2.
+    pub(crate) async fn in_memory() -> Self {
+        let layout = tomos_codec::Layout::new(4, 2).unwrap();
+        let (catalog, mut batch) = (Catalog::in_memory(), Batch::default());
+        let protection = StoreProtection { codec: Default::default(), layout, automatic: false, parity_step: 16 };
+        batch.put(StoreProtection::key(), &protection);
+        catalog.commit(batch).await.unwrap();
+        Blobs::new(catalog, Cluster::simulated(layout.width(), layout).await.0)
+    }
+}

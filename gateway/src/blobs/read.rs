@@ -1,0 +1,82 @@
+//! Reading a range of a blob as a stream, a few stripes ahead of its consumer.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use tomos_chunkstore::BlobId;
+
+use super::record::{self, BlobRecord};
+use super::{BlobError, Blobs};
+
+/// What one question to the servers covers, and how many are under way, for the first few long reads and for a crowd.
+const AMPLE: (u64, usize) = (1 << 20, 2);
+const FRUGAL: (u64, usize) = (128 << 10, 1);
+const AMPLE_READERS: usize = 12;
+
+impl Blobs {
+    /// The bytes of a range, which must lie within the blob.
+    pub(crate) fn read(&self, blob: BlobId, range: Range<u64>) -> BoxStream<'static, Result<Bytes, BlobError>> {
+        let blobs = self.clone();
+        let windows = async move {
+            let record = Arc::new(blobs.record(blob).await?);
+            // Each long read holds a clone of `readers`, so its count is theirs.
+            let place = (range.end - range.start > FRUGAL.0).then(|| blobs.0.readers.clone());
+            let (window, ahead) = if Arc::strong_count(&blobs.0.readers) <= AMPLE_READERS { AMPLE } else { FRUGAL };
+            let reads = stream::iter(windows(record.clone(), blob, range, window)).map(move |window| {
+                let _place = &place;
+                blobs.clone().read_window(blob, record.clone(), window)
+            });
+            Ok::<_, BlobError>(reads.buffered(ahead))
+        };
+        stream::once(windows).try_flatten().map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()
+    }
+
+    async fn record(&self, blob: BlobId) -> Result<BlobRecord, BlobError> {
+        self.catalog().get(&record::key(blob)).await?.ok_or(BlobError::Gone)
+    }
+
+    /// A range that lies within one chunk.
+    async fn read_window(
+        self,
+        blob: BlobId,
+        mut record: Arc<BlobRecord>,
+        range: Range<u64>,
+    ) -> Result<Vec<Bytes>, BlobError> {
+        let index = range.start >> record.chunk_bits;
+        let base = index << record.chunk_bits;
+        let within = (range.start - base) as usize..(range.end - base) as usize;
+        loop {
+            let chunk = record.chunk(blob, index as u32).filter(|chunk| within.end <= chunk.len as usize);
+            let chunk = chunk.ok_or_else(|| BlobError::Lost(format!("blob {blob} is shorter than its object")))?;
+            let unreadable = match self.cluster().read(chunk, within.clone()).await {
+                Ok(pieces) => return Ok(pieces),
+                Err(unreadable) => unreadable,
+            };
+            // The blob may have been rewritten since its record was read, or have moved to servers that only a newer
+            // map knows.
+            let (now, epoch) = (self.record(blob).await?, self.cluster().map().epoch);
+            self.refresh_map().await?;
+            if now.runs == record.runs && self.cluster().map().epoch == epoch {
+                return Err(if now.is_dead() { BlobError::Gone } else { BlobError::Lost(unreadable.to_string()) });
+            }
+            record = Arc::new(now);
+        }
+    }
+}
+
+/// Cuts a range at the ends of chunks, and of runs of whole stripes of about `size` bytes.
+fn windows(record: Arc<BlobRecord>, blob: BlobId, mut rest: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let index = rest.start >> record.chunk_bits;
+        let base = index << record.chunk_bits;
+        let stripe = record.chunk(blob, index as u32).map_or(size, |chunk| chunk.whole_stripe_len() as u64);
+        let step = (size / stripe).max(1) * stripe;
+        let end = base + (((rest.start - base) / step + 1) * step).min(1 << record.chunk_bits);
+        let window = rest.start..end.min(rest.end);
+        rest.start = window.end;
+        (!window.is_empty()).then_some(window)
+    })
+}

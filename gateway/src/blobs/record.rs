@@ -1,0 +1,106 @@
+//! What the catalog keeps of a blob. It names no servers and does not grow with the blob, so moving or repairing a
+//! shard never touches it.
+
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
+use tomos_codec::{Codec, Layout};
+
+use super::BucketId;
+use crate::catalog::{Record, Table};
+
+/// Chunks that share an encoding, from `first` up to the next run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Run {
+    pub(super) first: u32,
+    pub(super) encoding: EncodingId,
+    pub(super) codec: Codec,
+    pub(super) layout: Layout,
+}
+
+/// A blob's chunks, and how many objects and parts use them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlobRecord {
+    pub bucket: BucketId,
+    pub(super) len: u64,
+    /// Every chunk but the last has two to this power bytes.
+    pub(super) chunk_bits: u8,
+    /// At 0 the blob is dead, for good.
+    pub(super) references: u64,
+    /// The latest rewrite that was begun. Only that one can commit.
+    pub(super) generation: u32,
+    /// Some chunks have fewer data shards than was wanted, because servers were away.
+    pub narrow: bool,
+    pub(super) runs: Vec<Run>,
+}
+
+impl Record for BlobRecord {
+    const NAME: &'static str = "blob";
+}
+
+pub(super) fn key(blob: BlobId) -> Vec<u8> {
+    Table::Blob.key(&[&blob.to_bytes()])
+}
+
+/// Within a generation the codec is fixed and a second attempt at a chunk has a smaller `k`, so shards with one id
+/// always have the same bytes.
+pub(super) fn encoding(generation: u32, layout: Layout) -> EncodingId {
+    EncodingId(generation << 8 | layout.k() as u32)
+}
+
+fn generation(encoding: EncodingId) -> u32 {
+    encoding.0 >> 8
+}
+
+/// What a chunk that a server holds is to its blob.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Reads use it.
+    Current(Chunk),
+    /// The blob is dead, and its shards go when its grace period ends.
+    Dead,
+    /// Part of a rewrite that may yet commit.
+    Pending,
+    /// Of an attempt or an encoding that no read will ever use again.
+    Superseded,
+}
+
+impl BlobRecord {
+    /// Whether nothing refers to the blob any more.
+    pub fn is_dead(&self) -> bool {
+        self.references == 0
+    }
+
+    /// How many chunks the blob has.
+    pub fn chunk_count(&self) -> u32 {
+        self.len.div_ceil(1 << self.chunk_bits) as u32
+    }
+
+    /// The chunk with this index.
+    pub fn chunk(&self, blob: BlobId, index: u32) -> Option<Chunk> {
+        let run = self.runs.iter().rfind(|run| run.first <= index).filter(|_| index < self.chunk_count())?;
+        let len = (self.len - (u64::from(index) << self.chunk_bits)).min(1 << self.chunk_bits) as u32;
+        Some(Chunk { id: ChunkId { blob, index, encoding: run.encoding }, codec: run.codec, layout: run.layout, len })
+    }
+
+    /// The blob's chunks, in order.
+    pub fn chunks(&self, blob: BlobId) -> impl Iterator<Item = Chunk> + '_ {
+        (0..self.chunk_count()).filter_map(move |index| self.chunk(blob, index))
+    }
+
+    /// What a chunk of this blob's id is to it.
+    pub fn standing(&self, id: ChunkId) -> Standing {
+        let committed = self.runs.first().map_or(0, |run| generation(run.encoding));
+        match self.chunk(id.blob, id.index).filter(|chunk| chunk.id == id) {
+            Some(_) if self.is_dead() => Standing::Dead,
+            Some(chunk) => Standing::Current(chunk),
+            None if generation(id.encoding) < self.generation.max(committed + 1) => Standing::Superseded,
+            None => Standing::Pending,
+        }
+    }
+
+    /// The bytes of its shards as they were written.
+    pub(super) fn stored_len(&self, blob: BlobId) -> u64 {
+        let shards = self.chunks(blob).flat_map(|chunk| (0..chunk.layout.width()).map(move |at| chunk.shard(at)));
+        shards.map(|shard| shard.payload_len() as u64).sum()
+    }
+}

@@ -1,0 +1,133 @@
+//! Counting who uses a blob, and what collection may conclude from the catalog.
+//!
+//! A blob dies in the very batch that drops its last reference, and every new reference is conditional on its record,
+//! so nothing can come to refer to a dead blob.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::BlobId;
+
+use super::record::{self, BlobRecord};
+use super::{BlobError, Blobs, Counter, lease};
+use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
+
+/// Marks a blob in the queue of the dead, whose keys are the time of death and the blob's id.
+#[derive(Serialize, Deserialize)]
+struct Death;
+
+impl Record for Death {
+    const NAME: &'static str = "dead blob";
+}
+
+fn millis(time: SystemTime) -> [u8; 8] {
+    (time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64).to_be_bytes()
+}
+
+/// A blob whose shards may go.
+pub struct DeadBlob {
+    pub id: BlobId,
+    pub record: BlobRecord,
+    /// Its place in the queue.
+    pub key: Vec<u8>,
+    stored: Bytes,
+}
+
+/// What the catalog says of a blob whose shards a server has.
+#[derive(Clone, Debug)]
+pub enum Fate {
+    Recorded(BlobRecord),
+    /// It has no record and never will.
+    Abandoned,
+    /// It has no record, and its lease is not known to be closed.
+    Uncommitted,
+}
+
+impl Blobs {
+    /// Adds to a batch the conditions and changes that move reference counts. Call it at most once per batch.
+    pub(crate) async fn change_references(
+        &self,
+        batch: &mut Batch,
+        changes: &[(BlobId, i64)],
+    ) -> Result<(), BlobError> {
+        let mut sums = BTreeMap::<BlobId, i64>::new();
+        changes.iter().for_each(|&(blob, change)| *sums.entry(blob).or_default() += change);
+        let keys: Vec<_> = sums.keys().map(|&blob| record::key(blob)).collect();
+        let values = self.get_all(&keys).await?;
+        for (((blob, change), key), value) in sums.into_iter().zip(keys).zip(values) {
+            let record = value.as_deref().map(BlobRecord::decode).transpose()?.filter(|record| !record.is_dead());
+            batch.expect(key.clone(), value);
+            // Whoever let go of it first also changed what the caller read, so that batch will not commit.
+            let Some(mut record) = record else { if change <= 0 { continue } else { return Err(BlobError::Gone) } };
+            record.references = record.references.saturating_add_signed(change);
+            if record.is_dead() {
+                batch.put(Table::DeadBlob.key(&[&millis(SystemTime::now()), &blob.to_bytes()]), &Death);
+                batch.add(Counter::Chunks.key(), -i64::from(record.chunk_count()));
+                batch.add(Counter::DeadBytes.key(), record.stored_len(blob) as i64);
+            }
+            batch.put(key, &record);
+        }
+        Ok(())
+    }
+
+    /// The blobs that have been dead for `grace`, oldest first, from after a place in the queue.
+    pub async fn dead(&self, grace: Duration, after: &[u8], limit: usize) -> Result<Vec<DeadBlob>, CatalogError> {
+        let mut range = KeyRange::prefix(Table::DeadBlob.key(&[])).after(after);
+        // With no grace at all, a clock that was set back must not keep anything.
+        if !grace.is_zero() {
+            range.end = Table::DeadBlob.key(&[&millis(SystemTime::now().checked_sub(grace).unwrap_or(UNIX_EPOCH))]);
+        }
+        let queued = self.catalog().scan(&range, limit).await?.into_iter().map(|(key, _)| key);
+        let queued: Vec<_> = queued.filter_map(|key| Some((BlobId::from_bytes(key.get(9..)?)?, key))).collect();
+        let values = self.get_all(&queued.iter().map(|(id, _)| record::key(*id)).collect::<Vec<_>>()).await?;
+        let mut dead = Vec::new();
+        for ((id, key), stored) in queued.into_iter().zip(values) {
+            let Some(stored) = stored else { continue };
+            let record = BlobRecord::decode(&stored)?;
+            dead.extend(record.is_dead().then_some(DeadBlob { id, record, key, stored }));
+        }
+        Ok(dead)
+    }
+
+    /// Removes the records of dead blobs. A shard that outlives its record is found as abandoned.
+    pub async fn bury(&self, dead: &[DeadBlob]) -> Result<(), CatalogError> {
+        let mut batch = Batch::default();
+        for blob in dead {
+            batch.expect(record::key(blob.id), Some(blob.stored.clone()));
+            batch.delete(record::key(blob.id));
+            batch.delete(blob.key.clone());
+        }
+        batch.add(Counter::DeadBytes.key(), -dead.iter().map(|it| it.record.stored_len(it.id) as i64).sum::<i64>());
+        self.catalog().commit(batch).await
+    }
+
+    /// The fate of each of some blobs.
+    pub async fn fates(&self, blobs: &[BlobId]) -> Result<HashMap<BlobId, Fate>, CatalogError> {
+        let mut fates = HashMap::with_capacity(blobs.len());
+        let values = self.get_all(&blobs.iter().map(|&blob| record::key(blob)).collect::<Vec<_>>()).await?;
+        for (&blob, value) in blobs.iter().zip(values) {
+            let found = match value {
+                Some(value) => vec![Some(value), None],
+                // Both from one instant: a blob may commit, and its lease close, between two reads.
+                None => self.catalog().get_raw(&[&record::key(blob), &lease::closed_key(blob.lease)]).await?,
+            };
+            let fate = match (&found[0], &found[1]) {
+                (Some(value), _) => Fate::Recorded(BlobRecord::decode(value)?),
+                (None, Some(_closed)) => Fate::Abandoned,
+                (None, None) => Fate::Uncommitted,
+            };
+            fates.insert(blob, fate);
+        }
+        Ok(fates)
+    }
+
+    /// A page of all blobs, dead ones included, in the order of their ids.
+    pub async fn page(&self, after: Option<BlobId>, limit: usize) -> Result<Vec<(BlobId, BlobRecord)>, CatalogError> {
+        let range = KeyRange::prefix(Table::Blob.key(&[])).after(&after.map(record::key).unwrap_or_default());
+        let entries = self.catalog().scan(&range, limit).await?;
+        let named = entries.iter().filter_map(|(key, value)| Some((BlobId::from_bytes(&key[1..])?, value)));
+        named.map(|(blob, value)| Ok((blob, BlobRecord::decode(value)?))).collect()
+    }
+}

@@ -1,0 +1,65 @@
+//! Writing a stored blob again under its bucket's present codec and layout.
+
+use futures_util::TryStreamExt;
+use tomos_chunkstore::BlobId;
+
+use super::record::{self, BlobRecord};
+use super::write::{Cutter, Recipe, Written};
+use super::{BlobError, Blobs};
+use crate::catalog::{Batch, CatalogError};
+
+/// Commits are retried this often while copies keep changing the blob's reference count.
+const MAX_CONFLICTS: usize = 16;
+
+impl Blobs {
+    /// Rewrites a blob and returns its length. Reads go on meanwhile; the old shards are left for collection.
+    pub async fn rewrite(&self, blob: BlobId) -> Result<u64, BlobError> {
+        let begin = |record: &mut BlobRecord| {
+            record.generation += 1;
+            Ok(())
+        };
+        let old = self.update(blob, None, begin).await?;
+        let (store, chosen) = self.protection(old.bucket).await?;
+        let (codec, layout) = chosen.or(store);
+        let recipe = Recipe { blob, generation: old.generation, codec, layout, chunk_bits: old.chunk_bits };
+        let mut cutter = Cutter::new(self, recipe, old.len).await?;
+        let mut pieces = self.read(blob, 0..old.len);
+        while let Some(piece) = pieces.try_next().await? {
+            cutter.write(&piece).await?;
+        }
+        let written = cutter.finish().await?;
+        let switch = |record: &mut BlobRecord| {
+            if record.generation != old.generation {
+                return Err(BlobError::Unavailable("a later rewrite has begun".into()));
+            }
+            (record.runs, record.narrow) = (written.runs.clone(), written.narrow);
+            Ok(())
+        };
+        self.update(blob, Some(&written), switch).await?;
+        Ok(old.len)
+    }
+
+    /// Changes the record of a blob that is not dead.
+    async fn update(
+        &self,
+        blob: BlobId,
+        written: Option<&Written>,
+        change: impl Fn(&mut BlobRecord) -> Result<(), BlobError>,
+    ) -> Result<BlobRecord, BlobError> {
+        for _ in 0..MAX_CONFLICTS {
+            let mut batch = Batch::default();
+            let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
+            let mut record = record.filter(|record| !record.is_dead()).ok_or(BlobError::Gone)?;
+            change(&mut record)?;
+            if let Some(written) = written {
+                self.require_unfenced(&mut batch, written).await?;
+            }
+            batch.put(record::key(blob), &record);
+            match self.catalog().commit(batch).await {
+                Err(CatalogError::Conflict) => {}
+                outcome => return Ok(outcome.map(|()| record)?),
+            }
+        }
+        Err(CatalogError::Conflict.into())
+    }
+}

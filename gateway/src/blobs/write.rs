@@ -1,0 +1,232 @@
+//! Writing a blob chunk by chunk, and committing it once every shard is flushed.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::task::AbortOnDropHandle;
+use tomos_chunkstore::{
+    BlobId, Chunk, ChunkEncoder, ChunkId, Cluster, DriveId, EncodedChunk, Epoch, ServerId, WriteError,
+};
+use tomos_codec::{Codec, Layout};
+
+use super::lease::{self, Lease};
+use super::record::{self, BlobRecord, Run};
+use super::{BlobError, Blobs, BucketId, Counter};
+use crate::catalog::Batch;
+
+/// Chunks of one blob that are flushed while the next one fills.
+const MAX_FLUSHING: usize = 3;
+
+/// A flushed chunk and the drives that have its shards.
+type Flushed = (Chunk, Vec<(ServerId, DriveId)>);
+
+/// What a blob is to be written as.
+#[derive(Clone, Copy)]
+pub(super) struct Recipe {
+    pub(super) blob: BlobId,
+    pub(super) generation: u32,
+    pub(super) codec: Codec,
+    pub(super) layout: Layout,
+    pub(super) chunk_bits: u8,
+}
+
+impl Recipe {
+    fn chunk_id(&self, index: u32, layout: Layout) -> ChunkId {
+        ChunkId { blob: self.blob, index, encoding: record::encoding(self.generation, layout) }
+    }
+
+    /// Flushes a chunk, under a narrower layout if too few servers turn out to take it.
+    async fn flush(self, cluster: &Cluster, mut encoded: EncodedChunk) -> Result<Flushed, BlobError> {
+        loop {
+            let chunk = encoded.chunk();
+            match cluster.write(&encoded, chunk.layout != self.layout).await {
+                Ok(drives) => return Ok((chunk, drives)),
+                Err(WriteError::Narrow(layout)) => {
+                    let corrupt = || BlobError::Unavailable("a chunk was corrupted in memory".into());
+                    encoded = encoded.recode(self.chunk_id(chunk.id.index, layout), layout).ok_or_else(corrupt)?;
+                }
+                Err(WriteError::Full) => return Err(BlobError::Full),
+                Err(WriteError::Unavailable(why)) => return Err(BlobError::Unavailable(why)),
+            }
+        }
+    }
+}
+
+/// The shards of a blob, all flushed.
+pub(super) struct Written {
+    pub(super) len: u64,
+    pub(super) runs: Vec<Run>,
+    pub(super) narrow: bool,
+    /// The drives that acknowledged shards, and the epoch before the first did.
+    pub(super) drives: BTreeSet<(ServerId, DriveId)>,
+    pub(super) since: Epoch,
+}
+
+/// Cuts bytes into chunks and flushes them behind the caller.
+pub(super) struct Cutter {
+    blobs: Blobs,
+    recipe: Recipe,
+    expected_len: u64,
+    /// Never widens again, so that the blob has few runs.
+    layout: Layout,
+    filling: Option<ChunkEncoder>,
+    flushing: VecDeque<AbortOnDropHandle<Result<Flushed, BlobError>>>,
+    written: Written,
+    _memory: OwnedSemaphorePermit,
+}
+
+impl Cutter {
+    pub(super) async fn new(blobs: &Blobs, recipe: Recipe, expected_len: u64) -> Result<Self, BlobError> {
+        let _memory = blobs.0.budget.to_fill(expected_len.min(1 << recipe.chunk_bits), recipe.layout).await?;
+        // A layout is widened in the same commit as the rows, so rows that are too short may just be an old image.
+        if blobs.cluster().map().groups[0].row.len() < recipe.layout.width() {
+            blobs.refresh_map().await?;
+        }
+        let since = blobs.cluster().map().epoch;
+        let written = Written { len: 0, runs: Vec::new(), narrow: false, drives: BTreeSet::new(), since };
+        let (blobs, layout, flushing) = (blobs.clone(), recipe.layout, VecDeque::new());
+        Ok(Cutter { blobs, recipe, expected_len, layout, filling: None, flushing, written, _memory })
+    }
+
+    pub(super) async fn write(&mut self, mut bytes: &[u8]) -> Result<(), BlobError> {
+        let chunk_len = 1 << self.recipe.chunk_bits;
+        while !bytes.is_empty() {
+            let mut encoder = self.filling.take().unwrap_or_else(|| self.next_encoder());
+            let (now, later) = bytes.split_at(bytes.len().min(chunk_len - encoder.filled()));
+            encoder.push(now);
+            self.written.len += now.len() as u64;
+            bytes = later;
+            if encoder.filled() == chunk_len {
+                self.flush_behind(encoder.finish()).await?;
+            } else {
+                self.filling = Some(encoder);
+            }
+        }
+        Ok(())
+    }
+
+    fn next_encoder(&mut self) -> ChunkEncoder {
+        let index = (self.written.len >> self.recipe.chunk_bits) as u32;
+        self.layout = self.blobs.cluster().layout_for(self.recipe.chunk_id(index, self.layout), self.layout);
+        let expected = self.expected_len.saturating_sub(self.written.len).min(1 << self.recipe.chunk_bits);
+        ChunkEncoder::new(self.recipe.chunk_id(index, self.layout), self.recipe.codec, self.layout, expected as usize)
+    }
+
+    async fn flush_behind(&mut self, encoded: EncodedChunk) -> Result<(), BlobError> {
+        loop {
+            let memory = self.blobs.0.budget.to_flush(encoded.chunk().len.into(), self.layout);
+            if let Some(memory) = memory.filter(|_| self.flushing.len() < MAX_FLUSHING) {
+                let (recipe, cluster) = (self.recipe, self.blobs.cluster().clone());
+                self.flushing.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
+                    let _memory = memory;
+                    recipe.flush(&cluster, encoded).await
+                })));
+                return Ok(());
+            }
+            if !self.settle_oldest().await? {
+                let flushed = self.recipe.flush(self.blobs.cluster(), encoded).await?;
+                self.note(flushed);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Waits for the oldest chunk that is being flushed, if there is one.
+    async fn settle_oldest(&mut self) -> Result<bool, BlobError> {
+        let Some(task) = self.flushing.pop_front() else { return Ok(false) };
+        self.note(task.await.map_err(|error| BlobError::Unavailable(error.to_string()))??);
+        Ok(true)
+    }
+
+    fn note(&mut self, (chunk, drives): Flushed) {
+        let Chunk { id, codec, layout, .. } = chunk;
+        if self.written.runs.last().is_none_or(|run| run.layout != layout) {
+            self.written.runs.push(Run { first: id.index, encoding: id.encoding, codec, layout });
+        }
+        if layout.k() < self.layout.k() {
+            self.layout = layout;
+        }
+        self.written.narrow |= layout != self.recipe.layout;
+        self.written.drives.extend(drives);
+    }
+
+    pub(super) async fn finish(mut self) -> Result<Written, BlobError> {
+        let last = match self.filling.take() {
+            Some(encoder) => Some(self.recipe.flush(self.blobs.cluster(), encoder.finish()).await?),
+            None => None,
+        };
+        while self.settle_oldest().await? {}
+        last.into_iter().for_each(|flushed| self.note(flushed));
+        Ok(self.written)
+    }
+}
+
+/// A new blob that is being written. Dropping it abandons the blob, and collection finds what it left.
+pub(crate) struct BlobWriter {
+    cutter: Cutter,
+    bucket: BucketId,
+    lease: Arc<Lease>,
+}
+
+/// A blob whose shards are flushed, and that the catalog does not know yet. Keep it until its commit has returned.
+pub(crate) struct NewBlob {
+    blobs: Blobs,
+    recipe: Recipe,
+    bucket: BucketId,
+    written: Written,
+    _lease: Arc<Lease>,
+}
+
+impl Blobs {
+    /// Begins a blob with the bucket's protection. `expected_len` only sizes buffers.
+    pub(crate) async fn writer(&self, bucket: BucketId, expected_len: Option<u64>) -> Result<BlobWriter, BlobError> {
+        let (store, chosen) = self.protection(bucket).await?;
+        let ((codec, layout), (blob, lease)) = (chosen.or(store), self.new_id().await?);
+        let recipe = Recipe { blob, generation: 0, codec, layout, chunk_bits: self.0.budget.chunk_bits(layout) };
+        Ok(BlobWriter { cutter: Cutter::new(self, recipe, expected_len.unwrap_or(u64::MAX)).await?, bucket, lease })
+    }
+}
+
+impl BlobWriter {
+    /// Appends bytes. After an error the blob can only be dropped.
+    pub(crate) async fn write(&mut self, bytes: &[u8]) -> Result<(), BlobError> {
+        self.cutter.write(bytes).await
+    }
+
+    /// Returns once every shard is flushed.
+    pub(crate) async fn finish(self) -> Result<NewBlob, BlobError> {
+        let (blobs, recipe) = (self.cutter.blobs.clone(), self.cutter.recipe);
+        Ok(NewBlob { blobs, recipe, bucket: self.bucket, written: self.cutter.finish().await?, _lease: self.lease })
+    }
+}
+
+impl NewBlob {
+    pub(crate) fn id(&self) -> BlobId {
+        self.recipe.blob
+    }
+
+    /// Adds to a batch the blob's record, with one reference, and the conditions under which it may be committed.
+    pub(crate) async fn link(&self, batch: &mut Batch) -> Result<(), BlobError> {
+        let (closed, lease) = (lease::closed_key(self.id().lease), self.id().lease);
+        if self.blobs.catalog().get_raw(&[&closed]).await?[0].is_some() {
+            self.blobs.lease_was_closed(lease).await;
+            return Err(BlobError::Unavailable("the gateway was taken for dead during the upload".into()));
+        }
+        batch.expect(closed, None);
+        self.blobs.require_unfenced(batch, &self.written).await?;
+        let record = BlobRecord {
+            bucket: self.bucket,
+            len: self.written.len,
+            chunk_bits: self.recipe.chunk_bits,
+            references: 1,
+            generation: 0,
+            narrow: self.written.narrow,
+            runs: self.written.runs.clone(),
+        };
+        batch.put(record::key(self.id()), &record);
+        batch.add(Counter::Chunks.key(), record.chunk_count().into());
+        batch.add(Counter::Commits.key(), 1);
+        Ok(())
+    }
+}
