@@ -31,6 +31,8 @@ fn format_name(name: FileName) -> String {
         FileName::Segment(number) => format!("{number:08x}.segment"),
         FileName::Run(number) => format!("{number:08x}.index"),
         FileName::Journal(number) => format!("{number:016x}.journal"),
+        FileName::Catalog => "catalog.redb".into(),
+        FileName::CatalogDraft => "catalog.draft".into(),
     }
 }
 
@@ -42,6 +44,8 @@ fn parse_name(text: &str) -> Option<FileName> {
         (number, "segment") => FileName::Segment(u32::from_str_radix(number, 16).ok()?),
         (number, "index") => FileName::Run(u32::from_str_radix(number, 16).ok()?),
         (number, "journal") => FileName::Journal(u64::from_str_radix(number, 16).ok()?),
+        ("catalog", "redb") => FileName::Catalog,
+        ("catalog", "draft") => FileName::CatalogDraft,
         _ => return None,
     };
     (format_name(name) == text).then_some(name)

@@ -36,6 +36,10 @@ pub enum FileName {
     Segment(u32),
     Run(u32),
     Journal(u64),
+    /// The embedded catalog's index, in a state directory.
+    Catalog,
+    /// That index, while it is being rebuilt.
+    CatalogDraft,
 }
 
 /// The size of the file system under a drive, in bytes.

@@ -1,13 +1,36 @@
-//! The erasure-coded journal of the embedded catalog.
+//! The journal of the embedded catalog: a log of entries and a snapshot, erasure-coded over a set of drives.
+//!
+//! A write reaches at least `m + 1` members of the set and a recovery hears from at least `n - m`, so the two always
+//! meet. docs/catalog.md gives the whole argument. The journal does not look inside what it keeps.
 
-use std::io;
-use std::sync::Arc;
+mod anchor;
+mod coding;
+mod files;
+mod log_file;
+mod protocol;
+mod reader;
+mod recovery;
+mod roster;
+#[cfg(any(test, feature = "simulation"))]
+mod simulated;
+mod snapshot;
+mod upkeep;
+mod writer;
 
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
+
+pub use anchor::Position;
+pub(crate) use files::JournalFiles;
+pub use protocol::{Reply, Request};
+pub use reader::{End, LogReader, Reader};
+pub use recovery::Recovery;
+#[cfg(any(test, feature = "simulation"))]
+pub use simulated::SimulatedMembers;
+pub use snapshot::{Image, Source};
+pub use upkeep::Protection;
+pub use writer::Journal;
 
 use crate::DriveId;
-use crate::disk::Disk;
 
 /// A drive that could hold part of the journal.
 #[derive(Clone, Debug)]
@@ -24,31 +47,27 @@ pub struct Candidate {
 pub trait Members: Send + Sync {
     /// Asks one drive. It has a time limit, and fails at once for a server that is known to be down.
     async fn call(&self, drive: DriveId, request: Request) -> Result<Reply, String>;
-    /// Every drive now known.
+    /// Every drive now known. One that is left out is taken to be gone for good.
     fn drives(&self) -> Vec<Candidate>;
 }
 
-/// A message to the journal's files on one drive.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request(());
-
-/// The answer to a [`Request`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reply(());
-
-/// The journal's files on one drive.
-pub(crate) struct JournalFiles;
-
-impl JournalFiles {
-    pub(crate) fn open(_disk: Arc<dyn Disk>) -> io::Result<Self> {
-        Ok(JournalFiles)
-    }
-
-    pub(crate) fn handle(&self, _request: Request) -> Result<Reply, String> {
-        Err("the journal is not built yet".into())
-    }
-
-    pub(crate) fn bytes(&self) -> u64 {
-        0
-    }
+/// Why the journal could not be read or written.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum JournalError {
+    #[error("no drive that answered holds a journal")]
+    Missing,
+    #[error("only {heard} of the journal's {members} drives answered intact, and it takes {needed} to be sure of it")]
+    TooFewToRead { heard: usize, needed: usize, members: usize },
+    #[error("a write to the journal needs {needed} drives, and {reached} can take it{cause}")]
+    TooFewToWrite { reached: usize, needed: usize, cause: String },
+    #[error("too few shards of {0} are left")]
+    Lost(String),
+    #[error("the journal does not pass through entry {0}, where the index stands")]
+    Diverged(u64),
+    #[error("the drives hold the journal of store {0}")]
+    OtherStore(crate::StoreId),
+    #[error("another process has taken over the journal; only one `tomos serve` may use an embedded catalog")]
+    Deposed,
+    #[error("cannot take a snapshot: {0}")]
+    Source(String),
 }

@@ -2,7 +2,12 @@
 
 use bytes::Bytes;
 
-use super::{KeyRange, Record};
+use super::{CatalogError, KeyRange, Record};
+
+/// The longest key. PostgreSQL cannot index much longer ones.
+pub(super) const MAX_KEY: usize = 2600;
+/// The most bytes of keys and values that one batch may change.
+pub(super) const MAX_BATCH: usize = 16 << 20;
 
 /// Something that must hold for a batch to commit.
 #[derive(Clone, Debug)]
@@ -14,7 +19,7 @@ pub(crate) enum Condition {
 }
 
 /// One change. Counters have a key space of their own, and one that was never added to is 0.
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Change {
     Put(Vec<u8>, Bytes),
     Delete(Vec<u8>),
@@ -54,5 +59,18 @@ impl Batch {
         if amount != 0 {
             self.changes.push(Change::Add(counter, amount));
         }
+    }
+
+    pub(super) fn check_limits(&self) -> Result<(), CatalogError> {
+        let (longest, total) = self.changes.iter().fold((0, 0), |(longest, total), change| match change {
+            Change::Put(key, value) => (key.len().max(longest), total + key.len() + value.len()),
+            Change::Delete(key) | Change::Add(key, _) => (key.len().max(longest), total + key.len()),
+        });
+        if longest <= MAX_KEY && total <= MAX_BATCH {
+            return Ok(());
+        }
+        Err(CatalogError::Unreadable(format!(
+            "a batch of {total} bytes with a key of {longest}; the limits are {MAX_BATCH} and {MAX_KEY}"
+        )))
     }
 }

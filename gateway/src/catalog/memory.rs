@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use parking_lot::RwLock;
 
 use super::batch::{Change, Condition};
+use super::dump::{Page, Space, counter_bytes};
 use super::{Backend, Batch, Catalog, CatalogError, KeyRange};
 
 #[derive(Default)]
@@ -70,5 +72,14 @@ impl Backend for Memory {
             }
         }
         Ok(())
+    }
+
+    fn dump(&self) -> BoxStream<'static, Result<Page, CatalogError>> {
+        let contents = self.0.read();
+        let entries = contents.entries.clone().into_iter().collect();
+        let counters = contents.counters.iter().filter_map(|(key, count)| Some((key.clone(), counter_bytes(*count)?)));
+        let pages =
+            [Page { space: Space::Entries, rows: entries }, Page { space: Space::Counters, rows: counters.collect() }];
+        stream::iter(pages.map(Ok)).boxed()
     }
 }

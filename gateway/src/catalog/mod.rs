@@ -1,19 +1,28 @@
 //! The catalog: an ordered map of bytes with atomic conditional batches. It knows nothing of S3.
 
 mod batch;
+mod dump;
+mod embedded;
 mod key;
 #[cfg(any(test, feature = "simulation"))]
 mod memory;
 mod record;
+#[cfg(test)]
+mod tests;
+mod transfer;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 
 pub use batch::Batch;
+pub use embedded::{Embedded, Start};
 pub use key::{KeyRange, Table};
 pub use record::Record;
+pub use tomos_chunkstore::journal::Protection;
+pub use transfer::{Summary, Target, TransferError, import, verify_export};
 
 /// Why the catalog did not do what was asked.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -28,6 +37,11 @@ pub enum CatalogError {
     Unreadable(String),
 }
 
+/// Why a catalog could not be opened. The message names the cause, and the fix where there is one.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct OpenError(String);
+
 /// A place to keep the catalog. Every call is linearizable, and sees no commit that is not yet durable.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync + 'static {
@@ -38,6 +52,8 @@ pub(crate) trait Backend: Send + Sync + 'static {
     async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError>;
     /// Applies the batch at most once, even if the caller stops waiting.
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError>;
+    /// Every entry and then every counter, in order, from one instant.
+    fn dump(&self) -> BoxStream<'static, Result<dump::Page, CatalogError>>;
 }
 
 /// A handle on the catalog.
@@ -75,6 +91,7 @@ impl Catalog {
 
     /// Applies all of the batch durably, or none of it.
     pub async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
+        batch.check_limits()?;
         self.0.commit(batch).await
     }
 }

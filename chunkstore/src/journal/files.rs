@@ -1,0 +1,285 @@
+//! The journal's files on one drive, and the answers that the drive gives about them.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::anchor::{Anchor, Ballot};
+use super::log_file::{self, LogFile, checksum};
+use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record, Reply, Request, Standing};
+use crate::disk::{Disk, File, FileName, Register, register};
+use crate::random_bytes;
+
+/// A snapshot leaves this much of a drive free for the log, or a sixty-fourth of a small one.
+const ROOM_FOR_LOG: u64 = 8 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+enum Kind {
+    Log { first_entry: u64 },
+    Snapshot,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Listed {
+    number: u64,
+    #[serde(with = "postcard::fixint::le")]
+    nonce: u64,
+    /// The ballot of a log's first record, or the name of a snapshot.
+    begun: Ballot,
+    kind: Kind,
+}
+
+/// The value of [`Register::Anchor`]. It lists the files so that a missing one is known to be missing.
+#[derive(Clone, Serialize, Deserialize)]
+struct Ledger {
+    generation: u64,
+    born: Ballot,
+    anchor: Option<Anchor>,
+    files: Vec<Listed>,
+}
+
+struct State {
+    /// `None` on a blank drive.
+    ledger: Option<Ledger>,
+    next_number: u64,
+    /// The highest ballot that an append was tried under.
+    appended: Ballot,
+    /// The log file in use, and when it was begun. No file is appended to by two processes.
+    log: Option<(Ballot, LogFile)>,
+    /// The snapshot being written, with its nonce and length.
+    snapshot: Option<(Ballot, Arc<dyn File>, u64, u64)>,
+}
+
+/// The journal's files on one drive.
+pub(crate) struct JournalFiles {
+    disk: Arc<dyn Disk>,
+    state: Mutex<State>,
+    bytes: AtomicU64,
+}
+
+fn refused(why: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidInput, why)
+}
+
+impl JournalFiles {
+    pub(crate) fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        let ledger: Option<Ledger> = match register::read(&*disk, Register::Anchor) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => None,
+            other => other?,
+        };
+        let listed = ledger.iter().flat_map(|ledger| &ledger.files).map(|file| file.number);
+        let next_number = numbers_on(&*disk)?.into_iter().chain(listed).max().map_or(0, |last| last.wrapping_add(1));
+        let state = State { ledger, next_number, appended: Ballot::default(), log: None, snapshot: None };
+        let files = JournalFiles { disk, state: Mutex::new(state), bytes: AtomicU64::new(0) };
+        files.measure()?;
+        Ok(files)
+    }
+
+    /// The space that the files take.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Blocks until whatever the request changes is flushed.
+    pub(crate) fn handle(&self, request: Request) -> Result<Reply, String> {
+        self.answer(request.0).map(Reply).map_err(|error| error.to_string())
+    }
+
+    fn answer(&self, ask: Ask) -> io::Result<Answer> {
+        let mut state = self.state.lock();
+        let generation = match &ask {
+            Ask::Seal { generation } => Some(*generation),
+            Ask::Install { ballot, .. } | Ask::WritePiece { snapshot: ballot, .. } => Some(ballot.generation),
+            Ask::Append { record, .. } => Some(record.ballot.generation),
+            Ask::Status | Ask::ReadLog { .. } | Ask::ReadPiece { .. } => None,
+        };
+        let mut ledger = match (&state.ledger, &ask) {
+            (Some(ledger), _) => ledger.clone(),
+            (None, Ask::Install { ballot, .. }) => Ledger { generation: 0, born: *ballot, anchor: None, files: vec![] },
+            (None, _) => return Ok(Answer::Blank),
+        };
+        match generation {
+            Some(generation) if generation < ledger.generation => return Ok(Answer::Fenced),
+            Some(generation) => ledger.generation = generation,
+            None => {}
+        }
+        match ask {
+            Ask::Status => self.standing(ledger),
+            Ask::Seal { .. } => {
+                self.store(&mut state, &ledger)?;
+                self.standing(ledger)
+            }
+            Ask::Install { ballot, anchor, trim } => self.install(&mut state, ledger, ballot, anchor, trim),
+            Ask::Append { cut, record } => self.append(&mut state, ledger, cut, &record),
+            Ask::ReadLog { cut, entry, file } => Ok(self.read_log(&ledger, cut, entry, file)),
+            Ask::WritePiece { snapshot, offset, shard, flush } => {
+                let (file, nonce) = self.claim_piece(&mut state, ledger, snapshot, offset, shard.len())?;
+                // Commits go on while a piece is written and flushed.
+                drop(state);
+                file.write(offset, &[&checksum(nonce, offset, &shard), &shard])?;
+                self.bytes.fetch_add(4 + shard.len() as u64, Relaxed);
+                if flush { file.sync() } else { Ok(()) }.map(|()| Answer::Done)
+            }
+            Ask::ReadPiece { snapshot, offset, len } => {
+                drop(state);
+                Ok(self.read_piece(&ledger, snapshot, offset, len).map_or(Answer::Damaged, Answer::Piece))
+            }
+        }
+    }
+
+    fn store(&self, state: &mut State, ledger: &Ledger) -> io::Result<()> {
+        register::write(&*self.disk, Register::Anchor, ledger)?;
+        state.ledger = Some(ledger.clone());
+        Ok(())
+    }
+
+    fn size_of(&self, number: u64) -> Option<u64> {
+        self.disk.open(FileName::Journal(number)).and_then(|file| file.size()).ok()
+    }
+
+    fn measure(&self) -> io::Result<()> {
+        self.bytes.store(numbers_on(&*self.disk)?.into_iter().filter_map(|number| self.size_of(number)).sum(), Relaxed);
+        Ok(())
+    }
+
+    fn standing(&self, ledger: Ledger) -> io::Result<Answer> {
+        let Ledger { generation, born, anchor, files } = ledger;
+        let cut = anchor.as_ref().map(|anchor| anchor.snapshot.taken).unwrap_or_default();
+        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing: false };
+        for file in files.iter().filter(|file| file.begun >= cut) {
+            match self.size_of(file.number) {
+                Some(size) if file.kind != Kind::Snapshot => standing.log_bytes += size,
+                Some(_) => {}
+                None => standing.files_missing = true,
+            }
+        }
+        Ok(Answer::Standing(Box::new(standing)))
+    }
+
+    fn install(
+        &self,
+        state: &mut State,
+        mut ledger: Ledger,
+        ballot: Ballot,
+        anchor: Option<Anchor>,
+        trim: bool,
+    ) -> io::Result<Answer> {
+        let kept = anchor.as_ref().filter(|_| trim).map(|anchor| anchor.snapshot.taken);
+        if anchor.as_ref().map(|anchor| anchor.ballot) > ledger.anchor.as_ref().map(|anchor| anchor.ballot) {
+            ledger.anchor = anchor;
+        }
+        let Some(kept) = kept else {
+            self.store(state, &ledger)?;
+            return self.standing(ledger);
+        };
+        let abandoned = |file: &Listed| file.kind == Kind::Snapshot && file.begun != kept && file.begun < ballot;
+        ledger.files.retain(|file| file.begun >= kept && !abandoned(file));
+        state.log.take_if(|(begun, _)| *begun < kept);
+        state.snapshot.take_if(|(name, ..)| *name < ballot);
+        // Removing comes first, so that a drive with no room left for a new ledger can still get some.
+        for number in numbers_on(&*self.disk)? {
+            if !ledger.files.iter().any(|file| file.number == number) {
+                self.disk.remove(FileName::Journal(number))?;
+            }
+        }
+        self.measure()?;
+        self.store(state, &ledger)?;
+        self.standing(ledger)
+    }
+
+    fn create(&self, state: &mut State, begun: Ballot, kind: Kind) -> io::Result<(Listed, Arc<dyn File>)> {
+        let listed = Listed { number: state.next_number, nonce: u64::from_le_bytes(random_bytes()), begun, kind };
+        state.next_number = state.next_number.wrapping_add(1);
+        let file = self.disk.create(FileName::Journal(listed.number))?;
+        self.disk.sync_names()?;
+        Ok((listed, file))
+    }
+
+    fn append(&self, state: &mut State, mut ledger: Ledger, cut: Ballot, record: &Record) -> io::Result<Answer> {
+        if record.ballot <= state.appended || record.shard.len() > MAX_PAYLOAD {
+            return Err(refused("the record is too large, or a later one overtook it"));
+        }
+        state.appended = record.ballot;
+        let usable = |(begun, log): &(Ballot, LogFile)| {
+            *begun >= cut && begun.generation == record.ballot.generation && !log.is_full()
+        };
+        // The file is put back only after a success, so nothing is ever written behind a failed flush.
+        let (begun, mut log) = match state.log.take().filter(usable) {
+            Some(open) => open,
+            None => {
+                let (listed, file) =
+                    self.create(state, record.ballot, Kind::Log { first_entry: record.position.entry })?;
+                ledger.files.push(listed);
+                (listed.begun, LogFile::new(file, listed.nonce))
+            }
+        };
+        let before = log.size();
+        log.append(record)?;
+        self.bytes.fetch_add(log.size() - before, Relaxed);
+        if before == 0 {
+            self.store(state, &ledger)?;
+        }
+        state.log = Some((begun, log));
+        Ok(Answer::Done)
+    }
+
+    fn read_log(&self, ledger: &Ledger, cut: Ballot, entry: u64, from: u64) -> Answer {
+        let logs = || ledger.files.iter().filter(|file| file.kind != Kind::Snapshot && file.begun >= cut);
+        let earlier = logs().rfind(|file| matches!(file.kind, Kind::Log { first_entry } if first_entry < entry));
+        let from = from.max(earlier.map_or(0, |file| file.number));
+        let mut wanted = logs().filter(|file| file.number >= from);
+        let records = wanted.next().map_or_else(Vec::new, |listed| {
+            let file = self.disk.open(FileName::Journal(listed.number));
+            file.and_then(|file| log_file::read(&*file, listed.nonce)).unwrap_or_else(|_| vec![None])
+        });
+        Answer::Log { records, next: wanted.next().map(|file| file.number) }
+    }
+
+    /// The file and nonce for a piece, which must follow the one before it in this same process.
+    fn claim_piece(
+        &self,
+        state: &mut State,
+        mut ledger: Ledger,
+        snapshot: Ballot,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<(Arc<dyn File>, u64)> {
+        let space = self.disk.space()?;
+        if space.available < len as u64 + ROOM_FOR_LOG.min(space.total / 64) {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        if offset == 0 && state.snapshot.as_ref().is_none_or(|(name, ..)| *name < snapshot) {
+            let (listed, file) = self.create(state, snapshot, Kind::Snapshot)?;
+            ledger.files.push(listed);
+            self.store(state, &ledger)?;
+            state.snapshot = Some((snapshot, file, listed.nonce, 0));
+        }
+        match &mut state.snapshot {
+            Some((name, file, nonce, end)) if (*name, *end) == (snapshot, offset) && len <= MAX_PAYLOAD => {
+                *end += 4 + len as u64;
+                Ok((file.clone(), *nonce))
+            }
+            _ => Err(refused("the piece does not continue the snapshot that is being written")),
+        }
+    }
+
+    fn read_piece(&self, ledger: &Ledger, snapshot: Ballot, offset: u64, len: usize) -> Option<Bytes> {
+        let listed = ledger.files.iter().find(|file| file.kind == Kind::Snapshot && file.begun == snapshot)?;
+        let file = self.disk.open(FileName::Journal(listed.number)).ok()?;
+        if len > MAX_PAYLOAD || offset > file.size().ok()? {
+            return None;
+        }
+        let mut sum = Bytes::from(file.read(offset, 4 + len).ok()?);
+        let shard = sum.split_off(4);
+        (sum[..] == checksum(listed.nonce, offset, &shard)).then_some(shard)
+    }
+}
+
+fn numbers_on(disk: &dyn Disk) -> io::Result<Vec<u64>> {
+    let number = |name| if let FileName::Journal(number) = name { Some(number) } else { None };
+    Ok(disk.list()?.into_iter().filter_map(number).collect())
+}

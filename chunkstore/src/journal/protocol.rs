@@ -1,0 +1,97 @@
+//! The messages between the journal's writer and the drives.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tomos_codec::Layout;
+
+use super::anchor::{Anchor, Ballot, Position};
+
+/// The most bytes in one entry or one piece of a snapshot, and so in one shard.
+pub(super) const MAX_PAYLOAD: usize = 1 << 20;
+
+/// A message to the journal's files on one drive.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request(pub(super) Ask);
+
+/// The answer to a [`Request`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply(pub(super) Answer);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Ask {
+    Status,
+    /// Refuse lower generations from now on.
+    Seal {
+        generation: u64,
+    },
+    /// Seal, and keep the anchor if it is newer. Only this ends a drive's being blank. `trim` says that the anchor is
+    /// on a quorum, so that files it does not need may go.
+    Install {
+        ballot: Ballot,
+        anchor: Option<Anchor>,
+        trim: bool,
+    },
+    /// Flush a record to a log file that was begun at `cut` or later.
+    Append {
+        cut: Ballot,
+        record: Record,
+    },
+    /// Give the next log file, from number `file` on, that was begun at `cut` or later and may hold `entry` or later.
+    ReadLog {
+        cut: Ballot,
+        entry: u64,
+        file: u64,
+    },
+    WritePiece {
+        snapshot: Ballot,
+        offset: u64,
+        shard: Bytes,
+        flush: bool,
+    },
+    ReadPiece {
+        snapshot: Ballot,
+        offset: u64,
+        len: usize,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Answer {
+    Standing(Box<Standing>),
+    Done,
+    /// The records of one file, with `None` where some are unreadable, and the number to go on from.
+    Log {
+        records: Vec<Option<Record>>,
+        next: Option<u64>,
+    },
+    Piece(Bytes),
+    /// The piece is missing or fails its checksum.
+    Damaged,
+    /// The drive has no anchor file, or cannot read it: it cannot tell what it was given.
+    Blank,
+    /// A later writer has sealed the drive.
+    Fenced,
+}
+
+/// What a drive knows about the journal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Standing {
+    pub(super) generation: u64,
+    /// When the drive last ceased to be blank. It may have lost anything older.
+    pub(super) born: Ballot,
+    pub(super) anchor: Option<Anchor>,
+    pub(super) log_bytes: u64,
+    pub(super) files_missing: bool,
+}
+
+/// One shard of one attempt at an entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) ballot: Ballot,
+    pub(super) position: Position,
+    pub(super) layout: Layout,
+    pub(super) index: u8,
+    /// The length of the whole entry.
+    pub(super) len: usize,
+    pub(super) shard: Bytes,
+}

@@ -1,0 +1,193 @@
+//! Reading a journal back: its snapshot, and the log from a position to its end.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use futures_util::stream::{self, BoxStream, StreamExt};
+
+use super::anchor::{Anchor, Ballot, Position, members_of};
+use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record};
+use super::roster::Roster;
+use super::writer::{FIRST, LAST};
+use super::{JournalError, coding};
+use crate::DriveId;
+
+/// A journal as one anchor describes it.
+pub struct Reader {
+    roster: Roster,
+    anchor: Arc<Anchor>,
+    /// The drives to read the log from, each with the ballot below which it may have lost records.
+    pub(super) drives: BTreeMap<DriveId, Ballot>,
+}
+
+impl Reader {
+    pub(super) fn new(roster: Roster, anchor: Arc<Anchor>, drives: BTreeSet<DriveId>) -> Self {
+        let drives = members_of(anchor.holding()).intersection(&drives).map(|id| (*id, Ballot::default())).collect();
+        Reader { roster, anchor, drives }
+    }
+
+    /// The snapshot's position, and its bytes.
+    pub fn snapshot(&self) -> (Position, BoxStream<'static, Result<Bytes, JournalError>>) {
+        let (roster, anchor) = (self.roster.clone(), self.anchor.clone());
+        let pieces = stream::iter(0..anchor.snapshot.pieces()).then(move |piece| {
+            let (roster, anchor) = (roster.clone(), anchor.clone());
+            async move { anchor.snapshot.read_piece(&roster, piece).await }
+        });
+        (self.anchor.snapshot.position, pieces.boxed())
+    }
+
+    /// The log after `from`, if it passes through there.
+    pub async fn log(&self, from: Position) -> Result<LogReader, JournalError> {
+        let snapshot = &self.anchor.snapshot;
+        if from.entry <= snapshot.position.entry && from != snapshot.position {
+            return Err(JournalError::Diverged(from.entry));
+        }
+        let cursor = |doubt| Cursor { file: Some(0), reached: 0, doubt, in_damage: false };
+        let mut log = LogReader {
+            roster: self.roster.clone(),
+            anchor: self.anchor.clone(),
+            cursors: self.drives.iter().map(|(drive, born)| (*drive, cursor(*born))).collect(),
+            records: BTreeMap::new(),
+            start: from.entry,
+            position: from,
+            certain: snapshot.taken,
+            last: None,
+            message: None,
+        };
+        let records = log.take(from.entry).await;
+        match records.iter().filter(|record| record.position == from).map(|record| record.ballot).max() {
+            Some(ballot) => log.certain = log.certain.max(ballot),
+            None if from == snapshot.position => {}
+            None => return Err(JournalError::Diverged(from.entry)),
+        }
+        Ok(log)
+    }
+}
+
+/// How far one drive's log has been read.
+struct Cursor {
+    /// The next file, or `None` at the end.
+    file: Option<u64>,
+    /// The entry of the last record read.
+    reached: u64,
+    /// The drive may have lost records with lower ballots.
+    doubt: Ballot,
+    /// Whether the last thing read was unreadable.
+    in_damage: bool,
+}
+
+/// The logs of all drives, merged into messages.
+pub struct LogReader {
+    roster: Roster,
+    anchor: Arc<Anchor>,
+    cursors: BTreeMap<DriveId, Cursor>,
+    /// Records that were read ahead, by entry.
+    records: BTreeMap<u64, Vec<Record>>,
+    start: u64,
+    position: Position,
+    /// Every acknowledged record with a lower ballot is at or before `position`.
+    certain: Ballot,
+    last: Option<Bytes>,
+    /// The parts so far of a message.
+    message: Option<Vec<u8>>,
+}
+
+/// The proven end of a log.
+pub struct End {
+    pub(super) position: Position,
+    pub(super) doubtful: Option<Bytes>,
+}
+
+impl LogReader {
+    /// The last entry read.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// The next whole message that ends at or before entry `limit`, or `None` if no more can be decoded.
+    pub async fn next(&mut self, limit: u64) -> Option<Vec<u8>> {
+        while self.position.entry < limit {
+            let records = self.take(self.position.entry + 1).await;
+            let (ballot, position, payload) = self.decode(records)?;
+            (self.position, self.certain, self.last) = (position, self.certain.max(ballot), Some(payload.clone()));
+            // The parts of a message whose writing failed are followed by a first part, or by a void entry.
+            let (flags, part) = payload.split_first().map_or((0, &[][..]), |(flags, part)| (*flags, part));
+            if flags & FIRST != 0 {
+                self.message = Some(Vec::new());
+            }
+            self.message.iter_mut().for_each(|message| message.extend_from_slice(part));
+            if flags & LAST != 0 && self.message.is_some() {
+                return self.message.take();
+            }
+        }
+        None
+    }
+
+    /// Once [`LogReader::next`] has run out: proves that no acknowledged entry lies further on.
+    pub fn end(self) -> Result<End, JournalError> {
+        // An entry is begun only when the one before it is durable, so any record left means that the next one was.
+        if !self.records.is_empty() || self.position.entry < self.anchor.floor {
+            return Err(JournalError::Lost(format!("entry {} of the journal", self.position.entry + 1)));
+        }
+        for set in self.anchor.voting() {
+            let sure = |cursor: &Cursor| !cursor.in_damage && cursor.doubt <= self.certain.max(set.since);
+            set.check_read_quorum(|drive| self.cursors.get(&drive).is_some_and(sure))?;
+        }
+        Ok(End { position: self.position, doubtful: self.last })
+    }
+
+    /// The latest attempt that can be decoded and follows from the entry before. Any attempt later than an
+    /// acknowledged one is a recovery's copy of it.
+    fn decode(&self, mut records: Vec<Record>) -> Option<(Ballot, Position, Bytes)> {
+        records.sort_by_key(|record| record.ballot);
+        records.chunk_by(|a, b| a.ballot == b.ballot).rev().find_map(|attempt| {
+            let first = attempt.first().filter(|first| first.len <= MAX_PAYLOAD)?;
+            let shards = attempt.iter().map(|record| (usize::from(record.index), record.shard.clone())).collect();
+            let payload = coding::decode(first.layout, first.len, &shards)?;
+            (self.position.after(&payload) == first.position).then(|| (first.ballot, first.position, payload.into()))
+        })
+    }
+
+    /// Every record of an entry. A recovery may write an entry again after the next was begun, but after no later one.
+    async fn take(&mut self, entry: u64) -> Vec<Record> {
+        loop {
+            let (cut, start) = (self.anchor.snapshot.taken, self.start);
+            let behind = self.cursors.iter().filter(|(_, cursor)| cursor.reached <= entry + 1);
+            let asks = behind.filter_map(|(drive, cursor)| {
+                Some(self.roster.clone().ask_one(*drive, Ask::ReadLog { cut, entry: start, file: cursor.file? }))
+            });
+            let asks: Vec<_> = asks.collect();
+            if asks.is_empty() {
+                return self.records.remove(&entry).unwrap_or_default();
+            }
+            for (drive, answer) in join_all(asks).await {
+                self.absorb(drive, answer, entry);
+            }
+        }
+    }
+
+    fn absorb(&mut self, drive: DriveId, answer: Option<Answer>, from: u64) {
+        let Some(cursor) = self.cursors.get_mut(&drive) else { return };
+        let Some(Answer::Log { records, next }) = answer else {
+            (cursor.file, cursor.in_damage) = (None, true);
+            return;
+        };
+        cursor.file = next.filter(|next| Some(*next) > cursor.file);
+        for record in records {
+            let Some(record) = record else {
+                cursor.in_damage = true;
+                self.roster.with(drive, |conduct| conduct.damaged = true);
+                continue;
+            };
+            if std::mem::take(&mut cursor.in_damage) {
+                cursor.doubt = cursor.doubt.max(record.ballot);
+            }
+            cursor.reached = record.position.entry;
+            if record.position.entry >= from {
+                self.records.entry(record.position.entry).or_default().push(record);
+            }
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Asking several drives at once, and remembering how each has behaved.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
+
+use super::anchor::{Anchor, Ballot, Set};
+use super::protocol::{Answer, Ask, Request, Standing};
+use super::{Candidate, JournalError, Members};
+use crate::DriveId;
+
+/// Once enough drives have answered, the rest get as long again, and at least this long.
+const PATIENCE: Duration = Duration::from_millis(400);
+/// A drive that failed or lagged is passed over for this long, if the others suffice.
+const SHUNNED_FOR: Duration = Duration::from_secs(2);
+/// After this many failures in a row, a drive counts as down.
+const FAILING_AFTER: u32 = 3;
+
+/// What is known of one drive.
+#[derive(Clone, Default)]
+pub(super) struct Conduct {
+    /// Calls that were given up on, and have not returned.
+    overdue: u32,
+    shunned_until: Option<Instant>,
+    failures: u32,
+    last_error: String,
+    fenced: bool,
+    pub(super) blank: bool,
+    /// It has lost something that it was given. The next snapshot makes up for that.
+    pub(super) damaged: bool,
+    /// The anchor that it is known to hold, and to have trimmed its files to.
+    pub(super) trimmed_to: Option<Ballot>,
+}
+
+impl Conduct {
+    pub(super) fn is_failing(&self) -> bool {
+        self.failures >= FAILING_AFTER
+    }
+
+    pub(super) fn is_overdue(&self) -> bool {
+        self.overdue > 0
+    }
+
+    fn is_shunned(&self) -> bool {
+        self.is_overdue() || self.shunned_until.is_some_and(|until| Instant::now() < until)
+    }
+}
+
+/// The answers of the drives that did what was asked.
+pub(super) type Answers = BTreeMap<DriveId, Answer>;
+
+#[derive(Clone)]
+pub(super) struct Roster {
+    members: Arc<dyn Members>,
+    conduct: Arc<Mutex<BTreeMap<DriveId, Conduct>>>,
+}
+
+impl Roster {
+    pub(super) fn new(members: Arc<dyn Members>) -> Self {
+        Roster { members, conduct: Arc::default() }
+    }
+
+    pub(super) fn candidates(&self) -> Vec<Candidate> {
+        self.members.drives()
+    }
+
+    pub(super) fn up(&self) -> BTreeSet<DriveId> {
+        self.candidates().iter().filter(|candidate| candidate.up).map(|candidate| candidate.drive).collect()
+    }
+
+    pub(super) fn with<T>(&self, drive: DriveId, visit: impl FnOnce(&mut Conduct) -> T) -> T {
+        visit(self.conduct.lock().entry(drive).or_default())
+    }
+
+    /// Notes whether a drive's standing shows that it has lost what it held under `anchor`.
+    pub(super) fn examine(&self, drive: DriveId, standing: &Standing, anchor: &Anchor) {
+        let reborn = |set: &Set| set.members.contains(&drive) && standing.born > set.since.max(anchor.snapshot.taken);
+        self.with(drive, |conduct| {
+            conduct.blank = false;
+            conduct.damaged |= standing.files_missing || anchor.holding().any(reborn);
+        });
+    }
+
+    /// Whether so many members have a later writer that this one can never write again.
+    pub(super) fn is_deposed(&self, set: &Set) -> bool {
+        set.count(|drive| !self.with(drive, |conduct| conduct.fenced)) <= set.parity
+    }
+
+    pub(super) fn too_few(&self, set: &Set, reached: usize) -> JournalError {
+        if self.is_deposed(set) {
+            return JournalError::Deposed;
+        }
+        let cause = set.members.iter().find_map(|drive| {
+            self.with(*drive, |conduct| (conduct.failures > 0).then(|| format!(" ({drive}: {})", conduct.last_error)))
+        });
+        JournalError::TooFewToWrite { reached, needed: set.parity + 1, cause: cause.unwrap_or_default() }
+    }
+
+    /// The members to write to, leaving out those that have `failed` at this write already.
+    pub(super) fn targets(&self, set: &Set, failed: &BTreeSet<DriveId>) -> Result<Vec<DriveId>, JournalError> {
+        let up = self.up();
+        let possible: Vec<_> =
+            set.members.iter().copied().filter(|id| up.contains(id) && !failed.contains(id)).collect();
+        let prompt = self.prompt(&possible);
+        match (prompt.len() > set.parity, possible.len() > set.parity) {
+            (true, _) => Ok(prompt),
+            (false, true) => Ok(possible),
+            (false, false) => Err(self.too_few(set, possible.len())),
+        }
+    }
+
+    /// Those of the drives that have not failed or lagged lately.
+    pub(super) fn prompt(&self, drives: &[DriveId]) -> Vec<DriveId> {
+        drives.iter().copied().filter(|drive| !self.with(*drive, |conduct| conduct.is_shunned())).collect()
+    }
+
+    pub(super) async fn ask_one(self, drive: DriveId, ask: Ask) -> (DriveId, Option<Answer>) {
+        let result = self.members.call(drive, Request(ask)).await.map(|reply| reply.0);
+        self.with(drive, |conduct| {
+            conduct.last_error = match result {
+                Ok(Answer::Damaged) => {
+                    conduct.damaged = true;
+                    return (drive, None);
+                }
+                Ok(Answer::Blank) => {
+                    (conduct.blank, conduct.trimmed_to) = (true, None);
+                    return (drive, None);
+                }
+                Ok(Answer::Fenced) => {
+                    conduct.fenced = true;
+                    JournalError::Deposed.to_string()
+                }
+                Ok(answer) => {
+                    conduct.failures = 0;
+                    return (drive, Some(answer));
+                }
+                Err(error) => error,
+            };
+            conduct.failures = conduct.failures.saturating_add(1);
+            conduct.shunned_until = Some(Instant::now() + SHUNNED_FOR);
+            (drive, None)
+        })
+    }
+
+    /// Asks the drives in parallel. It returns when all have answered, or soon after the answers are `enough`.
+    pub(super) async fn ask(&self, asks: Vec<(DriveId, Ask)>, enough: impl Fn(&Answers) -> bool) -> Answers {
+        let mut waiting: BTreeSet<_> = asks.iter().map(|(drive, _)| *drive).collect();
+        let mut calls: FuturesUnordered<_> = asks.into_iter().map(|(id, ask)| self.clone().ask_one(id, ask)).collect();
+        let (began, mut deadline, mut answers) = (Instant::now(), None, Answers::new());
+        while !calls.is_empty() {
+            if deadline.is_none() && enough(&answers) {
+                deadline = Some(Instant::now() + began.elapsed().max(PATIENCE));
+            }
+            let next = match deadline {
+                Some(deadline) => timeout_at(deadline, calls.next()).await.ok().flatten(),
+                None => calls.next().await,
+            };
+            let Some((drive, answer)) = next else { break };
+            waiting.remove(&drive);
+            answers.extend(answer.map(|answer| (drive, answer)));
+        }
+        if !waiting.is_empty() {
+            waiting.iter().for_each(|drive| self.with(*drive, |conduct| conduct.overdue += 1));
+            let roster = self.clone();
+            tokio::spawn(async move {
+                while let Some((drive, _)) = calls.next().await {
+                    roster.with(drive, |conduct| {
+                        conduct.overdue -= 1;
+                        conduct.shunned_until = Some(Instant::now() + SHUNNED_FOR);
+                    });
+                }
+            });
+        }
+        answers
+    }
+
+    /// Asks each of the drives the same, and keeps the standings that they answer with.
+    pub(super) async fn poll(
+        &self,
+        drives: BTreeSet<DriveId>,
+        ask: Ask,
+        enough: impl Fn(&Answers) -> bool,
+    ) -> BTreeMap<DriveId, Standing> {
+        let answers = self.ask(drives.into_iter().map(|drive| (drive, ask.clone())).collect(), enough).await;
+        let standing = |(drive, answer)| if let Answer::Standing(it) = answer { Some((drive, *it)) } else { None };
+        answers.into_iter().filter_map(standing).collect()
+    }
+}

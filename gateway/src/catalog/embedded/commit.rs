@@ -1,0 +1,130 @@
+//! Group commit: all the batches that are waiting become one message of the journal.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::{mpsc, oneshot};
+
+use super::index::IndexError;
+use super::running::{MAX_UNFLUSHED, Running};
+use super::view::{Contents, Overlay};
+use crate::catalog::batch::{Change, Condition};
+use crate::catalog::dump::{Space, counter_bytes, counter_value};
+use crate::catalog::{Batch, CatalogError, Record};
+
+/// The most batches that wait, and so the most in one group.
+pub(super) const QUEUE: usize = 1024;
+/// A group takes no further batch once its changes are this large.
+const GROUP_BYTES: usize = 1 << 20;
+
+/// A batch, and who waits for its outcome.
+pub(super) type Waiting = (Batch, oneshot::Sender<Result<(), CatalogError>>);
+
+/// Changes that are not yet durable, over the contents that readers see.
+pub(super) struct Staged<'a> {
+    contents: &'a Contents,
+    pub(super) changes: Overlay,
+}
+
+impl<'a> Staged<'a> {
+    pub(super) fn new(contents: &'a Contents) -> Self {
+        Staged { contents, changes: Overlay::default() }
+    }
+
+    fn get(&self, space: Space, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
+        match self.changes.get(space, key) {
+            Some(value) => Ok(value.clone()),
+            None => Ok(self.contents.get(space, &[key])?.pop().flatten()),
+        }
+    }
+
+    fn admits(&self, batch: &Batch) -> Result<bool, IndexError> {
+        for condition in &batch.conditions {
+            let holds = match condition {
+                Condition::Holds(key, value) => self.get(Space::Entries, key)? == *value,
+                Condition::Empty(range) => self.contents.is_empty(&self.changes, range)?,
+            };
+            if !holds {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Adds the batch's changes, whatever its conditions.
+    pub(super) fn add(&mut self, batch: &Batch) -> Result<(), IndexError> {
+        for change in &batch.changes {
+            let (space, key, value) = match change {
+                Change::Put(key, value) => (Space::Entries, key, Some(value.clone())),
+                Change::Delete(key) => (Space::Entries, key, None),
+                Change::Add(key, amount) => {
+                    let count = counter_value(self.get(Space::Counters, key)?.as_deref());
+                    (Space::Counters, key, counter_bytes(count.wrapping_add(*amount)))
+                }
+            };
+            self.changes.set(space, Bytes::copy_from_slice(key), value);
+        }
+        Ok(())
+    }
+}
+
+/// The changes of the first few batches, and whether each of those met its conditions.
+fn stage(contents: &Contents, waiting: &[Waiting]) -> Result<(Overlay, Vec<bool>), IndexError> {
+    let (mut staged, mut admitted) = (Staged::new(contents), Vec::new());
+    for (batch, _) in waiting {
+        let admits = staged.admits(batch)?;
+        if admits {
+            staged.add(batch)?;
+        }
+        admitted.push(admits);
+        if staged.changes.bytes() >= GROUP_BYTES {
+            break;
+        }
+    }
+    Ok((staged.changes, admitted))
+}
+
+async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec<bool>, CatalogError> {
+    if running.contents()?.unflushed() > Some(MAX_UNFLUSHED) {
+        running.flush().await?;
+    }
+    let mut healed = false;
+    loop {
+        let order = running.order.lock().await;
+        let contents = running.contents()?;
+        match stage(&contents, waiting) {
+            Ok((changes, admitted)) => {
+                if changes.bytes() > 0 {
+                    let position = running.journal.append(&changes.encode()).await?;
+                    contents.apply(changes, position);
+                    running.note_unflushed(&contents);
+                }
+                return Ok(admitted);
+            }
+            Err(error) if healed => return Err(error.into()),
+            Err(error) => {
+                drop(order);
+                running.heal(contents, error).await?;
+                healed = true;
+            }
+        }
+    }
+}
+
+/// Commits batches until every sender is gone. Even a conflict is told only after its group is durable, since it may
+/// be with an earlier batch of that group.
+pub(super) async fn run(running: Arc<Running>, mut queue: mpsc::Receiver<Waiting>) {
+    let mut waiting = Vec::new();
+    while queue.recv_many(&mut waiting, QUEUE).await > 0 {
+        while !waiting.is_empty() {
+            let outcomes: Vec<_> = match commit_group(&running, &waiting).await {
+                Ok(admitted) => admitted.into_iter().map(|it| it.then_some(()).ok_or(CatalogError::Conflict)).collect(),
+                Err(error) => vec![Err(error); waiting.len()],
+            };
+            for ((_, caller), outcome) in waiting.drain(..outcomes.len()).zip(outcomes) {
+                // A caller may have stopped waiting.
+                drop(caller.send(outcome));
+            }
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! The redb file: the catalog as of one position of the journal. Every call here may block.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::StoreId;
+use tomos_chunkstore::disk::{Disk, File, FileName};
+use tomos_chunkstore::journal::Position;
+
+use super::guard::Guard;
+use crate::catalog::Record;
+use crate::catalog::dump::{Page, Space};
+
+type Key = &'static [u8];
+
+/// By [`Space`].
+const TABLES: [TableDefinition<Key, Key>; 2] = [TableDefinition::new("entries"), TableDefinition::new("counters")];
+const STAMP: TableDefinition<(), Key> = TableDefinition::new("stamp");
+const CACHE_BYTES: usize = 12 << 20;
+/// So much of the file is read in order before it is checked, since the check reads it in no order.
+const READ_AHEAD: u64 = 1 << 30;
+const READ_AHEAD_STEP: u64 = 256 << 10;
+
+/// The index could not be read or written. It has to be opened again or rebuilt.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct IndexError(pub(super) String);
+
+macro_rules! from_errors {
+    ($($error:ty),*) => {$(
+        impl From<$error> for IndexError {
+            fn from(error: $error) -> Self {
+                IndexError(error.to_string())
+            }
+        }
+    )*};
+}
+from_errors!(io::Error, redb::DatabaseError, redb::TransactionError, redb::TableError, redb::StorageError);
+from_errors!(redb::CommitError, redb::SetDurabilityError, tokio::task::JoinError);
+
+/// Runs work on an index off the async threads. A panic, which a damaged file can cause in redb, becomes an error.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, IndexError> + Send + 'static,
+) -> Result<T, IndexError> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+/// Whose catalog an index holds, and up to where.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub(super) store: StoreId,
+    pub(super) position: Position,
+    /// Made by an import, and not yet written to any journal.
+    pub(super) imported: bool,
+}
+
+impl Record for Stamp {
+    const NAME: &'static str = "catalog index";
+}
+
+/// One committed state of an index.
+pub(super) struct Tables {
+    by_space: [ReadOnlyTable<Key, Key>; 2],
+    pub(super) index: Arc<Index>,
+}
+
+impl Tables {
+    pub(super) fn of(&self, space: Space) -> &ReadOnlyTable<Key, Key> {
+        &self.by_space[space as usize]
+    }
+
+    pub(super) fn get(&self, space: Space, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
+        Ok(self.of(space).get(key)?.map(|value| Bytes::copy_from_slice(value.value())))
+    }
+}
+
+pub(super) struct Index {
+    database: Database,
+    guard: Guard,
+}
+
+/// redb writes when it is dropped, and by then the file may have been opened again.
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.retire();
+    }
+}
+
+impl Index {
+    fn on(file: Arc<dyn File>) -> Result<Arc<Index>, IndexError> {
+        let guard = Guard::new(file);
+        let mut builder = Database::builder();
+        let database =
+            builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create_with_backend(guard.clone())?;
+        Ok(Arc::new(Index { database, guard }))
+    }
+
+    /// Opens the index and checks all of it. Gives its encoded stamp too, or `None` if there is no file.
+    pub(super) fn open(disk: &dyn Disk) -> Result<Option<(Arc<Index>, Vec<u8>)>, IndexError> {
+        let file = match disk.open(FileName::Catalog) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            file => file?,
+        };
+        for step in 0..file.size()?.min(READ_AHEAD) / READ_AHEAD_STEP {
+            file.read(step * READ_AHEAD_STEP, READ_AHEAD_STEP as usize)?;
+        }
+        let index = Index::on(file)?;
+        let stamp = index.database.begin_read()?.open_table(STAMP)?.get(())?.map(|stamp| stamp.value().to_vec());
+        Ok(Some((index, stamp.ok_or_else(|| IndexError("it has no stamp".into()))?)))
+    }
+
+    /// Begins an empty index beside the one in use.
+    pub(super) fn draft(disk: &dyn Disk) -> Result<Arc<Index>, IndexError> {
+        Index::on(disk.create(FileName::CatalogDraft)?)
+    }
+
+    /// Puts the draft, which must have been written with a stamp, in the place of the index in use.
+    pub(super) fn promote_draft(disk: &dyn Disk) -> Result<(), IndexError> {
+        disk.rename(FileName::CatalogDraft, FileName::Catalog)?;
+        Ok(disk.sync_names()?)
+    }
+
+    /// Takes no more writes.
+    pub(super) fn retire(&self) {
+        self.guard.retire();
+    }
+
+    pub(super) fn tables(self: &Arc<Self>) -> Result<Arc<Tables>, IndexError> {
+        let transaction = self.database.begin_read()?;
+        let by_space = [transaction.open_table(TABLES[0])?, transaction.open_table(TABLES[1])?];
+        Ok(Arc::new(Tables { by_space, index: self.clone() }))
+    }
+
+    /// Adds rows to a draft, without flushing.
+    pub(super) fn fill(&self, page: &Page) -> Result<(), IndexError> {
+        let mut transaction = self.database.begin_write()?;
+        transaction.set_durability(Durability::None)?;
+        let mut table = transaction.open_table(TABLES[page.space as usize])?;
+        for (key, value) in &page.rows {
+            table.insert(&key[..], &value[..])?;
+        }
+        drop(table);
+        Ok(transaction.commit()?)
+    }
+
+    /// Durably sets or removes rows, given by space, and the stamp with them.
+    pub(super) fn write<'a>(
+        &self,
+        rows: [impl IntoIterator<Item = (&'a Bytes, &'a Option<Bytes>)>; 2],
+        stamp: Stamp,
+    ) -> Result<(), IndexError> {
+        let transaction = self.database.begin_write()?;
+        for (definition, rows) in TABLES.into_iter().zip(rows) {
+            let mut table = transaction.open_table(definition)?;
+            for (key, value) in rows {
+                match value {
+                    Some(value) => table.insert(&key[..], &value[..])?,
+                    None => table.remove(&key[..])?,
+                };
+            }
+        }
+        transaction.open_table(STAMP)?.insert((), &stamp.encode()[..])?;
+        Ok(transaction.commit()?)
+    }
+}

@@ -1,0 +1,163 @@
+//! Bringing an index up to the journal: by replaying the log on the one that is there, or from the snapshot.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use tokio::io::AsyncRead;
+use tokio_util::io::StreamReader;
+use tomos_chunkstore::StoreId;
+use tomos_chunkstore::disk::{Disk, FileName};
+use tomos_chunkstore::journal::{Journal, JournalError, LogReader, Reader};
+
+use super::index::{Index, IndexError, Stamp, blocking};
+use super::running::MAX_UNFLUSHED;
+use super::view::{Contents, Overlay};
+use crate::catalog::dump::{Page, Parser};
+use crate::catalog::{CatalogError, Record, TransferError};
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LoadError {
+    #[error(transparent)]
+    Journal(#[from] JournalError),
+    #[error("the index in the state directory cannot be written: {0}")]
+    Index(#[from] IndexError),
+    #[error(transparent)]
+    Format(#[from] CatalogError),
+    #[error("the journal's snapshot cannot be read: {0}")]
+    Snapshot(TransferError),
+    #[error("the index is at entry {index}, and the journal on the drives ends at entry {journal}")]
+    Ahead { index: u64, journal: u64 },
+}
+
+impl From<TransferError> for LoadError {
+    fn from(error: TransferError) -> Self {
+        match error {
+            TransferError::Read(error) => {
+                error.downcast().map_or_else(|other| Self::Snapshot(TransferError::Read(other)), Self::Journal)
+            }
+            other => Self::Snapshot(other),
+        }
+    }
+}
+
+/// The index in the state directory, if there is one and it is intact.
+pub(super) async fn existing(disk: &Arc<dyn Disk>) -> Result<Option<Arc<Contents>>, CatalogError> {
+    let disk = disk.clone();
+    let opened = blocking(move || {
+        let Some((index, stamp)) = Index::open(&*disk)? else { return Ok(None) };
+        match Stamp::decode(&stamp) {
+            Ok(stamp) => Ok(Some(Ok(Contents::new(&index, stamp)?))),
+            Err(newer) => Ok(Some(Err(newer))),
+        }
+    });
+    let intact = opened.await.inspect_err(|error| tracing::warn!("the catalog's index is damaged: {error}"));
+    intact.ok().flatten().transpose()
+}
+
+/// An index that is being built beside the one in use. Dropping it before [`Draft::promote`] removes it.
+pub(super) struct Draft {
+    disk: Arc<dyn Disk>,
+    index: Arc<Index>,
+}
+
+impl Draft {
+    pub(super) async fn new(disk: &Arc<dyn Disk>) -> Result<Self, IndexError> {
+        let disk = disk.clone();
+        blocking(move || Ok(Draft { index: Index::draft(&*disk)?, disk })).await
+    }
+
+    async fn add(&self, page: Page) -> Result<(), IndexError> {
+        let index = self.index.clone();
+        blocking(move || index.fill(&page)).await
+    }
+
+    /// Adds all the rows of a dump. The outer error is the dump's.
+    pub(super) async fn fill(
+        &self,
+        dump: &mut Parser<impl AsyncRead + Unpin>,
+    ) -> Result<Result<(), IndexError>, TransferError> {
+        while let Some(page) = dump.next().await? {
+            if let Err(error) = self.add(page).await {
+                return Ok(Err(error));
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    /// Flushes what was added.
+    pub(super) async fn stamp(&self, stamp: Stamp) -> Result<Arc<Contents>, IndexError> {
+        let index = self.index.clone();
+        blocking(move || index.write([[], []], stamp).and_then(|()| Contents::new(&index, stamp))).await
+    }
+
+    pub(super) async fn promote(self) -> Result<(), IndexError> {
+        blocking(move || Index::promote_draft(&*self.disk)).await
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // There is none after `promote`, and one that cannot be removed is replaced by the next.
+        drop(self.disk.remove(FileName::CatalogDraft));
+    }
+}
+
+/// Applies the log from where the contents stand, up to entry `limit` at most.
+pub(super) async fn replay(contents: &Arc<Contents>, reader: &Reader, limit: u64) -> Result<LogReader, LoadError> {
+    let mut log = reader.log(contents.stamp().position).await?;
+    while let Some(message) = log.next(limit).await {
+        // Only what comes before a later entry is known to be durable, so the last message is never flushed here.
+        if contents.unflushed() > Some(MAX_UNFLUSHED) {
+            contents.flush().await?;
+        }
+        contents.apply(Overlay::decode(&message)?, log.position());
+    }
+    contents.apply(Overlay::default(), log.position());
+    Ok(log)
+}
+
+/// The contents at the end of the log, or at entry `limit`, with what `check` makes of the log there. The index in
+/// the state directory is replaced only once all has gone well.
+pub(super) async fn catch_up<T>(
+    disk: &Arc<dyn Disk>,
+    (store, existing): (StoreId, Option<&Arc<Contents>>),
+    (reader, limit): (&Reader, u64),
+    check: impl FnOnce(LogReader) -> Result<T, JournalError>,
+) -> Result<(Arc<Contents>, T), LoadError> {
+    if let Some(contents) = existing {
+        match replay(contents, reader, limit).await {
+            Err(LoadError::Journal(JournalError::Diverged(_))) => {}
+            log => return Ok((contents.clone(), check(log?)?)),
+        }
+    }
+    tracing::info!("rebuilding the catalog's index from the drives");
+    let ((position, bytes), draft) = (reader.snapshot(), Draft::new(disk).await?);
+    draft.fill(&mut Parser::new(StreamReader::new(bytes.map_err(io::Error::other))).await?).await??;
+    let contents = draft.stamp(Stamp { store, position, imported: false }).await?;
+    let checked = check(replay(&contents, reader, limit).await?)?;
+    if let Some(existing) = existing {
+        let (index, journal) = (existing.stamp().position.entry, contents.stamp().position.entry);
+        if index > journal {
+            return Err(LoadError::Ahead { index, journal });
+        }
+        existing.retire();
+    }
+    draft.promote().await?;
+    Ok((contents, checked))
+}
+
+/// New contents for a journal that this process writes, and to which nothing is being added.
+pub(super) async fn reload(
+    disk: &Arc<dyn Disk>,
+    store: StoreId,
+    journal: &Journal,
+) -> Result<Arc<Contents>, LoadError> {
+    let (reader, end) = (journal.reader(), journal.position());
+    let existing = existing(disk).await?.filter(|contents| contents.stamp().store == store);
+    let reached = |log: LogReader| match log.position() {
+        position if position == end => Ok(()),
+        position => Err(JournalError::Lost(format!("entry {} of the journal", position.entry + 1))),
+    };
+    Ok(catch_up(disk, (store, existing.as_ref()), (&reader, end.entry), reached).await?.0)
+}

@@ -1,0 +1,162 @@
+//! The embedded catalog, for one `tomos serve`. The journal on the drives is the truth, and the redb file in the state
+//! directory is an index of it.
+
+mod commit;
+mod guard;
+mod index;
+mod load;
+mod running;
+mod start;
+#[cfg(test)]
+pub(super) mod tests;
+mod view;
+
+use std::future::ready;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::DropGuard;
+use tomos_chunkstore::disk::{Directory, Disk};
+use tomos_chunkstore::journal::{JournalError, Members, Protection};
+use tomos_chunkstore::{DriveId, StoreId};
+use tomos_codec::Layout;
+
+use super::dump::{Page, Space, counter_value};
+use super::{Backend, Batch, Catalog, CatalogError, KeyRange, OpenError};
+use index::{IndexError, blocking};
+use running::{Running, Snapshots};
+pub use start::Start;
+pub(super) use start::import;
+
+/// A longer scan leaves the async threads.
+const MAX_INLINE_SCAN: usize = 128;
+
+struct Handle {
+    running: Arc<Running>,
+    queue: mpsc::Sender<commit::Waiting>,
+    lock: Mutex<Option<std::fs::File>>,
+    _stop_on_drop: DropGuard,
+}
+
+/// The owner's handle on an embedded catalog.
+#[derive(Clone)]
+pub struct Embedded(Arc<Handle>);
+
+impl Embedded {
+    /// Becomes the journal's writer, and brings the index in `state_dir` up to date or rebuilds it.
+    ///
+    /// If enough drives are up to be sure of the catalog but too few to write it, commits fail until there are.
+    pub async fn open(
+        state_dir: &Path,
+        store: StoreId,
+        members: Arc<dyn Members>,
+        start: Start,
+    ) -> Result<Self, OpenError> {
+        let lock = start::lock(state_dir)?;
+        let embedded = Self::open_on(Arc::new(Directory::new(state_dir)), store, members, start).await?;
+        *embedded.0.lock.lock() = Some(lock);
+        Ok(embedded)
+    }
+
+    /// As [`Embedded::open`], with any disk for the state directory.
+    pub async fn open_on(
+        disk: Arc<dyn Disk>,
+        store: StoreId,
+        members: Arc<dyn Members>,
+        start: Start,
+    ) -> Result<Self, OpenError> {
+        let (journal, contents) = start::open(&disk, store, members, start).await?;
+        let running = Running::new(disk, journal, contents);
+        let (queue, waiting) = mpsc::channel(commit::QUEUE);
+        tokio::spawn(commit::run(running.clone(), waiting));
+        tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_flushing()));
+        let _stop_on_drop = running.closed.clone().drop_guard();
+        Ok(Embedded(Arc::new(Handle { running, queue, lock: Mutex::new(None), _stop_on_drop })))
+    }
+
+    /// The handle for reading and committing.
+    pub fn catalog(&self) -> Catalog {
+        Catalog(self.0.clone())
+    }
+
+    /// How many drives the catalog can lose. It asks no drive.
+    pub fn protection(&self) -> Protection {
+        self.0.running.journal.protection()
+    }
+
+    /// Whether the catalog needs anything on the drive.
+    pub fn uses(&self, drive: DriveId) -> bool {
+        self.0.running.journal.uses(drive)
+    }
+
+    /// Moves the journal to the best drives for `layout`, restores its parity and keeps it short. With `verify`, it
+    /// first reads all of it. With nothing to do, it does no I/O.
+    pub async fn maintain(&self, layout: Layout, verify: bool) -> Result<(), CatalogError> {
+        let running = &self.0.running;
+        let contents = running.contents()?;
+        match running.journal.maintain(layout, verify, &Snapshots(running)).await {
+            Err(JournalError::Source(cause)) => {
+                running.heal(contents, IndexError(cause)).await?;
+                Ok(running.journal.maintain(layout, false, &Snapshots(running)).await?)
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// Finishes the commit under way, refuses all later calls, and lets go of the state directory.
+    pub async fn close(&self) {
+        self.0.running.close().await;
+        self.0.lock.lock().take();
+    }
+}
+
+#[async_trait]
+impl Backend for Handle {
+    async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
+        self.running.read(|contents| ready(contents.get(Space::Entries, keys))).await
+    }
+
+    async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError> {
+        let scan = |contents: Arc<view::Contents>| async move {
+            let view = contents.excerpt(range, limit);
+            if limit <= MAX_INLINE_SCAN {
+                return view.entries(range, limit);
+            }
+            let range = range.clone();
+            blocking(move || view.entries(&range, limit)).await
+        };
+        self.running.read(scan).await
+    }
+
+    async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError> {
+        let rows = self.running.read(|contents| ready(contents.get(Space::Counters, keys))).await?;
+        Ok(rows.iter().map(|row| counter_value(row.as_deref())).collect())
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
+        let (caller, outcome) = oneshot::channel();
+        // If the task that commits is gone, `caller` goes with the error.
+        drop(self.queue.send((batch, caller)).await);
+        outcome.await.unwrap_or_else(|_| Err(CatalogError::Unavailable("it has stopped".into())))
+    }
+
+    fn dump(&self) -> BoxStream<'static, Result<Page, CatalogError>> {
+        let running = self.running.clone();
+        let contents = match running.contents() {
+            Ok(contents) => contents,
+            Err(error) => return stream::iter([Err(error)]).boxed(),
+        };
+        let pages = contents.whole().dump();
+        // This dump cannot go on after a failure of the index, but the next one should work.
+        let heal = move |error: IndexError| {
+            let (running, contents) = (running.clone(), contents.clone());
+            async move { running.heal(contents, error.clone()).await.and(Err(error.into())) }
+        };
+        pages.or_else(heal).boxed()
+    }
+}

@@ -1,0 +1,171 @@
+//! An open embedded catalog: keeping its index up to date, and replacing the index when it fails.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use async_trait::async_trait;
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::sync::{Mutex, Notify};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tomos_chunkstore::disk::Disk;
+use tomos_chunkstore::journal::{Image, Journal, JournalError, Source};
+
+use super::index::IndexError;
+use super::load;
+use super::view::{Contents, Overlay};
+use crate::catalog::{CatalogError, dump};
+
+/// The index takes the latest commits once they are this large, or this old.
+const FLUSH_BYTES: usize = 2 << 20;
+const FLUSH_AFTER: Duration = Duration::from_secs(1);
+/// Commits wait for the index when it is this far behind.
+pub(super) const MAX_UNFLUSHED: usize = 12 << 20;
+/// The pause after a failure to write or replace the index.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+pub(super) struct Running {
+    disk: Arc<dyn Disk>,
+    pub(super) journal: Journal,
+    contents: ArcSwap<Contents>,
+    /// While this is free, the contents are those of the journal's position. It keeps the last failure to heal.
+    pub(super) order: Mutex<Option<(Instant, CatalogError)>>,
+    changed: Notify,
+    grown: Notify,
+    pub(super) closed: CancellationToken,
+}
+
+impl From<JournalError> for CatalogError {
+    fn from(error: JournalError) -> Self {
+        CatalogError::Unavailable(error.to_string())
+    }
+}
+
+impl Running {
+    pub(super) fn new(disk: Arc<dyn Disk>, journal: Journal, contents: Arc<Contents>) -> Arc<Self> {
+        let (order, changed, grown, closed) = Default::default();
+        Arc::new(Running { disk, journal, contents: ArcSwap::new(contents), order, changed, grown, closed })
+    }
+
+    pub(super) fn contents(&self) -> Result<Arc<Contents>, CatalogError> {
+        if self.journal.is_deposed() {
+            return Err(JournalError::Deposed.into());
+        }
+        if self.closed.is_cancelled() {
+            return Err(CatalogError::Unavailable("it is closed".into()));
+        }
+        Ok(self.contents.load_full())
+    }
+
+    /// Reads the contents. If the index fails, it reads again once that is replaced.
+    pub(super) async fn read<T, F: Future<Output = Result<T, IndexError>>>(
+        self: &Arc<Self>,
+        read: impl Fn(Arc<Contents>) -> F,
+    ) -> Result<T, CatalogError> {
+        let contents = self.contents()?;
+        match read(contents.clone()).await {
+            Ok(value) => Ok(value),
+            Err(error) => {
+                self.heal(contents, error).await?;
+                Ok(read(self.contents()?).await?)
+            }
+        }
+    }
+
+    /// Replaces the contents that `failed` from the journal, unless that has been done. Commits wait meanwhile.
+    pub(super) async fn heal(self: &Arc<Self>, failed: Arc<Contents>, cause: IndexError) -> Result<(), CatalogError> {
+        let running = self.clone();
+        // A task of its own, so that no caller can stop it half way.
+        let healing = tokio::spawn(async move {
+            let mut last_failure = running.order.lock().await;
+            if !Arc::ptr_eq(&running.contents()?, &failed) {
+                return Ok(());
+            }
+            if let Some((_, error)) = last_failure.as_ref().filter(|(when, _)| when.elapsed() < RETRY_AFTER) {
+                return Err(error.clone());
+            }
+            tracing::error!("the catalog's index failed ({cause}); restoring it from the drives");
+            failed.retire();
+            let contents =
+                load::reload(&running.disk, failed.stamp().store, &running.journal).await.map_err(|error| {
+                    let error = CatalogError::Unavailable(format!("its index failed ({cause}), and then {error}"));
+                    last_failure.insert((Instant::now(), error)).1.clone()
+                })?;
+            running.note_unflushed(&contents);
+            running.contents.store(contents);
+            Ok(())
+        });
+        healing.await.map_err(IndexError::from)?
+    }
+
+    /// Writes the latest commits to the index, unless the last of them might not outlive another recovery.
+    async fn flush_if_certain(&self, contents: &Arc<Contents>) -> Result<(), IndexError> {
+        if self.journal.is_in_doubt() { Ok(()) } else { contents.flush().await }
+    }
+
+    pub(super) async fn flush(self: &Arc<Self>) -> Result<(), CatalogError> {
+        self.read(|contents| async move { self.flush_if_certain(&contents).await }).await
+    }
+
+    pub(super) fn note_unflushed(&self, contents: &Contents) {
+        self.changed.notify_one();
+        if contents.unflushed() >= Some(FLUSH_BYTES) {
+            self.grown.notify_one();
+        }
+    }
+
+    /// Flushes soon after each change. It sleeps while there is none.
+    pub(super) async fn keep_flushing(self: Arc<Self>) {
+        loop {
+            while self.contents.load().unflushed().is_none() {
+                self.changed.notified().await;
+            }
+            let due = async {
+                while self.contents.load().unflushed() < Some(FLUSH_BYTES) || self.journal.is_in_doubt() {
+                    self.grown.notified().await;
+                }
+            };
+            drop(timeout(FLUSH_AFTER, due).await);
+            if let Err(error) = self.flush().await {
+                tracing::warn!("{error}");
+                sleep(RETRY_AFTER).await;
+            }
+        }
+    }
+
+    /// Lets the commit under way finish, and leaves the index up to date.
+    pub(super) async fn close(&self) {
+        self.closed.cancel();
+        let _order = self.order.lock().await;
+        let contents = self.contents.load_full();
+        if let Err(error) = self.flush_if_certain(&contents).await {
+            tracing::warn!("the catalog's index is behind, and will catch up at the next start: {error}");
+        }
+        contents.retire();
+    }
+}
+
+/// The contents as a dump, for a snapshot.
+pub(super) fn image_of(contents: &Contents) -> Image {
+    let bytes = dump::encode(contents.whole().dump().map_err(CatalogError::from).boxed());
+    Image { position: contents.stamp().position, bytes: bytes.map_err(|error| error.to_string()).boxed() }
+}
+
+/// What the journal takes its snapshots of.
+pub(super) struct Snapshots<'a>(pub(super) &'a Arc<Running>);
+
+#[async_trait]
+impl Source for Snapshots<'_> {
+    async fn image(&self, journal: &Journal) -> Result<Image, String> {
+        let order = self.0.order.lock().await;
+        let contents = self.0.contents().map_err(|error| error.to_string())?;
+        // Entries that change nothing may have moved the journal on.
+        contents.apply(Overlay::default(), journal.position());
+        let image = image_of(&contents);
+        drop(order);
+        // An index that was behind the snapshot would have to be rebuilt whole at the next start.
+        self.0.flush().await.map_err(|error| error.to_string())?;
+        Ok(image)
+    }
+}

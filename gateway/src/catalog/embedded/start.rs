@@ -1,0 +1,175 @@
+//! Deciding at start-up what to believe: the journal on the drives or, if the operator says so, the index.
+
+use std::fs::{self, TryLockError};
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tokio::io::AsyncRead;
+use tomos_chunkstore::disk::{Directory, Disk, FileName};
+use tomos_chunkstore::journal::{Image, Journal, JournalError, Members, Position, Recovery, Source};
+use tomos_chunkstore::{StoreId, random_bytes};
+use tomos_codec::Layout;
+
+use super::commit::Staged;
+use super::index::{IndexError, Stamp};
+use super::load::{self, Draft, LoadError};
+use super::running::image_of;
+use super::view::Contents;
+use crate::catalog::dump::Parser;
+use crate::catalog::{Batch, CatalogError, OpenError, TransferError};
+
+/// What to do if the drives hold no journal that can be recovered. One that can is always used.
+#[derive(Clone, Debug)]
+pub enum Start {
+    /// Begin an empty catalog if they hold none at all. This is for a new store.
+    Create { layout: Layout },
+    /// Refuse.
+    Recover,
+    /// Begin a new journal from the index, which may lack the last commits, and from the changes of `extra`. An
+    /// imported index is used in this way even if the journal could be recovered.
+    TrustIndex { extra: Batch },
+}
+
+impl From<LoadError> for OpenError {
+    fn from(error: LoadError) -> Self {
+        let advice = match error {
+            LoadError::Journal(JournalError::Missing | JournalError::TooFewToRead { .. } | JournalError::Lost(_)) => {
+                ". Bring the missing drives back. If they are gone for good, --trust-state-dir starts from the state \
+                 directory's copy of the catalog, or from an export that was imported there"
+            }
+            LoadError::Ahead { .. } => {
+                ". Were the drives restored from a backup? Start with --trust-state-dir to keep the index, or move \
+                 catalog.redb away to keep what the drives hold"
+            }
+            _ => "",
+        };
+        OpenError(format!("cannot open the catalog: {error}{advice}"))
+    }
+}
+
+/// Keeps other processes off the index for as long as the file is open.
+pub(super) fn lock(state_dir: &Path) -> Result<fs::File, OpenError> {
+    let path = state_dir.join("catalog.lock");
+    let failed = |error| OpenError(format!("cannot lock {}: {error}", path.display()));
+    let file = fs::create_dir_all(state_dir).and_then(|()| fs::File::create(&path)).map_err(failed)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(OpenError(format!("another tomos is using {}", state_dir.display()))),
+        Err(TryLockError::Error(error)) => Err(failed(error)),
+    }
+}
+
+struct Fixed<'a>(&'a Contents);
+
+#[async_trait]
+impl Source for Fixed<'_> {
+    async fn image(&self, _: &Journal) -> Result<Image, String> {
+        Ok(image_of(self.0))
+    }
+}
+
+/// Applies changes that are in no journal. The random digest keeps the result from passing for any journal's state.
+fn branch(contents: &Contents, extra: &Batch) -> Result<Position, IndexError> {
+    let mut staged = Staged::new(contents);
+    staged.add(extra)?;
+    let position = Position { digest: u64::from_le_bytes(random_bytes()), ..contents.stamp().position };
+    contents.apply(staged.changes, position);
+    Ok(position)
+}
+
+pub(super) async fn open(
+    disk: &Arc<dyn Disk>,
+    store: StoreId,
+    members: Arc<dyn Members>,
+    start: Start,
+) -> Result<(Journal, Arc<Contents>), OpenError> {
+    let existing = load::existing(disk).await.map_err(LoadError::from)?;
+    let stamp = existing.as_ref().map(|contents| contents.stamp());
+    if let Some(Stamp { store: other, .. }) = stamp.filter(|stamp| stamp.store != store) {
+        return Err(OpenError(format!(
+            "the state directory holds the catalog of store {other}, and the drives belong to store {store}; \
+             name this store's own state directory, or an empty one"
+        )));
+    }
+    let mut recovery = Recovery::survey(store, members).await.map_err(LoadError::from)?;
+    if let Some(contents) = existing.as_ref().filter(|contents| contents.stamp().imported) {
+        let Start::TrustIndex { extra } = start else {
+            return Err(OpenError(
+                "the state directory holds an imported catalog; start once with --trust-state-dir to put it in the \
+                 place of the one on the drives, or remove catalog.redb"
+                    .into(),
+            ));
+        };
+        return Ok(trust(recovery, contents.clone(), &extra).await?);
+    }
+
+    let recovered = async {
+        recovery.seal().await?;
+        load::catch_up(disk, (store, existing.as_ref()), (&recovery.reader()?, u64::MAX), |log| log.end()).await
+    };
+    let is_new = stamp.is_none_or(|stamp| stamp.position.entry == 0);
+    Ok(match (recovered.await, start, existing) {
+        (Ok((contents, end)), ..) => (recovery.resume(end).await.map_err(LoadError::from)?, contents),
+        (Err(LoadError::Journal(JournalError::Missing)), Start::Create { layout }, _) if is_new => {
+            create(disk, store, recovery, layout).await?
+        }
+        (Err(why @ (LoadError::Journal(_) | LoadError::Ahead { .. })), Start::TrustIndex { extra }, existing) => {
+            let lacking =
+                || format!("cannot open the catalog: {why}, and the state directory has no intact index to trust");
+            let contents = existing.ok_or_else(|| OpenError(lacking()))?;
+            tracing::warn!("{why}; trusting the catalog in the state directory");
+            // What can still be decoded of the log's end is better than nothing.
+            if let Ok(reader) = recovery.reader() {
+                drop(load::replay(&contents, &reader, u64::MAX).await);
+            }
+            trust(recovery, contents, &extra).await?
+        }
+        (Err(error), ..) => return Err(error.into()),
+    })
+}
+
+async fn create(
+    disk: &Arc<dyn Disk>,
+    store: StoreId,
+    recovery: Recovery,
+    layout: Layout,
+) -> Result<(Journal, Arc<Contents>), LoadError> {
+    let (draft, position) = (Draft::new(disk).await?, Position::default());
+    let contents = draft.stamp(Stamp { store, position, imported: false }).await?;
+    let journal = recovery.begin_afresh(Some(layout), position, &Fixed(&contents)).await?;
+    draft.promote().await?;
+    Ok((journal, contents))
+}
+
+async fn trust(
+    recovery: Recovery,
+    contents: Arc<Contents>,
+    extra: &Batch,
+) -> Result<(Journal, Arc<Contents>), LoadError> {
+    let journal = recovery.begin_afresh(None, branch(&contents, extra)?, &Fixed(&contents)).await?;
+    contents.clear_imported();
+    contents.flush().await?;
+    Ok((journal, contents))
+}
+
+/// Makes an index from an export. The drives are not touched until a start trusts it.
+pub(in crate::catalog) async fn import(
+    (state_dir, store): (&Path, StoreId),
+    dump: &mut Parser<impl AsyncRead + Unpin>,
+    extra: Batch,
+) -> Result<(), TransferError> {
+    let (_lock, disk): (_, Arc<dyn Disk>) = (lock(state_dir)?, Arc::new(Directory::new(state_dir)));
+    if disk.open(FileName::Catalog).is_ok() {
+        return Err(TransferError::NotEmpty(state_dir.display().to_string()));
+    }
+    let draft = Draft::new(&disk).await.map_err(CatalogError::from)?;
+    draft.fill(dump).await?.map_err(CatalogError::from)?;
+    let finish = async {
+        let contents = draft.stamp(Stamp { store, position: Position::default(), imported: true }).await?;
+        branch(&contents, &extra)?;
+        contents.flush().await?;
+        draft.promote().await
+    };
+    Ok(finish.await.map_err(CatalogError::from)?)
+}

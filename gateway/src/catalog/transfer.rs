@@ -1,0 +1,84 @@
+//! Export and import: a backup of the catalog, and the way from one kind of catalog to the other.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
+use tokio::io::AsyncRead;
+use tomos_chunkstore::StoreId;
+
+use super::dump::{self, Page, Parser, Space};
+use super::{Batch, Catalog, CatalogError, OpenError, embedded};
+
+/// How much an export holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct Summary {
+    pub entries: u64,
+    pub counters: u64,
+}
+
+impl Summary {
+    pub(super) fn count(&mut self, page: &Page) {
+        let total = if page.space == Space::Entries { &mut self.entries } else { &mut self.counters };
+        *total += page.rows.len() as u64;
+    }
+}
+
+/// Why an export or an import failed. A failed import changes nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum TransferError {
+    #[error("this is not a file made by `tomos catalog export`")]
+    NotAnExport,
+    #[error("the export has format {0}, which this tomos does not read; upgrade tomos")]
+    Version(u8),
+    #[error("the export is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("cannot read the export: {0}")]
+    Read(io::Error),
+    #[error("{0} already holds a catalog; import only into an empty one")]
+    NotEmpty(String),
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+}
+
+impl From<io::Error> for TransferError {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == ErrorKind::UnexpectedEof { Self::Damaged("it is cut short") } else { Self::Read(error) }
+    }
+}
+
+/// Where to import to.
+pub enum Target {
+    /// A state directory with no index in it. The import takes effect at a start with [`super::Start::TrustIndex`].
+    StateDir { path: PathBuf, store: StoreId },
+}
+
+impl Catalog {
+    /// The whole catalog as of one instant, while commits go on.
+    pub fn export(&self) -> BoxStream<'static, Result<Bytes, TransferError>> {
+        dump::encode(self.0.dump()).map_err(TransferError::from).boxed()
+    }
+}
+
+/// Reads an export to its end, and checks it.
+pub async fn verify_export(input: impl AsyncRead + Unpin) -> Result<Summary, TransferError> {
+    let mut parser = Parser::new(input).await?;
+    while parser.next().await?.is_some() {}
+    Ok(parser.summary)
+}
+
+/// Loads an export and then the changes of `extra` into an empty catalog: all of it, or nothing.
+pub async fn import(
+    target: &Target,
+    input: impl AsyncRead + Unpin + Send,
+    extra: Batch,
+) -> Result<Summary, TransferError> {
+    let mut parser = Parser::new(input).await?;
+    match target {
+        Target::StateDir { path, store } => embedded::import((path, *store), &mut parser, extra).await?,
+    }
+    Ok(parser.summary)
+}
