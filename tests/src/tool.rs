@@ -35,9 +35,14 @@ impl Tool {
 
     /// The binary under test: `TOMOS_TEST_BINARY`, or else the one built beside this test.
     pub fn tomos() -> Tool {
+        Tool::new(Tool::tomos_path()).env("RUST_BACKTRACE", "1")
+    }
+
+    /// Where that binary is.
+    pub fn tomos_path() -> PathBuf {
         let binary = env::var_os("TOMOS_TEST_BINARY").map_or_else(|| profile_directory().join("tomos"), PathBuf::from);
         assert!(binary.is_file(), "{} is missing: run `cargo build` first", binary.display());
-        Tool::new(binary).env("RUST_BACKTRACE", "1")
+        binary
     }
 
     /// A program that `tests/run` puts in `target/venv`, such as `python`, `aws` or `promtool`.
