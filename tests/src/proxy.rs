@@ -80,8 +80,13 @@ impl Proxy {
 
     /// Closes every connection, and each new one, until [`Proxy::heal`].
     pub fn cut(&self) {
+        self.link.change(|state| state.cut = true);
+        self.drop_connections();
+    }
+
+    /// Closes the connections that are open now.
+    pub fn drop_connections(&self) {
         self.link.change(|state| {
-            state.cut = true;
             for socket in state.sockets.drain(..).filter_map(|socket| socket.upgrade()) {
                 let _ = socket.shutdown(Shutdown::Both);
             }

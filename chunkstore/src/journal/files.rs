@@ -273,6 +273,7 @@ impl JournalFiles {
         if len > MAX_PAYLOAD || offset > file.size().ok()? {
             return None;
         }
+        file.forget_cached(offset, 4 + len as u64);
         let mut sum = Bytes::from(file.read(offset, 4 + len).ok()?);
         let shard = sum.split_off(4);
         (sum[..] == checksum(listed.nonce, offset, &shard)).then_some(shard)

@@ -73,7 +73,9 @@ impl LogFile {
 
 /// The records of a file that has had at least one flushed, with `None` in place of any that cannot be read.
 pub(super) fn read(file: &dyn File, nonce: u64) -> io::Result<Vec<Option<Record>>> {
-    Ok(parse(&file.read(0, file.size()?.min(MAX_LEN) as usize)?, nonce))
+    let len = file.size()?.min(MAX_LEN);
+    file.forget_cached(0, len);
+    Ok(parse(&file.read(0, len as usize)?, nonce))
 }
 
 fn parse(bytes: &[u8], nonce: u64) -> Vec<Option<Record>> {

@@ -6,6 +6,7 @@ mod embedded;
 mod key;
 #[cfg(any(test, feature = "simulation"))]
 mod memory;
+mod postgres;
 mod record;
 #[cfg(test)]
 mod tests;

@@ -9,7 +9,7 @@ use tokio::io::AsyncRead;
 use tomos_chunkstore::StoreId;
 
 use super::dump::{self, Page, Parser, Space};
-use super::{Batch, Catalog, CatalogError, OpenError, embedded};
+use super::{Batch, Catalog, CatalogError, OpenError, embedded, postgres};
 
 /// How much an export holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
@@ -52,6 +52,8 @@ impl From<io::Error> for TransferError {
 
 /// Where to import to.
 pub enum Target {
+    /// A database, by its URL.
+    Postgres(String),
     /// A state directory with no index in it. The import takes effect at a start with [`super::Start::TrustIndex`].
     StateDir { path: PathBuf, store: StoreId },
 }
@@ -78,6 +80,7 @@ pub async fn import(
 ) -> Result<Summary, TransferError> {
     let mut parser = Parser::new(input).await?;
     match target {
+        Target::Postgres(url) => postgres::import(url, &mut parser, extra).await?,
         Target::StateDir { path, store } => embedded::import((path, *store), &mut parser, extra).await?,
     }
     Ok(parser.summary)

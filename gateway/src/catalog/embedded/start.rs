@@ -55,7 +55,7 @@ pub(super) fn lock(state_dir: &Path) -> Result<fs::File, OpenError> {
     let file = fs::create_dir_all(state_dir).and_then(|()| fs::File::create(&path)).map_err(failed)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(OpenError(format!("another tomos is using {}", state_dir.display()))),
+        Err(TryLockError::WouldBlock) => Err(OpenError(format!("another process is using {}", state_dir.display()))),
         Err(TryLockError::Error(error)) => Err(failed(error)),
     }
 }

@@ -261,7 +261,7 @@ async fn an_import_into_a_state_directory_takes_effect_only_when_trusted() {
     let open = |start| Embedded::open(directory.path(), STORE, machine.members.clone(), start);
     assert!(open(Start::Recover).await.err().unwrap().to_string().contains("imported catalog"));
     let embedded = open(trust()).await.unwrap();
-    assert!(open(Start::Recover).await.err().unwrap().to_string().contains("another tomos is using"));
+    assert!(open(Start::Recover).await.err().unwrap().to_string().contains("another process is using"));
     embedded.close().await;
     assert_eq!(state(&open(Start::Recover).await.unwrap()).await, with_extra(&exported));
     machine.state.wipe();

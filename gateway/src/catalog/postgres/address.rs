@@ -1,0 +1,121 @@
+//! Reading a database's URL. No message from here shows the password.
+
+use std::time::Duration;
+
+use percent_encoding::percent_decode_str;
+use tokio_postgres::Config;
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::connection::describe;
+use super::tls::{self, Checks};
+
+const EXAMPLE: &str = "postgres://USER:PASSWORD@HOST:PORT/DATABASE";
+const KEEPALIVE: Duration = Duration::from_secs(10);
+
+/// How to reach a database.
+pub(super) struct Address {
+    /// One for each host, with a name for messages.
+    pub(super) hosts: Vec<(String, Config)>,
+    pub(super) tls: MakeRustlsConnect,
+}
+
+impl Address {
+    pub(super) fn parse(url: &str) -> Result<Address, String> {
+        let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme));
+        let rest = rest.ok_or_else(|| format!("it must have the form {EXAMPLE}"))?;
+        let (login, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
+        // Otherwise part of a password would be taken for a host, and be shown as one.
+        if rest.contains('@') || (login.contains('?') && login.contains("password=")) {
+            return Err("an @ in a name or a password must be written %40".into());
+        }
+        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
+
+        // tokio-postgres reads every parameter but these two.
+        let (mut mode, mut roots, mut others) = ("prefer", None, Vec::new());
+        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
+            match parameter.split_once('=') {
+                Some(("sslmode", value)) => mode = value,
+                Some(("sslrootcert", value)) => roots = Some(percent_decode_str(value).decode_utf8_lossy()),
+                _ => others.push(parameter),
+            }
+        }
+        let roots = roots.as_deref();
+        let (mode, checks) = match (mode, roots) {
+            ("disable", _) => (SslMode::Disable, Checks::None),
+            ("verify-full", _) | ("verify-ca", None) | (_, Some("system")) => (SslMode::Require, Checks::IssuerAndName),
+            ("verify-ca" | "require", Some(_)) => (SslMode::Require, Checks::Issuer),
+            ("require", None) => (SslMode::Require, Checks::None),
+            ("allow" | "prefer", Some(_)) => (SslMode::Prefer, Checks::Issuer),
+            ("allow" | "prefer", None) => (SslMode::Prefer, Checks::None),
+            _ => return Err("sslmode must be disable, prefer, require, verify-ca or verify-full".into()),
+        };
+        let one = |host| host_config(&format!("postgres://{login}{host}/{database}?{}", others.join("&")), mode);
+        let hosts = hosts.split(',').map(one).collect::<Result<_, _>>()?;
+        Ok(Address { hosts, tls: tls::connector(checks, roots.filter(|path| *path != "system"))? })
+    }
+}
+
+fn host_config(url: &str, mode: SslMode) -> Result<(String, Config), String> {
+    let mut config: Config = url.parse().map_err(|error| describe(&error))?;
+    let port = config.get_ports().first().copied().unwrap_or(5432);
+    let name = match (config.get_hosts().first(), config.get_hostaddrs().first()) {
+        (Some(Host::Tcp(host)), _) if !host.is_empty() => format!("{host}:{port}"),
+        (Some(Host::Unix(path)), _) => path.display().to_string(),
+        (_, Some(address)) => format!("{address}:{port}"),
+        _ => return Err(format!("it names no host; it must have the form {EXAMPLE}")),
+    };
+    if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
+        config.password(password);
+    }
+    if config.get_application_name().is_none() {
+        config.application_name("tomos");
+    }
+    config.ssl_mode(mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
+    config.keepalives_idle(KEEPALIVE).keepalives_interval(KEEPALIVE).keepalives_retries(3);
+    Ok((name, config))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// All that could be shown of a URL.
+    fn shown(url: &str) -> String {
+        match Address::parse(url) {
+            Ok(address) => address.hosts.into_iter().map(|(name, _)| name).collect::<Vec<_>>().join(" "),
+            Err(message) => message,
+        }
+    }
+
+    #[test]
+    fn urls_give_their_hosts_or_say_what_is_wrong() {
+        for (url, expected) in [
+            ("postgres://u:p@a,b:6000,[::1]:7000/d?sslmode=require", "a:5432 b:6000 ::1:7000"),
+            ("postgresql:///d?host=/run/postgresql", "/run/postgresql"),
+            ("mysql://a/d", "must have the form postgres://"),
+            ("postgres://u@/d", "names no host"),
+            ("postgres://a:port/d", "`port`"),
+            ("postgres://a/d?sslmode=maybe", "sslmode must be"),
+            ("postgres://a/d?colour=red", "colour"),
+            ("postgres://a/d?sslmode=verify-full&sslrootcert=/no/such%20file", "/no/such file"),
+        ] {
+            assert!(shown(url).contains(expected), "{url}: {}", shown(url));
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn no_part_of_a_password_is_shown_however_badly_it_is_escaped(
+            parts in prop::collection::vec(prop::sample::select(vec!["@", ":", "/", "?", "=", "%", ",", "#", "[", "é", ""]), 1..4)
+        ) {
+            let password = format!("hush{}hush", parts.join("hush"));
+            for url in [format!("postgres://u:{password}@a/d"), format!("postgres://a/d?password={password}")] {
+                prop_assert!(!shown(&url).contains("hush"), "{}", shown(&url));
+            }
+        }
+    }
+}
