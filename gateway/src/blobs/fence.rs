@@ -8,11 +8,7 @@ use tomos_chunkstore::map::{Map, Role};
 
 use super::write::Written;
 use super::{BlobError, Blobs};
-use crate::catalog::{Batch, Catalog, CatalogError, Record, Table};
-
-impl Record for Map {
-    const NAME: &'static str = "map";
-}
+use crate::catalog::{Batch, Catalog, CatalogError, Record, Table, map_key};
 
 /// The epoch of the last map in which a drive with shards on it was replaced or removed.
 #[derive(Serialize, Deserialize)]
@@ -20,10 +16,6 @@ struct Fence(Epoch);
 
 impl Record for Fence {
     const NAME: &'static str = "fence";
-}
-
-fn map_key() -> Vec<u8> {
-    Table::Store.key(&[b"map"])
 }
 
 fn fence_key() -> Vec<u8> {

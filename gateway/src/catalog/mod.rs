@@ -22,6 +22,7 @@ pub use batch::Batch;
 pub use embedded::{Embedded, Start};
 pub use key::{KeyRange, Table};
 pub use record::Record;
+pub(crate) use record::map_key;
 pub use tomos_chunkstore::journal::Protection;
 pub use transfer::{Summary, Target, TransferError, import, verify_export};
 

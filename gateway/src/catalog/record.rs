@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tomos_chunkstore::map::Map;
 
-use super::CatalogError;
+use super::{CatalogError, Table};
 
 /// A type that is kept in the catalog.
 pub trait Record: Serialize + DeserializeOwned {
@@ -29,4 +30,13 @@ pub trait Record: Serialize + DeserializeOwned {
         };
         Err(CatalogError::Unreadable(format!("a {} record: {problem}", Self::NAME)))
     }
+}
+
+/// The map is the one record that this layer reads itself: it says which store an export belongs to.
+impl Record for Map {
+    const NAME: &'static str = "map";
+}
+
+pub(crate) fn map_key() -> Vec<u8> {
+    Table::Store.key(&[b"map"])
 }

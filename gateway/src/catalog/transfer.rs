@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio::io::AsyncRead;
-use tomos_chunkstore::StoreId;
 
 use super::dump::{self, Page, Parser, Space};
 use super::{Batch, Catalog, CatalogError, OpenError, embedded, postgres};
@@ -55,7 +54,7 @@ pub enum Target {
     /// A database, by its URL.
     Postgres(String),
     /// A state directory with no index in it. The import takes effect at a start with [`super::Start::TrustIndex`].
-    StateDir { path: PathBuf, store: StoreId },
+    StateDir(PathBuf),
 }
 
 impl Catalog {
@@ -81,7 +80,7 @@ pub async fn import(
     let mut parser = Parser::new(input).await?;
     match target {
         Target::Postgres(url) => postgres::import(url, &mut parser, extra).await?,
-        Target::StateDir { path, store } => embedded::import((path, *store), &mut parser, extra).await?,
+        Target::StateDir(path) => embedded::import(path, &mut parser, extra).await?,
     }
     Ok(parser.summary)
 }

@@ -138,11 +138,11 @@ impl Index {
     pub(super) fn fill(&self, page: &Page) -> Result<(), IndexError> {
         let mut transaction = self.database.begin_write()?;
         transaction.set_durability(Durability::None)?;
-        let mut table = transaction.open_table(TABLES[page.space as usize])?;
+        let mut tables = [transaction.open_table(TABLES[0])?, transaction.open_table(TABLES[1])?];
         for (key, value) in &page.rows {
-            table.insert(&key[..], &value[..])?;
+            tables[page.space as usize].insert(&key[..], &value[..])?;
         }
-        drop(table);
+        drop(tables);
         Ok(transaction.commit()?)
     }
 

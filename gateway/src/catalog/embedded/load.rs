@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::io::AsyncRead;
 use tokio_util::io::StreamReader;
@@ -13,7 +14,7 @@ use tomos_chunkstore::journal::{Journal, JournalError, LogReader, Reader};
 use super::index::{Index, IndexError, Stamp, blocking};
 use super::running::MAX_UNFLUSHED;
 use super::view::{Contents, Overlay};
-use crate::catalog::dump::{Page, Parser};
+use crate::catalog::dump::{Page, Parser, Space};
 use crate::catalog::{CatalogError, Record, TransferError};
 
 #[derive(Debug, thiserror::Error)]
@@ -83,6 +84,12 @@ impl Draft {
             }
         }
         Ok(Ok(()))
+    }
+
+    /// An entry that was added.
+    pub(super) async fn get(&self, key: Vec<u8>) -> Result<Option<Bytes>, IndexError> {
+        let index = self.index.clone();
+        blocking(move || index.tables()?.get(Space::Entries, &key)).await
     }
 
     /// Flushes what was added.

@@ -8,6 +8,7 @@ use async_trait::async_trait;
 use tokio::io::AsyncRead;
 use tomos_chunkstore::disk::{Directory, Disk, FileName};
 use tomos_chunkstore::journal::{Image, Journal, JournalError, Members, Position, Recovery, Source};
+use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{StoreId, random_bytes};
 use tomos_codec::Layout;
 
@@ -17,7 +18,7 @@ use super::load::{self, Draft, LoadError};
 use super::running::image_of;
 use super::view::Contents;
 use crate::catalog::dump::Parser;
-use crate::catalog::{Batch, CatalogError, OpenError, TransferError};
+use crate::catalog::{Batch, CatalogError, OpenError, Record, TransferError, map_key};
 
 /// What to do if the drives hold no journal that can be recovered. One that can is always used.
 #[derive(Clone, Debug)]
@@ -155,7 +156,7 @@ async fn trust(
 
 /// Makes an index from an export. The drives are not touched until a start trusts it.
 pub(in crate::catalog) async fn import(
-    (state_dir, store): (&Path, StoreId),
+    state_dir: &Path,
     dump: &mut Parser<impl AsyncRead + Unpin>,
     extra: Batch,
 ) -> Result<(), TransferError> {
@@ -165,6 +166,8 @@ pub(in crate::catalog) async fn import(
     }
     let draft = Draft::new(&disk).await.map_err(CatalogError::from)?;
     draft.fill(dump).await?.map_err(CatalogError::from)?;
+    let map = draft.get(map_key()).await.map_err(CatalogError::from)?;
+    let store = Map::decode(&map.ok_or(TransferError::Damaged("it has no map"))?)?.store;
     let finish = async {
         let contents = draft.stamp(Stamp { store, position: Position::default(), imported: true }).await?;
         branch(&contents, &extra)?;

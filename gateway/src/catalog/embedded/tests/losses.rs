@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use tomos_chunkstore::StoreId;
 use tomos_chunkstore::disk::{Disk, Faults, FileName, SimulatedDisk};
+use tomos_chunkstore::map::Map;
+use tomos_chunkstore::{Cluster, StoreId};
 
 use super::{CAPACITY, Machine, STORE};
 use crate::catalog::tests::State;
-use crate::catalog::{Batch, CatalogError, Embedded, Protection, Start, Target, TransferError, import};
+use crate::catalog::{Batch, CatalogError, Embedded, Protection, Start, Target, TransferError, import, map_key};
 
 async fn put(embedded: &Embedded, key: &str, len: usize) -> Result<(), CatalogError> {
     let mut batch = Batch::default();
@@ -246,16 +247,20 @@ async fn old_entries_are_trimmed_and_an_idle_catalog_touches_no_drive() {
 
 #[tokio::test]
 async fn an_import_into_a_state_directory_takes_effect_only_when_trusted() {
-    let (machine, embedded, exported) = filled(6).await;
+    let (machine, embedded, _) = filled(6).await;
+    let (mut batch, map) = (Batch::default(), Cluster::simulated(6, machine.layout).await.0.map());
+    batch.put(map_key(), &Map { store: STORE, ..Map::clone(&map) });
+    embedded.catalog().commit(batch).await.unwrap();
+    let exported = state(&embedded).await;
     let file = embedded.catalog().export().try_collect::<Vec<_>>().await.unwrap().concat();
     put(&embedded, "after the export", 1).await.unwrap();
     embedded.close().await;
 
     let directory = tempfile::tempdir().unwrap();
-    let target = Target::StateDir { path: directory.path().into(), store: STORE };
+    let target = Target::StateDir(directory.path().into());
     let cut_short = import(&target, &file[..file.len() - 1], Batch::default()).await;
     assert!(matches!(cut_short, Err(TransferError::Damaged(_))));
-    assert_eq!(import(&target, &file[..], Batch::default()).await.unwrap().entries, 3);
+    assert_eq!(import(&target, &file[..], Batch::default()).await.unwrap().entries, 4);
     assert!(matches!(import(&target, &file[..], Batch::default()).await, Err(TransferError::NotEmpty(_))));
 
     let open = |start| Embedded::open(directory.path(), STORE, machine.members.clone(), start);
