@@ -49,21 +49,20 @@ impl Code {
 
     /// The length of one shard of a stripe. An empty stripe has empty shards.
     pub fn shard_len(self, shard: usize, stripe_len: usize) -> usize {
-        self.shard_len_for_rows(shard, self.row_len(stripe_len))
+        if stripe_len == 0 { 0 } else { self.row_len(stripe_len) + self.overhang(shard) }
     }
 
-    /// Panics unless each shard, given by number and length, belongs to a stripe with rows of `row_len`.
+    /// How many bytes longer than a row the shard is, unless the stripe is empty.
+    pub(crate) fn overhang(self, shard: usize) -> usize {
+        self.direction(shard).map_or(0, |direction| direction.overhang(self.k()) * PIXEL)
+    }
+
+    /// Panics unless each shard, given by length and overhang, belongs to a stripe with rows of `row_len`.
+    #[inline]
     pub(crate) fn check_lengths(self, row_len: usize, shards: impl Iterator<Item = (usize, usize)>) {
         assert!(self.codec == Codec::Rs || row_len.is_multiple_of(PIXEL), "a row is not whole pixels");
-        for (shard, len) in shards {
-            assert!(len == self.shard_len_for_rows(shard, row_len), "a shard has the wrong length");
-        }
-    }
-
-    fn shard_len_for_rows(self, shard: usize, row_len: usize) -> usize {
-        match self.direction(shard) {
-            Some(direction) if row_len > 0 => row_len + direction.overhang(self.k()) * PIXEL,
-            _ => row_len,
+        for (len, overhang) in shards {
+            assert!(len == if row_len == 0 { 0 } else { row_len + overhang }, "a shard has the wrong length");
         }
     }
 

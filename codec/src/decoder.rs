@@ -1,7 +1,7 @@
 //! Getting the rows of a stripe back from any `k` of its shards.
 
 use crate::kernel::Kernel;
-use crate::mojette::Peeling;
+use crate::mojette::Peeler;
 use crate::rs::Inverse;
 use crate::{Code, Codec, Error};
 
@@ -9,7 +9,8 @@ use crate::{Code, Codec, Error};
 #[derive(Debug)]
 pub struct Decoder {
     code: Code,
-    have: Vec<usize>,
+    /// How much longer than a row each shard at hand is.
+    overhangs: Vec<usize>,
     lost: Vec<usize>,
     plan: Plan,
     pub(crate) kernel: Kernel,
@@ -17,7 +18,7 @@ pub struct Decoder {
 
 #[derive(Debug)]
 enum Plan {
-    Mojette(Peeling),
+    Mojette(Peeler),
     Rs(Inverse),
 }
 
@@ -25,11 +26,12 @@ impl Decoder {
     /// Plans to decode from the shards `have`: exactly `k` distinct numbers, ascending.
     pub fn new(code: Code, have: &[usize]) -> Result<Decoder, Error> {
         let lost = code.lost_rows(have)?;
+        let overhangs = have.iter().map(|&shard| code.overhang(shard)).collect();
         let plan = match code.codec() {
             Codec::Rs => Plan::Rs(Inverse::new(have, &lost)),
-            Codec::Mojette | Codec::MojetteDispersed => Plan::Mojette(Peeling::new(code, have, &lost)),
+            Codec::Mojette | Codec::MojetteDispersed => Plan::Mojette(Peeler::new(code, have, &lost)),
         };
-        Ok(Decoder { code, have: have.to_vec(), lost, plan, kernel: Kernel::best() })
+        Ok(Decoder { code, overhangs, lost, plan, kernel: Kernel::best() })
     }
 
     /// The rows that [`Decoder::decode`] computes, ascending: all `k` for the dispersed codec.
@@ -42,12 +44,13 @@ impl Decoder {
     /// # Panics
     /// Unless each of `rows` has the [`Code::row_len`], and each of `shards` the [`Code::shard_len`], of one stripe.
     pub fn decode(&mut self, shards: &[&[u8]], rows: &mut [&mut [u8]]) {
-        assert!(shards.len() == self.have.len() && rows.len() == self.lost.len(), "wrong number of shards or rows");
+        assert!(shards.len() == self.code.k() && rows.len() == self.lost.len(), "wrong number of shards or rows");
         let Some(row_len) = rows.first().map(|row| row.len()) else { return };
         assert!(rows.iter().all(|row| row.len() == row_len), "the rows differ in length");
-        self.code.check_lengths(row_len, self.have.iter().copied().zip(shards.iter().map(|shard| shard.len())));
-        match &self.plan {
-            Plan::Mojette(peeling) => peeling.decode(self.kernel, shards, rows),
+        self.code.check_lengths(row_len, shards.iter().map(|shard| shard.len()).zip(self.overhangs.iter().copied()));
+        match &mut self.plan {
+            _ if row_len == 0 => {}
+            Plan::Mojette(peeler) => peeler.decode(self.kernel, shards, rows),
             Plan::Rs(inverse) => inverse.decode(self.kernel, shards, rows),
         }
     }

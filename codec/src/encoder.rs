@@ -55,6 +55,7 @@ impl Encoder {
 
     fn check(&self, row_len: usize, out: &[&mut [u8]]) {
         assert_eq!(self.code.plain_rows() + out.len(), self.width, "wrong number of shards");
-        self.code.check_lengths(row_len, (self.code.plain_rows()..).zip(out.iter().map(|shard| shard.len())));
+        let overhangs = (self.code.plain_rows()..).map(|shard| self.code.overhang(shard));
+        self.code.check_lengths(row_len, out.iter().map(|shard| shard.len()).zip(overhangs));
     }
 }

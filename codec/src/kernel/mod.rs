@@ -95,3 +95,6 @@ impl Kernel {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,6 +1,6 @@
 //! The loops of re-projection: multiplying a shard by a polynomial, and dividing the sum by one.
 
-use super::gather::{BLOCK, Term, gather};
+use super::gather::{Start, Term, add_term, gather};
 use super::quotient::Quotient;
 use crate::kernel::{Isa, Job, Kernel, PIXEL, Pixel, pixels, pixels_mut};
 use crate::{Code, Error};
@@ -60,7 +60,7 @@ impl Job for AddShifted<'_> {
         let (source, sum) = (pixels(self.source), pixels_mut(self.sum));
         let terms = self.shifts.iter().map(|shift| Term { pixels: source, offset: self.first as isize - shift });
         if !self.shifts.is_empty() {
-            gather::<I, true>(isa, sum, 0..sum.len(), terms);
+            gather(isa, sum, 0..sum.len(), Start::Old, terms);
         }
     }
 }
@@ -75,26 +75,28 @@ struct Divide<'a> {
 impl Job for Divide<'_> {
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
+        const BLOCK: usize = 8;
         let Divide { sum, taps, out } = self;
         // Taps that reach back past the block are summed for the whole block, and the others pixel by pixel.
         let (near, far) = taps.split_at(taps.partition_point(|&tap| tap < BLOCK as isize));
         let (has_one, near) = near.strip_prefix(&[1]).map_or((false, near), |rest| (true, rest));
         let mut previous = isa.zero();
-        for (block, sum) in sum.chunks(BLOCK).enumerate() {
-            let start = block * BLOCK;
-            let (done, rest) = out.split_at_mut(start);
-            let terms = far.iter().map(|tap| Term { pixels: done, offset: start as isize - tap });
-            rest[..sum.len()].copy_from_slice(sum);
-            gather::<I, true>(isa, rest, 0..sum.len(), terms);
-            for at in start..start + sum.len() {
-                let mut pixel = isa.load(out[at]);
+        for start in (0..out.len()).step_by(BLOCK) {
+            let mut block = [isa.zero(); BLOCK];
+            add_term(isa, &mut block, start, Term { pixels: sum, offset: 0 });
+            for tap in far {
+                add_term(isa, &mut block, start, Term { pixels: out, offset: -tap });
+            }
+            for (i, mut pixel) in block.into_iter().enumerate() {
                 for tap in near.iter().rev() {
-                    if let Some(&earlier) = out.get(at.wrapping_add_signed(-tap)) {
+                    if let Some(&earlier) = out.get((start + i).wrapping_add_signed(-tap)) {
                         isa.add(&mut pixel, earlier);
                     }
                 }
                 previous = if has_one { isa.xor(pixel, previous) } else { pixel };
-                out[at] = isa.store(previous);
+                if let Some(out) = out.get_mut(start + i) {
+                    *out = isa.store(previous);
+                }
             }
         }
     }

@@ -5,7 +5,13 @@ use std::ops::Range;
 use crate::kernel::{Isa, Pixel};
 
 /// The pixels that are summed in registers at once.
-pub(super) const BLOCK: usize = 8;
+pub(super) const BLOCK: usize = 16;
+
+/// `for i in 0..count`, spelt out up to [`BLOCK`]. A loop that may end early would move the sums out of registers.
+macro_rules! unroll {
+    ($i:ident in 0..$count:expr => $body:block) => { unroll!($i, $count, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15) };
+    ($i:ident, $count:expr, $body:block, $($n:literal)*) => { $(let $i: usize = $n; if $i < $count $body)* };
+}
 
 /// One term of a sum: pixel `j` of the sum takes `pixels[j + offset]`, or nothing where there is no such pixel.
 #[derive(Clone, Copy)]
@@ -14,65 +20,86 @@ pub(super) struct Term<'a> {
     pub(super) offset: isize,
 }
 
-/// Sets `out[range]` to the sum of `terms`, plus its old pixels if `ADD`.
+/// What a sum holds before its terms are added.
+#[derive(Clone, Copy)]
+pub(super) enum Start<'a> {
+    Zero,
+    /// The pixels that it replaces.
+    Old,
+    Term(Term<'a>),
+}
+
+/// Sets `out[range]` to `start` plus `terms`.
 #[inline(always)]
-pub(super) fn gather<'a, I: Isa, const ADD: bool>(
+pub(super) fn gather<'a, I: Isa>(
     isa: I,
     out: &mut [Pixel],
     range: Range<usize>,
+    start: Start,
     terms: impl Iterator<Item = Term<'a>> + Clone,
 ) {
     let mut at = range.start;
-    let (blocks, rest) = out[range].as_chunks_mut::<BLOCK>();
-    for block in blocks {
-        gather_block::<I, ADD, BLOCK>(isa, block, at, terms.clone());
+    for block in out[range].chunks_mut(BLOCK) {
+        let mut sums = [isa.zero(); BLOCK];
+        match start {
+            Start::Zero => {}
+            Start::Old => add_term(isa, &mut sums, 0, Term { pixels: block, offset: 0 }),
+            Start::Term(term) => add_term(isa, &mut sums, at, term),
+        }
+        for term in terms.clone() {
+            add_term(isa, &mut sums, at, term);
+        }
+        store(isa, sums, block);
         at += BLOCK;
-    }
-    let (triples, singles) = rest.as_chunks_mut::<3>();
-    for triple in triples {
-        gather_block::<I, ADD, 3>(isa, triple, at, terms.clone());
-        at += 3;
-    }
-    for single in singles {
-        gather_block::<I, ADD, 1>(isa, std::array::from_mut(single), at, terms.clone());
-        at += 1;
     }
 }
 
+/// Stores as many of `sums` as `out` has room for.
 #[inline(always)]
-fn gather_block<'a, I: Isa, const ADD: bool, const N: usize>(
-    isa: I,
-    out: &mut [Pixel; N],
-    at: usize,
-    terms: impl Iterator<Item = Term<'a>>,
-) {
-    let mut sums = [isa.zero(); N];
-    if ADD {
-        add_term(isa, &mut sums, 0, Term { pixels: out, offset: 0 });
+fn store<I: Isa, const N: usize>(isa: I, sums: [I::Vector; N], out: &mut [Pixel]) {
+    if let Some(block) = out.first_chunk_mut::<N>() {
+        return unroll_store(isa, sums, block);
     }
-    for term in terms {
-        add_term(isa, &mut sums, at, term);
-    }
-    for (pixel, sum) in out.iter_mut().zip(sums) {
-        *pixel = isa.store(sum);
-    }
+    unroll_store(isa, sums, out);
+}
+
+#[inline(always)]
+fn unroll_store<I: Isa, const N: usize>(isa: I, sums: [I::Vector; N], out: &mut [Pixel]) {
+    unroll!(i in 0..N => {
+        let Some(pixel) = out.get_mut(i) else { return };
+        *pixel = isa.store(sums[i]);
+    });
 }
 
 /// Adds `term` to `sums`, which are the sum's pixels from `at` on.
 #[inline(always)]
 pub(super) fn add_term<I: Isa, const N: usize>(isa: I, sums: &mut [I::Vector; N], at: usize, term: Term) {
+    const { assert!(N <= BLOCK) };
     // An index before the start wraps around to one far past the end.
     let from = at.wrapping_add_signed(term.offset);
-    if let Some(block) = term.pixels.get(from..).and_then(<[Pixel]>::first_chunk::<N>) {
-        for (sum, &pixel) in sums.iter_mut().zip(block) {
-            isa.add(sum, pixel);
+    let (pixels, before) = (term.pixels, from.wrapping_neg());
+    if from < pixels.len() {
+        let rest = &pixels[from..];
+        if let Some(block) = rest.first_chunk::<N>() {
+            unroll!(i in 0..N => { isa.add(&mut sums[i], block[i]) });
+            return;
         }
-    } else {
-        std::hint::cold_path();
-        for (i, sum) in sums.iter_mut().enumerate() {
-            if let Some(&pixel) = term.pixels.get(from.wrapping_add(i)) {
-                isa.add(sum, pixel);
-            }
+        unroll!(i in 0..N => {
+            let Some(&pixel) = rest.get(i) else { return };
+            isa.add(&mut sums[i], pixel);
+        });
+    } else if before < N {
+        if let Some(head) = pixels.get(..N - before) {
+            unroll!(i in 0..N => {
+                let Some(last) = head.len().checked_sub(i + 1) else { return };
+                isa.add(&mut sums[N - 1 - i], head[last]);
+            });
+        } else {
+            unroll!(i in 0..N => {
+                if let Some(&pixel) = pixels.get(from.wrapping_add(i)) {
+                    isa.add(&mut sums[i], pixel);
+                }
+            });
         }
     }
 }

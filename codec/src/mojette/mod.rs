@@ -2,13 +2,15 @@
 
 mod filter;
 mod gather;
+mod padded;
 mod peel;
 mod polynomial;
 mod project;
 mod quotient;
+mod sweep;
 
 pub(crate) use filter::{AddShifted, Filters};
-pub(crate) use peel::Peeling;
+pub(crate) use peel::Peeler;
 pub(crate) use project::project;
 
 /// The direction of a projection: how many pixels each row lies to the right of the row before.
