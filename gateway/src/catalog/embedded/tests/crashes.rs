@@ -175,7 +175,7 @@ impl Run {
         let down = self.machine.random.usize(..=self.tolerance - self.harmed.len());
         self.machine.set_up(&others[..down], false);
         self.adopt(self.machine.open(Start::Recover).await.unwrap()).await;
-        if down == 0 && self.harmed.is_empty() {
+        if self.chance(0.5) && self.embedded.maintain(self.machine.layout, false).await.is_ok() {
             // This recovery could write, so it has decided the commits that failed, once and for all.
             self.possible = vec![self.shown.clone()];
         }

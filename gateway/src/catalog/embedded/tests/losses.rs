@@ -106,7 +106,7 @@ async fn trust_changes_nothing_if_the_journal_can_be_recovered_and_needs_an_inde
 #[tokio::test]
 async fn rot_in_the_last_commit_is_not_taken_for_a_commit_that_never_finished() {
     let (mut machine, embedded, _) = filled(6).await;
-    let sizes = |disk: &SimulatedDisk| {
+    let last_byte = |disk: &SimulatedDisk| {
         let name = disk.list().unwrap().into_iter().filter(|name| is_journal(*name)).max().unwrap();
         let file = disk.open(name).unwrap();
         let bytes = file.read(0, file.size().unwrap() as usize).unwrap();
@@ -114,12 +114,45 @@ async fn rot_in_the_last_commit_is_not_taken_for_a_commit_that_never_finished() 
     };
     put(&embedded, "last", 2000).await.unwrap();
     for drive in &machine.ids()[..3] {
-        let (file, end) = sizes(machine.disk(*drive));
+        let (file, end) = last_byte(machine.disk(*drive));
         file.write(end - 100, &[b"rot"]).unwrap();
     }
     machine.stop(SimulatedDisk::kill);
     machine.state.wipe();
     assert!(refusal(&machine, Start::Recover).await.contains("only 3 of"));
+}
+
+#[tokio::test]
+async fn a_half_written_commit_that_one_recovery_did_not_find_is_not_found_by_the_next() {
+    let (mut machine, embedded, expected) = filled(6).await;
+    let ids = machine.ids();
+    for (at, drive) in ids.iter().enumerate() {
+        // Four drives flush their shards and write their marks. Then the power is gone, and there is no second try.
+        machine
+            .disk(*drive)
+            .set_faults(Faults { power_cut_after: Some(if at < 4 { 3 } else { 0 }), ..Faults::default() });
+    }
+    put(&embedded, "half written", 10).await.unwrap_err();
+    for away in [&ids[..2], &ids[4..]] {
+        machine.cut_power();
+        machine.set_up(&ids, true);
+        machine.set_up(away, false);
+        assert_eq!(state(&machine.open(Start::Recover).await.unwrap()).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_flipped_bit_anywhere_in_the_head_of_the_index_costs_nothing() {
+    let (mut machine, embedded, expected) = filled(6).await;
+    embedded.close().await;
+    for at in 0..320 {
+        let file = machine.state.open(FileName::Catalog).unwrap();
+        file.write(at, &[&[file.read(at, 1).unwrap()[0] ^ 1 << machine.random.u8(..8)]]).unwrap();
+        let embedded = machine.open(Start::Recover).await.unwrap();
+        assert_eq!(state(&embedded).await, expected, "byte {at}");
+        embedded.maintain(machine.layout, false).await.unwrap();
+        embedded.close().await;
+    }
 }
 
 #[tokio::test]

@@ -284,3 +284,6 @@ fn numbers_on(disk: &dyn Disk) -> io::Result<Vec<u64>> {
     let number = |name| if let FileName::Journal(number) = name { Some(number) } else { None };
     Ok(disk.list()?.into_iter().filter_map(number).collect())
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,79 @@
+//! A drive's side of the journal, under requests that no sound writer sends.
+
+use proptest::prelude::*;
+use tomos_codec::Layout;
+
+use super::*;
+use crate::disk::SimulatedDisk;
+use crate::journal::Position;
+
+fn ballot(generation: u64, count: u64) -> Ballot {
+    Ballot { generation, count }
+}
+
+fn append(ballot: Ballot, entry: u64) -> Ask {
+    let (position, layout) = (Position { entry, digest: 0 }, Layout::new(1, 0).unwrap());
+    let record = Record { ballot, position, layout, index: 0, len: 1, shard: vec![1].into() };
+    Ask::Append { cut: Ballot::default(), record }
+}
+
+fn install(ballot: Ballot) -> Ask {
+    Ask::Install { ballot, anchor: None, trim: false }
+}
+
+fn open(disk: &SimulatedDisk) -> JournalFiles {
+    JournalFiles::open(Arc::new(disk.clone())).unwrap()
+}
+
+#[test]
+fn a_seal_outlives_a_power_cut_and_does_not_end_a_drives_being_blank() {
+    let disk = SimulatedDisk::new(0, 1 << 20);
+    let files = open(&disk);
+    for ask in [Ask::Seal { generation: 1 }, append(ballot(1, 1), 1), Ask::Status] {
+        assert!(matches!(files.answer(ask), Ok(Answer::Blank)));
+    }
+    files.answer(install(ballot(1, 2))).unwrap();
+    files.answer(Ask::Seal { generation: 2 }).unwrap();
+    let files = open(&disk.crash());
+    assert!(matches!(files.answer(append(ballot(1, 3), 1)), Ok(Answer::Fenced)));
+    assert!(matches!(files.answer(append(ballot(2, 2), 1)), Ok(Answer::Done)));
+    assert!(files.answer(append(ballot(2, 1), 1)).is_err());
+}
+
+#[test]
+fn a_snapshot_does_not_go_on_across_a_restart_that_may_have_cost_it_a_piece() {
+    let (disk, snapshot) = (SimulatedDisk::new(0, 1 << 20), ballot(1, 2));
+    let piece = |offset| Ask::WritePiece { snapshot, offset, shard: vec![1; 6].into(), flush: false };
+    let files = open(&disk);
+    files.answer(install(ballot(1, 1))).unwrap();
+    files.answer(piece(0)).unwrap();
+    assert!(files.answer(piece(20)).is_err());
+    assert!(open(&disk.crash()).answer(piece(10)).is_err());
+}
+
+fn ask() -> impl Strategy<Value = Ask> {
+    let number = || prop::sample::select(vec![0, 1, 2, 10, 1 << 40, u64::MAX]);
+    (0..5, [number(), number(), number(), number()]).prop_map(|(kind, [a, b, c, d])| match kind {
+        0 => install(ballot(a, b)),
+        1 => append(ballot(a, b), c),
+        2 => Ask::ReadLog { cut: ballot(a, b), entry: c, file: d },
+        3 => Ask::WritePiece { snapshot: ballot(a, b), offset: c, shard: vec![0; 6].into(), flush: true },
+        _ => Ask::ReadPiece { snapshot: ballot(a, b), offset: c, len: d as usize },
+    })
+}
+
+proptest! {
+    #[test]
+    fn no_request_causes_a_panic_or_takes_more_space_than_it_carries(
+        asks in prop::collection::vec(ask(), 0..30), noise in prop::collection::vec(any::<u8>(), 0..80)
+    ) {
+        let disk = SimulatedDisk::new(0, 1 << 30);
+        let files = open(&disk);
+        for request in asks.into_iter().map(Request).chain(postcard::from_bytes(&noise)) {
+            let before = disk.used();
+            drop(files.handle(request));
+            prop_assert!(disk.used() <= before + 8192);
+        }
+        prop_assert_eq!(files.bytes(), open(&disk).bytes());
+    }
+}
