@@ -82,6 +82,8 @@ pub(super) struct Standing {
     pub(super) anchor: Option<Anchor>,
     pub(super) log_bytes: u64,
     pub(super) files_missing: bool,
+    /// Whether it was given a share of its anchor's snapshot.
+    pub(super) has_snapshot: bool,
 }
 
 /// One shard of one attempt at an entry.

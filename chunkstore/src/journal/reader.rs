@@ -55,9 +55,10 @@ impl Reader {
             certain: snapshot.taken,
             last: None,
             message: None,
+            suspects: Vec::new(),
         };
         let records = log.take(from.entry).await;
-        match records.iter().filter(|record| record.position == from).map(|record| record.ballot).max() {
+        match records.iter().filter(|(_, record)| record.position == from).map(|(_, record)| record.ballot).max() {
             Some(ballot) => log.certain = log.certain.max(ballot),
             None if from == snapshot.position => {}
             None => return Err(JournalError::Diverged(from.entry)),
@@ -84,7 +85,7 @@ pub struct LogReader {
     anchor: Arc<Anchor>,
     cursors: BTreeMap<DriveId, Cursor>,
     /// Records that were read ahead, by entry.
-    records: BTreeMap<u64, Vec<Record>>,
+    records: BTreeMap<u64, Vec<(DriveId, Record)>>,
     start: u64,
     position: Position,
     /// Every acknowledged record with a lower ballot is at or before `position`.
@@ -92,12 +93,19 @@ pub struct LogReader {
     last: Option<Bytes>,
     /// The parts so far of a message.
     message: Option<Vec<u8>>,
+    /// The drives that may have lost their shard of the last entry, unless that entry was never finished.
+    suspects: Vec<DriveId>,
 }
 
 /// The proven end of a log.
 pub struct End {
     pub(super) position: Position,
     pub(super) doubtful: Option<Bytes>,
+}
+
+/// The records of one entry, sorted by ballot, as attempts.
+fn attempts(records: &[(DriveId, Record)]) -> impl DoubleEndedIterator<Item = &[(DriveId, Record)]> {
+    records.chunk_by(|(_, a), (_, b)| a.ballot == b.ballot)
 }
 
 impl LogReader {
@@ -109,8 +117,11 @@ impl LogReader {
     /// The next whole message that ends at or before entry `limit`, or `None` if no more can be decoded.
     pub async fn next(&mut self, limit: u64) -> Option<Vec<u8>> {
         while self.position.entry < limit {
-            let records = self.take(self.position.entry + 1).await;
-            let (ballot, position, payload) = self.decode(records)?;
+            let mut records = self.take(self.position.entry + 1).await;
+            records.sort_by_key(|(_, record)| record.ballot);
+            let (ballot, position, payload) = self.decode(&records)?;
+            self.blame_suspects();
+            self.suspects = self.lacking(&records);
             (self.position, self.certain, self.last) = (position, self.certain.max(ballot), Some(payload.clone()));
             // The parts of a message whose writing failed are followed by a first part, or by a void entry.
             let (flags, part) = payload.split_first().map_or((0, &[][..]), |(flags, part)| (*flags, part));
@@ -135,23 +146,44 @@ impl LogReader {
             let sure = |cursor: &Cursor| !cursor.in_damage && cursor.doubt <= self.certain.max(set.since);
             set.check_read_quorum(|drive| self.cursors.get(&drive).is_some_and(sure))?;
         }
+        // A member whose log stops short was away, or was put back from an old copy. Only the second needs mending,
+        // but the entries that would tell them apart may lie before where this reading began.
+        let finished = self.position.entry - u64::from(self.last.is_some());
+        for (drive, cursor) in &self.cursors {
+            let stops_short = cursor.reached.max(self.anchor.snapshot.position.entry) < finished;
+            self.roster.with(*drive, |conduct| conduct.damaged |= stops_short);
+        }
         Ok(End { position: self.position, doubtful: self.last })
     }
 
     /// The latest attempt that can be decoded and follows from the entry before. Any attempt later than an
     /// acknowledged one is a recovery's copy of it.
-    fn decode(&self, mut records: Vec<Record>) -> Option<(Ballot, Position, Bytes)> {
-        records.sort_by_key(|record| record.ballot);
-        records.chunk_by(|a, b| a.ballot == b.ballot).rev().find_map(|attempt| {
-            let first = attempt.first().filter(|first| first.len <= MAX_PAYLOAD)?;
-            let shards = attempt.iter().map(|record| (usize::from(record.index), record.shard.clone())).collect();
+    fn decode(&self, records: &[(DriveId, Record)]) -> Option<(Ballot, Position, Bytes)> {
+        attempts(records).rev().find_map(|attempt| {
+            let (_, first) = attempt.first().filter(|(_, first)| first.len <= MAX_PAYLOAD)?;
+            let shards = attempt.iter().map(|(_, record)| (usize::from(record.index), record.shard.clone())).collect();
             let payload = coding::decode(first.layout, first.len, &shards)?;
             (self.position.after(&payload) == first.position).then(|| (first.ballot, first.position, payload.into()))
         })
     }
 
+    /// If the last attempt cannot be whole, the drives without a shard of it. One that was put back from an old copy has
+    /// no other sign of it.
+    fn lacking(&self, records: &[(DriveId, Record)]) -> Vec<DriveId> {
+        let unheard = self.anchor.holding().map(|set| set.count(|drive| !self.cursors.contains_key(&drive))).max();
+        let whole = |attempt: &[(_, Record)]| attempt.len() + unheard.unwrap_or(0) >= attempt[0].1.layout.width();
+        let last = attempts(records).next_back().filter(|last| !whole(last));
+        let lacks = |drive: &DriveId| last.is_some_and(|last| last.iter().all(|(holder, _)| holder != drive));
+        self.cursors.keys().copied().filter(lacks).collect()
+    }
+
+    /// Notes that the suspects are damaged, once the last entry is known to have been finished.
+    pub(super) fn blame_suspects(&mut self) {
+        self.suspects.drain(..).for_each(|drive| self.roster.with(drive, |conduct| conduct.damaged = true));
+    }
+
     /// Every record of an entry. A recovery may write an entry again after the next was begun, but after no later one.
-    async fn take(&mut self, entry: u64) -> Vec<Record> {
+    async fn take(&mut self, entry: u64) -> Vec<(DriveId, Record)> {
         loop {
             let (cut, start) = (self.anchor.snapshot.taken, self.start);
             let behind = self.cursors.iter().filter(|(_, cursor)| cursor.reached <= entry + 1);
@@ -186,7 +218,7 @@ impl LogReader {
             }
             cursor.reached = record.position.entry;
             if record.position.entry >= from {
-                self.records.entry(record.position.entry).or_default().push(record);
+                self.records.entry(record.position.entry).or_default().push((drive, record));
             }
         }
     }

@@ -80,9 +80,11 @@ impl Roster {
     /// Notes whether a drive's standing shows that it has lost what it held under `anchor`.
     pub(super) fn examine(&self, drive: DriveId, standing: &Standing, anchor: &Anchor) {
         let reborn = |set: &Set| set.members.contains(&drive) && standing.born > set.since.max(anchor.snapshot.taken);
+        let is_current = standing.anchor.as_ref().is_some_and(|own| own.snapshot.taken == anchor.snapshot.taken);
+        let lacks_share = is_current && !standing.has_snapshot && anchor.snapshot.holders.contains(&drive);
         self.with(drive, |conduct| {
             conduct.blank = false;
-            conduct.damaged |= standing.files_missing || anchor.holding().any(reborn);
+            conduct.damaged |= standing.files_missing || lacks_share || anchor.holding().any(reborn);
         });
     }
 

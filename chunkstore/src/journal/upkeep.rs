@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use tomos_codec::Layout;
 
 use super::anchor::{Anchor, Set, members_of};
-use super::protocol::{Answer, Ask};
+use super::protocol::Ask;
 use super::roster::{Conduct, Roster};
 use super::{Journal, JournalError, Source};
 use crate::DriveId;
@@ -158,18 +158,14 @@ impl Journal {
             // The holders at fault are noted whether or not the piece can be decoded.
             drop(anchor.snapshot.read_piece(&self.roster, piece).await);
         }
-        for drive in self.roster.up() {
-            // Writing the ledger again mends any rot in it.
-            self.roster.with(drive, |conduct| conduct.trimmed_to = None);
-            let mut from = anchor.set.members.contains(&drive).then_some(0);
-            while let Some(file) = from {
-                let ask = Ask::ReadLog { cut: anchor.snapshot.taken, entry: 0, file };
-                let (_, Some(Answer::Log { records, next })) = self.roster.clone().ask_one(drive, ask).await else {
-                    break;
-                };
-                self.roster.with(drive, |conduct| conduct.damaged |= records.contains(&None));
-                from = next.filter(|next| *next > file);
-            }
+        let end = self.position();
+        if let Ok(mut log) = self.reader().log(anchor.snapshot.position).await {
+            while log.next(end.entry).await.is_some() {}
+            log.blame_suspects();
+            let unreadable = log.position() != end;
+            anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= unreadable));
         }
+        // Writing each ledger again mends any rot in it.
+        self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
     }
 }

@@ -149,7 +149,8 @@ impl JournalFiles {
     fn standing(&self, ledger: Ledger) -> io::Result<Answer> {
         let Ledger { generation, born, anchor, files } = ledger;
         let cut = anchor.as_ref().map(|anchor| anchor.snapshot.taken).unwrap_or_default();
-        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing: false };
+        let has_snapshot = files.iter().any(|file| file.kind == Kind::Snapshot && file.begun == cut);
+        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing: false, has_snapshot };
         for file in files.iter().filter(|file| file.begun >= cut) {
             match self.size_of(file.number) {
                 Some(size) if file.kind != Kind::Snapshot => standing.log_bytes += size,

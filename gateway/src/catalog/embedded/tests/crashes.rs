@@ -6,7 +6,7 @@ use tomos_chunkstore::DriveId;
 use tomos_chunkstore::disk::{Faults, SimulatedDisk};
 use tomos_codec::Layout;
 
-use super::{CAPACITY, Machine};
+use super::{CAPACITY, Machine, copy_of};
 use crate::catalog::tests::{State, seeds};
 use crate::catalog::{Batch, CatalogError, Embedded, Start};
 
@@ -23,8 +23,10 @@ struct Run {
     /// The drives that have lost something since the journal was last whole, and how many may.
     harmed: BTreeSet<DriveId>,
     tolerance: usize,
-    rotted: bool,
+    /// Whether some harm may not show: rot in a last record whose mark a power cut dropped, or an old copy put back.
+    hidden_harm: bool,
     stale_state: Option<SimulatedDisk>,
+    stale_drive: Option<(DriveId, SimulatedDisk)>,
 }
 
 impl Run {
@@ -76,14 +78,19 @@ impl Run {
     }
 
     fn harm(&mut self) {
-        let drive = self.some_drive();
+        let stale = self.stale_drive.take().filter(|(drive, _)| self.machine.drives.contains_key(drive));
+        let drive = stale.as_ref().map_or_else(|| self.some_drive(), |(drive, _)| *drive);
         if !self.harmed.contains(&drive) && self.harmed.len() >= self.tolerance {
             return;
         }
         self.harmed.insert(drive);
+        if let Some((_, copy)) = stale {
+            self.hidden_harm = true;
+            return self.machine.restore_drive(drive, copy);
+        }
         match self.machine.random.u8(..4) {
             0 => {
-                self.rotted = true;
+                self.hidden_harm = true;
                 let bits = self.machine.random.usize(1..200);
                 self.machine.disk(drive).flip_bits(bits, |_| true);
             }
@@ -122,7 +129,7 @@ impl Run {
             self.embedded.maintain(self.machine.layout, verify).await.unwrap();
         }
         assert_eq!(self.embedded.protection().achieved, self.machine.layout.m());
-        (self.harmed, self.tolerance, self.rotted) = (BTreeSet::new(), self.machine.layout.m(), false);
+        (self.harmed, self.tolerance, self.hidden_harm) = (BTreeSet::new(), self.machine.layout.m(), false);
         for drive in self.machine.ids() {
             if !self.machine.drives[&drive].0.active {
                 assert!(!self.embedded.uses(drive));
@@ -150,7 +157,11 @@ impl Run {
             0 | 1 => self.machine.state.wipe(),
             2 => self.machine.state.flip_bits(40, |_| true),
             3 => self.machine.state = self.stale_state.take().unwrap_or_else(|| SimulatedDisk::new(0, CAPACITY)),
-            4 => self.stale_state = Some(self.machine.copy_of_state()),
+            4 => self.stale_state = Some(copy_of(&self.machine.state)),
+            5 => {
+                let drive = self.some_drive();
+                self.stale_drive = Some((drive, copy_of(self.machine.disk(drive))));
+            }
             _ => {}
         }
         // A start that meets faults or too few drives may fail, but may not be wrong.
@@ -159,8 +170,7 @@ impl Run {
             let power_cut_after = self.chance(0.2).then(|| self.machine.random.u32(..30));
             self.machine.state.set_faults(Faults { power_cut_after, ..Faults::default() });
             for drive in self.machine.ids() {
-                // A power cut can drop the mark that tells rot in the last record from a torn write.
-                let up = self.rotted || self.chance(0.7);
+                let up = self.hidden_harm || self.chance(0.7);
                 self.machine.set_up(&[drive], up);
             }
             if let (Ok(embedded), None) = (self.machine.open(Start::Recover).await, power_cut_after) {
@@ -224,8 +234,9 @@ async fn no_acknowledged_commit_is_lost_and_no_refused_one_comes_back_later() {
             possible: vec![State::default()],
             harmed: BTreeSet::new(),
             tolerance: layout.m(),
-            rotted: false,
+            hidden_harm: false,
             stale_state: None,
+            stale_drive: None,
         };
         for _ in 0..STEPS {
             run.step().await;

@@ -7,7 +7,7 @@ use tomos_chunkstore::disk::{Disk, Faults, FileName, SimulatedDisk};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{Cluster, StoreId};
 
-use super::{CAPACITY, Machine, STORE};
+use super::{CAPACITY, Machine, STORE, copy_of};
 use crate::catalog::tests::State;
 use crate::catalog::{Batch, CatalogError, Embedded, Protection, Start, Target, TransferError, import, map_key};
 
@@ -173,6 +173,22 @@ async fn verifying_finds_rot_and_mends_it() {
     let ids = machine.ids();
     ids[..2].iter().for_each(|drive| machine.disk(*drive).flip_bits(50, |_| true));
     embedded.maintain(machine.layout, true).await.unwrap();
+    machine.cut_power();
+    machine.state.wipe();
+    machine.set_up(&ids[4..], false);
+    assert_eq!(state(&machine.open(Start::Recover).await.unwrap()).await, expected);
+}
+
+#[tokio::test]
+async fn a_start_notices_a_drive_that_was_put_back_from_an_old_copy() {
+    let (mut machine, embedded, _) = filled(6).await;
+    let ids = machine.ids();
+    let copy = copy_of(machine.disk(ids[0]));
+    put(&embedded, "later", 10).await.unwrap();
+    let expected = state(&embedded).await;
+    embedded.close().await;
+    machine.restore_drive(ids[0], copy);
+    machine.open(Start::Recover).await.unwrap().maintain(machine.layout, false).await.unwrap();
     machine.cut_power();
     machine.state.wipe();
     machine.set_up(&ids[4..], false);

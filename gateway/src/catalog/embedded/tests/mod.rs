@@ -6,7 +6,7 @@ mod losses;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tomos_chunkstore::disk::{Disk, FileName, SimulatedDisk};
+use tomos_chunkstore::disk::{Disk, SimulatedDisk};
 use tomos_chunkstore::journal::{Candidate, SimulatedMembers};
 use tomos_chunkstore::{DriveId, StoreId};
 use tomos_codec::Layout;
@@ -98,13 +98,19 @@ impl Machine {
         self.stop(SimulatedDisk::crash);
     }
 
-    fn copy_of_state(&self) -> SimulatedDisk {
-        let copy = SimulatedDisk::new(0, CAPACITY);
-        if let Ok(file) = self.state.open(FileName::Catalog) {
-            let (bytes, to) =
-                (file.read(0, file.size().unwrap() as usize).unwrap(), copy.create(FileName::Catalog).unwrap());
-            to.write(0, &[&bytes]).and_then(|()| to.sync()).and_then(|()| copy.sync_names()).unwrap();
-        }
-        copy
+    /// Puts a drive back from a copy.
+    fn restore_drive(&mut self, drive: DriveId, copy: SimulatedDisk) {
+        self.drives.entry(drive).and_modify(|(_, disk)| *disk = copy);
+        self.restart_server(drive, SimulatedDisk::kill);
     }
+}
+
+fn copy_of(disk: &SimulatedDisk) -> SimulatedDisk {
+    let copy = SimulatedDisk::new(0, CAPACITY);
+    for name in disk.list().unwrap() {
+        let (from, to) = (disk.open(name).unwrap(), copy.create(name).unwrap());
+        to.write(0, &[&from.read(0, from.size().unwrap() as usize).unwrap()]).and_then(|()| to.sync()).unwrap();
+    }
+    copy.sync_names().unwrap();
+    copy
 }
