@@ -192,6 +192,9 @@ pub enum Failure {
     /// It answers, but its drive is missing, blank, or not the one that the map names.
     #[error("{0}")]
     NoDrive(String),
+    /// The drive is there, but is locked by another process, closed to this one, or of a newer format.
+    #[error("{0}")]
+    Unusable(String),
     #[error("the server has a newer map")]
     Stale,
     #[error("the server has an older map")]

@@ -19,7 +19,7 @@ pub struct ChunkEncoder {
 /// All the shards of a chunk.
 pub struct EncodedChunk {
     pub(super) chunk: Chunk,
-    pub(super) shards: Vec<Stored>,
+    pub(crate) shards: Vec<Stored>,
 }
 
 impl ChunkEncoder {

@@ -1,7 +1,7 @@
 //! All that a chunk server asks of its drive. Tests put a disk behind this that drops unflushed writes.
 
 mod directory;
-pub(crate) mod register;
+pub mod register;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
 

@@ -15,7 +15,7 @@ const VERSION: u8 = 1;
 const SECTOR: usize = 512;
 
 /// Durably replaces the register's value.
-pub(crate) fn write<T: Serialize>(disk: &dyn Disk, register: Register, value: &T) -> io::Result<()> {
+pub fn write<T: Serialize>(disk: &dyn Disk, register: Register, value: &T) -> io::Result<()> {
     let mut copy = postcard::to_extend(value, [&MAGIC[..], &[VERSION]].concat()).map_err(io::Error::other)?;
     copy.resize((copy.len() + 4).next_multiple_of(SECTOR) - 4, 0);
     copy.extend(crc32c(&[&copy]).to_le_bytes());
@@ -28,7 +28,7 @@ pub(crate) fn write<T: Serialize>(disk: &dyn Disk, register: Register, value: &T
 
 /// The register's value, or `None` if it was never written. A damaged one fails with `InvalidData`, and one from a
 /// newer release with `Unsupported`.
-pub(crate) fn read<T: DeserializeOwned>(disk: &dyn Disk, register: Register) -> io::Result<Option<T>> {
+pub fn read<T: DeserializeOwned>(disk: &dyn Disk, register: Register) -> io::Result<Option<T>> {
     let file = match disk.open(FileName::Register(register)) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         other => other?,

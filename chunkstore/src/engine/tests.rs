@@ -1,1 +1,250 @@
+//! The engine against a model, on a disk that crashes and fails; and what damage to its files costs.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use tomos_codec::{Codec, Layout};
+
+use super::record::{Header, Site};
+use super::{Engine, Occupied, Patience, State, Stored};
+use crate::ChunkEncoder;
+use crate::disk::{Disk, Faults, FileName, Register, SimulatedDisk};
+use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
+
+const NONCE: u64 = 7;
+const CAPACITY: u64 = 256 << 10;
+
+fn id(serial: u32) -> ChunkId {
+    ChunkId { blob: BlobId { lease: LeaseId(1), serial: serial / 2 }, index: 0, encoding: EncodingId(serial % 2) }
+}
+
+fn shard_of(id: ChunkId, index: usize, bytes: &[u8]) -> Stored {
+    let mut encoder = ChunkEncoder::new(id, Codec::Rs, Layout::new(1, 1).unwrap(), bytes.len());
+    encoder.push(bytes);
+    encoder.finish().shards.swap_remove(index)
+}
+
+/// A shard whose bytes follow from its chunk.
+fn shard(serial: u32, index: usize) -> Stored {
+    let mut random = fastrand::Rng::with_seed(serial.into());
+    shard_of(id(serial), index, &(0..random.usize(1..1500)).map(|_| random.u8(..)).collect::<Vec<_>>())
+}
+
+fn open(disk: &SimulatedDisk) -> Engine {
+    Engine::open(Arc::new(disk.clone()), NONCE, false).unwrap()
+}
+
+/// The number of the intact shard that the engine holds of a chunk.
+fn held(engine: &Engine, serial: u32) -> Option<usize> {
+    let stored = engine.check(id(serial), false).unwrap()?.1?;
+    assert_eq!(stored.payload, shard(serial, stored.shard.index.into()).payload);
+    Some(stored.shard.index.into())
+}
+
+/// What a chunk must be after any crash. One that is in no entry may be anything.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Promise {
+    Held(usize),
+    Gone,
+}
+
+struct Trial {
+    random: fastrand::Rng,
+    disk: SimulatedDisk,
+    engine: Engine,
+    promises: HashMap<u32, Promise>,
+}
+
+impl Trial {
+    fn append(&mut self) {
+        let wanted: Vec<_> =
+            (0..self.random.usize(1..6)).map(|_| (self.random.u32(..120), self.random.usize(..2))).collect();
+        let shards: Vec<_> = wanted.iter().map(|&(serial, index)| shard(serial, index)).collect();
+        let outcomes = self.engine.append(&shards.iter().collect::<Vec<_>>());
+        for (at, &(serial, index)) in wanted.iter().enumerate() {
+            let before = self.promises.get(&serial).copied();
+            match outcomes.as_ref().map(|outcomes| outcomes[at]) {
+                Ok(Ok(())) => {
+                    assert_ne!(before, Some(Promise::Held(1 - index)), "took a second shard of a chunk");
+                    self.promises.insert(serial, Promise::Held(index));
+                }
+                Ok(Err(Occupied)) => assert!(before.is_none_or(|it| it == Promise::Held(1 - index)), "{before:?}"),
+                Err(_) if before == Some(Promise::Gone) => drop(self.promises.remove(&serial)),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn delete(&mut self) {
+        let serials: Vec<_> = (0..self.random.usize(1..12)).map(|_| self.random.u32(..120)).collect();
+        let outcome = self.engine.delete(&serials.iter().map(|&serial| (id(serial), None)).collect::<Vec<_>>());
+        for serial in serials {
+            match outcome {
+                Ok(()) => self.promises.insert(serial, Promise::Gone),
+                Err(_) => self.promises.remove(&serial),
+            };
+        }
+    }
+
+    fn restart(&mut self) {
+        loop {
+            self.disk = if self.random.u8(..4) == 0 { self.disk.kill() } else { self.disk.crash() };
+            // Recovery itself may be cut short.
+            let power_cut_after = (self.random.u8(..4) == 0).then(|| self.random.u32(..8));
+            self.disk.set_faults(Faults { power_cut_after, ..Faults::default() });
+            match Engine::open(Arc::new(self.disk.clone()), NONCE, false) {
+                Ok(engine) if power_cut_after.is_none() => break self.engine = engine,
+                Err(error) if power_cut_after.is_none() => panic!("a sound disk did not open: {error}"),
+                _ => {}
+            }
+        }
+    }
+
+    fn check(&self) {
+        self.disk.set_faults(Faults::default());
+        for (&serial, &promise) in &self.promises {
+            match promise {
+                Promise::Held(index) => assert_eq!(held(&self.engine, serial), Some(index), "chunk {serial} was lost"),
+                Promise::Gone => {
+                    assert_eq!(self.engine.get(id(serial), Patience::Wait).unwrap(), None, "{serial} came back")
+                }
+            }
+        }
+        let mut listed = Vec::new();
+        let all = |entry| {
+            listed.push(entry);
+            true
+        };
+        self.engine.scan(0, all).unwrap();
+        assert!(listed.is_sorted_by(|one, next| one.id() < next.id()));
+        assert_eq!(listed.len() as u64, self.engine.usage().shards);
+        for entry in listed.iter().filter(|entry| entry.state == State::Whole) {
+            assert!(self.engine.check(entry.id(), false).unwrap().unwrap().1.is_some(), "a torn shard counts as whole");
+        }
+    }
+
+    fn run(seed: u64) {
+        let disk = SimulatedDisk::new(seed, CAPACITY);
+        let mut trial =
+            Trial { random: fastrand::Rng::with_seed(seed), engine: open(&disk), disk, promises: HashMap::new() };
+        for _ in 0..6 {
+            let errors = [0.0, 0.0, 0.03, 0.2][trial.random.usize(..4)];
+            let power_cut_after = Some(trial.random.u32(..150));
+            trial.disk.set_faults(Faults { write_errors: errors, read_errors: errors / 4.0, power_cut_after });
+            for _ in 0..trial.random.usize(..30) {
+                match trial.random.u8(..10) {
+                    0..6 => trial.append(),
+                    6..8 => trial.delete(),
+                    8 => drop(trial.engine.compact(trial.random.u64(..60))),
+                    _ => drop(trial.engine.merge()),
+                }
+            }
+            trial.restart();
+            trial.check();
+        }
+    }
+}
+
+#[test]
+fn no_acknowledged_shard_is_lost_and_no_deleted_one_returns() {
+    let seeds = std::env::var("TOMOS_SEEDS").map_or(150, |count| count.parse().unwrap());
+    for seed in 0..seeds {
+        assert!(std::panic::catch_unwind(|| Trial::run(seed)).is_ok(), "seed {seed} failed");
+    }
+}
+
+fn filled(count: u32) -> (SimulatedDisk, Engine) {
+    let disk = SimulatedDisk::new(1, 4 << 20);
+    let engine = open(&disk);
+    for serial in 0..count {
+        engine.append(&[&shard(serial, 0)]).unwrap();
+        engine.merge().unwrap();
+    }
+    (disk, engine)
+}
+
+fn count_held(engine: &Engine, count: u32) -> usize {
+    (0..count).filter_map(|serial| held(engine, serial)).count()
+}
+
+#[test]
+fn an_index_with_more_pages_than_fences_finds_every_shard() {
+    let (disk, engine) = filled(1200);
+    assert_eq!(count_held(&engine, 1300), 1200);
+    assert_eq!(count_held(&open(&disk.crash()), 1300), 1200);
+}
+
+#[test]
+fn a_damaged_index_costs_no_shard() {
+    let (disk, _) = filled(200);
+    disk.flip_bits(40, |name| matches!(name, FileName::Run(_)));
+    let mut engine = open(&disk.crash());
+    if engine.scan(0, |_| true).is_err() {
+        assert!(engine.index_damaged());
+        engine = Engine::open(Arc::new(disk.crash()), NONCE, true).unwrap();
+    }
+    assert_eq!(count_held(&engine, 200), 200);
+}
+
+#[test]
+fn a_flipped_bit_costs_at_most_its_own_shard_even_with_no_index() {
+    let (disk, _) = filled(200);
+    disk.remove(FileName::Register(Register::Manifest)).unwrap();
+    let segment = disk.open(FileName::Segment(1)).unwrap();
+    segment.write(10, &[b"a damaged header"]).unwrap();
+    segment.sync().unwrap();
+    disk.flip_bits(20, |name| matches!(name, FileName::Segment(_)));
+    assert!((179..200).contains(&count_held(&open(&disk.kill()), 200)));
+}
+
+#[test]
+fn an_uploaded_segment_is_not_mistaken_for_records() {
+    let (donor, _) = filled(5);
+    let segment = donor.open(FileName::Segment(1)).unwrap();
+    let upload = shard_of(id(99), 0, &segment.read(0, segment.size().unwrap() as usize).unwrap());
+    let disk = SimulatedDisk::new(1, CAPACITY);
+    open(&disk).append(&[&upload]).unwrap();
+    // With its own header gone, the scan must search through the upload's bytes.
+    let own = disk.open(FileName::Segment(1)).unwrap();
+    own.write(0, &[b"gone"]).unwrap();
+    assert_eq!(open(&disk.kill()).usage().shards, 0);
+}
+
+#[test]
+fn a_full_drive_compacts_within_its_reserve() {
+    let disk = SimulatedDisk::new(1, 2 << 20);
+    let (engine, mut count) = (open(&disk), 0);
+    while disk.space().unwrap().available >= engine.reserve() {
+        engine.append(&[&shard(count, 0)]).unwrap();
+        engine.merge().unwrap();
+        count += 1;
+    }
+    let full = disk.used();
+    engine
+        .delete(&(0..count).filter(|serial| serial % 4 > 0).map(|serial| (id(serial), None)).collect::<Vec<_>>())
+        .unwrap();
+    while engine.compact(5).unwrap() > 0 {}
+    assert!(disk.used() < full / 2, "{} of {full} bytes are left", disk.used());
+    assert_eq!(count_held(&engine, count), count.div_ceil(4) as usize);
+}
+
+proptest! {
+    #[test]
+    fn a_header_parses_only_unchanged_and_where_it_was_written(serial: u32, offset: u32, at: prop::sample::Index, bit in 0..8) {
+        let Stored { shard, digests, .. } = shard(serial, 1);
+        let (header, site) = (Header { shard, digests }, Site { nonce: NONCE, segment: 3, offset });
+        let mut bytes = header.encode(site);
+        prop_assert_eq!(Header::parse(&bytes, site), Some(header));
+        prop_assert_eq!(Header::parse(&bytes, Site { offset: offset ^ 1u32 << bit, ..site }), None);
+        prop_assert_eq!(Header::parse(&bytes[..at.index(bytes.len())], site), None);
+        *at.get_mut(&mut bytes) ^= 1u8 << bit;
+        prop_assert_eq!(Header::parse(&bytes, site), None);
+    }
+
+    #[test]
+    fn arbitrary_bytes_are_no_header(tail: Vec<u8>) {
+        let site = Site { nonce: NONCE, segment: 0, offset: 0 };
+        prop_assert_eq!(Header::parse(&[b"\xd4SH\x01", &tail[..]].concat(), site), None);
+    }
+}

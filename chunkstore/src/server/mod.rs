@@ -64,11 +64,12 @@ impl Server {
                 if error.kind() == ErrorKind::NotFound {
                     server.close();
                 }
-                Failure::NoDrive(match error.kind() {
-                    ErrorKind::NotFound => "its directory is missing".into(),
-                    ErrorKind::WouldBlock => "another process is using the drive".into(),
-                    _ => error.to_string(),
-                })
+                match error.kind() {
+                    ErrorKind::NotFound => Failure::NoDrive("its directory is missing".into()),
+                    ErrorKind::WouldBlock => Failure::Unusable("another process is using the drive".into()),
+                    ErrorKind::PermissionDenied | ErrorKind::Unsupported => Failure::Unusable(error.to_string()),
+                    _ => Failure::NoDrive(error.to_string()),
+                }
             })
         })
         .await

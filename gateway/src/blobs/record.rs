@@ -70,6 +70,11 @@ impl BlobRecord {
         self.references == 0
     }
 
+    /// How many bytes the blob has.
+    pub fn byte_count(&self) -> u64 {
+        self.len
+    }
+
     /// How many chunks the blob has.
     pub fn chunk_count(&self) -> u32 {
         self.len.div_ceil(1 << self.chunk_bits) as u32

@@ -12,8 +12,8 @@ use crate::catalog::{Batch, CatalogError};
 const MAX_CONFLICTS: usize = 16;
 
 impl Blobs {
-    /// Rewrites a blob and returns its length. Reads go on meanwhile; the old shards are left for collection.
-    pub async fn rewrite(&self, blob: BlobId) -> Result<u64, BlobError> {
+    /// Rewrites a blob and returns its new record. Reads go on meanwhile; the old shards are left for collection.
+    pub async fn rewrite(&self, blob: BlobId) -> Result<BlobRecord, BlobError> {
         let begin = |record: &mut BlobRecord| {
             record.generation += 1;
             Ok(())
@@ -35,8 +35,7 @@ impl Blobs {
             (record.runs, record.narrow) = (written.runs.clone(), written.narrow);
             Ok(())
         };
-        self.update(blob, Some(&written), switch).await?;
-        Ok(old.len)
+        self.update(blob, Some(&written), switch).await
     }
 
     /// Changes the record of a blob that is not dead.
