@@ -167,8 +167,8 @@ impl LogReader {
         })
     }
 
-    /// If the last attempt cannot be whole, the drives without a shard of it. One that was put back from an old copy has
-    /// no other sign of it.
+    /// If the last attempt cannot be whole, the drives without a shard of it. One that was put back from an old copy
+    /// has no other sign of it.
     fn lacking(&self, records: &[(DriveId, Record)]) -> Vec<DriveId> {
         let unheard = self.anchor.holding().map(|set| set.count(|drive| !self.cursors.contains_key(&drive))).max();
         let whole = |attempt: &[(_, Record)]| attempt.len() + unheard.unwrap_or(0) >= attempt[0].1.layout.width();

@@ -77,6 +77,9 @@ impl Tables {
     }
 }
 
+/// An index and its stamp, not yet decoded.
+type Opened = (Arc<Index>, Vec<u8>);
+
 pub(super) struct Index {
     database: Database,
     guard: Guard,
@@ -98,8 +101,8 @@ impl Index {
         Ok(Arc::new(Index { database, guard }))
     }
 
-    /// Opens the index and checks all of it. Gives its encoded stamp too, or `None` if there is no file.
-    pub(super) fn open(disk: &dyn Disk) -> Result<Option<(Arc<Index>, Vec<u8>)>, IndexError> {
+    /// Opens the index and checks all of it. Gives `None` if there is no file.
+    pub(super) fn open(disk: &dyn Disk) -> Result<Option<Opened>, IndexError> {
         let file = match disk.open(FileName::Catalog) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             file => file?,

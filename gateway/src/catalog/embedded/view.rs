@@ -23,7 +23,7 @@ const ROW_OVERHEAD: usize = 128;
 type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
 fn bounds_of(range: &KeyRange) -> Bounds<'_> {
-    (Included(&range.start), Excluded(&range.end.as_slice().max(&range.start)))
+    (Included(&range.start), Excluded(range.end.as_slice().max(&range.start)))
 }
 
 /// Rows that were set, or removed (`None`), by [`Space`]. One of these is a message of the journal.

@@ -79,7 +79,9 @@ fn host_config(url: &str, mode: SslMode) -> Result<(String, Config), String> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
     use proptest::prelude::*;
+    use proptest::sample::select;
 
     use super::*;
 
@@ -110,7 +112,7 @@ mod tests {
     proptest! {
         #[test]
         fn no_part_of_a_password_is_shown_however_badly_it_is_escaped(
-            parts in prop::collection::vec(prop::sample::select(vec!["@", ":", "/", "?", "=", "%", ",", "#", "[", "é", ""]), 1..4)
+            parts in vec(select(vec!["@", ":", "/", "?", "=", "%", ",", "#", "[", "é", ""]), 1..4)
         ) {
             let password = format!("hush{}hush", parts.join("hush"));
             for url in [format!("postgres://u:{password}@a/d"), format!("postgres://a/d?password={password}")] {

@@ -133,7 +133,7 @@ mod tests {
             of_range.expect_empty(KeyRange { start: start.clone(), end: end.clone() });
             let writes = locks(levels.0, &writer);
             let waits_for = |other| {
-                locks(levels.1, other).iter().any(|(id, exclusive)| writes.get(id).is_some_and(|mine| *mine || *exclusive))
+                locks(levels.1, other).iter().any(|(id, theirs)| writes.get(id).is_some_and(|mine| *mine || *theirs))
             };
             prop_assert!(waits_for(&writer) && waits_for(&of_key));
             prop_assert!(waits_for(&of_range) || !(start..end).contains(&written));

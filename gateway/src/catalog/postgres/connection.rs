@@ -66,7 +66,8 @@ impl Connector {
         match prepare_schema(&session).await {
             Ok(SCHEMA_VERSION) => Ok((connector, session)),
             Ok(version) => Err(OpenError(format!(
-                "the catalog in PostgreSQL has schema version {version}, and this tomos reads {SCHEMA_VERSION}; upgrade tomos"
+                "the catalog in PostgreSQL has schema version {version}, and this tomos reads {SCHEMA_VERSION}; \
+                 upgrade tomos"
             ))),
             Err(error) => {
                 Err(OpenError(format!("cannot set up the schema `tomos` in PostgreSQL: {}", describe(&error))))

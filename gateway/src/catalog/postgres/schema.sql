@@ -10,8 +10,9 @@ create table tomos.counters (key bytea, slot integer, amount bigint not null, pr
     with (fillfactor = 50);
 
 -- A lane carries one batch at a time, so its last turn and outcome are all that a retry needs.
-create table tomos.lanes (lane bigint primary key, turn bigint not null, applied boolean not null, used timestamptz not null)
-    with (fillfactor = 50);
+create table tomos.lanes (
+    lane bigint primary key, turn bigint not null, applied boolean not null, used timestamptz not null
+) with (fillfactor = 50);
 
 -- Applies a batch if its conditions hold, and says whether they did. It needs READ COMMITTED, under which each
 -- statement sees all that was committed before the locks were granted.
@@ -70,7 +71,8 @@ begin
             this_slot := pg_backend_pid() % slots;
             perform pg_advisory_xact_lock(slot_locks + this_slot);
         end if;
-        insert into tomos.counters as c select a.key, this_slot, a.amount from unnest(counter_keys, amounts) as a (key, amount)
+        insert into tomos.counters as c
+            select a.key, this_slot, a.amount from unnest(counter_keys, amounts) as a (key, amount)
             on conflict (key, slot) do update set amount = c.amount + excluded.amount;
     end if;
     return true;
