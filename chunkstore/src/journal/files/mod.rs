@@ -178,18 +178,22 @@ impl JournalFiles {
             return self.standing(ledger);
         };
         let abandoned = |file: &Listed| file.kind == Kind::Snapshot && file.begun != kept && file.begun < ballot;
-        ledger.files.retain(|file| file.begun >= kept && !abandoned(file));
+        let unneeded: Vec<_> = ledger.files.extract_if(.., |file| file.begun < kept || abandoned(file)).collect();
         state.log.take_if(|(begun, _)| *begun < kept);
         state.snapshot.take_if(|(name, ..)| *name < ballot);
-        // Removing comes first, so that a drive with no room left for a new ledger can still get some.
-        for number in numbers_on(&*self.disk)? {
-            if !ledger.files.iter().any(|file| file.number == number) {
-                self.disk.remove(FileName::Journal(number))?;
-            }
-        }
-        self.measure()?;
+        // These go first, so that a drive with no room left for a new ledger can still get some.
+        self.remove_where(|number| unneeded.iter().any(|file| file.number == number))?;
         self.store(state, &ledger)?;
+        // Until now, a ledger whose writing failed could have been on the drive, listing one of these.
+        self.remove_where(|number| ledger.files.iter().all(|file| file.number != number))?;
         self.standing(ledger)
+    }
+
+    fn remove_where(&self, which: impl Fn(u64) -> bool) -> io::Result<()> {
+        for number in numbers_on(&*self.disk)?.into_iter().filter(|number| which(*number)) {
+            self.disk.remove(FileName::Journal(number))?;
+        }
+        self.measure()
     }
 
     fn create(&self, state: &mut State, begun: Ballot, kind: Kind) -> io::Result<(Listed, Arc<dyn File>)> {
@@ -200,7 +204,7 @@ impl JournalFiles {
         Ok((listed, file))
     }
 
-    fn append(&self, state: &mut State, mut ledger: Ledger, cut: Ballot, record: &Record) -> io::Result<Answer> {
+    fn append(&self, state: &mut State, ledger: Ledger, cut: Ballot, record: &Record) -> io::Result<Answer> {
         if record.ballot <= state.appended || record.shard.len() > MAX_PAYLOAD {
             return Err(refused("the record is too large, or a later one overtook it"));
         }
@@ -209,23 +213,27 @@ impl JournalFiles {
             *begun >= cut && begun.generation == record.ballot.generation && !log.is_full()
         };
         // The file is put back only after a success, so nothing is ever written behind a failed flush.
-        let (begun, mut log) = match state.log.take().filter(usable) {
-            Some(open) => open,
-            None => {
-                let (listed, file) =
-                    self.create(state, record.ballot, Kind::Log { first_entry: record.position.entry })?;
-                ledger.files.push(listed);
-                (listed.begun, LogFile::new(file, listed.nonce))
+        state.log = Some(match state.log.take().filter(usable) {
+            Some((begun, mut log)) => {
+                let before = log.size();
+                log.append(record)?;
+                self.bytes.fetch_add(log.size() - before, Relaxed);
+                (begun, log)
             }
-        };
-        let before = log.size();
-        log.append(record)?;
-        self.bytes.fetch_add(log.size() - before, Relaxed);
-        if before == 0 {
-            self.store(state, &ledger)?;
-        }
-        state.log = Some((begun, log));
+            None => (record.ballot, self.begin_log(state, ledger, record)?),
+        });
         Ok(Answer::Done)
+    }
+
+    /// A log is listed only once its first record is flushed, so a listed one with no record is damaged.
+    fn begin_log(&self, state: &mut State, mut ledger: Ledger, record: &Record) -> io::Result<LogFile> {
+        let (listed, file) = self.create(state, record.ballot, Kind::Log { first_entry: record.position.entry })?;
+        let mut log = LogFile::new(file, listed.nonce);
+        // On a full drive, the room that a failed file takes may be what the next ledger needs.
+        log.append(record).inspect_err(|_| drop(self.disk.remove(FileName::Journal(listed.number))))?;
+        self.bytes.fetch_add(log.size(), Relaxed);
+        ledger.files.push(listed);
+        self.store(state, &ledger).map(|()| log)
     }
 
     fn read_log(&self, ledger: &Ledger, cut: Ballot, entry: u64, from: u64) -> Answer {

@@ -1,10 +1,11 @@
-//! A drive's side of the journal, under requests that no sound writer sends.
+//! A drive's side of the journal, under faults and under requests that no sound writer sends.
 
 use proptest::prelude::*;
 use tomos_codec::Layout;
 
 use super::*;
-use crate::disk::SimulatedDisk;
+use crate::StoreId;
+use crate::disk::{Faults, SimulatedDisk};
 use crate::journal::Position;
 
 fn ballot(generation: u64, count: u64) -> Ballot {
@@ -49,6 +50,35 @@ fn a_snapshot_does_not_go_on_across_a_restart_that_may_have_cost_it_a_piece() {
     files.answer(piece(0)).unwrap();
     assert!(files.answer(piece(20)).is_err());
     assert!(open(&disk.crash()).answer(piece(10)).is_err());
+}
+
+#[test]
+fn failed_writes_and_power_cuts_neither_lose_a_record_nor_look_like_damage() {
+    let (set, snapshot) = Default::default();
+    let (leaving, former) = Default::default();
+    let anchor = Anchor { store: StoreId(1), ballot: ballot(1, 0), set, leaving, former, floor: 0, snapshot };
+    for seed in 0..500 {
+        let (mut random, disk) = (fastrand::Rng::with_seed(seed), SimulatedDisk::new(seed, 1 << 20));
+        let (files, mut acknowledged) = (open(&disk), Vec::new());
+        files.answer(install(ballot(1, 0))).unwrap();
+        disk.set_faults(Faults { write_errors: 0.15, ..Faults::default() });
+        for count in 1..12 {
+            if random.bool() {
+                acknowledged.extend(files.answer(append(ballot(1, count), count)).ok().map(|_| count));
+            } else {
+                drop(files.answer(Ask::Install { ballot: ballot(1, count), anchor: Some(anchor.clone()), trim: true }));
+            }
+        }
+        let (files, mut from) = (open(&if random.bool() { disk.crash() } else { disk.kill() }), Some(0));
+        while let Some(file) = from {
+            let read = files.answer(Ask::ReadLog { cut: Ballot::default(), entry: 0, file });
+            let Ok(Answer::Log { records, next }) = read else { panic!("seed {seed}: {read:?}") };
+            assert!(!records.contains(&None), "seed {seed}");
+            acknowledged.retain(|entry| records.iter().flatten().all(|record| record.position.entry != *entry));
+            from = next;
+        }
+        assert_eq!(acknowledged, [], "seed {seed}");
+    }
 }
 
 fn ask() -> impl Strategy<Value = Ask> {
