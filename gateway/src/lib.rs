@@ -2,3 +2,8 @@
 
 pub mod blobs;
 pub mod catalog;
+pub mod identity;
+mod sealing;
+mod timestamp;
+
+pub use timestamp::Timestamp;

@@ -18,6 +18,7 @@ pub enum Table {
     BucketSetting = b'S',
     Object = b'O',
     Version = b'V',
+    NullVersion = b'N',
     PartList = b'L',
     Upload = b'U',
     Part = b'P',

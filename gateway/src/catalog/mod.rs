@@ -11,6 +11,7 @@ mod record;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod retry;
 
 use std::sync::Arc;
 
@@ -25,6 +26,7 @@ pub use record::Record;
 pub(crate) use record::map_key;
 pub use tomos_chunkstore::journal::Protection;
 pub use transfer::{Summary, Target, TransferError, import, verify_export};
+pub(crate) use retry::Attempts;
 
 /// Why the catalog did not do what was asked.
 #[derive(Clone, Debug, thiserror::Error)]

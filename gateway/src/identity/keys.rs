@@ -1,0 +1,207 @@
+//! Access keys, their limits and their secrets.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::{Secret, random_bytes};
+
+use super::users::{User, catalog_key_of_user, no_such_user, or_root};
+use super::{Identity, IdentityError};
+use crate::Timestamp;
+use crate::catalog::{Attempts, Batch, Record, Table};
+use crate::sealing::{Sealed, wrong_master_key};
+
+const MAX_KEYS_PER_USER: usize = 100;
+const MAX_BUCKETS_PER_KEY: usize = 100;
+const ID_BYTES: std::ops::RangeInclusive<usize> = 3..=128;
+const SECRET_BYTES: std::ops::RangeInclusive<usize> = 8..=128;
+
+/// An access key, without its secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AccessKey {
+    pub id: String,
+    pub user: String,
+    /// Whether the user is an administrator.
+    pub admin: bool,
+    /// The only buckets that the key may touch; empty means no limit.
+    pub buckets: Vec<String>,
+    pub read_only: bool,
+    pub created: Timestamp,
+}
+
+impl AccessKey {
+    /// Whether this is an administrator's key with no limits.
+    pub fn is_administrator(&self) -> bool {
+        self.admin && self.buckets.is_empty() && !self.read_only
+    }
+
+    pub(crate) fn reaches(&self, bucket: &str) -> bool {
+        self.buckets.is_empty() || self.buckets.iter().any(|name| name == bucket)
+    }
+}
+
+/// An access key with its secret.
+#[derive(Clone, Debug)]
+pub struct Credential {
+    pub key: AccessKey,
+    pub secret: Secret,
+}
+
+/// What a new key should be.
+#[derive(Clone, Debug, Default)]
+pub struct NewKey {
+    pub user: String,
+    /// The id and the secret; generated if absent.
+    pub pair: Option<(String, Secret)>,
+    pub buckets: Vec<String>,
+    pub read_only: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredKey {
+    key: AccessKey,
+    secret: StoredSecret,
+}
+
+#[derive(Serialize, Deserialize)]
+enum StoredSecret {
+    Plain(Vec<u8>),
+    Sealed(Sealed),
+}
+
+impl Record for StoredKey {
+    const NAME: &'static str = "access key";
+}
+
+pub(super) fn catalog_key_of_access_key(id: &str) -> Vec<u8> {
+    Table::AccessKey.key(&[id.as_bytes()])
+}
+
+fn generate_pair() -> (String, Secret) {
+    let letters =
+        random_bytes::<18>().map(|byte| char::from(b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"[usize::from(byte % 32)]));
+    // With letters and digits only, a secret is safe in a URL and never looks like a flag.
+    let secret = URL_SAFE_NO_PAD.encode(random_bytes::<30>()).replace('-', "x").replace('_', "y");
+    ("TK".chars().chain(letters).collect(), Secret::new(secret))
+}
+
+fn check_new_key(id: &str, secret: &Secret, buckets: &[String]) -> Result<(), IdentityError> {
+    let plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    let problem = if !ID_BYTES.contains(&id.len()) || !plain(id) {
+        "an access key has 3 to 128 letters, digits, dots, dashes and underscores"
+    } else if !SECRET_BYTES.contains(&secret.expose().len()) || !secret.expose().iter().all(u8::is_ascii_graphic) {
+        "a secret key has 8 to 128 printable ASCII characters, with no spaces"
+    } else if buckets.len() > MAX_BUCKETS_PER_KEY {
+        "a key can be limited to at most 100 buckets"
+    } else if !buckets.iter().all(|name| (3..=63).contains(&name.len()) && plain(name)) {
+        "a key is limited to buckets by their exact names, with no wildcards or slashes"
+    } else {
+        return Ok(());
+    };
+    Err(IdentityError::Invalid(problem.to_owned()))
+}
+
+impl Identity {
+    /// Gives a user another key.
+    pub async fn create_key(&self, new: NewKey) -> Result<Credential, IdentityError> {
+        let NewKey { user: name, pair, buckets, read_only } = new;
+        let (id, secret) = pair.unwrap_or_else(generate_pair);
+        check_new_key(&id, &secret, &buckets)?;
+        let mut stored = StoredKey {
+            secret: match &self.master_key {
+                Some(master) => StoredSecret::Sealed(master.seal(secret.expose(), id.as_bytes())),
+                None => StoredSecret::Plain(secret.expose().to_vec()),
+            },
+            key: AccessKey { id, user: name, admin: false, buckets, read_only, created: Timestamp::now() },
+        };
+        let (user_at, key_at) = (catalog_key_of_user(&stored.key.user), catalog_key_of_access_key(&stored.key.id));
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            let AccessKey { id, user: name, .. } = &stored.key;
+            let user = or_root(name, self.catalog.watch(&mut batch, &user_at).await?);
+            let mut user = user.ok_or_else(|| no_such_user(name))?;
+            if *id == self.root.key.id || self.catalog.watch::<StoredKey>(&mut batch, &key_at).await?.is_some() {
+                return Err(IdentityError::Exists(format!("the access key {id} is already in use")));
+            }
+            if user.keys.len() >= MAX_KEYS_PER_USER {
+                return Err(IdentityError::Invalid(format!("{name} has {MAX_KEYS_PER_USER} keys; revoke one first")));
+            }
+            user.keys.push(id.clone());
+            stored.key.admin = user.admin;
+            batch.put(user_at.clone(), &user);
+            batch.put(key_at.clone(), &stored);
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(Credential { key: stored.key, secret });
+            }
+        }
+    }
+
+    /// Stored keys in order of id: all of them, or one user's.
+    pub async fn keys(
+        &self,
+        user: Option<&str>,
+        after: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<AccessKey>, IdentityError> {
+        let Some(name) = user else {
+            let page: Vec<StoredKey> = self.page(Table::AccessKey, after, limit).await?;
+            return Ok(page.into_iter().map(|stored| stored.key).collect());
+        };
+        let mut ids = self.user(name).await?.ok_or_else(|| no_such_user(name))?.keys;
+        ids.sort();
+        let mut keys = Vec::new();
+        for id in ids.iter().filter(|id| Some(id.as_str()) > after).take(limit) {
+            keys.extend(self.catalog.get::<StoredKey>(&catalog_key_of_access_key(id)).await?.map(|stored| stored.key));
+        }
+        Ok(keys)
+    }
+
+    /// Revokes a key. The next request made with it fails, on any gateway.
+    pub async fn revoke_key(&self, id: &str) -> Result<(), IdentityError> {
+        if id == self.root.key.id {
+            let advice = "the root key is not stored; restart with another TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY";
+            return Err(IdentityError::Invalid(advice.to_owned()));
+        }
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            let Some(stored) = self.catalog.watch::<StoredKey>(&mut batch, &catalog_key_of_access_key(id)).await?
+            else {
+                return Err(IdentityError::NotFound(format!(
+                    "there is no key {id:?}; `tomos key list` shows the keys"
+                )));
+            };
+            let user_at = catalog_key_of_user(&stored.key.user);
+            if let Some(mut user) = self.catalog.watch::<User>(&mut batch, &user_at).await? {
+                user.keys.retain(|own| own != id);
+                batch.put(user_at, &user);
+            }
+            batch.delete(catalog_key_of_access_key(id));
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The key with that id, and its secret.
+    pub async fn lookup(&self, id: &str) -> Result<Option<Credential>, IdentityError> {
+        if id == self.root.key.id {
+            return Ok(Some(Credential::clone(&self.root)));
+        }
+        if !ID_BYTES.contains(&id.len()) {
+            return Ok(None);
+        }
+        let Some(StoredKey { key, secret }) = self.catalog.get(&catalog_key_of_access_key(id)).await? else {
+            return Ok(None);
+        };
+        let master = self.master_key.as_deref();
+        let secret = match secret {
+            StoredSecret::Plain(bytes) => Secret::new(bytes),
+            StoredSecret::Sealed(sealed) => master
+                .and_then(|master| master.open(&sealed, id.as_bytes()))
+                .ok_or_else(|| IdentityError::Sealed(wrong_master_key(sealed.key_id(), master)))?,
+        };
+        Ok(Some(Credential { key, secret }))
+    }
+}

@@ -1,0 +1,114 @@
+//! Users: the owners of buckets, objects and keys.
+
+use serde::{Deserialize, Serialize};
+
+use super::keys::catalog_key_of_access_key;
+use super::{Identity, IdentityError, ROOT_USER};
+use crate::Timestamp;
+use crate::catalog::{Attempts, Batch, Record, Table};
+
+const MAX_NAME_BYTES: usize = 64;
+const MAX_EMAIL_BYTES: usize = 254;
+const SEARCH_PAGE: usize = 1000;
+
+/// A user. The name is also its S3 owner id and display name.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct User {
+    pub name: String,
+    pub email: Option<String>,
+    pub admin: bool,
+    pub created: Timestamp,
+    /// The ids of the user's access keys.
+    pub keys: Vec<String>,
+}
+
+impl Record for User {
+    const NAME: &'static str = "user";
+}
+
+pub(super) fn catalog_key_of_user(name: &str) -> Vec<u8> {
+    Table::User.key(&[name.as_bytes()])
+}
+
+/// The user, given its record. Root has a record only once it has been given stored keys.
+pub(super) fn or_root(name: &str, stored: Option<User>) -> Option<User> {
+    let root = || User { name: name.to_owned(), email: None, admin: true, created: Timestamp(0), keys: Vec::new() };
+    stored.or_else(|| (name == ROOT_USER).then(root))
+}
+
+pub(super) fn no_such_user(name: &str) -> IdentityError {
+    IdentityError::NotFound(format!("there is no user {name:?}; `tomos user list` shows the users"))
+}
+
+impl Identity {
+    /// Adds a user, with no keys.
+    pub async fn add_user(&self, name: &str, email: Option<String>, admin: bool) -> Result<User, IdentityError> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "+=.@_-$".contains(c);
+        if name.len() > MAX_NAME_BYTES || name.trim_matches('.').is_empty() || !name.chars().all(allowed) {
+            let rule = format!("a user's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of +=.@_-$");
+            return Err(IdentityError::Invalid(rule));
+        }
+        if let Some(email) = &email {
+            let spaced = email.chars().any(|c| c.is_whitespace() || c.is_control());
+            if email.len() > MAX_EMAIL_BYTES || !email.contains('@') || spaced {
+                return Err(IdentityError::Invalid(format!("{email:?} is not an email address")));
+            }
+        }
+        let user = User { name: name.to_owned(), email, admin, created: Timestamp::now(), keys: Vec::new() };
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            if or_root(name, self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?).is_some() {
+                return Err(IdentityError::Exists(format!("there is already a user {name:?}")));
+            }
+            batch.put(catalog_key_of_user(name), &user);
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(user);
+            }
+        }
+    }
+
+    /// The user of that name, root included.
+    pub async fn user(&self, name: &str) -> Result<Option<User>, IdentityError> {
+        Ok(or_root(name, self.catalog.get(&catalog_key_of_user(name)).await?))
+    }
+
+    /// Users other than root, in order of name.
+    pub async fn users(&self, after: Option<&str>, limit: usize) -> Result<Vec<User>, IdentityError> {
+        let users: Vec<User> = self.page(Table::User, after, limit.saturating_add(1)).await?;
+        Ok(users.into_iter().filter(|user| user.name != ROOT_USER).take(limit).collect())
+    }
+
+    /// The user with that address, if there is exactly one.
+    pub(crate) async fn user_by_email(&self, email: &str) -> Result<Option<User>, IdentityError> {
+        let (mut after, mut found) = (None, Vec::new());
+        loop {
+            let mut page = self.users(after.as_deref(), SEARCH_PAGE).await?;
+            after = page.get(SEARCH_PAGE - 1).map(|last| last.name.clone());
+            page.retain(|user| user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email)));
+            found.append(&mut page);
+            if after.is_none() || found.len() > 1 {
+                return Ok(found.pop().filter(|_| found.is_empty()));
+            }
+        }
+    }
+
+    /// Removes a user and revokes its keys.
+    pub async fn remove_user(&self, name: &str) -> Result<(), IdentityError> {
+        if name == ROOT_USER {
+            return Err(IdentityError::Invalid("the root user cannot be removed".to_owned()));
+        }
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            let user: Option<User> = self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?;
+            for id in user.ok_or_else(|| no_such_user(name))?.keys {
+                batch.delete(catalog_key_of_access_key(&id));
+            }
+            batch.delete(catalog_key_of_user(name));
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(());
+            }
+        }
+    }
+}
