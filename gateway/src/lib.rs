@@ -3,6 +3,8 @@
 pub mod blobs;
 pub mod catalog;
 pub mod identity;
+pub mod objects;
+pub mod s3;
 mod sealing;
 mod timestamp;
 

@@ -1,0 +1,140 @@
+//! The checksums that clients may attach to objects and parts.
+
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use crc_fast::CrcAlgorithm;
+use serde::{Deserialize, Serialize};
+use sha2::Digest;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Algorithm {
+    Crc32,
+    Crc32c,
+    Crc64Nvme,
+    Sha1,
+    Sha256,
+}
+
+/// What a multipart object's checksum is taken over.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Coverage {
+    FullObject,
+    /// The checksums of its parts.
+    Composite,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Checksum {
+    pub(crate) algorithm: Algorithm,
+    digest: Vec<u8>,
+    /// The number of parts if it is composite, else 0.
+    parts: u16,
+}
+
+impl Algorithm {
+    /// The CRC and its width in bytes.
+    fn crc(self) -> Option<(CrcAlgorithm, usize)> {
+        match self {
+            Algorithm::Crc32 => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
+            Algorithm::Crc32c => Some((CrcAlgorithm::Crc32Iscsi, 4)),
+            Algorithm::Crc64Nvme => Some((CrcAlgorithm::Crc64Nvme, 8)),
+            Algorithm::Sha1 | Algorithm::Sha256 => None,
+        }
+    }
+
+    pub(crate) fn supports(self, coverage: Coverage) -> bool {
+        match coverage {
+            Coverage::FullObject => self.crc().is_some(),
+            Coverage::Composite => self != Algorithm::Crc64Nvme,
+        }
+    }
+}
+
+impl Checksum {
+    pub(crate) fn coverage(&self) -> Coverage {
+        if self.parts == 0 { Coverage::FullObject } else { Coverage::Composite }
+    }
+
+    /// Whether `text` is this checksum in base64. A composite one may come without its count of parts.
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        text == STANDARD.encode(&self.digest) || text == self.to_string()
+    }
+
+    /// The checksum of an object, from its parts' checksums and sizes.
+    pub(super) fn of_parts(algorithm: Algorithm, coverage: Coverage, parts: &[(&Checksum, u64)]) -> Checksum {
+        if let (Coverage::FullObject, Some((crc, width))) = (coverage, algorithm.crc()) {
+            let value = |part: &Checksum| part.digest.iter().fold(0, |value, byte| value << 8 | u64::from(*byte));
+            let filled = parts.iter().filter(|(_, size)| *size > 0);
+            let whole =
+                filled.fold(0, |whole, (part, size)| crc_fast::checksum_combine(crc, whole, value(part), *size));
+            return Checksum { algorithm, digest: whole.to_be_bytes()[8 - width..].to_vec(), parts: 0 };
+        }
+        let mut hasher = Hasher::new(algorithm);
+        parts.iter().for_each(|(part, _)| hasher.update(&part.digest));
+        Checksum { parts: parts.len() as u16, ..hasher.finish() }
+    }
+}
+
+impl fmt::Display for Checksum {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&STANDARD.encode(&self.digest))?;
+        if self.parts == 0 { Ok(()) } else { write!(f, "-{}", self.parts) }
+    }
+}
+
+/// Computes one checksum over a stream.
+pub(crate) struct Hasher(Algorithm, State);
+
+enum State {
+    Crc(Box<crc_fast::Digest>, usize),
+    Sha1(sha1::Sha1),
+    Sha256(sha2::Sha256),
+}
+
+impl Hasher {
+    pub(crate) fn new(algorithm: Algorithm) -> Self {
+        let state = match algorithm.crc() {
+            Some((crc, width)) => State::Crc(Box::new(crc_fast::Digest::new(crc)), width),
+            None if algorithm == Algorithm::Sha1 => State::Sha1(sha1::Sha1::new()),
+            None => State::Sha256(sha2::Sha256::new()),
+        };
+        Hasher(algorithm, state)
+    }
+
+    pub(crate) fn update(&mut self, bytes: &[u8]) {
+        match &mut self.1 {
+            State::Crc(crc, _) => crc_fast::Digest::update(crc, bytes),
+            State::Sha1(sha) => sha.update(bytes),
+            State::Sha256(sha) => sha.update(bytes),
+        }
+    }
+
+    pub(crate) fn finish(self) -> Checksum {
+        let digest = match self.1 {
+            State::Crc(crc, width) => crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - width..].to_vec(),
+            State::Sha1(sha) => sha.finalize().to_vec(),
+            State::Sha256(sha) => sha.finalize().to_vec(),
+        };
+        Checksum { algorithm: self.0, digest, parts: 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_crcs_of_parts_combine_into_that_of_the_whole() {
+        for algorithm in [Algorithm::Crc32, Algorithm::Crc32c, Algorithm::Crc64Nvme] {
+            let of = |bytes: &[u8]| {
+                let mut hasher = Hasher::new(algorithm);
+                hasher.update(bytes);
+                hasher.finish()
+            };
+            let parts = [(&of(b"1234"), 4), (&of(b"56789"), 5), (&of(b""), 0)];
+            assert_eq!(Checksum::of_parts(algorithm, Coverage::FullObject, &parts), of(b"123456789"));
+        }
+    }
+}

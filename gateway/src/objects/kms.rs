@@ -1,0 +1,71 @@
+//! Named keys for SSE-KMS, kept in the catalog under the master key.
+
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::random_bytes;
+
+use super::{ObjectError, Objects, Result};
+use crate::Timestamp;
+use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
+use crate::sealing::{Sealed, SealingKey};
+
+const MAX_NAME_BYTES: usize = 256;
+
+/// A named key, without its material.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KmsKey {
+    pub name: String,
+    pub created: Timestamp,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredKey {
+    key: KmsKey,
+    material: Sealed,
+}
+
+impl Record for StoredKey {
+    const NAME: &'static str = "KMS key";
+}
+
+fn catalog_key(name: &str) -> Vec<u8> {
+    Table::KmsKey.key(&[name.as_bytes()])
+}
+
+fn is_valid_name(name: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-/:".contains(c))
+}
+
+impl Objects {
+    /// Makes a named key. Keys are never deleted, since objects may depend on them.
+    pub async fn create_kms_key(&self, name: &str) -> Result<KmsKey> {
+        if !is_valid_name(name) {
+            let rule = format!("A key's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of ._-/:");
+            return Err(ObjectError::Invalid(rule));
+        }
+        let master = self.0.master_key.as_ref().ok_or(ObjectError::NoMasterKey)?;
+        let key = KmsKey { name: name.to_owned(), created: Timestamp::now() };
+        let stored = StoredKey { key, material: master.seal(&random_bytes::<32>(), &catalog_key(name)) };
+        let mut batch = Batch::default();
+        batch.expect(catalog_key(name), None);
+        batch.put(catalog_key(name), &stored);
+        match self.catalog().commit(batch).await {
+            Err(CatalogError::Conflict) => Err(ObjectError::KeyExists(name.to_owned())),
+            outcome => Ok(outcome.map(|()| stored.key)?),
+        }
+    }
+
+    /// Named keys, in order of name.
+    pub async fn kms_keys(&self, after: Option<&str>, limit: usize) -> Result<Vec<KmsKey>> {
+        let range = KeyRange::prefix(catalog_key("")).after(&catalog_key(after.unwrap_or_default()));
+        self.catalog().scan(&range, limit).await?.iter().map(|(_, bytes)| Ok(StoredKey::decode(bytes)?.key)).collect()
+    }
+
+    pub(super) async fn open_kms_key(&self, name: &str) -> Result<SealingKey> {
+        let stored: Option<StoredKey> =
+            if is_valid_name(name) { self.catalog().get(&catalog_key(name)).await? } else { None };
+        let sealed = stored.ok_or_else(|| ObjectError::NoSuchKmsKey(name.to_owned()))?.material;
+        let material = self.master_key(sealed.key_id())?.open(&sealed, &catalog_key(name));
+        let material = material.ok_or_else(|| ObjectError::Undecryptable(format!("the key {name:?} is damaged")))?;
+        Ok(SealingKey::new(material.expose()))
+    }
+}

@@ -1,0 +1,77 @@
+//! Buckets, objects, versions and uploads, on top of blobs and the catalog. Nothing here knows HTTP.
+//!
+//! Every change reads what it depends on, builds one batch that is conditional on those reads, and starts again if
+//! the batch conflicts.
+
+pub(crate) mod acl;
+pub(crate) mod bucket;
+pub(crate) mod checksum;
+pub(crate) mod encryption;
+mod error;
+mod history;
+mod inventory;
+mod keys;
+mod kms;
+pub(crate) mod lifecycle;
+pub(crate) mod list;
+pub(crate) mod lock;
+mod md5_lane;
+pub(crate) mod multipart;
+mod part_list;
+mod read;
+mod scanner;
+mod segments;
+pub(crate) mod settings;
+pub(crate) mod version;
+pub(crate) mod write;
+pub(crate) mod writer;
+
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, Semaphore};
+use tomos_chunkstore::Secret;
+
+pub use bucket::Versioning;
+pub use error::ObjectError;
+pub use inventory::{BlobHolder, BucketSummary, Usage, WalkCursor};
+pub use kms::KmsKey;
+pub use lifecycle::{LifecycleCursor, LifecycleStep};
+
+use crate::blobs::Blobs;
+use crate::catalog::Catalog;
+use crate::sealing::SealingKey;
+
+/// How many queues the writers that conflict are spread over.
+const CONTENTION_QUEUES: usize = 256;
+
+type Result<T, E = ObjectError> = std::result::Result<T, E>;
+
+/// The store's buckets and objects.
+#[derive(Clone)]
+pub struct Objects(Arc<Shared>);
+
+struct Shared {
+    blobs: Blobs,
+    master_key: Option<SealingKey>,
+    settings: settings::Cache,
+    contention: Vec<Mutex<()>>,
+    /// One for each upload that may hash on a thread of its own.
+    md5_lanes: Arc<Semaphore>,
+}
+
+impl Objects {
+    /// Without a master key, only encryption under customers' keys is possible.
+    pub fn new(blobs: Blobs, master_key: Option<Secret>) -> Self {
+        Objects(Arc::new(Shared {
+            blobs,
+            master_key: master_key.map(|key| SealingKey::new(key.expose())),
+            settings: settings::Cache::default(),
+            contention: (0..CONTENTION_QUEUES).map(|_| Mutex::new(())).collect(),
+            md5_lanes: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
+        }))
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.0.blobs.catalog()
+    }
+}

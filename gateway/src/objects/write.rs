@@ -1,0 +1,149 @@
+//! Putting, copying, deleting and amending objects.
+
+use tomos_chunkstore::random_bytes;
+
+use super::acl::Acl;
+use super::bucket::Bucket;
+use super::history::Edit;
+use super::version::{Attributes, Content, Data, Version, VersionId};
+use super::writer::{Written, check_size};
+use super::{ObjectError, Objects, Result, Versioning, part_list};
+use crate::Timestamp;
+
+/// What must be true of the current version for a write to happen. Each is a list of entity tags, or `*`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct WriteCondition {
+    pub(crate) if_match: Option<String>,
+    pub(crate) if_none_match: Option<String>,
+}
+
+/// One object or version to delete.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Deletion {
+    pub(crate) version: Option<VersionId>,
+    pub(crate) bypass_governance: bool,
+    /// The owner of the delete marker, if one is made.
+    pub(crate) owner: String,
+    pub(crate) if_match: Option<String>,
+    pub(crate) if_size: Option<u64>,
+    pub(crate) if_modified_at: Option<Timestamp>,
+}
+
+impl WriteCondition {
+    pub(crate) fn check(&self, current: Option<&Version>) -> Result<()> {
+        let Some(content) = current.and_then(|version| version.content.as_ref()) else {
+            return if self.if_match.is_some() { Err(ObjectError::NoSuchKey) } else { Ok(()) };
+        };
+        let holds = self.if_match.as_ref().is_none_or(|etags| content.is_among(etags))
+            && self.if_none_match.as_ref().is_none_or(|etags| !content.is_among(etags));
+        if holds { Ok(()) } else { Err(ObjectError::PreconditionFailed) }
+    }
+}
+
+impl Deletion {
+    fn check(&self, target: Option<&Version>) -> Result<()> {
+        let Some((version, content)) = target.and_then(|version| Some((version, version.content.as_ref()?))) else {
+            // A delete marker matches nothing, but a version that is not there is as good as deleted.
+            return match (&self.if_match, target, self.version) {
+                (Some(_), Some(_), _) => Err(ObjectError::PreconditionFailed),
+                (Some(_), None, None) => Err(ObjectError::NoSuchKey),
+                _ => Ok(()),
+            };
+        };
+        let holds = self.if_match.as_ref().is_none_or(|etags| content.is_among(etags))
+            && self.if_size.is_none_or(|size| size == content.size)
+            && self.if_modified_at.is_none_or(|time| time.seconds() == version.modified.seconds());
+        if holds { Ok(()) } else { Err(ObjectError::PreconditionFailed) }
+    }
+}
+
+impl Objects {
+    /// Makes written content the key's current version.
+    pub(crate) async fn put(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        written: &Written,
+        attributes: &Attributes,
+        condition: &WriteCondition,
+    ) -> Result<Version> {
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let mut history = edit.begin().await?;
+            condition.check(history.current.as_ref())?;
+            let version = history.push(Some(written.to_content()), attributes.clone()).await?;
+            written.link(&mut history.batch).await?;
+            if edit.commit(history).await? {
+                return Ok(version);
+            }
+        }
+    }
+
+    /// Like [`Objects::put`], but shares the blobs of `source`, which must be in the same bucket.
+    pub(crate) async fn put_shared(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        source: &Content,
+        attributes: &Attributes,
+        condition: &WriteCondition,
+    ) -> Result<Version> {
+        check_size(source.size)?;
+        let parts = self.parts_of(source).await?;
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let mut history = edit.begin().await?;
+            condition.check(history.current.as_ref())?;
+            let mut content = source.clone();
+            if let Data::Parts { .. } = content.data {
+                content.data = part_list::store(&mut history.batch, random_bytes(), &parts);
+            }
+            history.change_references(&parts, 1);
+            let version = history.push(Some(content), attributes.clone()).await?;
+            if edit.commit(history).await? {
+                return Ok(version);
+            }
+        }
+    }
+
+    /// Deletes a version, or hides the key behind a marker. Returns the version removed or the marker made, if any.
+    pub(crate) async fn delete(&self, bucket: &Bucket, key: &str, deletion: &Deletion) -> Result<Option<Version>> {
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let mut history = edit.begin().await?;
+            let target = match deletion.version {
+                Some(id) => history.find(id).await?,
+                None => history.latest().await?,
+            };
+            deletion.check(target.as_ref())?;
+            let outcome = if deletion.version.is_none() && history.bucket.versioning != Versioning::Off {
+                history.push(None, Attributes { acl: Acl::private(&deletion.owner), ..Attributes::default() }).await?
+            } else if let Some(target) = target {
+                history.remove(&target, Timestamp::now(), deletion.bypass_governance).await?;
+                target
+            } else {
+                return Ok(None);
+            };
+            if edit.commit(history).await? {
+                return Ok(Some(outcome));
+            }
+        }
+    }
+
+    /// Changes the attributes of `seen`. Fails with [`ObjectError::Changed`] if it is no longer exactly as seen,
+    /// since the caller's permission may have rested on it.
+    pub(crate) async fn amend(&self, bucket: &Bucket, key: &str, seen: &Version, attributes: Attributes) -> Result<()> {
+        let amended = Version { attributes, ..seen.clone() };
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let mut history = edit.begin().await?;
+            if history.find(seen.id()).await?.as_ref() != Some(seen) {
+                return Err(ObjectError::Changed);
+            }
+            history.rewrite(&amended);
+            if edit.commit(history).await? {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Authentication: finding out, once and before routing, whose request this is.
+
+mod signing;
+mod v2;
+mod v4;
+
+use http::Method;
+use http::request::Parts;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+pub(super) use signing::{ChunkSigner, presign_get};
+
+use super::error::Code;
+use super::limits::{MAX_CLOCK_SKEW, MAX_UNHASHED_BODY_BYTES};
+use super::payload::Payload;
+use super::request::{Query, Request, header};
+use super::{Result, S3Error};
+use crate::Timestamp;
+use crate::identity::{AccessKey, Credential, Identity};
+
+pub(super) const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
+pub(super) const CONTENT_SHA256: &str = "x-amz-content-sha256";
+const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
+
+/// Who made a request: a key and how it was proved, or nobody. Only this module can make one.
+pub(super) struct Caller(Option<(AccessKey, Proof)>);
+
+/// How a request was signed, in the words of the policy keys `s3:signatureversion` and `s3:authType`.
+#[derive(Clone, Copy)]
+pub(super) struct Proof {
+    pub(super) algorithm: &'static str,
+    pub(super) place: &'static str,
+}
+
+impl Caller {
+    fn signed(key: AccessKey, algorithm: &'static str, place: &'static str) -> Self {
+        Caller(Some((key, Proof { algorithm, place })))
+    }
+
+    /// For a request made in process, by code that has authenticated the key's holder itself.
+    pub(super) fn trusted(key: AccessKey) -> Self {
+        Caller::signed(key, v4::ALGORITHM, "REST-HEADER")
+    }
+
+    pub(super) fn key(&self) -> Option<&AccessKey> {
+        self.0.as_ref().map(|(key, _)| key)
+    }
+
+    pub(super) fn user(&self) -> Option<&str> {
+        self.key().map(|key| key.user.as_str())
+    }
+
+    pub(super) fn is_admin(&self) -> bool {
+        self.key().is_some_and(|key| key.admin)
+    }
+
+    pub(super) fn proof(&self) -> Option<Proof> {
+        self.0.as_ref().map(|(_, proof)| *proof)
+    }
+}
+
+pub(super) async fn find_credential(identity: &Identity, access_key: &str) -> Result<Credential> {
+    identity.lookup(access_key).await?.ok_or_else(|| Code::InvalidAccessKeyId.because("The access key does not exist"))
+}
+
+fn same_signature(computed: &str, given: &str) -> bool {
+    computed.as_bytes().ct_eq(given.as_bytes()).into()
+}
+
+fn mismatch() -> S3Error {
+    Code::SignatureDoesNotMatch.because("The signature does not match the request; check your secret key")
+}
+
+fn check_skew(signed_at: Timestamp) -> Result<()> {
+    let now = Timestamp::now();
+    if u128::from(now.0.abs_diff(signed_at.0)) > MAX_CLOCK_SKEW.as_millis() {
+        return Err(
+            Code::RequestTimeTooSkewed.because(format!("The request is dated {signed_at}, and the time is {now}"))
+        );
+    }
+    Ok(())
+}
+
+fn no_date() -> S3Error {
+    Code::AccessDenied.because("Authentication needs a valid Date or x-amz-date header")
+}
+
+fn expired() -> S3Error {
+    Code::AccessDenied.because("Request has expired")
+}
+
+/// The caller, and what verifies the body's chunks if they are signed.
+pub(super) async fn authenticate(
+    identity: &Identity,
+    request: &mut Request,
+    payload: &mut Payload,
+) -> Result<(Caller, Option<ChunkSigner>)> {
+    // Browsers send no credentials with a preflight, and any in its URL are for the request that follows.
+    if request.parts.method == Method::OPTIONS {
+        return Ok((Caller(None), None));
+    }
+    let authorization = request.parts.headers.get(http::header::AUTHORIZATION).filter(|value| !value.is_empty());
+    let is_v2_header = authorization.map(|value| value.as_bytes().starts_with(b"AWS "));
+    let in_query = [["X-Amz-Algorithm", "X-Amz-Signature"], ["AWSAccessKeyId", "Signature"]]
+        .map(|names| names.iter().any(|name| request.query.get(name).is_some()));
+    let outcome = match (is_v2_header, in_query) {
+        (None, [false, false]) => (Caller(None), None),
+        (None, [true, false]) => {
+            let claim = v4::Claim::from_query(&request.query)?;
+            let credential = find_credential(identity, claim.access_key).await?;
+            let declared = request.header(CONTENT_SHA256).filter(|_| claim.signs(CONTENT_SHA256));
+            let hash = declared.or(request.query.get("X-Amz-Content-Sha256")).unwrap_or(UNSIGNED_PAYLOAD).to_owned();
+            let signer = claim.verify(&credential, &request.parts, &request.query, &hash)?;
+            // A hash that is signed in the query binds the body as one in a header does.
+            if hash != UNSIGNED_PAYLOAD {
+                super::response::SetHeader::set(&mut request.parts.headers, CONTENT_SHA256, hash);
+            }
+            (Caller::signed(credential.key, v4::ALGORITHM, "REST-QUERY-STRING"), Some(signer))
+        }
+        (Some(false), [false, false]) => {
+            let claim = v4::Claim::from_header(&request.parts)?;
+            let credential = find_credential(identity, claim.access_key).await?;
+            let signer = match request.header(CONTENT_SHA256) {
+                Some(hash) => claim.verify(&credential, &request.parts, &request.query, hash)?,
+                None => Box::pin(verify_unhashed(&claim, &credential, request, payload)).await?,
+            };
+            (Caller::signed(credential.key, v4::ALGORITHM, "REST-HEADER"), Some(signer))
+        }
+        (Some(true), [false, false]) | (None, [false, true]) => {
+            // Version 2 does not sign these parameters as such, so they must become headers before the check.
+            request.adopt_query_headers()?;
+            let claim = v2::Claim::read(request)?;
+            let credential = find_credential(identity, claim.access_key).await?;
+            claim.verify(&credential, request)?;
+            let place = if is_v2_header.is_some() { "REST-HEADER" } else { "REST-QUERY-STRING" };
+            return Ok((Caller::signed(credential.key, v2::ALGORITHM, place), None));
+        }
+        _ => return Err(Code::InvalidArgument.because("Only one way of authenticating may be used at a time")),
+    };
+    request.adopt_query_headers()?;
+    Ok(outcome)
+}
+
+/// curl signs a body's hash without sending it, so the body must be read first.
+async fn verify_unhashed(
+    claim: &v4::Claim<'_>,
+    credential: &Credential,
+    request: &Request,
+    payload: &mut Payload,
+) -> Result<ChunkSigner> {
+    let verify = |hash: &str| claim.verify(credential, &request.parts, &request.query, hash);
+    let as_empty = verify(EMPTY_SHA256);
+    if payload.is_finished() {
+        return as_empty;
+    }
+    let problem = match payload.read_ahead(if as_empty.is_ok() { 0 } else { MAX_UNHASHED_BODY_BYTES }).await {
+        Ok(body) => return verify(&hex::encode(Sha256::digest(body))),
+        Err(error) if error.code != Code::MaxMessageLengthExceeded => return Err(error),
+        Err(_) if as_empty.is_ok() => "The signature does not cover the body",
+        Err(_) => "The body is too large to be hashed before its signature is checked",
+    };
+    Err(Code::InvalidRequest.because(format!("{problem}: add the header '{CONTENT_SHA256}: {UNSIGNED_PAYLOAD}'")))
+}
+
+/// The caller of a browser's upload, whose fields hold a signature of its policy. `field` takes lower-case names.
+pub(super) async fn authenticate_form<'a>(
+    identity: &Identity,
+    field: impl Fn(&str) -> Option<&'a str>,
+) -> Result<Caller> {
+    let required = |name: &str| {
+        field(name).ok_or_else(|| Code::InvalidArgument.because(format!("The form needs a field named {name}")))
+    };
+    if field("x-amz-signature").or(field("x-amz-credential")).is_some() {
+        if required("x-amz-algorithm")? != v4::ALGORITHM {
+            return Err(Code::InvalidArgument.because("x-amz-algorithm must be AWS4-HMAC-SHA256"));
+        }
+        let (policy, signature) = (required("policy")?, required("x-amz-signature")?);
+        let parsed = signing::Scope::parse(required("x-amz-credential")?, required("x-amz-date")?);
+        let (access_key, scope) = parsed.map_err(|problem| Code::InvalidArgument.because(problem))?;
+        let credential = find_credential(identity, access_key).await?;
+        let matches = same_signature(&scope.key(&credential).sign(policy), signature);
+        matches.then(|| Caller::signed(credential.key, v4::ALGORITHM, "POST")).ok_or_else(mismatch)
+    } else if field("signature").or(field("awsaccesskeyid")).or(field("policy")).is_some() {
+        let (policy, signature) = (required("policy")?, required("signature")?);
+        let credential = find_credential(identity, required("awsaccesskeyid")?).await?;
+        let matches = same_signature(&v2::sign(&credential, policy.as_bytes()), signature);
+        matches.then(|| Caller::signed(credential.key, v2::ALGORITHM, "POST")).ok_or_else(mismatch)
+    } else {
+        Ok(Caller(None))
+    }
+}
+
+/// Checks the SigV4 `Authorization` header of a request to another API, whose body has been read, and returns its key.
+/// An error's status is below 500 if the credentials are at fault.
+pub async fn verify_signature(identity: &Identity, parts: &Parts, body: &[u8]) -> Result<AccessKey> {
+    let claim = v4::Claim::from_header(parts)?;
+    let credential = find_credential(identity, claim.access_key).await?;
+    let actual = hex::encode(Sha256::digest(body));
+    let hash = if header(parts, CONTENT_SHA256) == Some(UNSIGNED_PAYLOAD) { UNSIGNED_PAYLOAD } else { &actual };
+    claim.verify(&credential, parts, &Query::parse(parts)?, hash)?;
+    Ok(credential.key)
+}

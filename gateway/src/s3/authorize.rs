@@ -1,0 +1,245 @@
+//! Deciding whether a caller may do something.
+//!
+//! A key's own limits come first. Then a policy's explicit deny wins over everything, and anything else needs an allow
+//! from the policy, from an ACL or from ownership. An administrator counts as the owner of every bucket and object.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::auth::Caller;
+use super::encoding::format_http_date;
+use super::error::Code;
+use super::policy::{Effect, Facts, Policy};
+use super::request::Request;
+use super::{Result, S3Error};
+use crate::identity::Identity;
+use crate::objects::acl::Permission::{Read, Write};
+use crate::objects::bucket::Bucket;
+use crate::objects::multipart::{Upload, UploadId};
+use crate::objects::version::{Content, Version, VersionId};
+use crate::objects::{ObjectError, Objects, acl};
+
+/// What an operation needs: a policy that allows its action, or else `need`.
+pub(super) struct Permission {
+    pub(super) action: &'static str,
+    /// The action when the request names a version.
+    pub(super) version_action: &'static str,
+    pub(super) need: Need,
+}
+
+/// Who may act when no policy speaks.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Need {
+    BucketOwner,
+    /// The bucket's owner, whom not even a deny keeps from mending the policy.
+    PolicyOwner,
+    BucketAcl(acl::Permission),
+    /// Whoever may write to the bucket, but only its owner for a given version.
+    Delete,
+    /// Whoever may write to the bucket, or began the upload.
+    Uploader,
+    /// The handler authorises each key in the body.
+    PerKey,
+    /// This and those below concern a version that exists.
+    ObjectAcl(acl::Permission),
+    /// The owner of the object or of the bucket.
+    EitherOwner,
+    /// The bucket's owner.
+    Locker,
+}
+
+/// An authenticated request.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub(super) objects: &'a Objects,
+    pub(super) identity: &'a Identity,
+    pub(super) request: &'a Request,
+    pub(super) caller: &'a Caller,
+}
+
+/// A call that has been authorised, with what it was authorised against.
+pub(super) struct Context<'a> {
+    call: Call<'a>,
+    pub(super) bucket: Bucket,
+    pub(super) key: &'a str,
+    pub(super) version_id: Option<VersionId>,
+    version: Option<Version>,
+    pub(super) policy: Option<Arc<Policy>>,
+}
+
+impl<'a> Deref for Context<'a> {
+    type Target = Call<'a>;
+
+    fn deref(&self) -> &Call<'a> {
+        &self.call
+    }
+}
+
+impl Call<'_> {
+    pub(super) fn check_key_limits(&self, bucket: &str, writes: bool) -> Result<()> {
+        match self.caller.key() {
+            Some(key) if writes && key.read_only => Err(Code::AccessDenied.because("This access key may only read")),
+            Some(key) if !bucket.is_empty() && !key.reaches(bucket) => {
+                Err(Code::AccessDenied.because("This access key is limited to other buckets"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl<'a> Context<'a> {
+    pub(super) async fn admit(call: Call<'a>, permission: &Permission, writes: bool) -> Result<Self> {
+        let Request { bucket, key, .. } = call.request;
+        call.check_key_limits(bucket, writes)?;
+        Context::open(call, (bucket, key, call.request.version_id()?), permission, "x-amz-expected-bucket-owner").await
+    }
+
+    /// Authorises the reading of a copy's source.
+    pub(super) async fn admit_source(
+        call: Call<'a>,
+        bucket: &str,
+        key: &'a str,
+        id: Option<VersionId>,
+    ) -> Result<Self> {
+        let permission =
+            Permission { action: "GetObject", version_action: "GetObjectVersion", need: Need::ObjectAcl(Read) };
+        call.check_key_limits(bucket, false)?;
+        Context::open(call, (bucket, key, id), &permission, "x-amz-source-expected-bucket-owner").await
+    }
+
+    async fn open(
+        call: Call<'a>,
+        (bucket, key, version_id): (&str, &'a str, Option<VersionId>),
+        permission: &Permission,
+        owner_header: &str,
+    ) -> Result<Self> {
+        let need = permission.need;
+        let needs_version = matches!(need, Need::ObjectAcl(_) | Need::EitherOwner | Need::Locker);
+        let (bucket, version) = match needs_version {
+            true => call.objects.lookup(bucket, key, version_id).await?,
+            false => (call.objects.bucket(bucket).await?, None),
+        };
+        if call.request.header(owner_header).is_some_and(|expected| expected != bucket.owner()) {
+            return Err(Code::AccessDenied.because("The bucket does not have the expected owner"));
+        }
+        let mut context = Context { call, bucket, key, version_id, version, policy: None };
+        if need == Need::PolicyOwner && context.owns_bucket() {
+            return Ok(context);
+        }
+        context.policy = call.objects.setting(&context.bucket).await?;
+        let action = if version_id.is_some() { permission.version_action } else { permission.action };
+        if needs_version && context.content().is_err() {
+            return Err(context.explain_absence(action));
+        }
+        let otherwise = match need {
+            Need::PerKey => return Ok(context),
+            Need::Uploader if !context.meets(need, version_id) => {
+                context.upload().await.is_ok_and(|upload| call.caller.user() == Some(&upload.initiator))
+            }
+            _ => context.meets(need, version_id),
+        };
+        if context.decide(action, &context.facts(), otherwise) { Ok(context) } else { Err(S3Error::access_denied()) }
+    }
+
+    /// Only those who may list the bucket may learn that a key is absent.
+    fn explain_absence(&self, action: &str) -> S3Error {
+        let listing = Facts { key: "", prefix: Some(self.key), ..self.facts() };
+        let may_list = self.decide("ListBucket", &listing, self.meets(Need::BucketAcl(Read), None));
+        if !may_list || !self.decide(action, &self.facts(), true) {
+            return S3Error::access_denied();
+        }
+        let error = match (self.version_id, &self.version) {
+            (None, _) => ObjectError::NoSuchKey.into(),
+            (Some(_), None) => ObjectError::NoSuchVersion.into(),
+            (Some(_), Some(marker)) => Code::MethodNotAllowed
+                .because("The specified version is a delete marker")
+                .with_header("last-modified", format_http_date(marker.modified)),
+        };
+        match &self.version {
+            Some(marker) => error
+                .with_header("x-amz-delete-marker", "true")
+                .with_header("x-amz-version-id", marker.id().to_string()),
+            None => error,
+        }
+    }
+
+    fn facts(&self) -> Facts<'_> {
+        Facts {
+            request: self.request,
+            caller: self.caller,
+            bucket: &self.bucket.name,
+            key: self.key,
+            version_id: self.version_id,
+            existing_tags: self.version.as_ref().map_or(&[], |version| &version.attributes.tags),
+            prefix: self.request.query.get("prefix"),
+        }
+    }
+
+    fn decide(&self, action: &str, facts: &Facts<'_>, otherwise: bool) -> bool {
+        let Some(policy) = &self.policy else { return otherwise };
+        match policy.evaluate(action, facts) {
+            Some(Effect::Deny) => false,
+            Some(Effect::Allow) if self.bucket.blocks().restrict_public_buckets && policy.is_public() => {
+                otherwise || self.owns_bucket()
+            }
+            Some(Effect::Allow) => true,
+            None => otherwise,
+        }
+    }
+
+    fn owns_bucket(&self) -> bool {
+        self.caller.is_admin() || self.caller.user() == Some(self.bucket.owner())
+    }
+
+    fn meets(&self, need: Need, version_id: Option<VersionId>) -> bool {
+        let (user, bucket) = (self.caller.user(), &self.bucket);
+        let acl_allows = |acl: &acl::Acl, wanted| {
+            !bucket.ignores_acls() && acl.allows(user, wanted, bucket.blocks().ignore_public_acls)
+        };
+        let object = self.version.as_ref().map(|version| &version.attributes.acl);
+        let owns_object = self.caller.is_admin() || object.is_some_and(|acl| user == Some(bucket.owner_of(acl)));
+        match need {
+            Need::BucketOwner | Need::PolicyOwner | Need::Locker => self.owns_bucket(),
+            Need::Delete if version_id.is_some() => self.owns_bucket(),
+            Need::Delete | Need::Uploader | Need::PerKey => self.meets(Need::BucketAcl(Write), None),
+            Need::BucketAcl(wanted) => self.owns_bucket() || acl_allows(&bucket.acl, wanted),
+            Need::ObjectAcl(wanted) => owns_object || object.is_some_and(|acl| acl_allows(acl, wanted)),
+            Need::EitherOwner => self.owns_bucket() || owns_object,
+        }
+    }
+
+    /// Whether the caller may also do `action` to this request's key.
+    pub(super) fn may(&self, action: &str, need: Need) -> bool {
+        self.may_at(self.key, self.version_id, action, need)
+    }
+
+    pub(super) fn may_at(&self, key: &str, version_id: Option<VersionId>, action: &str, need: Need) -> bool {
+        self.decide(action, &Facts { key, version_id, ..self.facts() }, self.meets(need, version_id))
+    }
+
+    pub(super) fn require(&self, action: &str, need: Need) -> Result<()> {
+        match self.may(action, need) {
+            true => Ok(()),
+            false => Err(Code::AccessDenied.because(format!("The request also needs the permission s3:{action}"))),
+        }
+    }
+
+    /// The version that the request names, for operations that need one.
+    pub(super) fn content(&self) -> Result<(&Version, &Content)> {
+        let found = self.version.as_ref().and_then(|version| Some((version, version.content.as_ref()?)));
+        found.ok_or_else(|| ObjectError::NoSuchKey.into())
+    }
+
+    /// Who owns what this request makes. Anonymous writers make things for the bucket's owner.
+    pub(super) fn writer(&self) -> &str {
+        self.caller.user().unwrap_or(self.bucket.owner())
+    }
+
+    pub(super) fn upload_id(&self) -> Result<UploadId> {
+        Ok(self.request.query.get("uploadId").and_then(UploadId::parse).ok_or(ObjectError::NoSuchUpload)?)
+    }
+
+    pub(super) async fn upload(&self) -> Result<Upload> {
+        Ok(self.objects.upload(&self.bucket, self.key, self.upload_id()?).await?.ok_or(ObjectError::NoSuchUpload)?)
+    }
+}

@@ -1,0 +1,115 @@
+//! The path of every request: parse, authenticate, route, authorise, handle, and account.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::Method;
+use http_body::Body;
+use tracing::Instrument;
+
+use super::auth::{self, Caller};
+use super::authorize::{Call, Context};
+use super::error::Code;
+use super::limits::MAX_RESTARTS;
+use super::metrics::UNMATCHED;
+use super::operations::{Handler, Operation};
+use super::payload::Payload;
+use super::request::Request;
+use super::response::{Response, SetHeader};
+use super::{Peer, Result, S3, S3Error, handlers, routing};
+
+impl S3 {
+    /// `trusted_key` stands in for a signature.
+    pub(super) async fn respond<B>(&self, request: http::Request<B>, peer: Peer, trusted_key: Option<&str>) -> Response
+    where
+        B: Body<Data = Bytes> + Send + 'static,
+    {
+        let started = Instant::now();
+        let id = hex::encode_upper(fastrand::u64(..).to_be_bytes());
+        let (parts, body) = request.into_parts();
+        let uri = parts.uri.clone();
+        // The query is left out, since it may hold a signature.
+        let span = tracing::info_span!("s3", id, method = parts.method.as_str(), path = uri.path());
+        let mut payload = Payload::new(body, self.0.buffers.clone(), self.0.metrics.bytes_in.clone());
+        let permit = self.0.requests.clone().try_acquire_owned().ok();
+        let mut operation = UNMATCHED;
+        let answer = async {
+            let fail = |error| failure(error, uri.path(), &id);
+            let mut request =
+                match Request::parse(parts, peer, self.0.domain.as_deref().filter(|_| trusted_key.is_none())) {
+                    Ok(_) if permit.is_none() => {
+                        return fail(Code::SlowDown.because("The server is at its limit of requests"));
+                    }
+                    Ok(request) => request,
+                    Err(error) => return fail(error),
+                };
+            let mut response =
+                self.perform(&mut request, &mut payload, trusted_key, &mut operation).await.unwrap_or_else(fail);
+            if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
+                Box::pin(handlers::cors::annotate(&self.0.objects, &request, response.headers_mut())).await;
+            }
+            tracing::debug!(operation, status = response.status().as_u16());
+            response
+        };
+        let mut response = answer.instrument(span).await;
+        response.headers_mut().set("x-amz-request-id", &id);
+        // The rest of a refused body is not read, so its connection cannot carry another request.
+        if !payload.is_finished() {
+            response.headers_mut().set("connection", "close");
+        }
+        response.body_mut().permit = permit;
+        response.body_mut().sent = Some(self.0.metrics.bytes_out.clone());
+        self.0.metrics.record(operation, response.status(), started.elapsed());
+        response
+    }
+
+    async fn perform(
+        &self,
+        request: &mut Request,
+        payload: &mut Payload,
+        trusted_key: Option<&str>,
+        name: &mut &'static str,
+    ) -> Result<Response> {
+        let (caller, chunk_signer) = match trusted_key {
+            Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
+            None => auth::authenticate(&self.0.identity, request, payload).await?,
+        };
+        let operation = routing::route(request)?;
+        *name = operation.name;
+        if operation.writes() {
+            payload.expect(request, chunk_signer)?;
+            handlers::read_intent(operation, request, payload).await?;
+        }
+        let call = Call { objects: &self.0.objects, identity: &self.0.identity, request, caller: &caller };
+        for _ in 0..MAX_RESTARTS {
+            match run(call, operation, payload).await {
+                Err(error) if error.code == Code::OperationAborted && payload.can_restart() => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Code::SlowDown.because("The object keeps changing during the request"))
+    }
+}
+
+async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payload) -> Result<Response> {
+    match &operation.handler {
+        Handler::Open(handler) => {
+            call.check_key_limits(&call.request.bucket, operation.writes())?;
+            handler(&call, payload).await
+        }
+        Handler::Guarded(permission, handler) => {
+            let context = Context::admit(call, permission, operation.writes()).await?;
+            handler(&context, payload).await
+        }
+    }
+}
+
+fn failure(error: S3Error, resource: &str, id: &str) -> Response {
+    match error.code {
+        Code::InternalError | Code::ServiceUnavailable | Code::InsufficientStorage => {
+            tracing::warn!(%error, "a request failed")
+        }
+        code => tracing::debug!(%code, error = ?error.to_string(), "a request was refused"),
+    }
+    error.into_response(resource, id)
+}

@@ -1,0 +1,162 @@
+//! S3's error codes, and the one place that maps the lower layers' errors to them.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::{HeaderMap, StatusCode};
+
+use super::response::{Response, SetHeader};
+use super::xml::Writer;
+use crate::blobs::BlobError;
+use crate::catalog::CatalogError;
+use crate::identity::IdentityError;
+use crate::objects::ObjectError;
+
+macro_rules! codes {
+    ($($status:literal: $($code:ident),+;)+) => {
+        /// The variants' names go on the wire.
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        pub(super) enum Code {
+            $($($code,)+)+
+        }
+
+        impl Code {
+            fn status(self) -> u16 {
+                match self {
+                    $($(Code::$code)|+ => $status,)+
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    400: AccessControlListNotSupported, AuthorizationHeaderMalformed, AuthorizationQueryParametersError, BadDigest,
+        BadRequest, EntityTooLarge, EntityTooSmall, IncompleteBody, InvalidArgument,
+        InvalidBucketAclWithObjectOwnership, InvalidBucketName, InvalidDigest, InvalidEncryptionAlgorithmError,
+        InvalidLocationConstraint, InvalidPart, InvalidPartOrder, InvalidPolicyDocument, InvalidRequest,
+        InvalidRetentionPeriod, InvalidStorageClass, InvalidTag, InvalidURI, KeyTooLongError, KmsNotFound,
+        MalformedACLError, MalformedPOSTRequest, MalformedPolicy, MalformedTrailerError, MalformedXML,
+        MaxMessageLengthExceeded, MaxPostPreDataLengthExceededError, MetadataTooLarge, RequestHeaderSectionTooLarge,
+        RequestTimeout, UnresolvableGrantByEmailAddress, XAmzContentSHA256Mismatch;
+    403: AccessDenied, AccessForbidden, InvalidAccessKeyId, RequestTimeTooSkewed, SignatureDoesNotMatch;
+    404: NoSuchBucket, NoSuchBucketPolicy, NoSuchCORSConfiguration, NoSuchKey, NoSuchLifecycleConfiguration,
+        NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration, NoSuchTagSet, NoSuchUpload, NoSuchVersion,
+        ObjectLockConfigurationNotFoundError, OwnershipControlsNotFoundError,
+        ServerSideEncryptionConfigurationNotFoundError;
+    405: MethodNotAllowed;
+    409: BucketAlreadyExists, BucketAlreadyOwnedByYou, BucketNotEmpty, InvalidBucketState, OperationAborted;
+    411: MissingContentLength;
+    412: PreconditionFailed;
+    416: InvalidRange;
+    500: InternalError;
+    501: NotImplemented;
+    503: ServiceUnavailable, SlowDown;
+    507: InsufficientStorage;
+}
+
+/// A refusal or failure, as S3 reports it.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct S3Error {
+    pub(super) code: Code,
+    message: Cow<'static, str>,
+    headers: Option<Box<HeaderMap>>,
+}
+
+impl Code {
+    pub(super) fn because(self, message: impl Into<Cow<'static, str>>) -> S3Error {
+        S3Error { code: self, message: message.into(), headers: None }
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Code::KmsNotFound => f.write_str("KMS.NotFoundException"),
+            code => fmt::Debug::fmt(code, f),
+        }
+    }
+}
+
+impl S3Error {
+    /// The response's status. Below 500, the request was at fault.
+    pub fn status(&self) -> StatusCode {
+        StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    pub(super) fn access_denied() -> Self {
+        Code::AccessDenied.because("Access Denied")
+    }
+
+    pub(super) fn not_implemented(what: impl fmt::Display) -> Self {
+        Code::NotImplemented.because(format!("Tomos does not implement {what}"))
+    }
+
+    pub(super) fn with_header(mut self, name: &'static str, value: impl AsRef<[u8]>) -> Self {
+        self.headers.get_or_insert_default().set(name, value);
+        self
+    }
+
+    pub(super) fn into_response(self, resource: &str, request_id: &str) -> Response {
+        let mut xml = Writer::without_namespace("Error");
+        xml.leaf("Code", self.code)
+            .leaf("Message", &self.message)
+            .leaf("Resource", resource)
+            .leaf("RequestId", request_id);
+        let mut response = xml.response();
+        *response.status_mut() = self.status();
+        response.headers_mut().extend(*self.headers.unwrap_or_default());
+        response
+    }
+}
+
+impl From<CatalogError> for S3Error {
+    fn from(error: CatalogError) -> Self {
+        // The cause may name hosts or paths, so it goes to the log and not to the client.
+        tracing::warn!(%error, "the catalog failed a request");
+        match error {
+            CatalogError::Conflict => Code::SlowDown.because("Too many requests are changing the same thing"),
+            CatalogError::Unreadable(_) => Code::InternalError.because("A record in the catalog cannot be read"),
+            _ => Code::ServiceUnavailable.because("The catalog is unavailable; the server's log says why"),
+        }
+    }
+}
+
+impl From<IdentityError> for S3Error {
+    fn from(error: IdentityError) -> Self {
+        match error {
+            IdentityError::Catalog(error) => error.into(),
+            other => Code::InternalError.because(other.to_string()),
+        }
+    }
+}
+
+impl From<ObjectError> for S3Error {
+    fn from(error: ObjectError) -> Self {
+        let code = match error {
+            ObjectError::Catalog(error) => return error.into(),
+            ObjectError::NoSuchBucket => Code::NoSuchBucket,
+            ObjectError::NoSuchKey => Code::NoSuchKey,
+            ObjectError::NoSuchVersion => Code::NoSuchVersion,
+            ObjectError::NoSuchUpload => Code::NoSuchUpload,
+            ObjectError::BucketNotEmpty => Code::BucketNotEmpty,
+            ObjectError::BucketState(_) => Code::InvalidBucketState,
+            ObjectError::PreconditionFailed => Code::PreconditionFailed,
+            ObjectError::Locked => Code::AccessDenied,
+            ObjectError::InvalidPart(_) => Code::InvalidPart,
+            ObjectError::InvalidPartOrder => Code::InvalidPartOrder,
+            ObjectError::PartTooSmall(_) => Code::EntityTooSmall,
+            ObjectError::TooLarge(_) => Code::EntityTooLarge,
+            ObjectError::BadChecksum => Code::BadDigest,
+            ObjectError::Invalid(_) | ObjectError::KeyExists(_) | ObjectError::NoMasterKey => Code::InvalidRequest,
+            ObjectError::NoSuchKmsKey(_) => Code::KmsNotFound,
+            ObjectError::Changed => Code::OperationAborted,
+            ObjectError::Blob(BlobError::Busy) => Code::SlowDown,
+            ObjectError::Blob(BlobError::Full) => Code::InsufficientStorage,
+            ObjectError::Undecryptable(_) | ObjectError::Blob(BlobError::Lost(_)) => Code::InternalError,
+            ObjectError::Blob(_) => Code::ServiceUnavailable,
+        };
+        code.because(error.to_string())
+    }
+}

@@ -1,0 +1,126 @@
+//! Creating, listing and deleting buckets, and their location and versioning.
+
+use super::{access, acl, list};
+use crate::objects::Versioning;
+use crate::objects::acl::Acl;
+use crate::objects::bucket::Bucket;
+use crate::objects::lock::LockSettings;
+use crate::s3::authorize::{Call, Context};
+use crate::s3::encoding::Names;
+use crate::s3::error::Code;
+use crate::s3::limits::{MAX_BUCKETS_PAGE, MAX_DOCUMENT_BYTES};
+use crate::s3::payload::Payload;
+use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::xml::{Element, Writer, malformed};
+use crate::s3::{Result, S3Error};
+
+const DEFAULT_REGION: &str = "us-east-1";
+const MAX_REGION_BYTES: usize = 64;
+const VERSIONING: Names<Versioning> = Names(&[("Enabled", Versioning::Enabled), ("Suspended", Versioning::Suspended)]);
+
+fn region(bucket: &Bucket) -> &str {
+    if bucket.location.is_empty() { DEFAULT_REGION } else { &bucket.location }
+}
+
+pub(in crate::s3) async fn list(call: &Call<'_>) -> Result<Response> {
+    let (key, query) = (call.caller.key().ok_or_else(S3Error::access_denied)?, &call.request.query);
+    let limit = query.number("max-buckets")?.unwrap_or(MAX_BUCKETS_PAGE);
+    if !(1..=MAX_BUCKETS_PAGE).contains(&limit) {
+        return Err(Code::InvalidArgument.because(format!("max-buckets must be from 1 to {MAX_BUCKETS_PAGE}")));
+    }
+    let wanted = |bucket: &Bucket| {
+        (key.admin || bucket.owner() == key.user)
+            && key.reaches(&bucket.name)
+            && query.get("bucket-region").is_none_or(|name| name == region(bucket))
+    };
+    let [prefix, after] = ["prefix", "continuation-token"].map(|name| list::bounded(name, query.get(name)));
+    let buckets = call.objects.buckets(prefix?, after?, limit + 1, wanted).await?;
+    let mut xml = Writer::new("ListAllMyBucketsResult");
+    xml.user("Owner", &key.user).group("Buckets", |xml| {
+        xml.groups("Bucket", buckets.iter().take(limit), |xml, bucket| {
+            xml.leaf("Name", &bucket.name).leaf("CreationDate", bucket.created).leaf("BucketRegion", region(bucket))
+        })
+    });
+    xml.leaves("ContinuationToken", (buckets.len() > limit).then(|| &buckets[limit - 1].name));
+    Ok(xml.leaves("Prefix", query.get("prefix")).response())
+}
+
+fn read_location(document: &[u8]) -> Result<String> {
+    if document.trim_ascii().is_empty() {
+        return Ok(String::new());
+    }
+    let root = Element::parse(document, "CreateBucketConfiguration")?;
+    if let Some(other) =
+        root.children.iter().find(|child| child.name != "LocationConstraint" && !child.children.is_empty())
+    {
+        return Err(S3Error::not_implemented(format_args!("<{}> in CreateBucket", other.name)));
+    }
+    match root.child("LocationConstraint").map_or("", Element::value) {
+        DEFAULT_REGION => Ok(String::new()),
+        name if name.len() <= MAX_REGION_BYTES && name.bytes().all(|byte| byte.is_ascii_graphic()) => {
+            Ok(name.to_owned())
+        }
+        _ => Err(Code::InvalidLocationConstraint.because("The location constraint is not a region's name")),
+    }
+}
+
+pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
+    let (user, request) = (call.caller.user().ok_or_else(S3Error::access_denied)?, call.request);
+    let acl = acl::from_headers(call, user, user).await?.unwrap_or_else(|| Acl::private(user));
+    let mut bucket = Bucket::new(&request.bucket, acl);
+    bucket.location = read_location(&payload.document(MAX_DOCUMENT_BYTES).await?)?;
+    if let Some(name) = request.header("x-amz-object-ownership") {
+        let ownership = access::OWNERSHIPS
+            .value(name)
+            .ok_or_else(|| Code::InvalidArgument.because("Invalid x-amz-object-ownership"))?;
+        access::set_ownership(&mut bucket, ownership)?;
+    }
+    if request.header_is("x-amz-bucket-object-lock-enabled", "true") {
+        bucket.set_versioning(Versioning::Enabled)?;
+        bucket.set_lock(LockSettings::default())?;
+    }
+    if let Some(existing) = call.objects.create_bucket(&bucket).await? {
+        if existing.owner() != user {
+            return Err(Code::BucketAlreadyExists.because("Another user has a bucket of that name"));
+        }
+        // As in Amazon's default region, making one's own bucket again succeeds, but only if that changes nothing.
+        let as_asked = existing.acl == bucket.acl && bucket.lock.is_none() && bucket.ownership.is_none();
+        if !as_asked || !bucket.location.is_empty() {
+            return Err(Code::BucketAlreadyOwnedByYou.because("You already own this bucket; it is unchanged"));
+        }
+    }
+    let mut response = response::ok()?;
+    response.headers_mut().set("location", format!("/{}", bucket.name));
+    Ok(response)
+}
+
+pub(in crate::s3) async fn head(cx: &Context<'_>) -> Result<Response> {
+    let mut response = response::ok()?;
+    response.headers_mut().set("x-amz-bucket-region", region(&cx.bucket));
+    Ok(response)
+}
+
+pub(in crate::s3) async fn delete(cx: &Context<'_>) -> Result<Response> {
+    cx.objects.delete_bucket(&cx.bucket).await?;
+    response::no_content()
+}
+
+pub(in crate::s3) async fn location(cx: &Context<'_>) -> Result<Response> {
+    Ok(Writer::new("LocationConstraint").text(&cx.bucket.location).response())
+}
+
+pub(in crate::s3) async fn get_versioning(cx: &Context<'_>) -> Result<Response> {
+    let status = (cx.bucket.versioning != Versioning::Off).then(|| VERSIONING.name(cx.bucket.versioning));
+    Ok(Writer::new("VersioningConfiguration").leaves("Status", status).response())
+}
+
+pub(in crate::s3) async fn put_versioning(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
+    let read = |root: &Element| match root.only(&["Status", "MfaDelete"])?.child("MfaDelete").map(Element::value) {
+        None | Some("Disabled") => root.named("Status", &VERSIONING),
+        Some("Enabled") => Err(S3Error::not_implemented("MFA delete")),
+        Some(_) => Err(malformed("<MfaDelete> has an invalid value")),
+    };
+    let versioning = payload.xml("VersioningConfiguration", read).await?;
+    cx.objects.update_bucket(&cx.bucket, |bucket| bucket.set_versioning(versioning)).await?;
+    response::ok()
+}

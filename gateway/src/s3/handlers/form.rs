@@ -1,0 +1,170 @@
+//! PostObject: an upload from a browser's form. Its fields become the headers of an equivalent PUT, which is
+//! authorised as any other; the file itself is streamed.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use futures_util::stream;
+use http::{HeaderName, HeaderValue, StatusCode};
+use multer::{Field, Multipart};
+
+use super::form_policy::{self, Fields};
+use super::metadata::{self, CONTENT_HEADERS};
+use super::put::{self, Sink};
+use super::{encryption, lock, tagging};
+use crate::objects::acl::Permission::Write;
+use crate::objects::version::Version;
+use crate::objects::write::WriteCondition;
+use crate::s3::authorize::{Call, Context, Need, Permission};
+use crate::s3::encoding::{encode_base64, encode_component};
+use crate::s3::error::Code;
+use crate::s3::limits::{CONNECTION_BUFFER_BYTES, MAX_FORM_BYTES, MAX_KEY_BYTES};
+use crate::s3::payload::Payload;
+use crate::s3::request::{Request, check_key};
+use crate::s3::response::{Response, SetHeader};
+use crate::s3::xml::{Element, Writer};
+use crate::s3::{Result, S3Error, auth, checksums, routing};
+
+const PERMISSION: Permission =
+    Permission { action: "PutObject", version_action: "PutObject", need: Need::BucketAcl(Write) };
+/// The parser holds what it cannot yet place, so this much may come before the file starts.
+const MAX_BYTES_BEFORE_FILE: usize = MAX_FORM_BYTES + 8 * CONNECTION_BUFFER_BYTES;
+
+fn too_large() -> S3Error {
+    Code::MaxPostPreDataLengthExceededError.because(format!("The fields may have at most {MAX_FORM_BYTES} bytes"))
+}
+
+fn malformed(error: multer::Error) -> S3Error {
+    let other = Code::MalformedPOSTRequest.because("The body is not well-formed multipart/form-data");
+    match error {
+        multer::Error::StreamReadFailed(cause) => cause.downcast().map_or(other, |own| *own),
+        _ => other,
+    }
+}
+
+/// The fields up to the file, and the file. As on Amazon, whatever follows it is ignored.
+async fn read_fields<'r>(form: &mut Multipart<'r>) -> Result<(Fields, Field<'r>)> {
+    let (mut fields, mut bytes) = (Fields::new(), 0);
+    while let Some(field) = form.next_field().await.map_err(malformed)? {
+        let name = field.name().unwrap_or_default().to_ascii_lowercase();
+        if name == "file" {
+            return Ok((fields, field));
+        }
+        let value = String::from_utf8(field.bytes().await.map_err(malformed)?.into());
+        let value = value.map_err(|_| Code::InvalidArgument.because("A field of the form is not UTF-8"))?;
+        bytes += name.len() + value.len();
+        if bytes > MAX_FORM_BYTES {
+            return Err(too_large());
+        }
+        if fields.insert(name, value).is_some() {
+            return Err(Code::InvalidArgument.because("A field appears twice in the form"));
+        }
+    }
+    Err(Code::InvalidArgument.because("The form needs a field named file"))
+}
+
+fn as_put(post: &Request, fields: &Fields) -> Result<Request> {
+    let mut request = post.clone();
+    request.key = fields.get("key").cloned().unwrap_or_default();
+    request.query.0.clear();
+    request.parts.headers.clear();
+    for name in ["host", "referer", "user-agent"] {
+        post.header(name).into_iter().for_each(|value| request.parts.headers.set(name, value));
+    }
+    for (name, value) in fields {
+        let name = if name == "acl" { "x-amz-acl" } else { name };
+        if name.starts_with("x-amz-") || name == "content-md5" || CONTENT_HEADERS.contains(&name) {
+            let header = HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+            let (name, value) =
+                header.ok_or_else(|| Code::InvalidArgument.because("A field is not valid as a header"))?;
+            request.parts.headers.try_insert(name, value).map_err(|_| too_large())?;
+        }
+    }
+    routing::refuse_headers_not_built(&request)?;
+    request.new_lock = lock::from_headers(&request)?;
+    request.new_tags = match fields.get("tagging") {
+        Some(xml) => tagging::read_for_object(&Element::parse(xml.as_bytes(), "Tagging")?)?,
+        None => tagging::from_header(&request)?,
+    };
+    Ok(request)
+}
+
+pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
+    let boundary =
+        multer::parse_boundary(call.request.header("content-type").unwrap_or_default()).map_err(malformed)?;
+    let allowance = AtomicUsize::new(MAX_BYTES_BEFORE_FILE);
+    let pieces = stream::try_unfold(&mut *payload, |payload| async {
+        // The parser takes all that is ready, so it is made to pause after each piece.
+        tokio::task::yield_now().await;
+        let Some(piece) = payload.next().await? else { return Ok(None) };
+        allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(piece.len())).map_err(|_| too_large())?;
+        Ok::<_, S3Error>(Some((piece, payload)))
+    });
+    let mut form = Multipart::new(pieces, boundary);
+    let (mut fields, mut file) = read_fields(&mut form).await?;
+    allowance.store(usize::MAX, Relaxed);
+    let file_name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
+    let key = fields.get_mut("key").ok_or_else(|| Code::InvalidArgument.because("The form needs a field named key"))?;
+    check_key(key)?;
+    *key = key.replace("${filename}", &file_name[..file_name.floor_char_boundary(MAX_KEY_BYTES + 4)]);
+    check_key(key)?;
+    fields.insert("bucket".to_owned(), call.request.bucket.clone());
+
+    let signer = auth::authenticate_form(call.identity, |name| fields.get(name).map(String::as_str)).await?;
+    let sizes = form_policy::enforce(&fields)?;
+    let request = as_put(call.request, &fields)?;
+    let caller = if signer.key().is_some() { &signer } else { call.caller };
+    let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
+    let attributes = put::attributes(&cx, metadata::from_request(&request)?).await?;
+    let claimed = checksums::sent(&request)?;
+    let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);
+
+    let (mut sink, mut size) = (Sink::new(&cx, encryption::for_new_object(&cx).await?, None, algorithm)?, 0);
+    while let Some(piece) = file.chunk().await.map_err(malformed)? {
+        size += piece.len() as u64;
+        if size > *sizes.end() {
+            return Err(Code::EntityTooLarge.because("The file is larger than the policy allows"));
+        }
+        sink.write(&piece).await?;
+    }
+    if size < *sizes.start() {
+        return Err(Code::EntityTooSmall.because("The file is smaller than the policy allows"));
+    }
+    drop((file, form));
+    while payload.next().await?.is_some() {}
+    let written = sink.finish().await?;
+    let is_intact = claimed.is_none_or(|(_, text)| written.checksum.as_ref().is_some_and(|own| own.matches(&text)))
+        && request.header("content-md5").is_none_or(|md5| md5 == encode_base64(written.md5));
+    if !is_intact {
+        return Err(Code::BadDigest.because("The file does not match its checksum"));
+    }
+    let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &WriteCondition::default()).await?;
+    Ok(put::stored(&cx, &version, success(&request, &fields, &version)).await)
+}
+
+fn success(request: &Request, fields: &Fields, version: &Version) -> Response {
+    let etag = version.content.as_ref().map(|content| content.etag()).unwrap_or_default();
+    let redirect = fields.get("success_action_redirect").or(fields.get("redirect"));
+    let redirect = redirect.filter(|url| url.starts_with("http") && url.parse::<http::Uri>().is_ok());
+    let (mut location, mut response) = (request.object_url(), Response::default());
+    *response.status_mut() = match (redirect, fields.get("success_action_status").map(String::as_str)) {
+        (Some(url), _) => {
+            let (joint, key) = (if url.contains('?') { '&' } else { '?' }, encode_component(&request.key));
+            location = format!("{url}{joint}bucket={}&key={key}&etag=%22{etag}%22", request.bucket);
+            StatusCode::SEE_OTHER
+        }
+        (None, Some("201")) => {
+            let mut xml = Writer::without_namespace("PostResponse");
+            response = xml
+                .leaf("Location", &location)
+                .leaf("Bucket", &request.bucket)
+                .leaf("Key", &request.key)
+                .etag(&etag)
+                .response();
+            StatusCode::CREATED
+        }
+        (None, Some("200")) => StatusCode::OK,
+        (None, _) => StatusCode::NO_CONTENT,
+    };
+    response.headers_mut().set("location", location);
+    response
+}

@@ -1,0 +1,184 @@
+//! A bucket's lifecycle configuration. Since its rules delete data, anything unclear in one is refused.
+
+use std::collections::HashSet;
+
+use http::HeaderMap;
+use tomos_chunkstore::random_bytes;
+
+use super::tagging::{read_tag, write_tags};
+use crate::Timestamp;
+use crate::objects::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
+use crate::objects::version::Version;
+use crate::s3::authorize::Context;
+use crate::s3::encoding::{Names, encode_component, format_http_date};
+use crate::s3::error::Code;
+use crate::s3::limits::MAX_KEY_BYTES;
+use crate::s3::payload::Payload;
+use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::xml::{Element, Writer, malformed};
+use crate::s3::{Result, S3Error};
+
+const MAX_RULES: usize = 1000;
+const MAX_ID_CHARS: usize = 255;
+const MAX_VERSIONS_KEPT: u32 = 100;
+const STATUSES: Names<bool> = Names(&[("Enabled", true), ("Disabled", false)]);
+const LARGER: &str = "ObjectSizeGreaterThan";
+const SMALLER: &str = "ObjectSizeLessThan";
+const NONCURRENT: &str = "NoncurrentVersionExpiration";
+const ABORT: &str = "AbortIncompleteMultipartUpload";
+
+fn invalid(problem: impl Into<String>) -> S3Error {
+    Code::InvalidArgument.because(problem.into())
+}
+
+fn positive(parent: &Element, name: &str, most: u32) -> Result<Option<u32>> {
+    let within = |count: i64| u32::try_from(count).ok().filter(|count| (1..=most).contains(count));
+    parent
+        .parsed(name)?
+        .map(|count| within(count).ok_or_else(|| invalid(format!("{name} must be from 1 to {most}"))))
+        .transpose()
+}
+
+fn days(parent: &Element, name: &str) -> Result<u32> {
+    positive(parent, name, i32::MAX as u32)?.ok_or_else(|| malformed(format!("<{}> needs <{name}>", parent.name)))
+}
+
+fn date(parent: &Element) -> Result<Option<Timestamp>> {
+    match parent.read("Date", Timestamp::parse)? {
+        Some(date) if date != date.ceil_to_midnight() => Err(invalid("Date must be at midnight, UTC")),
+        date => Ok(date),
+    }
+}
+
+fn read_filter(rule: &Element) -> Result<Filter> {
+    let prefix = |parent: &Element| parent.child("Prefix").map(|prefix| prefix.text.clone());
+    let filter = match (rule.child("Filter"), prefix(rule)) {
+        (Some(filter), None) if filter.children.len() <= 1 => {
+            filter.only(&["And", "Prefix", "Tag", LARGER, SMALLER])?
+        }
+        (None, prefix @ Some(_)) => return Ok(Filter { prefix, bare_prefix: true, ..Filter::default() }),
+        _ => return Err(malformed("a rule needs either <Prefix> or <Filter>, and several conditions need <And>")),
+    };
+    let all = filter.child("And").unwrap_or(filter).only(&["Prefix", "Tag*", LARGER, SMALLER])?;
+    let (larger_than, smaller_than) = (all.parsed(LARGER)?, all.parsed(SMALLER)?);
+    if larger_than.zip(smaller_than).is_some_and(|(low, high)| low >= high) {
+        return Err(invalid(format!("{LARGER} must be below {SMALLER}")));
+    }
+    let tags = all.all("Tag").map(read_tag).collect::<Result<_>>()?;
+    Ok(Filter { prefix: prefix(all), tags, larger_than, smaller_than, bare_prefix: false })
+}
+
+fn read_expiration(element: &Element) -> Result<Expiration> {
+    let markers = element.only(&["Days", "Date", "ExpiredObjectDeleteMarker"])?.parsed("ExpiredObjectDeleteMarker")?;
+    match (positive(element, "Days", i32::MAX as u32)?, date(element)?, markers) {
+        (Some(days), None, None | Some(false)) => Ok(Expiration::Days(days)),
+        (None, Some(date), None | Some(false)) => Ok(Expiration::Date(date)),
+        (None, None, Some(remove)) => Ok(Expiration::LoneDeleteMarkers(remove)),
+        _ => Err(malformed("<Expiration> needs one of <Days>, <Date> and <ExpiredObjectDeleteMarker>")),
+    }
+}
+
+fn read_noncurrent(element: &Element) -> Result<NoncurrentExpiration> {
+    let keep = positive(
+        element.only(&["NoncurrentDays", "NewerNoncurrentVersions"])?,
+        "NewerNoncurrentVersions",
+        MAX_VERSIONS_KEPT,
+    )?;
+    Ok(NoncurrentExpiration { days: days(element, "NoncurrentDays")?, keep: keep.map(|count| count as u8) })
+}
+
+fn read_rule(element: &Element) -> Result<Rule> {
+    if let Some(transition) = element.child("Transition").or(element.child("NoncurrentVersionTransition")) {
+        return date(transition).and(Err(S3Error::not_implemented("transitions between storage classes")));
+    }
+    element.only(&["ID", "Status", "Prefix", "Filter", "Expiration", NONCURRENT, ABORT])?;
+    let id = element.child("ID").map(Element::value).filter(|id| !id.is_empty());
+    let abort = |abort: &Element| days(abort.only(&["DaysAfterInitiation"])?, "DaysAfterInitiation");
+    let rule = Rule {
+        id: id.map_or_else(|| hex::encode(random_bytes::<16>()), str::to_owned),
+        enabled: element.named("Status", &STATUSES)?,
+        filter: read_filter(element)?,
+        expiration: element.child("Expiration").map(read_expiration).transpose()?,
+        noncurrent: element.child(NONCURRENT).map(read_noncurrent).transpose()?,
+        abort_uploads_after_days: element.child(ABORT).map(abort).transpose()?,
+    };
+    let Filter { prefix, tags, larger_than, smaller_than, .. } = &rule.filter;
+    let needs_objects = !tags.is_empty() || larger_than.or(*smaller_than).is_some();
+    let removes_markers = matches!(rule.expiration, Some(Expiration::LoneDeleteMarkers(true)));
+    if rule.id.chars().count() > MAX_ID_CHARS
+        || prefix.as_ref().is_some_and(|prefix| prefix.len() > MAX_KEY_BYTES || prefix.contains('\0'))
+    {
+        Err(invalid(format!("A rule's ID may have {MAX_ID_CHARS} characters, and its prefix must be that of a key")))
+    } else if rule.expiration.is_none() && rule.noncurrent.is_none() && rule.abort_uploads_after_days.is_none() {
+        Err(Code::InvalidRequest.because("A rule needs at least one action"))
+    } else if needs_objects && (removes_markers || rule.abort_uploads_after_days.is_some()) {
+        Err(Code::InvalidRequest.because("Uploads and delete markers cannot be filtered by tag or size"))
+    } else {
+        Ok(rule)
+    }
+}
+
+fn read(root: &Element) -> Result<Lifecycle> {
+    if !(1..=MAX_RULES).contains(&root.only(&["Rule*"])?.children.len()) {
+        return Err(malformed(format!("there must be from 1 to {MAX_RULES} rules")));
+    }
+    let rules: Vec<Rule> = root.children.iter().map(read_rule).collect::<Result<_>>()?;
+    if rules.iter().map(|rule| &rule.id).collect::<HashSet<_>>().len() < rules.len() {
+        return Err(invalid("Two rules have the same ID"));
+    }
+    Ok(Lifecycle { rules })
+}
+
+fn write_filter<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
+    fn conditions<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
+        write_tags(xml.leaves("Prefix", &filter.prefix), &filter.tags)
+            .leaves(LARGER, filter.larger_than)
+            .leaves(SMALLER, filter.smaller_than)
+    }
+    match filter.prefix.iter().len() + filter.tags.len() + filter.larger_than.iter().chain(&filter.smaller_than).count()
+    {
+        _ if filter.bare_prefix => conditions(xml, filter),
+        0 | 1 => xml.group("Filter", |xml| conditions(xml, filter)),
+        _ => xml.group("Filter", |xml| xml.group("And", |xml| conditions(xml, filter))),
+    }
+}
+
+fn write_rule<'x>(xml: &'x mut Writer, rule: &Rule) -> &'x mut Writer {
+    write_filter(xml.leaf("ID", &rule.id), &rule.filter).leaf("Status", STATUSES.name(rule.enabled));
+    xml.groups("Expiration", rule.expiration, |xml, expiration| match expiration {
+        Expiration::Days(days) => xml.leaf("Days", days),
+        Expiration::Date(date) => xml.leaf("Date", date),
+        Expiration::LoneDeleteMarkers(remove) => xml.leaf("ExpiredObjectDeleteMarker", remove),
+    });
+    xml.groups(NONCURRENT, rule.noncurrent, |xml, old| {
+        xml.leaf("NoncurrentDays", old.days).leaves("NewerNoncurrentVersions", old.keep)
+    });
+    xml.groups(ABORT, rule.abort_uploads_after_days, |xml, days| xml.leaf("DaysAfterInitiation", days))
+}
+
+pub(in crate::s3) async fn get(cx: &Context<'_>) -> Result<Response> {
+    let lifecycle = cx.objects.setting::<Lifecycle>(&cx.bucket).await?;
+    let lifecycle =
+        lifecycle.ok_or_else(|| Code::NoSuchLifecycleConfiguration.because("The bucket has no lifecycle rules"))?;
+    Ok(Writer::new("LifecycleConfiguration").groups("Rule", &lifecycle.rules, write_rule).response())
+}
+
+pub(in crate::s3) async fn put(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
+    cx.objects.set_setting(&cx.bucket, Some(&payload.xml("LifecycleConfiguration", read).await?)).await?;
+    response::ok()
+}
+
+pub(in crate::s3) async fn delete(cx: &Context<'_>) -> Result<Response> {
+    cx.objects.set_setting::<Lifecycle>(&cx.bucket, None).await?;
+    response::no_content()
+}
+
+/// Tells when a current version will expire. The header is advice, so rules that cannot be read fail nothing.
+pub(super) async fn set_expiration_header(headers: &mut HeaderMap, cx: &Context<'_>, version: &Version) {
+    if let Ok(Some(rules)) = cx.objects.setting::<Lifecycle>(&cx.bucket).await
+        && let Some((when, rule)) = rules.expiry(cx.key, version)
+    {
+        let (when, rule) = (format_http_date(when), encode_component(rule));
+        headers.set("x-amz-expiration", format!(r#"expiry-date="{when}", rule-id="{rule}""#));
+    }
+}

@@ -1,0 +1,52 @@
+//! What each operation does, a family to a file. Handlers translate between HTTP and the object layer.
+
+pub(super) mod access;
+pub(super) mod acl;
+pub(super) mod buckets;
+pub(super) mod copy;
+pub(super) mod cors;
+pub(super) mod delete;
+pub(super) mod encryption;
+pub(super) mod form;
+mod form_policy;
+pub(super) mod get;
+pub(super) mod lifecycle;
+pub(super) mod list;
+pub(super) mod lock;
+mod metadata;
+pub(super) mod multipart;
+pub(super) mod put;
+pub(super) mod tagging;
+
+use super::Result;
+use super::authorize::Context;
+use super::operations::Operation;
+use super::payload::Payload;
+use super::request::Request;
+use super::response::{self, Response};
+use crate::objects::version::Attributes;
+
+/// Reads the tags and lock that a request would set, before it is authorised, since a policy may ask about them.
+pub(super) async fn read_intent(operation: &Operation, request: &mut Request, payload: &mut Payload) -> Result<()> {
+    match operation.name {
+        "PutObject" | "CopyObject" | "CreateMultipartUpload" => {
+            (request.new_tags, request.new_lock) = (tagging::from_header(request)?, lock::from_headers(request)?);
+        }
+        "PutObjectTagging" => request.new_tags = payload.xml("Tagging", tagging::read_for_object).await?,
+        "PutObjectRetention" => request.new_lock.retention = payload.xml("Retention", lock::read_retention).await?,
+        "PutObjectLegalHold" => {
+            request.new_lock.legal_hold = Some(payload.xml("LegalHold", lock::read_legal_hold).await?)
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Changes the attributes of the version that a request names.
+async fn amend(cx: &Context<'_>, change: impl FnOnce(&mut Attributes)) -> Result<Response> {
+    let (version, _) = cx.content()?;
+    let mut attributes = version.attributes.clone();
+    change(&mut attributes);
+    cx.objects.amend(&cx.bucket, cx.key, version, attributes).await?;
+    Ok(get::with_version_id(response::ok()?, cx, version))
+}

@@ -1,0 +1,166 @@
+//! Multipart uploads: create, upload a part, list the parts, complete and abort.
+
+use http::HeaderMap;
+
+use super::{encryption, metadata, put};
+use crate::Timestamp;
+use crate::objects::ObjectError;
+use crate::objects::checksum::{Algorithm, Coverage};
+use crate::objects::encryption::{Cipher, check_customer_key};
+use crate::objects::lifecycle::Lifecycle;
+use crate::objects::multipart::{ChosenPart, Completion, MAX_PARTS, Upload, UploadId};
+use crate::s3::authorize::Context;
+use crate::s3::checksums::{self, ALGORITHMS, COVERAGES};
+use crate::s3::encoding::{encode_component, format_http_date};
+use crate::s3::error::Code;
+use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
+use crate::s3::payload::Payload;
+use crate::s3::request::Request;
+use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::xml::{Element, Writer, malformed};
+use crate::s3::{Result, S3Error};
+
+fn invalid_part_number() -> S3Error {
+    Code::InvalidArgument.because(format!("A part's number must be from 1 to {MAX_PARTS}"))
+}
+
+pub(super) fn part_number(request: &Request) -> Result<Option<u16>> {
+    let valid = |text: &str| text.parse().ok().filter(|number| (1..=MAX_PARTS).contains(number));
+    request.query.get("partNumber").map(|text| valid(text).ok_or_else(invalid_part_number)).transpose()
+}
+
+fn checksum_kind(request: &Request) -> Result<Option<(Algorithm, Coverage)>> {
+    let invalid = || Code::InvalidRequest.because("x-amz-checksum-type does not suit x-amz-checksum-algorithm");
+    let coverage = request.header("x-amz-checksum-type").map(|name| COVERAGES.value(name).ok_or_else(invalid));
+    match (checksums::requested(request)?, coverage.transpose()?) {
+        (None, None) => Ok(None),
+        (Some(algorithm), Some(coverage)) if algorithm.supports(coverage) => Ok(Some((algorithm, coverage))),
+        (Some(algorithm), None) if algorithm.supports(Coverage::Composite) => {
+            Ok(Some((algorithm, Coverage::Composite)))
+        }
+        (Some(algorithm), None) => Ok(Some((algorithm, Coverage::FullObject))),
+        _ => Err(invalid()),
+    }
+}
+
+async fn set_abort_headers(headers: &mut HeaderMap, cx: &Context<'_>, upload: &Upload) {
+    if let Ok(Some(rules)) = cx.objects.setting::<Lifecycle>(&cx.bucket).await
+        && let Some((when, rule)) = rules.upload_expiry(cx.key, upload.initiated)
+    {
+        headers.set("x-amz-abort-date", format_http_date(when));
+        headers.set("x-amz-abort-rule-id", encode_component(rule).to_string());
+    }
+}
+
+pub(in crate::s3) async fn create(cx: &Context<'_>) -> Result<Response> {
+    let initiated = Timestamp::now();
+    let upload = Upload {
+        id: UploadId::new(initiated),
+        initiated,
+        initiator: cx.writer().to_owned(),
+        attributes: put::attributes(cx, metadata::from_request(cx.request)?).await?,
+        checksum: checksum_kind(cx.request)?,
+        encryption: encryption::for_new_object(cx).await?.map(|cipher| cipher.encryption),
+    };
+    cx.objects.create_upload(&cx.bucket, cx.key, &upload).await?;
+    let mut xml = Writer::new("InitiateMultipartUploadResult");
+    let mut response = xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id).response();
+    let headers = response.headers_mut();
+    if let Some((algorithm, coverage)) = upload.checksum {
+        headers.set("x-amz-checksum-algorithm", ALGORITHMS.name(algorithm));
+        headers.set("x-amz-checksum-type", COVERAGES.name(coverage));
+    }
+    encryption::set_headers(headers, upload.encryption.as_ref(), cx.request);
+    set_abort_headers(headers, cx, &upload).await;
+    Ok(response)
+}
+
+/// The upload that a new part belongs to, the part's number, and the cipher to write it with.
+pub(super) async fn open_part(cx: &Context<'_>) -> Result<(Upload, u16, Option<Cipher>)> {
+    let number = part_number(cx.request)?.ok_or_else(invalid_part_number)?;
+    let upload = cx.upload().await?;
+    let cipher =
+        cx.objects.open_cipher(upload.encryption.as_ref(), encryption::customer_key(cx.request, "")?.as_ref()).await?;
+    Ok((upload, number, cipher))
+}
+
+pub(in crate::s3) async fn upload_part(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
+    let (upload, number, cipher) = open_part(cx).await?;
+    let algorithm = upload.checksum.map(|(algorithm, _)| algorithm).or(payload.claimed_algorithm());
+    let written = put::receive(cx, payload, cipher, algorithm).await?;
+    let part = cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?;
+    let mut response = response::ok()?;
+    response.headers_mut().set("etag", format!("\"{}\"", part.etag()));
+    checksums::set_headers(response.headers_mut(), part.checksum.as_ref(), None);
+    encryption::set_headers(response.headers_mut(), upload.encryption.as_ref(), cx.request);
+    Ok(response)
+}
+
+fn read_parts(document: &[u8]) -> Result<Vec<ChosenPart>> {
+    let root = Element::parse(document, "CompleteMultipartUpload")?;
+    root.only(&["Part*"])?.required("Part")?;
+    let read = |part: &Element| {
+        let number = part.parsed::<u16>("PartNumber")?.ok_or_else(|| malformed("<Part> needs <PartNumber>"))?;
+        let mut checksums = part.children.iter().filter(|child| child.name.starts_with("Checksum")).map(Element::value);
+        let etag = part.required("ETag")?.value().trim_matches('"').to_ascii_lowercase();
+        Ok(ChosenPart { number, etag, checksum: checksums.find(|value| !value.is_empty()).map(str::to_owned) })
+    };
+    root.children.iter().map(read).collect()
+}
+
+pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
+    let id = cx.upload_id()?;
+    let completion = Completion {
+        parts: read_parts(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?,
+        checksum: checksums::sent(cx.request)?,
+        size: cx.request.header_number("x-amz-mp-object-size")?,
+        condition: put::condition(cx.request),
+    };
+    if let Some(upload) = cx.objects.upload(&cx.bucket, cx.key, id).await? {
+        // As on Amazon, a customer's key is needed here only if the upload has a checksum.
+        let customer_key = encryption::customer_key(cx.request, "")?;
+        if customer_key.is_some() || upload.checksum.is_some() {
+            check_customer_key(upload.encryption.as_ref(), customer_key.as_ref())?;
+        }
+        if let (Some((_, coverage)), Some(claimed)) = (upload.checksum, cx.request.header("x-amz-checksum-type"))
+            && COVERAGES.name(coverage) != claimed
+        {
+            return Err(Code::BadDigest.because("x-amz-checksum-type is not the one that the upload began with"));
+        }
+    }
+    let version = cx.objects.complete_upload(&cx.bucket, cx.key, id, &completion).await?;
+    let mut xml = Writer::new("CompleteMultipartUploadResult");
+    xml.leaf("Location", cx.request.object_url()).leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key);
+    if let Some(content) = &version.content {
+        xml.etag(&content.etag()).object_checksum(content.checksum.as_ref());
+    }
+    Ok(put::stored_with_body(cx, &version, xml.response()).await)
+}
+
+pub(in crate::s3) async fn abort(cx: &Context<'_>) -> Result<Response> {
+    match cx.objects.abort_upload_if_present(&cx.bucket, cx.key, cx.upload_id()?).await? {
+        true => response::no_content(),
+        false => Err(ObjectError::NoSuchUpload.into()),
+    }
+}
+
+pub(in crate::s3) async fn list_parts(cx: &Context<'_>) -> Result<Response> {
+    let marker = cx.request.query.number::<u32>("part-number-marker")?.unwrap_or(0).min(MAX_PARTS.into()) as u16;
+    let limit = cx.request.query.number("max-parts")?.unwrap_or(MAX_PAGE).min(MAX_PAGE);
+    let parts = cx.objects.uploaded_parts(cx.upload_id()?, marker, limit + 1).await?;
+    // Read second, so that an upload that ends meanwhile is not shown with no parts.
+    let upload = cx.upload().await?;
+    let page = &parts[..limit.min(parts.len())];
+    let mut xml = Writer::new("ListPartsResult");
+    xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id);
+    xml.user("Initiator", &upload.initiator).user("Owner", cx.bucket.owner_of(&upload.attributes.acl));
+    xml.leaf("StorageClass", "STANDARD").checksum_kind(upload.checksum).leaf("PartNumberMarker", marker);
+    xml.leaf("NextPartNumberMarker", page.last().map_or(marker, |part| part.number));
+    xml.leaf("MaxParts", limit).leaf("IsTruncated", parts.len() > limit).groups("Part", page, |xml, part| {
+        xml.leaf("PartNumber", part.number).leaf("LastModified", part.modified).etag(&part.etag());
+        xml.leaf("Size", part.size).part_checksum(part.checksum.as_ref())
+    });
+    let mut response = xml.response();
+    set_abort_headers(response.headers_mut(), cx, &upload).await;
+    Ok(response)
+}

@@ -1,0 +1,131 @@
+//! S3 over HTTP.
+//!
+//! A request goes through `dispatch`: it is parsed, authenticated once, matched to a row of the table in `operations`,
+//! authorised as that row says, and only then given to a handler.
+
+mod auth;
+mod authorize;
+mod checksums;
+mod dispatch;
+mod encoding;
+mod error;
+mod handlers;
+mod json;
+mod limits;
+mod metrics;
+mod operations;
+mod payload;
+mod policy;
+mod range;
+mod request;
+mod response;
+mod routing;
+mod server;
+mod xml;
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderValue, Method};
+use http_body::Body;
+use prometheus_client::registry::Registry;
+use tokio::sync::Semaphore;
+
+pub use auth::verify_signature;
+pub use error::S3Error;
+pub use metrics::Totals;
+pub use response::ResponseBody;
+
+use crate::identity::Identity;
+use crate::objects::Objects;
+
+type Result<T, E = S3Error> = std::result::Result<T, E>;
+
+/// How the service is addressed.
+#[derive(Clone, Debug, Default)]
+pub struct S3Options {
+    /// With this, `BUCKET.DOMAIN` names a bucket.
+    pub domain: Option<String>,
+}
+
+/// Where a request came from, which policies may ask.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: IpAddr,
+    pub tls: bool,
+}
+
+/// The S3 service.
+#[derive(Clone)]
+pub struct S3(Arc<Service>);
+
+struct Service {
+    objects: Objects,
+    identity: Identity,
+    domain: Option<String>,
+    metrics: metrics::Metrics,
+    /// One permit for each request under way.
+    requests: Arc<Semaphore>,
+    /// One permit for each byte of a body that is held whole.
+    buffers: Arc<Semaphore>,
+}
+
+impl S3 {
+    /// A service that is not yet listening.
+    pub fn new(objects: Objects, identity: Identity, options: S3Options) -> Self {
+        S3(Arc::new(Service {
+            objects,
+            identity,
+            domain: options.domain.map(|domain| domain.trim_matches('.').to_ascii_lowercase()),
+            metrics: metrics::Metrics::new(),
+            requests: Arc::new(Semaphore::new(limits::MAX_REQUESTS)),
+            buffers: Arc::new(Semaphore::new(limits::BUFFER_BUDGET_BYTES)),
+        }))
+    }
+
+    /// Adds the service's metrics, whose names begin with `s3_`.
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        self.0.metrics.register(registry);
+    }
+
+    /// Sums over all requests since the start.
+    pub fn totals(&self) -> Totals {
+        self.0.metrics.totals()
+    }
+
+    /// Serves one path-style request in process, as the holder of `access_key`, with no signature.
+    /// It counts as coming from loopback unless it has a [`Peer`] among its extensions.
+    pub async fn call_as<B>(&self, access_key: &str, request: http::Request<B>) -> http::Response<ResponseBody>
+    where
+        B: Body<Data = Bytes> + Send + 'static,
+    {
+        let (mut parts, body) = request.into_parts();
+        if !parts.headers.contains_key(CONTENT_LENGTH) {
+            match body.size_hint().exact() {
+                Some(len) => parts.headers.insert(CONTENT_LENGTH, len.into()),
+                None => parts.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
+            };
+        }
+        let peer = parts.extensions.get().copied().unwrap_or(Peer { address: Ipv4Addr::LOCALHOST.into(), tls: false });
+        let is_head = parts.method == Method::HEAD;
+        let response = self.respond(http::Request::from_parts(parts, body), peer, Some(access_key)).await;
+        if is_head { response.map(|_| ResponseBody::default()) } else { response }
+    }
+
+    /// A URL under `base_url` that reads an object as the holder of `access_key`, for at most a week.
+    pub async fn presign_get(
+        &self,
+        access_key: &str,
+        base_url: &str,
+        bucket: &str,
+        key: &str,
+        version: Option<&str>,
+        expires: Duration,
+    ) -> Result<String> {
+        let credential = auth::find_credential(&self.0.identity, access_key).await?;
+        auth::presign_get(&credential, base_url, &format!("/{bucket}/{key}"), version, expires)
+    }
+}

@@ -1,0 +1,99 @@
+//! Bucket policies. One is accepted only if every word of it is understood, so that none means less than it says.
+
+mod condition;
+mod facts;
+mod parse;
+mod pattern;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) use facts::Facts;
+
+use self::condition::Condition;
+use self::pattern::Pattern;
+use crate::catalog::Record;
+use crate::objects::settings::{Setting, SettingKind};
+
+const ARN_PREFIX: &str = "arn:aws:s3:::";
+
+/// It is stored, and shown, as its text.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Policy {
+    pub(super) text: String,
+    statements: Vec<Statement>,
+}
+
+impl Serialize for Policy {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.text.serialize(serializer)
+    }
+}
+
+impl Record for Policy {
+    const NAME: &'static str = "bucket policy";
+}
+
+impl Setting for Policy {
+    const KIND: SettingKind = SettingKind::Policy;
+}
+
+/// In order of precedence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Effect {
+    Allow,
+    Deny,
+}
+
+struct Statement {
+    effect: Effect,
+    /// Users' names, or `*`.
+    principals: Choice<String>,
+    /// In lower case, without `s3:`.
+    actions: Choice<Pattern>,
+    /// Without [`ARN_PREFIX`].
+    resources: Choice<Pattern>,
+    conditions: Vec<Condition>,
+}
+
+/// A list, or with `Not` before its name, everything but the list.
+struct Choice<T> {
+    items: Vec<T>,
+    negated: bool,
+}
+
+impl<T> Choice<T> {
+    fn has(&self, matches: impl Fn(&T) -> bool) -> bool {
+        self.items.iter().any(matches) != self.negated
+    }
+}
+
+impl Policy {
+    /// What the policy says of `action`, if anything.
+    pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>) -> Option<Effect> {
+        let (action, user) = (action.to_ascii_lowercase(), facts.caller.user());
+        let resource = if facts.key.is_empty() { facts.bucket.to_owned() } else { [facts.bucket, facts.key].join("/") };
+        let applies = |statement: &&Statement| {
+            statement.principals.has(|name| name == "*" || Some(name.as_str()) == user)
+                && statement.actions.has(|pattern| pattern.matches(&action, None))
+                && statement.resources.has(|pattern| pattern.matches(&resource, user))
+                && statement.conditions.iter().all(|condition| condition.holds(&action, facts))
+        };
+        self.statements.iter().filter(applies).map(|statement| statement.effect).max()
+    }
+
+    /// Whether it allows anything to everyone, with no condition that narrows who that is.
+    pub(super) fn is_public(&self) -> bool {
+        self.statements.iter().any(|statement| {
+            statement.effect == Effect::Allow
+                && statement.principals.has(|name| name == "*")
+                && !statement.conditions.iter().any(Condition::narrows_callers)
+        })
+    }
+
+    /// Whether each resource that it names can lie in this bucket.
+    pub(super) fn concerns_only(&self, bucket: &str) -> bool {
+        let mut resources = self.statements.iter().flat_map(|statement| &statement.resources.items);
+        resources.all(|resource| resource.before_slash().matches(bucket, Some(bucket)))
+    }
+}

@@ -1,0 +1,131 @@
+//! Reading a policy's JSON.
+
+use std::collections::BTreeMap;
+
+use super::condition::Condition;
+use super::pattern::{Pattern, Syntax};
+use super::{ARN_PREFIX, Choice, Effect, Policy, Statement};
+use crate::s3::json::Json;
+use crate::s3::operations::{Handler, OPERATIONS};
+
+type Object = BTreeMap<String, Json>;
+
+/// Actions of S3 that no row of the table of operations names, but that policies commonly hold.
+const OTHER_ACTIONS: &str = "BypassGovernanceRetention CreateBucket DeleteBucketWebsite GetAccelerateConfiguration \
+    GetAnalyticsConfiguration GetBucketLogging GetBucketNotification GetBucketRequestPayment GetBucketWebsite \
+    GetIntelligentTieringConfiguration GetInventoryConfiguration GetMetricsConfiguration GetObjectAttributes \
+    GetObjectTorrent GetObjectVersionAttributes GetObjectVersionForReplication GetObjectVersionTorrent \
+    GetReplicationConfiguration ListAllMyBuckets ObjectOwnerOverrideToBucketOwner PutAccelerateConfiguration \
+    PutAnalyticsConfiguration PutBucketLogging PutBucketNotification PutBucketRequestPayment PutBucketWebsite \
+    PutIntelligentTieringConfiguration PutInventoryConfiguration PutMetricsConfiguration PutReplicationConfiguration \
+    ReplicateDelete ReplicateObject ReplicateTags RestoreObject";
+
+impl TryFrom<String> for Policy {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let json: Json = serde_json::from_str(&text).map_err(|error| format!("it is not valid JSON: {error}"))?;
+        let policy = object(&json, "a policy", "Version Id Statement")?;
+        let variables = match policy.get("Version").map(Json::text) {
+            Some(Some("2012-10-17")) => true,
+            Some(Some("2008-10-17")) | None => false,
+            _ => return Err("Version must be 2012-10-17".to_owned()),
+        };
+        let statements = policy.get("Statement").map(Json::items).filter(|items| !items.is_empty());
+        let statements = statements.ok_or("it has no Statement")?.iter().map(|json| statement(json, variables));
+        Ok(Policy { statements: statements.collect::<Result<_, _>>()?, text })
+    }
+}
+
+fn object<'a>(json: &'a Json, what: &str, fields: &str) -> Result<&'a Object, String> {
+    let object = json.object().ok_or_else(|| format!("{what} must be an object"))?;
+    match object.keys().find(|name| !fields.split(' ').any(|field| field == *name)) {
+        Some(unknown) => Err(format!("{unknown:?} is not supported in {what}")),
+        None => Ok(object),
+    }
+}
+
+fn statement(json: &Json, variables: bool) -> Result<Statement, String> {
+    let known = "Sid Effect Principal NotPrincipal Action NotAction Resource NotResource Condition";
+    let fields = object(json, "a statement", known)?;
+    let effect = match fields.get("Effect").and_then(Json::text) {
+        Some("Allow") if fields.contains_key("NotPrincipal") => return Err("NotPrincipal needs Deny".to_owned()),
+        Some("Allow") => Effect::Allow,
+        Some("Deny") => Effect::Deny,
+        _ => return Err("Effect must be Allow or Deny".to_owned()),
+    };
+    Ok(Statement {
+        effect,
+        principals: choice(fields, "Principal", principals)?,
+        actions: choice(fields, "Action", |json| each(json, action))?,
+        resources: choice(fields, "Resource", |json| each(json, |text| resource(text, variables)))?,
+        conditions: fields.get("Condition").map_or(Ok(Vec::new()), |json| conditions(json, variables))?,
+    })
+}
+
+fn choice<T>(fields: &Object, name: &str, read: impl Fn(&Json) -> Result<Vec<T>, String>) -> Result<Choice<T>, String> {
+    match (fields.get(name), fields.get(&format!("Not{name}"))) {
+        (Some(json), None) => Ok(Choice { items: read(json)?, negated: false }),
+        (None, Some(json)) => Ok(Choice { items: read(json)?, negated: true }),
+        _ => Err(format!("a statement needs either {name} or Not{name}")),
+    }
+}
+
+fn texts(json: &Json) -> Result<Vec<&str>, String> {
+    json.texts().ok_or_else(|| "a string or a list of strings is missing".to_owned())
+}
+
+fn each<T>(json: &Json, read: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
+    texts(json)?.into_iter().map(read).collect()
+}
+
+fn principals(json: &Json) -> Result<Vec<String>, String> {
+    if json.texts().is_some_and(|texts| texts == ["*"]) {
+        return Ok(vec!["*".to_owned()]);
+    }
+    let kinds = object(json, "Principal", "AWS CanonicalUser")?.values().map(|json| each(json, principal));
+    Some(kinds.collect::<Result<Vec<_>, _>>()?.concat())
+        .filter(|names| !names.is_empty())
+        .ok_or("Principal is empty".to_owned())
+}
+
+/// A user's name, from `NAME`, `arn:aws:iam::NAME:root` or `arn:aws:iam::ANYTHING:user/NAME`.
+fn principal(text: &str) -> Result<String, String> {
+    let name = match text.strip_prefix("arn:aws:iam::").and_then(|arn| arn.split_once(':')) {
+        Some((account, "root")) => account,
+        Some((_, user)) => user.strip_prefix("user/").unwrap_or_default(),
+        None => text,
+    };
+    let is_valid = text == "*" || !name.is_empty() && !name.contains(['*', '?', ':', '/']);
+    is_valid.then(|| name.to_owned()).ok_or_else(|| format!("{text:?} is not a valid principal"))
+}
+
+fn action(text: &str) -> Result<Pattern, String> {
+    let lower = text.to_ascii_lowercase();
+    let name = if text == "*" { text } else { lower.strip_prefix("s3:").unwrap_or_default() };
+    let pattern = Pattern::parse(name, Syntax { wildcards: true, variables: false })?;
+    let built = OPERATIONS.iter().filter_map(|operation| match &operation.handler {
+        Handler::Guarded(permission, _) => Some([permission.action, permission.version_action]),
+        Handler::Open(_) => None,
+    });
+    let mut known = built.flatten().chain(OTHER_ACTIONS.split_whitespace());
+    let is_known = known.any(|action| pattern.matches(&action.to_ascii_lowercase(), None));
+    is_known.then_some(pattern).ok_or_else(|| format!("{text:?} is not an action of S3"))
+}
+
+fn resource(text: &str, variables: bool) -> Result<Pattern, String> {
+    let name = if text == "*" { Some(text) } else { text.strip_prefix(ARN_PREFIX) };
+    let name = name.ok_or_else(|| format!("the resource {text:?} does not begin with {ARN_PREFIX}"))?;
+    Pattern::parse(name, Syntax { wildcards: true, variables })
+}
+
+fn conditions(json: &Json, variables: bool) -> Result<Vec<Condition>, String> {
+    let mut conditions = Vec::new();
+    for (operator, tests) in json.object().ok_or("Condition must be an object")? {
+        let tests = tests.object().filter(|tests| !tests.is_empty());
+        for (key, values) in tests.ok_or_else(|| format!("{operator} must be an object with a key"))? {
+            conditions.push(Condition::parse(operator, key, &texts(values)?, variables)?);
+        }
+    }
+    Ok(conditions)
+}

@@ -1,0 +1,183 @@
+//! A request's head, parsed: which bucket and key it names, its query and its headers.
+
+use std::str::FromStr;
+
+use http::request::Parts;
+use http::{HeaderName, HeaderValue};
+
+use super::encoding::{decode_base64, decode_pairs, decode_path, encode_path, parse_number};
+use super::error::Code;
+use super::limits::{MAX_HEAD_BYTES, MAX_KEY_BYTES, MAX_QUERY_PARAMETERS};
+use super::{Peer, Result, S3Error};
+use crate::objects::lock::Lock;
+use crate::objects::version::{Tags, VersionId};
+
+/// Parameters that look like headers, but belong to a signature.
+const SIGNATURE_PARAMETERS: [&str; 7] =
+    ["algorithm", "credential", "date", "expires", "signedheaders", "signature", "content-sha256"];
+
+#[derive(Clone)]
+pub(super) struct Request {
+    pub(super) parts: Parts,
+    pub(super) query: Query,
+    /// Empty for the service itself.
+    pub(super) bucket: String,
+    /// Empty for a bucket.
+    pub(super) key: String,
+    /// Whether the host, not the path, named the bucket.
+    pub(super) virtual_host: bool,
+    pub(super) peer: Peer,
+    /// What the request would set on an object, from its headers or its body. Policies may ask about these.
+    pub(super) new_tags: Tags,
+    pub(super) new_lock: Lock,
+}
+
+/// Decoded parameters, in the order sent.
+#[derive(Clone)]
+pub(super) struct Query(pub(super) Vec<(String, String)>);
+
+fn invalid_uri() -> S3Error {
+    Code::InvalidURI.because("Couldn't parse the specified URI.")
+}
+
+impl Query {
+    pub(super) fn parse(parts: &Parts) -> Result<Self> {
+        let pairs = decode_pairs(parts.uri.query().unwrap_or_default());
+        pairs.filter(|pairs| pairs.len() <= MAX_QUERY_PARAMETERS).map(Query).ok_or_else(invalid_uri)
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+
+    pub(super) fn number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
+        read_number(name, self.get(name).filter(|value| !value.is_empty()))
+    }
+}
+
+fn read_number<N: FromStr>(name: &str, text: Option<&str>) -> Result<Option<N>> {
+    let invalid = || Code::InvalidArgument.because(format!("{name} is not a whole number in the allowed range"));
+    text.map(|text| parse_number(text).ok_or_else(invalid)).transpose()
+}
+
+pub(super) fn header<'a>(parts: &'a Parts, name: &str) -> Option<&'a str> {
+    std::str::from_utf8(parts.headers.get(name)?.as_bytes()).ok()
+}
+
+pub(super) fn check_bucket_name(name: &str) -> Result<()> {
+    let is_label = |label: &str| {
+        let plain = label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        plain && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
+    };
+    if (3..=63).contains(&name.len()) && name.split('.').all(is_label) && name.parse::<std::net::Ipv4Addr>().is_err() {
+        return Ok(());
+    }
+    Err(Code::InvalidBucketName.because(
+        "A bucket's name has 3 to 63 lower-case letters, digits, dashes and dots, with a letter or digit at each end",
+    ))
+}
+
+pub(super) fn check_key(key: &str) -> Result<()> {
+    if key.len() > MAX_KEY_BYTES {
+        return Err(Code::KeyTooLongError.because(format!("A key may have at most {MAX_KEY_BYTES} bytes")));
+    }
+    if key.is_empty() || key.contains('\0') {
+        return Err(Code::InvalidArgument.because("A key cannot be empty or hold a zero byte"));
+    }
+    Ok(())
+}
+
+pub(super) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> {
+    let invalid = || Code::InvalidArgument.because("Invalid version id specified");
+    text.map(|text| VersionId::parse(text).ok_or_else(invalid)).transpose()
+}
+
+fn check_head(parts: &Parts) -> Result<()> {
+    let mut bytes = parts.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    for (name, value) in &parts.headers {
+        let name = name.as_str();
+        bytes += name.len() + value.len();
+        let is_instruction = name.starts_with("if-") || name.starts_with("x-amz-") && !name.starts_with("x-amz-meta-");
+        if is_instruction && std::str::from_utf8(value.as_bytes()).is_err() {
+            return Err(Code::InvalidArgument.because(format!("The header {name} is not UTF-8")));
+        }
+    }
+    if bytes > MAX_HEAD_BYTES {
+        return Err(Code::RequestHeaderSectionTooLarge.because(format!("The headers exceed {MAX_HEAD_BYTES} bytes")));
+    }
+    Ok(())
+}
+
+fn bucket_in_host(parts: &Parts, domain: &str) -> Option<String> {
+    let host = header(parts, "host")?.split(':').next()?.to_ascii_lowercase();
+    Some(host.strip_suffix(domain)?.strip_suffix('.')?.to_owned())
+}
+
+impl Request {
+    /// The path is not normalised: `a//b` and `a/../b` are keys like any other.
+    pub(super) fn parse(parts: Parts, peer: Peer, domain: Option<&str>) -> Result<Self> {
+        check_head(&parts)?;
+        let query = Query::parse(&parts)?;
+        let path = parts.uri.path().strip_prefix('/').and_then(decode_path).ok_or_else(invalid_uri)?;
+        let in_host = domain.and_then(|domain| bucket_in_host(&parts, domain));
+        let (bucket, key) = match &in_host {
+            Some(bucket) => (bucket.as_str(), &*path),
+            None => path.split_once('/').unwrap_or((&path, "")),
+        };
+        if !path.is_empty() || in_host.is_some() {
+            check_bucket_name(bucket)?;
+        }
+        if !key.is_empty() {
+            check_key(key)?;
+        }
+        let (bucket, key, virtual_host) = (bucket.to_owned(), key.to_owned(), in_host.is_some());
+        Ok(Request { parts, query, bucket, key, virtual_host, peer, new_tags: Tags::new(), new_lock: Lock::default() })
+    }
+
+    pub(super) fn header(&self, name: &str) -> Option<&str> {
+        header(&self.parts, name)
+    }
+
+    pub(super) fn header_number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
+        read_number(name, self.header(name))
+    }
+
+    pub(super) fn header_is(&self, name: &str, value: &str) -> bool {
+        self.header(name).is_some_and(|own| own.eq_ignore_ascii_case(value))
+    }
+
+    pub(super) fn version_id(&self) -> Result<Option<VersionId>> {
+        parse_version_id(self.query.get("versionId"))
+    }
+
+    /// Presigners move `x-amz-*` headers into the query. This moves them back.
+    pub(super) fn adopt_query_headers(&mut self) -> Result<()> {
+        for (name, value) in &self.query.0 {
+            let Some((prefix, rest)) = name.split_at_checked("x-amz-".len()) else { continue };
+            if !prefix.eq_ignore_ascii_case("x-amz-")
+                || SIGNATURE_PARAMETERS.iter().any(|own| own.eq_ignore_ascii_case(rest))
+            {
+                continue;
+            }
+            // SDKs presign a PUT with the CRC of the body that they have then, which is none.
+            if rest.starts_with("checksum-crc")
+                && decode_base64(value).is_some_and(|crc| crc.iter().all(|byte| *byte == 0))
+            {
+                continue;
+            }
+            let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.as_bytes())) else {
+                return Err(Code::InvalidArgument.because("An x-amz- parameter is not a valid header"));
+            };
+            self.parts.headers.insert(name, value);
+        }
+        Ok(())
+    }
+
+    /// The URL of this request's object, as the client would address it.
+    pub(super) fn object_url(&self) -> String {
+        let scheme = if self.peer.tls { "https" } else { "http" };
+        let host = self.header("host").unwrap_or_default();
+        let bucket = if self.virtual_host { String::new() } else { format!("/{}", self.bucket) };
+        format!("{scheme}://{host}{bucket}/{}", encode_path(&self.key))
+    }
+}

@@ -1,0 +1,104 @@
+//! Accepting connections and speaking HTTP/1.1 on them.
+
+mod socket;
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::EXPECT;
+use http_body::Body;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use self::socket::Socket;
+use super::limits::{CONNECTION_BUFFER_BYTES, IDLE_TIMEOUT, LINGER, MAX_CONNECTIONS, SHUTDOWN_GRACE};
+use super::{Peer, S3};
+
+/// Failures to accept, such as running out of descriptors, would otherwise spin.
+const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
+
+impl S3 {
+    /// Serves until `stop` is cancelled, then gives the requests under way a bounded time to finish.
+    pub async fn serve(&self, listener: TcpListener, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                () = stop.cancelled() => break,
+                Some(_) = connections.join_next() => {}
+                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                    Ok((stream, address)) => {
+                        let peer = Peer { address: address.ip().to_canonical(), tls: tls.is_some() };
+                        connections.spawn(self.clone().greet(stream, peer, tls.clone(), stop.child_token()));
+                    }
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
+                    }
+                },
+            }
+        }
+        drop(listener);
+        if timeout(SHUTDOWN_GRACE, async { while connections.join_next().await.is_some() {} }).await.is_err() {
+            tracing::warn!(connections = connections.len(), "cutting requests that did not finish in time");
+            connections.shutdown().await;
+        }
+    }
+
+    async fn greet(self, stream: TcpStream, peer: Peer, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
+        if stream.set_nodelay(true).is_err() {
+            return;
+        }
+        let Some(tls) = tls else { return self.converse(stream, peer, &stop).await };
+        match stop.run_until_cancelled(timeout(IDLE_TIMEOUT, TlsAcceptor::from(tls).accept(stream))).await {
+            Some(Ok(Ok(stream))) => Box::pin(self.converse(stream, peer, &stop)).await,
+            Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
+            _ => {}
+        }
+    }
+
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer, stop: &CancellationToken) {
+        let mut socket = Socket::new(stream);
+        let interim = socket.interim();
+        let service = service_fn(|request: http::Request<Incoming>| {
+            let expects = request
+                .headers()
+                .get(EXPECT)
+                .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+            if expects && request.body().is_end_stream() && request.version() == http::Version::HTTP_11 {
+                interim.send_continue();
+            }
+            let s3 = self.clone();
+            async move { Ok::<_, Infallible>(s3.respond(request, peer, None).await) }
+        });
+        let outcome = {
+            let mut builder = http1::Builder::new();
+            builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(CONNECTION_BUFFER_BYTES);
+            // With half-closing, a client that has stopped sending still gets its answer.
+            builder.half_close(true).writev(true);
+            let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut socket), service));
+            tokio::select! {
+                biased;
+                outcome = connection.as_mut() => outcome,
+                () = stop.cancelled() => {
+                    connection.as_mut().graceful_shutdown();
+                    connection.await
+                }
+            }
+        };
+        if let Err(error) = outcome {
+            return tracing::debug!(%error, "a connection ended early");
+        }
+        stop.run_until_cancelled(timeout(LINGER, tokio::io::copy(&mut socket, &mut tokio::io::sink()))).await;
+    }
+}

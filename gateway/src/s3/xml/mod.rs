@@ -1,0 +1,7 @@
+//! Reading and writing S3's XML.
+
+mod reader;
+mod writer;
+
+pub(super) use reader::{Element, malformed};
+pub(super) use writer::Writer;
