@@ -6,6 +6,8 @@ mod checksum;
 mod cluster;
 pub mod disk;
 mod engine;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod ids;
 pub mod journal;
 pub mod map;

@@ -132,3 +132,12 @@ impl Network {
         }
     }
 }
+
+/// Reads bytes from a stranger as a greeting and as a frame, neither of which can succeed without the secret.
+#[cfg(any(test, fuzzing))]
+pub(crate) async fn take_as_wire(bytes: &[u8]) {
+    let signer = frame::Signer::new(ring::hmac::Key::new(ring::hmac::HMAC_SHA256, b"a session's key"));
+    assert!(frame::Frames::new(bytes, signer).next::<(Envelope, Request)>().await.is_err());
+    let mut stream = tokio::io::join(bytes, tokio::io::sink());
+    assert!(handshake::as_server(&mut stream, &Secret::new("the secret")).await.is_err());
+}

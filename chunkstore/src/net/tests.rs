@@ -83,10 +83,8 @@ proptest! {
 
     #[test]
     fn arbitrary_bytes_are_neither_a_frame_nor_a_greeting(wire: Vec<u8>) {
-        prop_assert!(block_on(Frames::new(&wire[..], signer()).next::<Call>()).is_err());
-        let greeting = [b"TOMOSCS\x01", &wire[..]].concat();
-        let mut stream = tokio::io::join(&greeting[..], tokio::io::sink());
-        prop_assert!(block_on(as_server(&mut stream, &Secret::new("the secret"))).is_err());
+        block_on(super::take_as_wire(&wire));
+        block_on(super::take_as_wire(&[b"TOMOSCS\x01", &wire[..]].concat()));
     }
 }
 
