@@ -169,6 +169,8 @@ pub(crate) enum Reply {
 pub struct Report {
     /// Fresh each time the drive is opened, after which it may hold less than before.
     pub boot: u64,
+    /// Whether that opening found files missing or damaged.
+    pub losses: bool,
     /// `None` for a blank drive.
     pub label: Option<Label>,
     pub zone: String,

@@ -29,6 +29,11 @@ impl Engine {
         })?;
         let (mut freed, mut failure) = (0, None);
         for (number, usage) in victims {
+            // Copies that cannot be finished would only eat the room that deletions need.
+            if usage.live > 0 && self.disk.space()?.available < usage.live + self.segment_len {
+                failure = Some(ErrorKind::StorageFull.into());
+                continue;
+            }
             match self.evacuate(live.remove(&number).unwrap_or_default()).and_then(|()| self.remove_segment(number)) {
                 Ok(()) => freed += usage.bytes.saturating_sub(usage.live),
                 // A segment that cannot be read stays as it is, and does not hold up the others.

@@ -88,6 +88,8 @@ pub(crate) struct Engine {
     compacting: Mutex<()>,
     next_run: AtomicU32,
     index_damaged: AtomicBool,
+    /// Segments were missing, or the index had to be made again.
+    pub(crate) opened_with_losses: bool,
 }
 
 impl Engine {

@@ -14,6 +14,8 @@ const FIXED_LEN: usize = MAGIC.len() + Shard::LEN + 4 + 4;
 const MAX_HEADER_LEN: usize = FIXED_LEN + 4 * Layout::MAX_WIDTH;
 /// How much is read at a time while looking for a header past damage.
 const SEARCH_LEN: usize = 256 << 10;
+const BLOCK_LEN: usize = 4096;
+const MAX_BAD_BLOCKS: usize = 16;
 
 /// Where a header lies. Its checksum covers all of this, so a user's bytes cannot pass for a record, not even those
 /// of an uploaded segment.
@@ -68,13 +70,35 @@ impl Header {
     }
 }
 
+/// Reads a range, with zeros for the blocks that cannot be read. Many of those mean a drive that is failing, and then
+/// its shards are not given up.
+fn read_around(file: &dyn File, offset: u64, len: usize, bad_blocks: &mut usize) -> io::Result<Vec<u8>> {
+    file.read(offset, len).or_else(|_| {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let at = offset + bytes.len() as u64;
+            let part = (BLOCK_LEN - at as usize % BLOCK_LEN).min(len - bytes.len());
+            bytes.extend(file.read(at, part).or_else(|error| {
+                *bad_blocks += 1;
+                if *bad_blocks > MAX_BAD_BLOCKS { Err(error) } else { Ok(vec![0; part]) }
+            })?);
+        }
+        Ok(bytes)
+    })
+}
+
 /// The first header at or after `site` in a segment of `size` bytes.
 pub(super) fn find(file: &dyn File, size: u64, mut site: Site) -> io::Result<Option<(Site, Header)>> {
     let size = size.min(u32::MAX.into()) as u32;
     // The next header is nearly always right here, so the first read is small.
-    let mut step = 1;
+    let (mut step, mut bad_blocks) = (1, 0);
     while site.offset < size {
-        let window = file.read(site.offset.into(), (step + MAX_HEADER_LEN).min((size - site.offset) as usize))?;
+        let window = read_around(
+            file,
+            site.offset.into(),
+            (step + MAX_HEADER_LEN).min((size - site.offset) as usize),
+            &mut bad_blocks,
+        )?;
         for skipped in 0..step.min(window.len()) {
             let here = Site { offset: site.offset + skipped as u32, ..site };
             if let Some(header) = Header::parse(&window[skipped..], here) {

@@ -32,7 +32,7 @@ impl Engine {
         }
         // The old manifest goes first: it names runs that are about to be removed.
         register::write(&*disk, Register::Manifest, &Manifest::default())?;
-        Engine::open_from(disk, nonce, Manifest::default())
+        Ok(Engine { opened_with_losses: true, ..Engine::open_from(disk, nonce, Manifest::default())? })
     }
 
     fn open_from(disk: Arc<dyn Disk>, nonce: u64, mut manifest: Manifest) -> io::Result<Engine> {
@@ -51,7 +51,8 @@ impl Engine {
             }
         }
         segments.sort_unstable();
-        manifest.segments.retain(|number, _| segments.binary_search(number).is_ok());
+        let lost = manifest.segments.extract_if(.., |number, _| segments.binary_search(number).is_err());
+        let opened_with_losses = lost.map(|(_, usage)| usage.shards).sum::<u64>() > 0;
         let engine = Engine {
             segment_len: segment_len(disk.space()?.total),
             disk,
@@ -63,6 +64,7 @@ impl Engine {
             compacting: Default::default(),
             next_run: AtomicU32::new(next_run),
             index_damaged: Default::default(),
+            opened_with_losses,
         };
         let (first, offset) = manifest.replay_from;
         engine.writer.lock().segment = first;
@@ -102,7 +104,8 @@ impl Engine {
             };
             next = end;
             let old = self.get(entry.id(), Patience::Wait)?;
-            if (check_all || old.is_some()) && !self.read_record(&entry, &*file)?.0.is_intact() {
+            let intact = || self.read_record(&entry, &*file).is_ok_and(|(stored, _)| stored.is_intact());
+            if (check_all || old.is_some()) && !intact() {
                 // Torn, or rotten: there is no telling which. It must not take the place of an earlier copy.
                 if old.is_some() {
                     continue;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tomos_codec::Reprojection;
 
-use super::blocking;
 use super::drive::Drive;
+use super::threads::blocking;
 use crate::engine::Stored;
 use crate::ids::Epoch;
 use crate::message::{Failure, Hop, Reply, Request};
@@ -103,7 +103,8 @@ pub(super) async fn contribute(
     if upstream.len() >= plan.survivors.len() || !plan.survivors.contains(&own) {
         return Err(Failure::Malformed("the chain does not fit its survivors".into()));
     }
-    let read = blocking(move || drive.checked(goal.chunk.id, false));
+    let own_drive = drive.clone();
+    let read = drive.threads.upkeep.run(move || own_drive.checked(goal.chunk.id, false));
     let (stored, mut sum) = tokio::try_join!(read, plan.pull(network, upstream))?;
     let (has, wanted) = (stored.shard, goal.chunk);
     if (has.index, has.chunk.code(), has.chunk.len) != (own, wanted.code(), wanted.len) {

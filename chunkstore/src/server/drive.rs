@@ -10,6 +10,7 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
+use super::threads::Threads;
 use crate::disk::{Disk, Register, register};
 use crate::engine::{Engine, Entry, Patience, State, Stored};
 use crate::ids::{ChunkId, Epoch};
@@ -48,6 +49,7 @@ pub(super) struct Drive {
     /// one allowed is still to come.
     pub(super) gate: Mutex<()>,
     pub(super) last_write: Mutex<LastWrite>,
+    pub(super) threads: Threads,
     witness: Mutex<Witness>,
     notices: Mutex<(u64, VecDeque<u64>)>,
 }
@@ -81,6 +83,7 @@ impl Drive {
             map: read_replaceable(&*disk, Register::Map)?.filter(Map::is_valid).map(Arc::new).into(),
             disk,
             gate: Mutex::new(()),
+            threads: Threads::default(),
             last_write: Mutex::new(LastWrite::Fine),
             witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
             notices: Mutex::default(),
@@ -145,7 +148,7 @@ impl Drive {
     pub(super) fn describe(&self, report: &mut Report) {
         (report.boot, report.label, report.epoch) = (self.boot, Some(self.label), self.epoch());
         report.authority = self.witness.lock().highest;
-        report.usage = self.engine.usage();
+        (report.usage, report.losses) = (self.engine.usage(), self.engine.opened_with_losses);
         let journal = self.journal.bytes();
         report.usage.bytes += journal;
         report.usage.live += journal;

@@ -3,6 +3,7 @@
 mod chain;
 mod commit;
 mod drive;
+mod threads;
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -13,10 +14,11 @@ use arc_swap::ArcSwapOption;
 use crate::disk::{Disk, Register, register};
 use crate::engine::{Patience, Stored};
 use crate::ids::{ChunkId, Epoch};
-use crate::message::{Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
+use crate::message::{Authority, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
 use crate::net::Network;
 use commit::Committer;
 use drive::Drive;
+use threads::blocking;
 
 /// Every probe of a small drive lists its files. A large one is listed once per this many bytes' worth of probes.
 const BYTES_PER_LISTING: u64 = 64 << 30;
@@ -38,11 +40,6 @@ pub struct Server {
     examining: Arc<tokio::sync::Mutex<u64>>,
 }
 
-/// Runs disk work off the threads that serve requests.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Failure> + Send + 'static) -> Result<T, Failure> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Failure::Disk(error.to_string()))?
-}
-
 impl Server {
     /// A server for the drive. Nothing is read until it is probed.
     pub fn new(disk: Arc<dyn Disk>, zone: String) -> Arc<Server> {
@@ -52,13 +49,21 @@ impl Server {
 
     /// Opens the drive if need be, and says how it is.
     pub async fn probe(self: &Arc<Self>) -> Result<Report, Failure> {
-        self.examine(None).await
+        self.examine(None, None).await
     }
 
-    async fn examine(self: &Arc<Self>, format: Option<Label>) -> Result<Report, Failure> {
+    async fn examine(
+        self: &Arc<Self>,
+        format: Option<Label>,
+        witness: Option<(Authority, Arc<Drive>)>,
+    ) -> Result<Report, Failure> {
         let (server, mut probes) = (self.clone(), self.examining.clone().lock_owned().await);
         blocking(move || {
             *probes += 1;
+            if let Some((authority, drive)) = witness {
+                // The report shows the prober if it was outranked.
+                let _ = drive.witness(authority);
+            }
             server.refresh(format, *probes).map_err(|error| {
                 // A drive that merely failed to answer stays open, and is tried again.
                 if error.kind() == ErrorKind::NotFound {
@@ -136,13 +141,10 @@ impl Server {
         let open = self.open.load_full().filter(|open| open.drive.label.drive == envelope.drive);
         match (request, open) {
             (Request::Probe(authority), open) => {
-                if let (Some(authority), Some(open)) = (authority, open) {
-                    // The report shows the prober if it was outranked.
-                    let _ = blocking(move || open.drive.witness(authority)).await;
-                }
-                Ok(Reply::Report(Box::new(self.probe().await?)))
+                let witness = authority.zip(open.map(|open| open.drive.clone()));
+                Ok(Reply::Report(Box::new(self.examine(None, witness).await?)))
             }
-            (Request::Format(label), _) => Ok(Reply::Report(Box::new(self.examine(Some(label)).await?))),
+            (Request::Format(label), _) => Ok(Reply::Report(Box::new(self.examine(Some(label), None).await?))),
             (_, None) => Err(Failure::NoDrive("its drive is not the one that the map names".into())),
             (Request::Read { chunk, stripes }, Some(open)) => open.read(envelope.epoch, chunk, stripes).await,
             (Request::Put { stored, notable }, Some(open)) => open.put(envelope.epoch, *stored, notable).await,
@@ -160,7 +162,7 @@ impl Open {
         let found = match self.drive.engine.read(chunk, stripes.clone(), Patience::CachedOnly) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let drive = self.drive.clone();
-                blocking(move || Ok(drive.engine.read(chunk, stripes, Patience::Wait)?)).await?
+                self.drive.threads.reads.run(move || Ok(drive.engine.read(chunk, stripes, Patience::Wait)?)).await?
             }
             other => other?,
         };
@@ -195,7 +197,10 @@ impl Open {
             Request::Sum { goal, survivors, own, upstream } => {
                 chain::contribute(drive, network, (goal, survivors), own, upstream).await
             }
-            request => blocking(move || on_disk(&drive, epoch, request)).await,
+            request @ Request::Journal(_) => {
+                self.drive.threads.journal.run(move || on_disk(&drive, epoch, request)).await
+            }
+            request => self.drive.threads.upkeep.run(move || on_disk(&drive, epoch, request)).await,
         }
     }
 }

@@ -18,7 +18,7 @@ impl Record for Fence {
     const NAME: &'static str = "fence";
 }
 
-fn fence_key() -> Vec<u8> {
+pub(super) fn key() -> Vec<u8> {
     Table::Store.key(&[b"fence"])
 }
 
@@ -34,7 +34,7 @@ pub async fn watch_map(catalog: &Catalog, batch: &mut Batch) -> Result<Option<Ma
 pub fn put_map(batch: &mut Batch, old: Option<&Map>, new: &Map) {
     let mut holders = old.iter().flat_map(|old| &old.members).filter(|member| member.role != Role::Drained);
     if holders.any(|member| new.member(member.id).is_none_or(|now| now.drive != member.drive)) {
-        batch.put(fence_key(), &Fence(new.epoch));
+        batch.put(key(), &Fence(new.epoch));
     }
     batch.put(map_key(), new);
 }
@@ -48,9 +48,10 @@ impl Blobs {
         Ok(())
     }
 
-    /// Lets a batch commit only if no drive that acknowledged the shards has been replaced since.
-    pub(super) async fn require_unfenced(&self, batch: &mut Batch, written: &Written) -> Result<(), BlobError> {
-        let fence = self.catalog().watch::<Fence>(batch, &fence_key()).await?;
+    /// Fails if a drive that acknowledged the shards has been replaced since. The commit must be conditional on `fence`,
+    /// which is the value of [`key`].
+    pub(super) async fn check_fence(&self, fence: Option<&[u8]>, written: &Written) -> Result<(), BlobError> {
+        let fence = fence.map(Fence::decode).transpose()?;
         if let Some(Fence(epoch)) = fence.filter(|fence| fence.0 > written.since) {
             if self.cluster().map().epoch < epoch {
                 self.refresh_map().await?;

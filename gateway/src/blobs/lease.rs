@@ -32,7 +32,7 @@ impl Record for Closed {
     const NAME: &'static str = "closed lease";
 }
 
-fn open_key(lease: LeaseId) -> Vec<u8> {
+pub(super) fn open_key(lease: LeaseId) -> Vec<u8> {
     Table::Lease.key(&[b"o", &lease.0.to_be_bytes()])
 }
 

@@ -62,6 +62,7 @@ enum Counter {
     Chunks,
     DeadBytes,
     Commits,
+    Outdated,
 }
 
 impl Counter {
@@ -70,6 +71,7 @@ impl Counter {
             Counter::Chunks => b"chunks",
             Counter::DeadBytes => b"dead",
             Counter::Commits => b"commits",
+            Counter::Outdated => b"outdated",
         }])
     }
 }
@@ -83,6 +85,8 @@ pub struct Totals {
     pub dead_bytes: u64,
     /// How many blobs were ever committed.
     pub commits: u64,
+    /// How many of those had been begun under a protection that has changed since.
+    pub outdated: u64,
 }
 
 /// Why nothing may be deleted from the drives until an operator says that this catalog is the right one.
@@ -138,10 +142,10 @@ impl Blobs {
 
     /// The counters.
     pub async fn totals(&self) -> Result<Totals, CatalogError> {
-        let keys = [Counter::Chunks, Counter::DeadBytes, Counter::Commits].map(Counter::key);
-        let values = self.catalog().counters(&[&keys[0], &keys[1], &keys[2]]).await?;
-        let [chunks, dead_bytes, commits] = [0, 1, 2].map(|at| values[at].max(0) as u64);
-        Ok(Totals { chunks, dead_bytes, commits })
+        let keys = [Counter::Chunks, Counter::DeadBytes, Counter::Commits, Counter::Outdated].map(Counter::key);
+        let values = self.catalog().counters(&keys.each_ref().map(Vec::as_slice)).await?;
+        let [chunks, dead_bytes, commits, outdated] = [0, 1, 2, 3].map(|at| values[at].max(0) as u64);
+        Ok(Totals { chunks, dead_bytes, commits, outdated })
     }
 
     async fn get_all(&self, keys: &[Vec<u8>]) -> Result<Vec<Option<Bytes>>, CatalogError> {

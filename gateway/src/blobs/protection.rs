@@ -50,12 +50,17 @@ impl BucketProtection {
     }
 }
 
+/// The store's choice and a bucket's, from the values of their keys.
+pub(super) fn decode(values: &[Option<bytes::Bytes>]) -> Result<(StoreProtection, BucketProtection), CatalogError> {
+    let store = StoreProtection::decode(values[0].as_deref().unwrap_or_default())?;
+    Ok((store, values[1].as_deref().map(BucketProtection::decode).transpose()?.unwrap_or_default()))
+}
+
 impl Blobs {
     /// The choices that bear on a bucket.
     pub async fn protection(&self, bucket: BucketId) -> Result<(StoreProtection, BucketProtection), CatalogError> {
         let values = self.catalog().get_raw(&[&StoreProtection::key(), &BucketProtection::key(bucket)]).await?;
-        let store = StoreProtection::decode(values[0].as_deref().unwrap_or_default())?;
-        Ok((store, values[1].as_deref().map(BucketProtection::decode).transpose()?.unwrap_or_default()))
+        decode(&values)
     }
 
     /// Every bucket that has made a choice.

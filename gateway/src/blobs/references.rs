@@ -41,8 +41,10 @@ pub enum Fate {
     Recorded(BlobRecord),
     /// It has no record and never will.
     Abandoned,
-    /// It has no record, and its lease is not known to be closed.
+    /// It has no record, and its lease is open.
     Uncommitted,
+    /// The catalog has never heard of its lease.
+    Unknown,
 }
 
 impl Blobs {
@@ -109,14 +111,19 @@ impl Blobs {
         let values = self.get_all(&blobs.iter().map(|&blob| record::key(blob)).collect::<Vec<_>>()).await?;
         for (&blob, value) in blobs.iter().zip(values) {
             let found = match value {
-                Some(value) => vec![Some(value), None],
-                // Both from one instant: a blob may commit, and its lease close, between two reads.
-                None => self.catalog().get_raw(&[&record::key(blob), &lease::closed_key(blob.lease)]).await?,
+                Some(value) => vec![Some(value), None, None],
+                // All from one instant: a blob may commit, and its lease close, between two reads.
+                None => {
+                    self.catalog()
+                        .get_raw(&[&record::key(blob), &lease::closed_key(blob.lease), &lease::open_key(blob.lease)])
+                        .await?
+                }
             };
             let fate = match (&found[0], &found[1]) {
                 (Some(value), _) => Fate::Recorded(BlobRecord::decode(value)?),
                 (None, Some(_closed)) => Fate::Abandoned,
-                (None, None) => Fate::Uncommitted,
+                (None, None) if found[2].is_some() => Fate::Uncommitted,
+                (None, None) => Fate::Unknown,
             };
             fates.insert(blob, fate);
         }

@@ -5,7 +5,7 @@ use tomos_chunkstore::BlobId;
 
 use super::record::{self, BlobRecord};
 use super::write::{Cutter, Recipe, Written};
-use super::{BlobError, Blobs};
+use super::{BlobError, Blobs, fence};
 use crate::catalog::{Batch, CatalogError};
 
 /// Commits are retried this often while copies keep changing the blob's reference count.
@@ -51,7 +51,9 @@ impl Blobs {
             let mut record = record.filter(|record| !record.is_dead()).ok_or(BlobError::Gone)?;
             change(&mut record)?;
             if let Some(written) = written {
-                self.require_unfenced(&mut batch, written).await?;
+                let fence = self.catalog().get_raw(&[&fence::key()]).await?.remove(0);
+                self.check_fence(fence.as_deref(), written).await?;
+                batch.expect(fence::key(), fence);
             }
             batch.put(record::key(blob), &record);
             match self.catalog().commit(batch).await {

@@ -12,7 +12,7 @@ use tomos_codec::{Codec, Layout};
 
 use super::lease::{self, Lease};
 use super::record::{self, BlobRecord, Run};
-use super::{BlobError, Blobs, BucketId, Counter};
+use super::{BlobError, Blobs, BucketId, BucketProtection, Counter, StoreProtection, fence, protection};
 use crate::catalog::Batch;
 
 /// Chunks of one blob that are flushed while the next one fills.
@@ -208,13 +208,17 @@ impl NewBlob {
 
     /// Adds to a batch the blob's record, with one reference, and the conditions under which it may be committed.
     pub(crate) async fn link(&self, batch: &mut Batch) -> Result<(), BlobError> {
-        let (closed, lease) = (lease::closed_key(self.id().lease), self.id().lease);
-        if self.blobs.catalog().get_raw(&[&closed]).await?[0].is_some() {
+        let lease = self.id().lease;
+        let keys = [lease::closed_key(lease), fence::key(), StoreProtection::key(), BucketProtection::key(self.bucket)];
+        let values = self.blobs.catalog().get_raw(&keys.each_ref().map(Vec::as_slice)).await?;
+        if values[0].is_some() {
             self.blobs.lease_was_closed(lease).await;
             return Err(BlobError::Unavailable("the gateway was taken for dead during the upload".into()));
         }
-        batch.expect(closed, None);
-        self.blobs.require_unfenced(batch, &self.written).await?;
+        self.blobs.check_fence(values[1].as_deref(), &self.written).await?;
+        let (store, chosen) = protection::decode(&values[2..])?;
+        batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.recipe.codec, self.recipe.layout)).into());
+        keys.into_iter().zip(values).for_each(|(key, value)| batch.expect(key, value));
         let record = BlobRecord {
             bucket: self.bucket,
             len: self.written.len,

@@ -43,9 +43,11 @@ impl RunName {
 
     /// Reads a page or the fences, and takes the checksum off.
     fn read(self, file: &dyn File, page: usize, len: usize, patience: Patience) -> io::Result<Vec<u8>> {
-        let mut bytes = match patience.read(file, (page * PAGE_LEN) as u64, len) {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(damaged()),
-            other => other?,
+        let read = || patience.read(file, (page * PAGE_LEN) as u64, len);
+        let mut bytes = match read() {
+            Err(_) if patience == Patience::CachedOnly => return Err(ErrorKind::WouldBlock.into()),
+            // A bad sector is as good a reason for a new index as a bad checksum, but a passing error is not.
+            other => other.or_else(|_| read()).or_else(|_| read()).map_err(|_| damaged())?,
         };
         if bytes[len - 4..] != self.checksum(page, &bytes[..len - 4]) {
             return Err(damaged());
