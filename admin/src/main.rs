@@ -2,11 +2,16 @@
 
 mod api;
 mod bench;
+mod chunk_server;
 mod cli;
-mod node {
-    pub(crate) mod status;
-}
+mod node;
 mod outbound;
+mod process;
+mod security;
+mod serve;
+mod status;
+mod store;
+mod workers;
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -1,9 +1,9 @@
-//! The requests and replies that the admin API and the commands share. What a node reports is in `node::status`.
+//! The requests and replies that the admin API and the commands share. What a node reports is in `status`.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::node::status::{ChunkPicture, JobKind};
+use crate::status::{ChunkPicture, JobKind};
 
 /// The body of every reply that is not a success.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

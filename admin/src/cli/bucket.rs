@@ -10,7 +10,7 @@ use super::output::inert;
 use super::table::{Cell, table};
 use super::units::{bytes, count, moment};
 use crate::api::shapes::{Bucket, Protect, Protection};
-use crate::node::status::{ChunkPicture, ShardState};
+use crate::status::{ChunkPicture, ShardState};
 
 #[derive(clap::Args)]
 pub(super) struct BucketArgs {

@@ -9,7 +9,7 @@ use super::client::{Client, ClientArgs, Refusal};
 use super::output::Output;
 use super::progress::Progress;
 use crate::api::shapes::{StartJob, Ticket};
-use crate::node::status::{JobKind, JobStatus};
+use crate::status::{JobKind, JobStatus};
 
 /// Polls start quickly, so that a short job is not kept waiting, and slow down to the second figure.
 const FIRST_POLL: Duration = Duration::from_millis(20);

@@ -16,7 +16,7 @@ mod units;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::node::status::JobKind;
+use crate::status::JobKind;
 
 pub(crate) use output::report;
 
@@ -42,6 +42,21 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a store: the S3 API, the dashboard, the background workers and any local drives
+    #[command(after_help = "\
+Secrets come from the environment: TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY (the root key, made on the first start if unset),
+TOMOS_CLUSTER_SECRET (for remote chunk servers) and TOMOS_MASTER_KEY (32 bytes in base64, for encryption).
+
+Examples:
+  tomos serve ./data
+  tomos serve /var/lib/tomos --drive /mnt/a --drive /mnt/b --drive /mnt/c --drive /mnt/d
+  tomos serve ./state --catalog postgres://tomos@db/tomos --chunk-server one:9100 --chunk-server two:9100")]
+    Serve(Box<crate::serve::Args>),
+    /// Serve one drive to the gateways of a store
+    #[command(
+        after_help = "Example:\n  TOMOS_CLUSTER_SECRET=... tomos chunk-server /mnt/a --listen 10.0.0.2:9100 --zone rack-1"
+    )]
+    ChunkServer(crate::chunk_server::Args),
     /// Show whether the data is safe, and what to do if it is not
     #[command(after_help = "Examples:\n  tomos status\n  tomos status --json | jq -e '.health == \"ok\"'")]
     Status(client::ClientArgs),
@@ -88,6 +103,8 @@ impl Cli {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         self.logging.install()?;
         match self.command {
+            Command::Serve(args) => crate::serve::run(*args).await,
+            Command::ChunkServer(args) => crate::chunk_server::run(args).await,
             Command::Status(args) => status::show(args).await,
             Command::AtRisk(args) => status::at_risk(args).await,
             Command::Events(args) => status::events(args).await,

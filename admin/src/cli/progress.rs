@@ -6,7 +6,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output::{inert, note};
 use super::units;
-use crate::node::status::JobStatus;
+use crate::status::JobStatus;
 
 /// The least time between two plain lines.
 const LINE_INTERVAL: Duration = Duration::from_secs(2);

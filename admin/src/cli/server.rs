@@ -12,7 +12,7 @@ use super::job::{self, Wait};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
-use crate::node::status::{JobKind, ServerState, ServerStatus};
+use crate::status::{JobKind, ServerState, ServerStatus};
 
 #[derive(clap::Args)]
 pub(super) struct ServerArgs {

@@ -7,7 +7,7 @@ use super::output::inert;
 use super::table::{Cell, table};
 use super::units::{bytes, count, moment, plural};
 use super::{job, progress, server};
-use crate::node::status::{Event, Health, JobStatus, ObjectAtRisk, Severity, Status};
+use crate::status::{Event, Health, JobStatus, ObjectAtRisk, Severity, Status};
 
 /// Prints the state of the store. Bad health is a result, not a failure of the command.
 pub(super) async fn show(args: ClientArgs) -> anyhow::Result<()> {

@@ -1,0 +1,203 @@
+//! Status: the last count of shards and the catalog's counters, put into figures and words.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tomos_chunkstore::map::{Map, Member, Role};
+use tomos_gateway::blobs::{Suspension, Totals};
+use tomos_gateway::objects::Usage;
+
+use super::{Node, NodeError};
+use crate::status::{ByteCounts, ChunkCounts, Health, Parity, ServerState, ServerStatus, Status, Tolerance};
+use crate::workers::{Board, Fingerprint};
+
+/// Status waits this long for a count that is under way, which on a small store is all that it takes.
+const COUNT_WAIT: Duration = Duration::from_secs(2);
+const COUNT_POLL: Duration = Duration::from_millis(20);
+/// And this long for servers to say how they are now. One that does not is left to the regular probes.
+const PROBE_WAIT: Duration = Duration::from_millis(250);
+const CATALOG_WAIT: Duration = Duration::from_secs(3);
+
+/// What status takes from the catalog.
+#[derive(Clone, Default)]
+pub(super) struct Reading {
+    board: Board,
+    totals: Totals,
+    usage: Usage,
+    suspension: Option<Suspension>,
+}
+
+fn servers(count: u32) -> String {
+    if count == 1 { "1 more server".into() } else { format!("{count} more servers") }
+}
+
+impl Node {
+    async fn read(&self) -> Result<Reading, NodeError> {
+        let _ = tokio::time::timeout(PROBE_WAIT, self.store.probe_all()).await;
+        let started = Instant::now();
+        let board = loop {
+            let board = self.workers.board().await?;
+            let now = Fingerprint::of(self.store.cluster());
+            if board.summary.as_ref().is_some_and(|it| it.fingerprint == now) || started.elapsed() > COUNT_WAIT {
+                break board;
+            }
+            self.workers.hurry();
+            tokio::time::sleep(COUNT_POLL).await;
+        };
+        self.store.refresh_policy().await?;
+        let (totals, usage) = (self.store.blobs.totals().await?, self.objects.usage().await?);
+        Ok(Reading { board, totals, usage, suspension: self.catalog.get(&Suspension::key()).await? })
+    }
+
+    /// The state of the store. It never fails: what cannot be learned is said in the advice.
+    pub(crate) async fn status(&self) -> Status {
+        let mut advice = Vec::new();
+        let late = || Err(NodeError::Unavailable("the catalog does not answer".into()));
+        let fresh = tokio::time::timeout(COUNT_WAIT + CATALOG_WAIT, self.read()).await.unwrap_or_else(|_| late());
+        match &fresh {
+            Ok(reading) => *self.last_reading.lock() = reading.clone(),
+            Err(error) => advice.push(format!("Requests are failing, and these figures may be old: {error}.")),
+        }
+        let Reading { board, totals, usage, suspension } = self.last_reading.lock().clone();
+        let (map, policy, now) = (self.store.map(), self.store.policy(), Fingerprint::of(self.store.cluster()));
+        let counted_under = board.summary.as_ref().map(|summary| summary.fingerprint);
+        let (tally, layout) = (board.summary.unwrap_or_default().tally, policy.store.layout);
+
+        // Chunks written since the count have their layout's parity, and the catalog must outlive them all.
+        let newest = policy.layouts().map(|layout| layout.m() as i32).min().unwrap_or(0);
+        let achieved = tally
+            .tolerance
+            .map_or(newest, |counted| if totals.chunks == tally.chunks { counted } else { counted.min(newest) });
+        let journal = self.store.embedded.as_ref().map(|embedded| embedded.protection());
+        let tolerated = journal.map_or(achieved, |journal| achieved.min(journal.achieved as i32)).max(0) as u32;
+        let writable =
+            map.members.iter().filter(|it| it.role == Role::Active && self.store.cluster().is_writable(it.id)).count();
+        let unverified = counted_under.is_none_or(|it| it.drives != now.drives) && totals.chunks > 0;
+        let short =
+            tally.degraded > 0 || journal.is_some_and(|it| it.achieved < it.intended) || writable < layout.width();
+        let (health, summary) = match tally.lost {
+            0 if fresh.is_err() => (Health::Degraded, "The catalog cannot be reached.".into()),
+            0 if unverified => (Health::Degraded, "The servers have changed, and shards are being counted.".into()),
+            0 if short && tolerated == 0 => {
+                (Health::Degraded, "All data can be read, but no more servers may fail.".into())
+            }
+            0 if short => (Health::Degraded, format!("All data can be read, and any {} may fail.", servers(tolerated))),
+            0 if tolerated == 0 => (Health::Ok, "All data is there, but no server may fail.".into()),
+            0 => (Health::Ok, format!("All data is safe: any {} may fail.", servers(tolerated))),
+            lost => (Health::Lost, format!("{lost} of {} chunks cannot be read.", totals.chunks.max(lost))),
+        };
+        if health == Health::Lost {
+            advice.push("Bring back the servers that are down, if you can. `tomos at-risk` names the objects.".into());
+        }
+        let servers: Vec<_> = map.members.iter().map(|member| self.server_status(member)).collect();
+        advice.extend(servers.iter().filter_map(advise_on));
+        if tally.repairable > 0 {
+            advice.push("Missing shards are being rebuilt. `tomos repair --wait` follows that.".into());
+        }
+        if writable <= layout.m() {
+            advice.push(format!("Writes are refused: they need {} servers that can take them.", layout.m() + 1));
+        }
+        if let Some(Suspension(reason)) = suspension {
+            advice.push(format!(
+                "Nothing is deleted from the drives, because {reason}. If this is the right catalog, run `tomos gc --confirm-catalog`."
+            ));
+        }
+        let mut bytes = self.drive_bytes(&map, &mut advice);
+        (bytes.logical, bytes.garbage) =
+            (usage.bytes, (bytes.garbage + totals.dead_bytes + tally.garbage_bytes).min(bytes.stored));
+        if layout.m() == 0 {
+            advice
+                .push("New objects have no parity, so losing a drive loses them. `tomos server add` adds one.".into());
+        }
+        let zones = zones_for_new_chunks(&map, layout).min(tally.zone_tolerance.unwrap_or(u32::MAX));
+        Status {
+            health,
+            summary,
+            advice,
+            counting: counted_under != Some(now),
+            layout: layout.to_string(),
+            codec: policy.store.codec.to_string(),
+            epoch: map.epoch.0,
+            objects: usage.objects,
+            bytes,
+            chunks: ChunkCounts {
+                total: totals.chunks,
+                degraded: tally.degraded,
+                lost: tally.lost,
+                misplaced: tally.misplaced,
+            },
+            parity: Parity { intended: layout.m() as u32, achieved: achieved.max(0) as u32 },
+            tolerance: Tolerance { servers: tolerated, zones: zones.min(tolerated) },
+            catalog: if self.store.embedded.is_some() { "embedded" } else { "postgres" }.into(),
+            servers,
+            jobs: board.jobs.into_values().collect(),
+            version: env!("CARGO_PKG_VERSION").into(),
+        }
+    }
+
+    /// What the drives that are up hold and have left.
+    fn drive_bytes(&self, map: &Map, advice: &mut Vec<String>) -> ByteCounts {
+        let (mut bytes, mut file_systems) = (ByteCounts::default(), BTreeMap::new());
+        for member in &map.members {
+            let Some(report) =
+                self.store.cluster().condition(member.id).filter(|it| it.is_up()).and_then(|it| it.report)
+            else {
+                continue;
+            };
+            bytes.stored += report.usage.bytes;
+            bytes.garbage += report.usage.bytes.saturating_sub(report.usage.live);
+            if member.role == Role::Active {
+                file_systems
+                    .entry((&member.zone, report.space.file_system))
+                    .or_insert((report.space.available, 0))
+                    .1 += 1;
+            }
+        }
+        bytes.available = file_systems.values().map(|(available, _)| available).sum();
+        if let Some(sharing) = file_systems.values().map(|&(_, drives)| drives).max().filter(|&drives| drives > 1) {
+            advice.push(format!("{sharing} drives are on one disk, and do not survive the loss of that disk."));
+        }
+        bytes
+    }
+
+    pub(super) fn server_status(&self, member: &Member) -> ServerStatus {
+        let condition = self.store.cluster().condition(member.id).unwrap_or_default();
+        let report = condition.report.clone().unwrap_or_default();
+        let state = match member.role {
+            Role::Drained => ServerState::Drained,
+            _ if !condition.is_up() => ServerState::Down,
+            Role::Draining => ServerState::Draining,
+            Role::Active => ServerState::Up,
+        };
+        ServerStatus {
+            id: member.id.to_string(),
+            address: self.store.address_of(member),
+            zone: member.zone.clone(),
+            state,
+            bytes: report.usage.bytes,
+            shards: report.usage.shards,
+            capacity: member.capacity,
+            available: report.space.available,
+            problem: condition.problem.or(condition.write_problem),
+        }
+    }
+}
+
+fn advise_on(server: &ServerStatus) -> Option<String> {
+    let ServerStatus { id, address, .. } = server;
+    match (server.state, &server.problem) {
+        (ServerState::Down, Some(problem)) => Some(format!(
+            "Server {id} ({address}) is down: {problem}. Bring it back, put an empty drive in its place, or add another \
+             and run `tomos server remove {id}`."
+        )),
+        (ServerState::Drained, _) => Some(format!("Server {id} is empty. `tomos server remove {id}` lets go of it.")),
+        (_, Some(problem)) => Some(format!("Server {id} ({address}) takes no writes: {problem}.")),
+        (_, None) => None,
+    }
+}
+
+/// The zones that a chunk written now may lose, in the group where that is fewest.
+fn zones_for_new_chunks(map: &Map, layout: tomos_codec::Layout) -> u32 {
+    let homes = map.groups.iter().map(|group| &group.row[..layout.width().min(group.row.len())]);
+    homes.map(|homes| map.zones_tolerated(homes, layout.k()) as u32).min().unwrap_or(0)
+}

@@ -1,0 +1,181 @@
+//! One running `tomos serve`, as the admin API sees it.
+
+mod health;
+mod inspect;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tomos_chunkstore::{BlobId, ServerId};
+use tomos_codec::{Codec, Layout};
+use tomos_gateway::catalog::Catalog;
+use tomos_gateway::identity::Identity;
+use tomos_gateway::objects::{ObjectError, Objects};
+use tomos_gateway::s3::S3;
+
+use crate::status::{Event, JobKind, JobStatus, ObjectAtRisk, ServerStatus, Severity};
+pub(crate) use crate::store::NodeError;
+use crate::store::Store;
+use crate::workers::{self, Settings, Totals, Workers};
+
+/// Naming the objects at risk walks them all, so the names are kept this long while the same blobs are at risk.
+const NAMES_KEPT: Duration = Duration::from_secs(10);
+
+/// The names that were found for some blobs, and when.
+type Names = (Vec<(BlobId, bool)>, Instant, Vec<ObjectAtRisk>);
+
+pub(crate) struct Node {
+    pub(crate) catalog: Catalog,
+    pub(crate) objects: Objects,
+    pub(crate) identity: Identity,
+    pub(crate) s3: S3,
+    pub(crate) s3_url: String,
+    pub(crate) tls: bool,
+    store: Arc<Store>,
+    workers: Arc<Workers>,
+    names: tokio::sync::Mutex<Option<Names>>,
+    /// What status falls back on while the catalog is away.
+    last_reading: Mutex<health::Reading>,
+}
+
+impl From<ObjectError> for NodeError {
+    fn from(error: ObjectError) -> Self {
+        match error {
+            ObjectError::NoSuchBucket | ObjectError::NoSuchKey | ObjectError::NoSuchVersion => {
+                NodeError::NotFound(error.to_string())
+            }
+            ObjectError::Catalog(_) | ObjectError::Blob(_) => NodeError::Unavailable(error.to_string()),
+            _ => NodeError::Invalid(error.to_string()),
+        }
+    }
+}
+
+impl Node {
+    pub(crate) fn new(
+        store: Arc<Store>,
+        settings: Settings,
+        objects: Objects,
+        identity: Identity,
+        s3: S3,
+        s3_url: String,
+        tls: bool,
+    ) -> Node {
+        let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
+        let (names, last_reading) = Default::default();
+        Node { catalog, objects, identity, s3, s3_url, tls, store, workers, names, last_reading }
+    }
+
+    /// Runs the background workers whenever it is this node's turn, until `stop`.
+    pub(crate) fn run_workers(&self, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
+        let s3 = self.s3.clone();
+        let activity = move || {
+            let totals = s3.totals();
+            totals.requests + totals.bytes_in + totals.bytes_out
+        };
+        self.workers.clone().run(activity, stop)
+    }
+
+    /// Whether S3 requests are being served: the catalog answers, and enough servers do for a read.
+    pub(crate) async fn ready(&self) -> bool {
+        let (map, cluster) = (self.store.map(), self.store.cluster());
+        let up = map.members.iter().filter(|member| cluster.is_up(member.id)).count();
+        up >= self.store.policy().store.layout.k() && self.store.blobs.totals().await.is_ok()
+    }
+
+    pub(crate) fn events(&self) -> Vec<Event> {
+        self.store.events.all()
+    }
+
+    pub(crate) fn record(&self, severity: Severity, message: String) {
+        self.store.events.record(severity, message);
+    }
+
+    /// What the workers have done in this process.
+    pub(crate) fn repair_totals(&self) -> &Totals {
+        &self.workers.totals
+    }
+
+    /// Asks for a run of a job. It has had one when the job's `finished_ticket` reaches the ticket returned.
+    pub(crate) async fn start_job(&self, kind: JobKind, grace: Option<Duration>) -> Result<u64, NodeError> {
+        if kind == JobKind::Gc {
+            // What uploads through this gateway left behind is garbage only once their lease is closed.
+            self.store.blobs.tend_leases(true).await?;
+        }
+        Ok(self.workers.request(kind, grace).await?)
+    }
+
+    pub(crate) async fn job(&self, kind: JobKind) -> Result<JobStatus, NodeError> {
+        self.workers.board().await?.jobs.remove(&kind).ok_or_else(|| NodeError::NotFound("there is no such job".into()))
+    }
+
+    pub(crate) async fn objects_at_risk(&self) -> Result<Vec<ObjectAtRisk>, NodeError> {
+        let blobs = self.workers.board().await?.summary.unwrap_or_default().tally.at_risk;
+        let mut names = self.names.lock().await;
+        if let Some((_, _, known)) = names.as_ref().filter(|(of, at, _)| *of == blobs && at.elapsed() < NAMES_KEPT) {
+            return Ok(known.clone());
+        }
+        let found = workers::name_objects(&self.objects, &blobs).await?;
+        *names = Some((blobs, Instant::now(), found.clone()));
+        Ok(found)
+    }
+
+    /// The server with this id or address.
+    async fn server(&self, name: &str) -> Result<ServerId, NodeError> {
+        self.store.blobs.refresh_map().await?;
+        let map = self.store.map();
+        let member = map.members.iter().find(|it| it.id.to_string() == name || self.store.address_of(it) == name);
+        let unknown = || NodeError::NotFound(format!("there is no server {name}; `tomos server list` shows them"));
+        member.map(|member| member.id).ok_or_else(unknown)
+    }
+
+    pub(crate) async fn add_server(&self, address: &str, zone: Option<String>) -> Result<ServerStatus, NodeError> {
+        self.store.blobs.refresh_map().await?;
+        let id = self.store.add_server(address, zone).await?;
+        self.workers.hurry();
+        let added = self.store.map().member(id).map(|member| self.server_status(member));
+        added.ok_or_else(|| NodeError::Unavailable("the server was removed meanwhile".into()))
+    }
+
+    /// Returns the ticket of the rebalance that empties it.
+    pub(crate) async fn drain_server(&self, name: &str) -> Result<u64, NodeError> {
+        let id = self.server(name).await?;
+        let widest = self.workers.board().await?.summary.and_then(|summary| summary.tally.widest);
+        // Chunks written since the last count have the store's layout.
+        let recent = (self.store.blobs.totals().await?.chunks > 0).then(|| self.store.policy().store.layout);
+        self.store.drain_server(id, widest.into_iter().chain(recent).max_by_key(|layout| layout.width())).await?;
+        self.start_job(JobKind::Rebalance, None).await
+    }
+
+    pub(crate) async fn remove_server(&self, name: &str) -> Result<(), NodeError> {
+        self.store.remove_server(self.server(name).await?).await?;
+        self.workers.hurry();
+        Ok(())
+    }
+
+    /// A bucket's codec and layout, and whether both are the store's.
+    pub(crate) async fn protection(&self, bucket: &str) -> Result<(Codec, Layout, bool), NodeError> {
+        let (store, chosen) = self.store.blobs.protection(self.objects.bucket_id(bucket).await?).await?;
+        let (codec, layout) = chosen.or(store);
+        Ok((codec, layout, chosen == Default::default()))
+    }
+
+    /// Returns the ticket of the job that brings stored objects in line.
+    pub(crate) async fn protect_bucket(
+        &self,
+        bucket: &str,
+        codec: Option<Codec>,
+        layout: Option<Layout>,
+    ) -> Result<u64, NodeError> {
+        self.store.protect(self.objects.bucket_id(bucket).await?, codec, layout).await?;
+        // The catalog must survive whatever its objects now do.
+        self.store.maintain_journal(false).await?;
+        self.start_job(JobKind::Protect, None).await
+    }
+
+    /// Accepts an imported or restored catalog as the right one.
+    pub(crate) async fn resume_collection(&self) -> Result<(), NodeError> {
+        Ok(workers::resume_collection(&self.store).await?)
+    }
+}

@@ -1,0 +1,102 @@
+//! Secrets from the environment, and certificates from files.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use base64::Engine;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tomos_chunkstore::{Secret, Security};
+
+const MIN_CLUSTER_SECRET_LEN: usize = 8;
+const MASTER_KEY_LEN: usize = 32;
+
+/// A variable's value, unless it is unset or empty.
+pub(crate) fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+/// The key for server-side encryption, if there is one.
+pub(crate) fn master_key() -> anyhow::Result<Option<Secret>> {
+    let Some(text) = variable("TOMOS_MASTER_KEY") else { return Ok(None) };
+    match base64::engine::general_purpose::STANDARD.decode(text) {
+        Ok(bytes) if bytes.len() == MASTER_KEY_LEN => Ok(Some(Secret::new(bytes))),
+        _ => bail!("TOMOS_MASTER_KEY must be 32 bytes in base64; `openssl rand -base64 32` makes one"),
+    }
+}
+
+/// A text file without the byte-order mark that some editors put in front.
+pub(crate) fn read_text(path: &Path) -> std::io::Result<String> {
+    Ok(std::fs::read_to_string(path)?.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let failed = || format!("cannot read a PEM certificate from {}", path.display());
+    let text = read_text(path).with_context(failed)?;
+    let chain = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>().with_context(failed)?;
+    ensure!(!chain.is_empty(), failed());
+    Ok(chain)
+}
+
+/// What a listener needs to speak TLS.
+#[expect(deprecated, reason = "rustls marks every way to choose ring, which builds with cargo alone")]
+pub(crate) fn server_tls(cert: &Path, key: &Path) -> anyhow::Result<Arc<ServerConfig>> {
+    let failed = || format!("cannot read a PEM private key from {}", key.display());
+    let private =
+        PrivateKeyDer::from_pem_slice(read_text(key).with_context(failed)?.as_bytes()).with_context(failed)?;
+    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(certificates(cert)?, private);
+    Ok(Arc::new(config.with_context(|| format!("{} is not the key of {}", key.display(), cert.display()))?))
+}
+
+#[expect(deprecated, reason = "rustls marks every way to choose ring, which builds with cargo alone")]
+fn client_tls(authority: &Path) -> anyhow::Result<Arc<ClientConfig>> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(authority)? {
+        roots.add(certificate).with_context(|| format!("cannot trust the certificate in {}", authority.display()))?;
+    }
+    Ok(Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth()))
+}
+
+/// TLS for the cluster protocol.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cluster TLS")]
+pub(crate) struct ClusterArgs {
+    /// Reach chunk servers over TLS, trusting the certificates in this PEM file
+    #[arg(long, env = "TOMOS_CLUSTER_CA", value_name = "FILE")]
+    cluster_ca: Option<PathBuf>,
+    /// Answer the cluster protocol over TLS, with this PEM certificate chain
+    #[arg(long, env = "TOMOS_CLUSTER_CERT", value_name = "FILE", requires_all = ["cluster_key", "cluster_ca"])]
+    cluster_cert: Option<PathBuf>,
+    /// The private key of --cluster-cert
+    #[arg(long, env = "TOMOS_CLUSTER_KEY", value_name = "FILE", requires = "cluster_cert")]
+    cluster_key: Option<PathBuf>,
+}
+
+impl ClusterArgs {
+    /// How this process speaks the cluster protocol; `None` if it has no secret. One that `listens` must have one.
+    pub(crate) fn security(&self, listens: bool) -> anyhow::Result<Option<Security>> {
+        let Some(secret) = variable("TOMOS_CLUSTER_SECRET") else {
+            ensure!(
+                !listens,
+                "TOMOS_CLUSTER_SECRET is not set; give every server and gateway the same one, such as from `openssl rand -hex 32`"
+            );
+            return Ok(None);
+        };
+        ensure!(
+            secret.len() >= MIN_CLUSTER_SECRET_LEN,
+            "TOMOS_CLUSTER_SECRET must have at least {MIN_CLUSTER_SECRET_LEN} characters"
+        );
+        let pair = self.cluster_cert.as_deref().zip(self.cluster_key.as_deref());
+        ensure!(
+            !listens || pair.is_some() || self.cluster_ca.is_none(),
+            "with --cluster-ca, a process that listens needs --cluster-cert and --cluster-key too"
+        );
+        Ok(Some(Security {
+            secret: Secret::new(secret),
+            client_tls: self.cluster_ca.as_deref().map(client_tls).transpose()?,
+            server_tls: pair.map(|(cert, key)| server_tls(cert, key)).transpose()?,
+        }))
+    }
+}

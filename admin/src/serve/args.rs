@@ -1,0 +1,91 @@
+//! The flags of `tomos serve`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tomos_codec::{Codec, Layout, ParseError};
+
+use crate::security::ClusterArgs;
+
+/// A layout, or `None` for `auto`.
+#[derive(Clone, Copy)]
+pub(super) struct LayoutChoice(pub(super) Option<Layout>);
+
+fn layout_choice(text: &str) -> Result<LayoutChoice, ParseError> {
+    (text != "auto").then(|| text.parse()).transpose().map(LayoutChoice)
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The state directory. With no drive or chunk server named, six drives are made inside it
+    #[arg(env = "TOMOS_DIR")]
+    pub(super) dir: PathBuf,
+    /// A directory to use as a drive; give one for each disk
+    #[arg(long, env = "TOMOS_DRIVE", value_name = "DIR", value_delimiter = ',')]
+    pub(super) drive: Vec<PathBuf>,
+    /// A `tomos chunk-server` to use; give one for each
+    #[arg(long, env = "TOMOS_CHUNK_SERVER", value_name = "HOST:PORT", value_delimiter = ',')]
+    pub(super) chunk_server: Vec<String>,
+    /// Keep the catalog in PostgreSQL, which any number of gateways can share
+    #[arg(long, env = "TOMOS_CATALOG", value_name = "postgres://…", hide_env_values = true)]
+    pub(super) catalog: Option<String>,
+    /// The zone of the local drives [default: the host's name]
+    #[arg(long, env = "TOMOS_ZONE", value_name = "NAME")]
+    pub(super) zone: Option<String>,
+    /// Start from the state directory's catalog although too few drives are left to confirm that it is the latest
+    #[arg(long, env = "TOMOS_TRUST_STATE_DIR", conflicts_with = "catalog")]
+    pub(super) trust_state_dir: bool,
+
+    /// Where to serve S3
+    #[arg(
+        long,
+        env = "TOMOS_LISTEN",
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:9000",
+        help_heading = "Listeners"
+    )]
+    pub(super) listen: String,
+    /// Where to serve the dashboard, the admin API and metrics
+    #[arg(
+        long,
+        env = "TOMOS_ADMIN_LISTEN",
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:9001",
+        help_heading = "Listeners"
+    )]
+    pub(super) admin_listen: String,
+    /// Where other gateways and remote chunk servers reach the local drives
+    #[arg(long, env = "TOMOS_CLUSTER_LISTEN", value_name = "HOST:PORT", help_heading = "Listeners")]
+    pub(super) cluster_listen: Option<String>,
+    /// Also take BUCKET.NAME as the address of a bucket
+    #[arg(long, env = "TOMOS_DOMAIN", value_name = "NAME", help_heading = "Listeners")]
+    pub(super) domain: Option<String>,
+    /// Serve S3 and the dashboard over TLS, with this PEM certificate chain
+    #[arg(long, env = "TOMOS_TLS_CERT", value_name = "FILE", requires = "tls_key", help_heading = "Listeners")]
+    pub(super) tls_cert: Option<PathBuf>,
+    /// The private key of --tls-cert
+    #[arg(long, env = "TOMOS_TLS_KEY", value_name = "FILE", requires = "tls_cert", help_heading = "Listeners")]
+    pub(super) tls_key: Option<PathBuf>,
+
+    /// The code for new objects: mojette, mojette-dispersed or rs. The store remembers it [default: mojette]
+    #[arg(long, env = "TOMOS_CODEC", help_heading = "Protection")]
+    pub(super) codec: Option<Codec>,
+    /// Data and parity shards for new objects. The store remembers it [default: auto]
+    #[arg(long, env = "TOMOS_LAYOUT", value_name = "auto|K+M", value_parser = layout_choice, help_heading = "Protection")]
+    pub(super) layout: Option<LayoutChoice>,
+    /// Under auto, parity rises at N, N² and N³ servers. The store remembers it [default: 16]
+    #[arg(long, env = "TOMOS_PARITY_STEP", value_name = "N", value_parser = clap::value_parser!(u32).range(2..), help_heading = "Protection")]
+    pub(super) parity_step: Option<u32>,
+    /// How long a server may be down before its shards are rebuilt on others
+    #[arg(long, env = "TOMOS_REPAIR_AFTER", value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration, help_heading = "Protection")]
+    pub(super) repair_after: Duration,
+    /// How often every shard is read and verified
+    #[arg(long, env = "TOMOS_SCRUB_EVERY", value_name = "TIME", default_value = "14d", value_parser = humantime::parse_duration, help_heading = "Protection")]
+    pub(super) scrub_every: Duration,
+    /// How long deleted data is kept for the reads that had begun
+    #[arg(long, env = "TOMOS_GC_GRACE", value_name = "TIME", default_value = "1h", value_parser = humantime::parse_duration, help_heading = "Protection")]
+    pub(super) gc_grace: Duration,
+
+    #[command(flatten)]
+    pub(super) cluster: ClusterArgs,
+}

@@ -1,0 +1,54 @@
+//! What `tomos serve` prints once it is ready.
+
+use std::fmt::Write;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use super::credentials::RootKey;
+use crate::status::Status;
+
+/// The URL at which this machine reaches a listener.
+pub(super) fn url(mut address: SocketAddr, tls: bool) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    format!("{}://{address}", if tls { "https" } else { "http" })
+}
+
+/// A word that a shell takes as it is.
+fn quoted(text: &str) -> String {
+    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:".contains(&byte));
+    if plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// The addresses, the protection, and lines to paste. The secret itself is left out, since output ends up in logs.
+pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootKey) -> String {
+    let mut text = format!("Tomos {} is ready.\n\n  S3 API: {s3_url}\n  Dashboard: {admin_url}\n", status.version);
+    let (layout, codec, servers) = (&status.layout, &status.codec, status.servers.len());
+    let _ = writeln!(text, "  Protection: {layout} {codec} over {servers} servers. {}", status.summary);
+    status.advice.iter().for_each(|advice| text += &format!("  Note: {advice}\n"));
+    let (setting_up, secret) = match &key.file {
+        Some(file) => {
+            let file = quoted(&file.to_string_lossy());
+            ("Paste this into another terminal:", format!("\"$(sed -n 's/^aws_secret_access_key *= *//p' {file})\""))
+        }
+        None => ("Paste this into a terminal that has TOMOS_SECRET_KEY set:", "\"$TOMOS_SECRET_KEY\"".into()),
+    };
+    let access_key = quoted(&key.access_key);
+    let _ = write!(
+        text,
+        "\n{setting_up}\n
+  export TOMOS_ACCESS_KEY={access_key} TOMOS_ADMIN_URL={admin_url}
+  export TOMOS_SECRET_KEY={secret}
+  export AWS_ACCESS_KEY_ID={access_key} AWS_SECRET_ACCESS_KEY=\"$TOMOS_SECRET_KEY\"
+  export AWS_ENDPOINT_URL={s3_url} AWS_DEFAULT_REGION=us-east-1\n"
+    );
+    // After `cargo run` the binary is not on the path.
+    let on_path = |dir: &std::path::Path| {
+        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).any(|it| it == dir)
+    };
+    if let Some(dir) = std::env::current_exe().ok().as_deref().and_then(|exe| exe.parent()).filter(|dir| !on_path(dir))
+    {
+        let _ = writeln!(text, "  export PATH={}:\"$PATH\"", quoted(&dir.to_string_lossy()));
+    }
+    text + "  aws s3 ls\n  tomos status\n"
+}

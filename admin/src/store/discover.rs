@@ -1,0 +1,124 @@
+//! Finding out what is at the places that an operator names, before anything is changed.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tomos_chunkstore::map::{Address, Map, Member, Role};
+use tomos_chunkstore::{DriveId, Failure, Label, Network, Report, Server, ServerId, StoreId, Target};
+
+use super::{Machine, NodeError};
+
+/// An id that no member has, under which a server is asked what it is.
+const NOBODY: ServerId = ServerId(u32::MAX);
+
+/// Where a server is, as an operator names it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Directory(PathBuf),
+    Endpoint(String),
+}
+
+impl Place {
+    pub(super) fn of(address: &Address) -> Place {
+        let remote = || Place::Endpoint(address.endpoint.clone().unwrap_or_default());
+        address.directory.clone().map_or_else(remote, Place::Directory)
+    }
+}
+
+/// A place, and what answered there.
+pub(super) struct Found {
+    pub(super) place: Place,
+    /// The place as messages give it.
+    pub(super) name: String,
+    /// The server that this process runs for a directory.
+    pub(super) local: Option<Arc<Server>>,
+    pub(super) report: Result<Report, Failure>,
+}
+
+impl Found {
+    pub(super) async fn at(place: Place, network: &Network, machine: &dyn Machine, zone: &str) -> Found {
+        match &place {
+            Place::Directory(directory) => {
+                let server = Server::new(machine.disk(directory), zone.to_owned());
+                let name = machine.locate(directory).display().to_string();
+                Found { report: server.probe().await, name, place, local: Some(server) }
+            }
+            Place::Endpoint(endpoint) => {
+                let target = Target { server: NOBODY, drive: DriveId(0), endpoint: Some(endpoint.clone()) };
+                Found { report: network.probe(&target, None).await, name: endpoint.clone(), place, local: None }
+            }
+        }
+    }
+
+    pub(super) fn label(&self) -> Option<Label> {
+        self.report.as_ref().ok()?.label
+    }
+
+    /// Its report, or an error that says why there is none.
+    pub(super) fn answer(&self) -> Result<&Report, NodeError> {
+        self.report.as_ref().map_err(|failure| NodeError::Invalid(format!("cannot use {}: {failure}", self.name)))
+    }
+
+    pub(super) fn refuse_foreign(&self, store: StoreId) -> Result<(), NodeError> {
+        match self.label().filter(|label| label.store != store) {
+            None => Ok(()),
+            Some(label) => Err(NodeError::Refused(format!(
+                "{} belongs to another store ({}, and this is {store}); name another drive, or empty that one if its \
+                 data is not needed",
+                self.name, label.store
+            ))),
+        }
+    }
+
+    /// Its address, for a process that others reach at `endpoint`.
+    pub(super) fn address(&self, endpoint: Option<&str>) -> Address {
+        match &self.place {
+            Place::Directory(path) => Address { endpoint: endpoint.map(Into::into), directory: Some(path.clone()) },
+            Place::Endpoint(endpoint) => Address { endpoint: Some(endpoint.clone()), directory: None },
+        }
+    }
+
+    /// The member that it would be. A drive that has a label keeps it; a blank one gets `fresh`.
+    pub(super) fn member(&self, fresh: ServerId, endpoint: Option<&str>) -> Result<Member, NodeError> {
+        let report = self.answer()?;
+        let (id, drive) = report.label.map_or((fresh, DriveId::random()), |label| (label.server, label.drive));
+        let (address, zone, capacity) = (self.address(endpoint), report.zone.clone(), report.space.total);
+        Ok(Member { id, drive, address, zone, capacity, role: Role::Active, mount_point: report.mount_point })
+    }
+
+    /// Makes it answer as a member, and labels its drive if that is blank.
+    pub(super) async fn enrol(&self, network: &Network, store: StoreId, member: &Member) -> Result<(), NodeError> {
+        if let Some(server) = &self.local {
+            network.attach(member.id, server.clone());
+        }
+        if self.label().is_none() {
+            let formatted =
+                network.format(&member.into(), Label { store, server: member.id, drive: member.drive }).await;
+            formatted.map_err(|failure| NodeError::Unavailable(format!("cannot write to {}: {failure}", self.name)))?;
+        }
+        Ok(())
+    }
+
+    /// The newest map that its drive was given.
+    pub(super) async fn map(&self, network: &Network) -> Option<Arc<Map>> {
+        let label = self.label()?;
+        if let Some(server) = &self.local {
+            network.attach(label.server, server.clone());
+        }
+        let target = Target { server: label.server, drive: label.drive, endpoint: self.address(None).endpoint };
+        network.map(&target).await.ok().flatten()
+    }
+}
+
+/// Refuses a map in which some server could not reach another.
+pub(super) fn check_reach(members: &[Member]) -> Result<(), NodeError> {
+    let hidden = members.iter().any(|member| member.address.endpoint.is_none());
+    if hidden && members.iter().any(|member| member.address.endpoint.is_some()) {
+        return Err(NodeError::Refused(
+            "local drives and remote chunk servers repair each other's shards, so `tomos serve` must be started with \
+             --cluster-listen HOST:PORT, an address at which the others reach it"
+                .into(),
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! An open store: its catalog, its servers, and the changes to the map that keep the two in step.
+
+mod discover;
+mod events;
+mod membership;
+mod monitor;
+mod open;
+mod policy;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tomos_chunkstore::disk::Disk;
+use tomos_chunkstore::map::{Map, Member};
+use tomos_chunkstore::{Authority, Cluster};
+use tomos_gateway::blobs::{self, Blobs, StoreProtection};
+use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
+
+pub(crate) use events::{Events, unix_now};
+pub(crate) use open::{Choices, Setup};
+pub(crate) use policy::{Policy, Wanted, active_servers};
+
+/// A change to the map is made again this often while other gateways keep getting in first.
+const MAX_CONFLICTS: usize = 16;
+
+/// Why an operator's request was not carried out. Each message names the cause and the fix.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NodeError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl From<CatalogError> for NodeError {
+    fn from(error: CatalogError) -> Self {
+        NodeError::Unavailable(error.to_string())
+    }
+}
+
+/// The directories of a machine. Tests put simulated disks behind them.
+pub(crate) trait Machine: Send + Sync {
+    /// The state directory.
+    fn state(&self) -> Arc<dyn Disk>;
+    /// The drive in a directory; a relative one starts at the state directory.
+    fn disk(&self, directory: &Path) -> Arc<dyn Disk>;
+    /// Makes a directory for a new drive, unless it is there.
+    fn prepare(&self, directory: &Path) -> std::io::Result<()>;
+    /// The directory in full, for messages.
+    fn locate(&self, directory: &Path) -> PathBuf;
+    /// The form in which the map names a directory that the operator gave.
+    fn name(&self, directory: &Path) -> PathBuf;
+}
+
+pub(crate) struct Store {
+    pub(crate) blobs: Blobs,
+    /// The catalog's own controls, unless it is in PostgreSQL.
+    pub(crate) embedded: Option<Embedded>,
+    pub(crate) events: Events,
+    /// What probes tell the servers, while this process runs the workers.
+    pub(crate) authority: Mutex<Option<Authority>>,
+    /// As last read from the catalog.
+    policy: Mutex<Arc<Policy>>,
+    machine: Arc<dyn Machine>,
+    zone: String,
+    /// Where other processes reach the drives of this one.
+    endpoint: Option<String>,
+    /// Held while a drive is labelled and entered in the map.
+    enrolling: tokio::sync::Mutex<()>,
+}
+
+impl Store {
+    pub(crate) fn catalog(&self) -> &Catalog {
+        self.blobs.catalog()
+    }
+
+    pub(crate) fn cluster(&self) -> &Arc<Cluster> {
+        self.blobs.cluster()
+    }
+
+    pub(crate) fn map(&self) -> Arc<Map> {
+        self.cluster().map()
+    }
+
+    /// The policy as it was a moment ago.
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.policy.lock().clone()
+    }
+
+    pub(crate) async fn refresh_policy(&self) -> Result<Arc<Policy>, CatalogError> {
+        let policy = Arc::new(Policy::watch(&self.blobs, &mut Batch::default()).await?);
+        *self.policy.lock() = policy.clone();
+        Ok(policy)
+    }
+
+    /// A server's address as operators write it.
+    pub(crate) fn address_of(&self, member: &Member) -> String {
+        match &member.address.directory {
+            Some(directory) => self.machine.locate(directory).display().to_string(),
+            None => member.address.endpoint.clone().unwrap_or_default(),
+        }
+    }
+
+    /// Commits an edit of the map and the policy, with the layout and the rows that follow from it, and installs the
+    /// result on the servers. An edit that changes nothing commits nothing.
+    pub(crate) async fn change(
+        &self,
+        edit: impl Fn(&mut Map, &mut Policy, &mut Batch) -> Result<(), NodeError>,
+    ) -> Result<(), NodeError> {
+        for _ in 0..MAX_CONFLICTS {
+            // Taken first: an image that is newer than what the catalog then says really is ahead of it.
+            let (image, mut batch) = (self.map(), Batch::default());
+            let stored = blobs::watch_map(self.catalog(), &mut batch).await?;
+            let old_policy = Policy::watch(&self.blobs, &mut batch).await?;
+            // The drives know a later map than a catalog that was restored from a backup.
+            let base = stored.as_ref().filter(|stored| stored.epoch >= image.epoch).unwrap_or(&image);
+            let (mut map, mut policy) = (base.clone(), old_policy.clone());
+            edit(&mut map, &mut policy, &mut batch)?;
+            policy.follow(active_servers(&map));
+            let known_down = |server| self.cluster().condition(server).is_some_and(|it| !it.is_up());
+            map.rebalance(policy.widths(), &|server| !known_down(server));
+            map.epoch.0 += u64::from(map != *base);
+            if stored.as_ref() != Some(&map) || policy != old_policy {
+                blobs::put_map(&mut batch, stored.as_ref(), &map);
+                batch.put(StoreProtection::key(), &policy.store);
+                match self.catalog().commit(batch).await {
+                    Err(CatalogError::Conflict) => continue,
+                    outcome => outcome?,
+                }
+            }
+            *self.policy.lock() = Arc::new(policy);
+            self.cluster().learn(Arc::new(map));
+            self.spread_map().await;
+            return Ok(());
+        }
+        Err(CatalogError::Conflict.into())
+    }
+
+    /// Installs the map on the servers that are up and have an older one. Any that this misses gets it later.
+    async fn spread_map(&self) {
+        let (map, cluster) = (self.map(), self.cluster());
+        let behind = map.members.iter().filter(|member| {
+            let condition = cluster.condition(member.id);
+            condition.is_some_and(|it| it.is_up() && it.report.is_none_or(|report| report.epoch < map.epoch))
+        });
+        join_all(behind.map(|member| cluster.install(&map, member.id))).await;
+    }
+
+    /// Closes the catalog and the drives, so that the next start has nothing to recover.
+    pub(crate) async fn close(&self) {
+        if let Some(embedded) = &self.embedded {
+            embedded.close().await;
+        }
+        let network = self.cluster().network();
+        join_all(network.attached().into_iter().map(|server| network.detach(server))).await;
+    }
+}

@@ -1,0 +1,120 @@
+//! What every gateway does all the time: it probes the servers, follows the catalog, and tends its own leases.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use tomos_chunkstore::ServerId;
+use tomos_chunkstore::disk::{Register, register};
+use tomos_gateway::catalog::CatalogError;
+
+use super::{Store, active_servers};
+use crate::status::Severity;
+
+const PERIOD: Duration = Duration::from_secs(1);
+
+impl Store {
+    /// Runs until it is dropped.
+    pub(crate) async fn monitor(self: Arc<Self>) {
+        tokio::join!(self.keep_probing(), self.keep_following(), self.keep_journal());
+    }
+
+    /// Probes every server now.
+    pub(crate) async fn probe_all(&self) {
+        let map = self.map();
+        join_all(map.members.iter().map(|member| self.probe(member.id))).await;
+    }
+
+    async fn probe(&self, server: ServerId) -> ServerId {
+        let authority = *self.authority.lock();
+        self.cluster().probe(server, authority).await;
+        server
+    }
+
+    /// One probe at a time for each server, so that one that hangs does not hold up news of the others.
+    async fn keep_probing(&self) {
+        let (mut probes, mut probing, mut down) = (FuturesUnordered::new(), HashSet::new(), HashSet::new());
+        let mut tick = tokio::time::interval(PERIOD);
+        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = tick.tick() => {
+                    let map = self.map();
+                    let idle = map.members.iter().filter(|member| probing.insert(member.id));
+                    probes.extend(idle.map(|member| self.probe(member.id)));
+                }
+                Some(server) = probes.next() => {
+                    probing.remove(&server);
+                    match self.cluster().condition(server).map(|condition| condition.problem) {
+                        Some(Some(problem)) if down.insert(server) => {
+                            self.events.record(Severity::Warning, format!("Server {server} is down: {problem}"));
+                        }
+                        Some(None) if down.remove(&server) => {
+                            self.events.record(Severity::Info, format!("Server {server} is up"));
+                        }
+                        _ => {}
+                    }
+                }
+            }
+        }
+    }
+
+    async fn keep_following(&self) {
+        let (mut away, mut hinted) = (false, self.map().epoch);
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let outcome = async {
+                self.refresh_policy().await?;
+                self.blobs.tend_leases(false).await
+            };
+            let outcome = outcome.await;
+            match (&outcome, away) {
+                (Err(error), false) => self.events.record(Severity::Error, format!("Writes are failing: {error}")),
+                (Ok(()), true) => self.events.record(Severity::Info, "The catalog answers again".into()),
+                _ => {}
+            }
+            away = outcome.is_err();
+            let map = self.map();
+            if std::mem::replace(&mut hinted, map.epoch) != map.epoch {
+                self.save_map_hint();
+                // Another gateway may have removed one of this one's drives.
+                let network = self.cluster().network();
+                for removed in
+                    network.attached().into_iter().filter(|&id| id < map.next_server && map.member(id).is_none())
+                {
+                    network.detach(removed).await;
+                }
+            }
+        }
+    }
+
+    async fn keep_journal(&self) {
+        let mut failing = false;
+        while self.embedded.is_some() {
+            tokio::time::sleep(PERIOD).await;
+            let outcome = self.maintain_journal(false).await;
+            if let (Err(error), false) = (&outcome, failing) {
+                self.events.record(Severity::Warning, format!("The catalog's journal needs drives: {error}"));
+            }
+            failing = outcome.is_err();
+        }
+    }
+
+    /// Brings the embedded catalog's journal to full parity; with `verify`, after reading all of it.
+    pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
+        let Some(embedded) = &self.embedded else { return Ok(()) };
+        embedded.maintain(self.policy().journal_layout(active_servers(&self.map())), verify).await
+    }
+
+    /// Keeps a copy of the map in the state directory, so that a start needs no list of drives.
+    pub(super) fn save_map_hint(&self) {
+        if self.embedded.is_some()
+            && let Err(error) = register::write(&*self.machine.state(), Register::Map, &*self.map())
+        {
+            tracing::warn!(%error, "cannot write to the state directory");
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The protection that chunks should have, from the store's setting and each bucket's.
+
+use std::collections::BTreeMap;
+
+use tomos_chunkstore::Chunk;
+use tomos_chunkstore::map::{Map, Role, Widths, auto_layout};
+use tomos_codec::Layout;
+use tomos_gateway::blobs::{BlobRecord, Blobs, BucketId, BucketProtection, StoreProtection};
+use tomos_gateway::catalog::{Batch, CatalogError};
+
+/// How many servers take shards.
+pub(crate) fn active_servers(map: &Map) -> usize {
+    map.members.iter().filter(|member| member.role == Role::Active).count()
+}
+
+/// The choices of the store and of its buckets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Policy {
+    pub(crate) store: StoreProtection,
+    pub(crate) buckets: BTreeMap<BucketId, BucketProtection>,
+}
+
+/// How many shards a stored chunk should have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Wanted {
+    pub(crate) width: usize,
+    /// An operator asked for this very number, so any more are dropped.
+    pub(crate) exact: bool,
+}
+
+impl Policy {
+    /// The policy in the catalog, with a condition in `batch` that the store's own part stays so.
+    pub(crate) async fn watch(blobs: &Blobs, batch: &mut Batch) -> Result<Policy, CatalogError> {
+        let store = blobs.catalog().watch(batch, &StoreProtection::key()).await?;
+        let store = store.ok_or_else(|| CatalogError::Unreadable("the store's protection, which is missing".into()))?;
+        Ok(Policy { store, buckets: blobs.protected_buckets().await?.into_iter().collect() })
+    }
+
+    /// Brings an automatic layout in step with the number of servers.
+    pub(crate) fn follow(&mut self, servers: usize) {
+        if self.store.automatic {
+            self.store.layout = auto_layout(servers, self.store.parity_step as usize, self.store.layout.m());
+        }
+    }
+
+    /// Every layout that new writes get.
+    pub(crate) fn layouts(&self) -> impl Iterator<Item = Layout> + '_ {
+        self.buckets.values().filter_map(|bucket| bucket.layout).chain([self.store.layout])
+    }
+
+    pub(crate) fn widths(&self) -> Widths {
+        let usual = self.store.layout.width();
+        Widths { usual, widest: self.layouts().map(Layout::width).max().unwrap_or(usual) }
+    }
+
+    /// The catalog's journal has the highest parity that any bucket has.
+    pub(crate) fn journal_layout(&self, servers: usize) -> Layout {
+        let m = self.layouts().map(Layout::m).max().unwrap_or(0);
+        Layout::new(self.store.layout.k().min(servers.saturating_sub(m)), m).unwrap_or(self.store.layout)
+    }
+
+    /// The shards that a chunk should have, in a row of `servers`. The store's layout only ever adds parity.
+    pub(crate) fn wanted(&self, bucket: BucketId, chunk: &Chunk, servers: usize) -> Wanted {
+        let chosen = self.buckets.get(&bucket).and_then(|bucket| bucket.layout);
+        match chosen.filter(|layout| layout.k() == chunk.layout.k()) {
+            Some(layout) => Wanted { width: layout.width(), exact: true },
+            // It is about to be rewritten with another `k`.
+            None if chosen.is_some() => Wanted { width: chunk.layout.width(), exact: false },
+            None => {
+                let raised = (chunk.layout.k() + self.store.layout.m()).min(servers);
+                Wanted { width: chunk.layout.width().max(raised), exact: false }
+            }
+        }
+    }
+
+    /// The layout that a chunk's blob is to be rewritten with, if it is to be.
+    pub(crate) fn rewrite(&self, record: &BlobRecord, chunk: &Chunk) -> Option<Layout> {
+        let chosen = self.buckets.get(&record.bucket).copied().unwrap_or_default();
+        let layout = chosen.or(self.store).1;
+        let other_k = chosen.layout.is_some_and(|layout| layout.k() != chunk.layout.k());
+        let narrow = record.narrow && chunk.layout.k() < layout.k();
+        (narrow || other_k || chosen.codec.is_some_and(|codec| codec != chunk.codec)).then_some(layout)
+    }
+}

@@ -1,0 +1,234 @@
+//! The standing count of shards, from which health is told.
+//!
+//! A group is counted again whenever something that bears on it changes: its row, the state or drive of one of its
+//! servers, the policy, or a server's notice about one of its chunks. An untroubled store is not walked.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::map::Map;
+use tomos_chunkstore::{Cluster, ServerId};
+
+use super::survey::Survey;
+use super::tally::Tally;
+use super::{Context, JobError, audit};
+
+const GROUPS_AT_ONCE: usize = 2;
+/// A group with uploads under way is looked at again after this long, then twice as long, up to the longest.
+const FIRST_RECOUNT: Duration = Duration::from_secs(2);
+const LONGEST_RECOUNT: Duration = Duration::from_secs(3600);
+/// Recounts that no change of servers forces take at most one part in this many of the time.
+const LEISURE: u32 = 5;
+
+fn hash(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
+/// The servers as one process sees them. A count holds only while they stay so.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Fingerprint {
+    /// Which drives are up, and each time that one was found to have lost files.
+    pub(crate) drives: u64,
+    /// That, with the map's epoch and each time that a drive was opened.
+    pub(crate) history: u64,
+}
+
+impl Fingerprint {
+    pub(crate) fn of(cluster: &Cluster) -> Self {
+        let map = cluster.map();
+        let up: Vec<_> = map.members.iter().filter(|member| cluster.is_up(member.id)).collect();
+        let reports = up
+            .iter()
+            .map(|member| (member.drive, cluster.condition(member.id).and_then(|it| it.report).unwrap_or_default()));
+        let boots = reports.clone().map(|(_, report)| report.boot);
+        let drives =
+            hash(reports.map(|(drive, report)| (drive, report.losses.then_some(report.boot))).collect::<Vec<_>>());
+        Fingerprint { drives, history: hash((drives, map.epoch, boots.collect::<Vec<_>>())) }
+    }
+}
+
+/// The whole count, and the servers under which it was made.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub(crate) tally: Tally,
+    pub(crate) fingerprint: Fingerprint,
+}
+
+#[derive(Clone, Default)]
+struct Counted {
+    tally: Tally,
+    /// Of all that the tally depends on; `None` if it must be counted again in any case.
+    signature: Option<u64>,
+    /// When to count it again although nothing is known to have changed, and how long that wait was.
+    again: Option<(Instant, Duration)>,
+}
+
+#[derive(Default)]
+struct State {
+    groups: Vec<Counted>,
+    /// The chunks that the catalog has and no server does.
+    vanished: Tally,
+    /// For each server, its boot and the notices that have been acted on.
+    heard: HashMap<ServerId, (u64, u64)>,
+    /// The catalog's counts of chunks and commits at the last refresh.
+    written: (u64, u64),
+    /// Some chunk may have no shard left. Only a whole audit, or a count that comes out exact, clears this.
+    audit_owed: bool,
+    rest_until: Option<Instant>,
+}
+
+#[derive(Default)]
+pub(crate) struct Census {
+    state: Mutex<State>,
+    refreshing: tokio::sync::Mutex<()>,
+}
+
+impl Context {
+    /// What each group's tally depends on.
+    fn signatures(&self, map: &Map, outdated: u64) -> Vec<u64> {
+        let cluster = self.store.cluster();
+        let server = |id| {
+            let condition = cluster.condition(id)?;
+            let boot = condition.report.as_ref().map(|report| report.boot).filter(|_| condition.is_up());
+            Some((condition.is_up(), boot, cluster.is_writable(id), self.is_awaited(id)))
+        };
+        let servers: HashMap<_, _> = map.members.iter().map(|it| (it.id, hash((it.drive, server(it.id))))).collect();
+        let shared = hash((format!("{:?}", self.store.policy()), self.may_delete(), outdated));
+        let group = |(at, group): (usize, &tomos_chunkstore::map::Group)| {
+            let members = group.servers().fold(shared, |sum, server| hash((sum, servers.get(&server))));
+            hash((members, group.row.len(), map.positions(at)))
+        };
+        map.groups.iter().enumerate().map(group).collect()
+    }
+
+    /// Schedules the groups that servers have given notice of.
+    fn heed_notices(&self, map: &Map, state: &mut State) {
+        for member in &map.members {
+            let Some(report) = self.store.cluster().condition(member.id).and_then(|it| it.report) else { continue };
+            let before = state.heard.insert(member.id, (report.boot, report.notices));
+            let new =
+                report.notices.saturating_sub(before.filter(|it| it.0 == report.boot).map_or(0, |it| it.1)) as usize;
+            let groups: Vec<_> = match report.noticed.len().checked_sub(new) {
+                Some(old) => report.noticed[old..].iter().map(|&position| map.group_of(position)).collect(),
+                None => {
+                    (0..map.groups.len()).filter(|&at| map.groups[at].servers().any(|it| it == member.id)).collect()
+                }
+            };
+            groups.into_iter().for_each(|at| state.groups[at].again = Some((Instant::now(), Duration::ZERO)));
+        }
+    }
+
+    /// Counts the groups that need it, or all of them, and publishes the result.
+    pub(super) async fn recount(&self, all: bool) -> Result<Tally, JobError> {
+        let _refreshing = self.census.refreshing.lock().await;
+        if all {
+            self.census.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
+        }
+        loop {
+            match self.recount_once().await {
+                Err(JobError::MapChanged) => self.store.blobs.refresh_map().await?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn recount_once(&self) -> Result<Tally, JobError> {
+        let (started, fingerprint, map) = (Instant::now(), Fingerprint::of(self.store.cluster()), self.store.map());
+        let before = self.store.blobs.totals().await?;
+        let signatures = self.signatures(&map, before.outdated);
+        let due = {
+            let state = &mut *self.census.state.lock();
+            state.groups.resize_with(map.groups.len(), Counted::default);
+            self.heed_notices(&map, state);
+            let rested = state.rest_until.is_none_or(|until| until <= started);
+            // Deleting a damaged object mends the store too.
+            let changed = rested
+                && std::mem::replace(&mut state.written, (before.chunks, before.commits))
+                    != (before.chunks, before.commits);
+            let is_due = |at: &usize| {
+                let Counted { tally, signature, again } = &state.groups[*at];
+                let scheduled = rested && again.is_some_and(|(when, _)| when <= Instant::now());
+                *signature != Some(signatures[*at]) || scheduled || (changed && tally.degraded + tally.lost > 0)
+            };
+            let due: Vec<_> = (0..map.groups.len()).filter(is_due).collect();
+            let is_dark = |&at: &usize| {
+                !map.groups[at].row.iter().take(self.narrowest()).any(|&it| self.store.cluster().is_up(it))
+            };
+            let has_losses = state.vanished.lost > 0 && (changed || !due.is_empty());
+            state.audit_owed |= has_losses || due.len() == map.groups.len() || due.iter().any(is_dark);
+            due
+        };
+        let mut counts =
+            stream::iter(due.clone()).map(|at| self.count(&map, at, signatures[at])).buffer_unordered(GROUPS_AT_ONCE);
+        while counts.next().await.transpose()?.is_some() {}
+        let owed = self.census.state.lock().audit_owed;
+        if !due.is_empty() || owed {
+            // A chunk with no shard left is in no server's list, and shows only as a shortfall.
+            let (seen, after) = (self.tally(), self.store.blobs.totals().await?);
+            let still = (after.chunks, after.commits) == (before.chunks, before.commits);
+            if due.len() == map.groups.len() && still && seen.chunks == before.chunks {
+                let state = &mut *self.census.state.lock();
+                (state.vanished, state.audit_owed) = Default::default();
+            } else if owed || (seen.lost > 0 && seen.chunks < after.chunks) {
+                self.audit().await?;
+            }
+            self.census.state.lock().rest_until = Some(Instant::now() + started.elapsed() * (LEISURE - 1));
+        }
+        let tally = self.tally();
+        self.board.lock().summary = Some(Summary { tally: tally.clone(), fingerprint });
+        Ok(tally)
+    }
+
+    /// The fewest servers that a new chunk is on.
+    fn narrowest(&self) -> usize {
+        self.store.policy().layouts().map(|layout| layout.width()).min().unwrap_or(1)
+    }
+
+    /// Checks the catalog's chunks against the servers.
+    pub(super) async fn audit(&self) -> Result<(), JobError> {
+        let vanished = audit::vanished(&self.store).await?;
+        let state = &mut *self.census.state.lock();
+        (state.vanished, state.audit_owed) = (vanished, false);
+        Ok(())
+    }
+
+    async fn count(&self, map: &Arc<Map>, group: usize, signature: u64) -> Result<(), JobError> {
+        let (tally, all_answered) = Tally::of(self, Survey::new(self, map.clone(), group)).await?;
+        let counted = &mut self.census.state.lock().groups[group];
+        let waited = counted.again.map_or(Duration::ZERO, |(_, waited)| waited);
+        let wait = (waited * 2).clamp(FIRST_RECOUNT, LONGEST_RECOUNT);
+        let again = (tally.undecided > 0 || !all_answered).then(|| (Instant::now() + wait, wait));
+        *counted = Counted { tally, signature: Some(signature), again };
+        Ok(())
+    }
+
+    /// Has a group that was just worked on counted again.
+    pub(super) fn touch(&self, group: usize) {
+        self.census.state.lock().groups.get_mut(group).into_iter().for_each(|counted| counted.signature = None);
+    }
+
+    /// The sum of the last counts.
+    pub(super) fn tally(&self) -> Tally {
+        let state = self.census.state.lock();
+        let mut sum = state.vanished.clone();
+        state.groups.iter().for_each(|group| sum.add(&group.tally));
+        sum
+    }
+
+    /// The groups in which `work` counts something, each with the tolerance of its weakest chunk, weakest first.
+    pub(super) fn groups_with(&self, work: impl Fn(&Tally) -> u64) -> Vec<(i32, usize)> {
+        let state = self.census.state.lock();
+        let groups = state.groups.iter().enumerate().filter(|(_, group)| work(&group.tally) > 0);
+        let mut groups: Vec<_> =
+            groups.map(|(at, group)| (group.tally.tolerance.unwrap_or(i32::MAX).max(0), at)).collect();
+        groups.sort_unstable();
+        groups
+    }
+}

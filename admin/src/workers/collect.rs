@@ -1,0 +1,202 @@
+//! Giving space back: dead blobs, the leftovers of failed uploads and old encodings, then the segments they were in.
+//!
+//! Each deletion rests on something that the catalog says, never on something that could not be found.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use futures_util::future::join_all;
+use tomos_chunkstore::{LeaseId, Report};
+
+use super::mend::Drops;
+use super::runner::{Job, Outcome, Run};
+use super::survey::{Survey, Verdict};
+use super::{Context, JobError};
+use crate::status::JobKind;
+
+const BLOBS_PER_BATCH: usize = 2048;
+const CHECK_INTERVAL: Duration = Duration::from_secs(10);
+/// Leftovers of uploads that failed are looked for this often, if anything was written.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(6 * 3600);
+/// Another gateway's lease is closed after this long without a renewal.
+const LEASE_SILENCE: Duration = Duration::from_secs(180);
+/// While a drive is full, space matters more than slow reads of deleted objects.
+const GRACE_WHEN_FULL: Duration = Duration::from_secs(60);
+/// The share of a segment that must be garbage: unasked, and on request or on a full drive.
+const ROUTINE_PERCENT: u8 = 30;
+const THOROUGH_PERCENT: u8 = 5;
+/// On request, a drive that holds no more than this is compacted for any garbage at all.
+const SMALL_DRIVE: u64 = 1 << 30;
+
+pub(super) struct Collect {
+    checked: Instant,
+    /// When the whole store was last swept, and the count of commits then.
+    swept: (Instant, u64),
+    /// Other gateways' open leases, each with its count of renewals and when that was first seen.
+    leases: HashMap<LeaseId, (u64, Instant)>,
+    /// The garbage that the last run left in segments not worth compacting.
+    residue: u64,
+}
+
+impl Default for Collect {
+    fn default() -> Self {
+        Collect { checked: Instant::now(), swept: (Instant::now(), 0), leases: HashMap::new(), residue: 0 }
+    }
+}
+
+fn reports(context: &Context) -> Vec<std::sync::Arc<Report>> {
+    let (map, cluster) = (context.store.map(), context.store.cluster());
+    map.members.iter().filter_map(|it| cluster.condition(it.id).filter(|it| it.is_up())?.report).collect()
+}
+
+fn segment_garbage(context: &Context) -> u64 {
+    reports(context).iter().map(|report| report.usage.bytes.saturating_sub(report.usage.live)).sum()
+}
+
+fn routine_grace(context: &Context) -> Duration {
+    let full = reports(context).iter().any(|report| report.write_problem.is_some());
+    if full { context.settings.gc_grace.min(GRACE_WHEN_FULL) } else { context.settings.gc_grace }
+}
+
+impl Collect {
+    /// Closes the leases of gateways that are gone, and says whether there were any.
+    async fn close_dead_leases(&mut self, context: &Context) -> Result<bool, JobError> {
+        let (blobs, mut dead) = (&context.store.blobs, Vec::new());
+        let before = std::mem::take(&mut self.leases);
+        for (lease, renewals) in blobs.foreign_leases().await? {
+            let since = before.get(&lease).filter(|seen| seen.0 == renewals).map_or_else(Instant::now, |seen| seen.1);
+            self.leases.insert(lease, (renewals, since));
+            // No other process can have the embedded catalog open.
+            if context.store.embedded.is_some() || since.elapsed() > LEASE_SILENCE {
+                dead.push(lease);
+            }
+        }
+        blobs.close_leases(&dead).await?;
+        Ok(!dead.is_empty())
+    }
+}
+
+#[async_trait]
+impl Job for Collect {
+    fn kind(&self) -> JobKind {
+        JobKind::Gc
+    }
+
+    async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
+        if self.checked.elapsed() < CHECK_INTERVAL.min(context.settings.gc_grace) || !context.may_delete() {
+            return Ok(false);
+        }
+        self.checked = Instant::now();
+        let (blobs, commits) = (&context.store.blobs, context.store.blobs.totals().await?.commits);
+        self.close_dead_leases(context).await?;
+        if self.swept.0.elapsed() > SWEEP_INTERVAL && self.swept.1 != commits {
+            self.swept = (Instant::now(), commits);
+            context.recount(true).await?;
+        }
+        let waiting = context.tally().garbage_bytes > 0 || segment_garbage(context) > self.residue;
+        Ok(waiting || !blobs.dead(routine_grace(context), &[], 1).await?.is_empty())
+    }
+
+    async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
+        let context = &*run.context;
+        context.require_authority()?;
+        run.expect(3);
+        if run.request.is_some() {
+            context.store.blobs.tend_leases(true).await?;
+            self.close_dead_leases(context).await?;
+            context.store.probe_all().await;
+        }
+        drop_dead(run, run.request.and_then(|request| request.grace).unwrap_or_else(|| routine_grace(context))).await?;
+        run.advance(1, 0);
+        context.recount(run.request.is_some()).await?;
+        sweep_garbage(run).await?;
+        let tally = context.recount(false).await?;
+        run.advance(1, 0);
+        let (freed, all_compacted) = compact(run, run.request.is_some()).await;
+        run.advance(1, freed);
+        self.residue = segment_garbage(context);
+        let map = context.store.map();
+        let silent = map.groups.iter().flat_map(|group| group.servers()).find(|&it| !context.store.cluster().is_up(it));
+        let complete = silent.is_none() && all_compacted && tally.garbage_bytes == 0;
+        let message = match silent {
+            Some(server) => format!("gave back {freed} bytes; server {server} is down, and keeps its garbage for now"),
+            None if complete => format!("gave back {freed} bytes"),
+            None => format!("gave back {freed} bytes, and some garbage is left{}", run.cause()),
+        };
+        Ok(Outcome { complete, message })
+    }
+}
+
+/// Drops the shards of the blobs that have been dead for `grace`, then their records.
+async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
+    let (context, mut after) = (&*run.context, Vec::new());
+    loop {
+        let (dead, map) = (context.store.blobs.dead(grace, &after, BLOBS_PER_BATCH).await?, context.store.map());
+        let Some(last) = dead.last() else { return Ok(()) };
+        let mut drops = Drops::default();
+        for chunk in dead.iter().flat_map(|blob| blob.record.chunks(blob.id)) {
+            let servers = map.groups[map.group_of(chunk.id.position())].servers();
+            servers.filter(|&it| context.store.cluster().is_up(it)).for_each(|server| drops.add_any(chunk.id, server));
+        }
+        context.pace.admit(0, drops.carry_out(context, &map)).await?;
+        context.store.blobs.bury(&dead).await?;
+        // A short batch is the last, so that a run ends even while deletions keep coming.
+        if dead.len() < BLOBS_PER_BATCH {
+            return Ok(());
+        }
+        after.clone_from(&last.key);
+    }
+}
+
+/// Drops the shards that the last count found to be garbage, after asking the catalog again.
+pub(super) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
+    let context = &*run.context;
+    for (_, group) in context.groups_with(|tally| tally.garbage_bytes) {
+        let mut survey = Survey::new(context, context.store.map(), group);
+        while let Some(page) = survey.page().await? {
+            let mut drops = Drops::default();
+            for (situation, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {
+                situation.holders.iter().for_each(|&holder| drops.add(situation.chunk.id, holder));
+            }
+            drops.carry_out(context, &survey.map).await?;
+        }
+        context.touch(group);
+    }
+    Ok(())
+}
+
+/// Compacts every server that is up. Returns the bytes freed, and whether none of them failed.
+pub(super) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
+    let (store, map) = (&run.context.store, run.context.store.map());
+    // Drives that share a file system share the room that is kept for this, so they take turns.
+    let mut turns = HashMap::<_, std::sync::Arc<tokio::sync::Mutex<()>>>::new();
+    let each = map.members.iter().filter_map(|member| {
+        let report = store.cluster().condition(member.id).filter(|it| it.is_up())?.report?;
+        let percent = match (thorough, report.write_problem.is_some()) {
+            (true, _) if report.usage.bytes <= SMALL_DRIVE => 0,
+            (false, false) => ROUTINE_PERCENT,
+            _ => THOROUGH_PERCENT,
+        };
+        let (map, turn) = (&map, turns.entry((&member.zone, report.space.file_system)).or_default().clone());
+        Some(async move {
+            let _turn = turn.lock().await;
+            let mut freed = 0;
+            // Bounded by what was there at the start, for the same reason as the batches of dead blobs.
+            while freed <= report.usage.bytes {
+                match store.cluster().compact(map, member.id, percent).await {
+                    Ok(0) => break,
+                    Ok(bytes) => freed += bytes,
+                    Err(failure) => {
+                        run.note_failure(&format!("server {}: {failure}", member.id));
+                        return (freed, false);
+                    }
+                }
+            }
+            (freed, true)
+        })
+    });
+    let outcomes = join_all(each.collect::<Vec<_>>()).await;
+    store.probe_all().await;
+    (outcomes.iter().map(|it| it.0).sum(), outcomes.iter().all(|it| it.1))
+}

@@ -1,0 +1,166 @@
+//! What the jobs share while this process runs them.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, RwLock, watch};
+use tomos_chunkstore::map::Map;
+use tomos_chunkstore::{ChunkId, Failure, ServerId};
+use tomos_gateway::catalog::CatalogError;
+use tomos_gateway::objects::{ObjectError, Objects};
+
+use super::board::{Board, Requests};
+use super::census::{Census, Fingerprint};
+use super::pace::Pace;
+use super::tally::Tally;
+use crate::status::JobKind;
+use crate::store::{NodeError, Store};
+
+/// Two jobs never work on one group at once. Groups share this many locks.
+const GROUP_LOCKS: usize = 64;
+
+/// What operators can tune.
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub(crate) repair_after: Duration,
+    pub(crate) gc_grace: Duration,
+    pub(crate) scrub_every: Duration,
+}
+
+/// What the jobs have done since this process started.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub(crate) shards_rebuilt: AtomicU64,
+    pub(crate) bytes_rebuilt: AtomicU64,
+    pub(crate) shards_moved: AtomicU64,
+    pub(crate) bytes_moved: AtomicU64,
+    pub(crate) bytes_scrubbed: AtomicU64,
+    pub(crate) shards_damaged: AtomicU64,
+}
+
+/// Why a run stopped early.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum JobError {
+    /// The run starts again under the new one.
+    #[error("the map changed meanwhile")]
+    MapChanged,
+    #[error("deleting from the drives is suspended; see `tomos status`")]
+    Suspended,
+    #[error(transparent)]
+    Catalog(#[from] CatalogError),
+    #[error(transparent)]
+    Objects(#[from] ObjectError),
+    #[error(transparent)]
+    Change(#[from] NodeError),
+}
+
+pub(super) struct Context {
+    pub(super) store: Arc<Store>,
+    pub(super) objects: Objects,
+    pub(super) settings: Settings,
+    pub(super) totals: Arc<Totals>,
+    pub(super) board: Mutex<Board>,
+    pub(super) census: Census,
+    pub(super) pace: Pace,
+    /// Operators' requests, sent again at every tick.
+    pub(super) ticks: watch::Sender<Requests>,
+    /// Brings the next tick forward.
+    pub(super) wake: Arc<Notify>,
+    /// Held for writing while repair runs.
+    pub(super) repairing: RwLock<()>,
+    groups: [tokio::sync::Mutex<()>; GROUP_LOCKS],
+}
+
+impl Context {
+    pub(super) fn new(
+        store: Arc<Store>,
+        objects: Objects,
+        settings: Settings,
+        totals: Arc<Totals>,
+        wake: Arc<Notify>,
+        board: Board,
+    ) -> Arc<Context> {
+        let (census, pace, ticks, repairing) = Default::default();
+        let (board, groups) = (Mutex::new(board), std::array::from_fn(|_| Default::default()));
+        Arc::new(Context { store, objects, settings, totals, board, census, pace, ticks, wake, repairing, groups })
+    }
+
+    pub(super) async fn lock_group(&self, group: usize) -> tokio::sync::MutexGuard<'_, ()> {
+        self.groups[group % GROUP_LOCKS].lock().await
+    }
+
+    /// Whether a server went down so lately that it may only be rebooting.
+    pub(super) fn is_awaited(&self, server: ServerId) -> bool {
+        let condition = self.store.cluster().condition(server);
+        condition.is_some_and(|it| !it.is_up() && it.since.elapsed() < self.settings.repair_after)
+    }
+
+    /// Whether an operator is waiting for a run of a job that has not begun.
+    pub(super) fn is_requested(&self, kind: JobKind) -> bool {
+        let ticket = self.ticks.borrow().0.get(&kind).map_or(0, |request| request.ticket);
+        ticket > self.board.lock().job(kind).finished_ticket
+    }
+
+    pub(super) fn may_delete(&self) -> bool {
+        self.store.authority.lock().is_some()
+    }
+
+    pub(super) fn require_authority(&self) -> Result<(), JobError> {
+        if self.may_delete() { Ok(()) } else { Err(JobError::Suspended) }
+    }
+
+    /// Drops shards from a server. If it fails they stay, and a later count finds them.
+    pub(super) async fn delete(
+        &self,
+        map: &Arc<Map>,
+        server: ServerId,
+        shards: &[(ChunkId, Option<u8>)],
+    ) -> Result<(), JobError> {
+        loop {
+            let authority = self.store.authority.lock().ok_or(JobError::Suspended)?;
+            match self.store.cluster().delete(map, server, authority, shards).await {
+                Ok(()) => return Ok(()),
+                // A probe of our own got there first, with a later count of commits.
+                Err(Failure::Outranked) if *self.store.authority.lock() != Some(authority) => {}
+                Err(Failure::Outranked) => return Err(JobError::Suspended),
+                Err(Failure::Stale) => return Err(JobError::MapChanged),
+                Err(failure) => {
+                    tracing::warn!(%server, %failure, "could not drop shards");
+                    shards.iter().for_each(|(chunk, _)| self.touch(map.group_of(chunk.position())));
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// Takes in replaced drives, and lets the map and the layout follow the servers.
+    async fn settle(&self) -> Result<(), JobError> {
+        self.store.adopt_drives().await?;
+        Ok(self.store.change(|_, _, _| Ok(())).await?)
+    }
+
+    /// Asks every server how it is, and counts every shard.
+    pub(super) async fn look_afresh(&self) -> Result<Tally, JobError> {
+        self.store.probe_all().await;
+        self.settle().await?;
+        self.recount(true).await
+    }
+
+    /// Keeps the map and the count in step with the servers, until this future is dropped.
+    pub(super) async fn keep_counting(self: Arc<Self>) {
+        let (mut ticks, mut settled) = (self.ticks.subscribe(), None);
+        while ticks.changed().await.is_ok() {
+            let servers = Fingerprint::of(self.store.cluster());
+            let outcome = match settled == Some(servers) {
+                true => self.store.adopt_drives().await.map_err(JobError::from),
+                false => self.settle().await,
+            };
+            settled = outcome.is_ok().then_some(servers);
+            if let Err(error) = outcome.and(self.recount(false).await) {
+                tracing::debug!(%error, "could not bring the count of shards up to date");
+            }
+        }
+    }
+}

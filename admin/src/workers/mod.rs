@@ -1,0 +1,191 @@
+//! The background jobs, and the count of shards that tells them what to do.
+//!
+//! `survey` reads a group, `plan` decides about one chunk, `census` keeps the counts and `mend` carries steps out. Each
+//! job is a short loop over those, and `runner` runs them all alike, on the one gateway that holds the `office`.
+
+mod audit;
+mod board;
+mod census;
+mod collect;
+mod context;
+mod lifecycle;
+mod mend;
+mod office;
+mod pace;
+mod plan;
+mod protect;
+mod rebalance;
+mod repair;
+mod runner;
+mod scrub;
+mod survey;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tomos_chunkstore::BlobId;
+use tomos_gateway::catalog::{Batch, CatalogError, Record};
+use tomos_gateway::objects::{ObjectError, Objects, WalkCursor};
+
+use crate::status::{JobKind, ObjectAtRisk, Severity};
+use crate::store::Store;
+pub(crate) use board::Board;
+use board::Requests;
+pub(crate) use census::Fingerprint;
+use context::{Context, JobError};
+pub(crate) use context::{Settings, Totals};
+use office::Office;
+pub(crate) use office::{check_catalog, resume_collection};
+use runner::Job;
+
+const TICK: Duration = Duration::from_millis(500);
+const OBJECTS_PER_PAGE: usize = 1000;
+const MAX_NAMED: usize = 1000;
+
+fn jobs() -> [Box<dyn Job>; 6] {
+    [
+        Box::new(repair::Repair),
+        Box::new(scrub::Scrub),
+        Box::new(collect::Collect::default()),
+        Box::new(rebalance::Rebalance),
+        Box::new(protect::Protect),
+        Box::new(lifecycle::Lifecycle::default()),
+    ]
+}
+
+/// The workers as a gateway sees them, whether they run here or on another.
+pub(crate) struct Workers {
+    store: Arc<Store>,
+    objects: Objects,
+    settings: Settings,
+    pub(crate) totals: Arc<Totals>,
+    /// Set while they run here.
+    context: Mutex<Option<Arc<Context>>>,
+    wake: Arc<Notify>,
+}
+
+impl Workers {
+    pub(crate) fn new(store: Arc<Store>, objects: Objects, settings: Settings) -> Arc<Workers> {
+        let (totals, context, wake) = Default::default();
+        Arc::new(Workers { store, objects, settings, totals, context, wake })
+    }
+
+    /// The last count, and how each job stands.
+    pub(crate) async fn board(&self) -> Result<Board, CatalogError> {
+        let here = self.context.lock().as_ref().map(|context| context.board.lock().clone());
+        match here {
+            Some(board) => Ok(board),
+            None => Board::load(self.store.catalog()).await,
+        }
+    }
+
+    /// Asks for a run of a job, and returns its ticket.
+    pub(crate) async fn request(&self, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
+        let ticket = Requests::add(self.store.catalog(), kind, grace).await?;
+        self.hurry();
+        Ok(ticket)
+    }
+
+    /// Has the workers look round now rather than at their next tick.
+    pub(crate) fn hurry(&self) {
+        self.wake.notify_one();
+    }
+
+    async fn new_context(&self) -> Result<Arc<Context>, CatalogError> {
+        let mut board = Board::load(self.store.catalog()).await?;
+        board.jobs.values_mut().for_each(|job| job.running = false);
+        let (store, objects, totals) = (self.store.clone(), self.objects.clone(), self.totals.clone());
+        Ok(Context::new(store, objects, self.settings, totals, self.wake.clone(), board))
+    }
+
+    /// Runs the workers whenever this process holds their lease. `activity` changes whenever a client is served.
+    pub(crate) async fn run(self: Arc<Self>, activity: impl Fn() -> u64, stop: CancellationToken) {
+        let (mut office, mut tasks, mut published, mut seen) =
+            (Office::default(), JoinSet::new(), Vec::new(), activity());
+        let serve = async {
+            loop {
+                // With the embedded catalog nobody else could run them, and counting needs no lease.
+                let held = office.attend(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true));
+                let running = self.context.lock().clone();
+                match (held, running) {
+                    (Some(true), None) => self.start(&mut tasks).await,
+                    (Some(false), Some(_)) => {
+                        tasks.shutdown().await;
+                        *self.context.lock() = None;
+                    }
+                    (_, Some(context)) => {
+                        let now = activity();
+                        context.pace.set_busy(std::mem::replace(&mut seen, now) != now);
+                        let _ = self.exchange(&context, &mut published).await;
+                    }
+                    (_, None) => {}
+                }
+                let _ = tokio::time::timeout(TICK, self.wake.notified()).await;
+            }
+        };
+        stop.run_until_cancelled(serve).await;
+        tasks.shutdown().await;
+        let _ = office.resign(&self.store).await;
+    }
+
+    async fn start(&self, tasks: &mut JoinSet<()>) {
+        let Ok(context) = self.new_context().await else { return };
+        tasks.spawn(context.clone().keep_counting());
+        for job in jobs() {
+            tasks.spawn(runner::keep_running(context.clone(), job));
+        }
+        *self.context.lock() = Some(context);
+        self.hurry();
+        if self.store.embedded.is_none() {
+            self.store.events.record(Severity::Info, "This gateway now runs the background workers".into());
+        }
+    }
+
+    /// Passes operators' requests to the jobs, and publishes the board if it has changed.
+    async fn exchange(&self, context: &Context, published: &mut Vec<u8>) -> Result<(), CatalogError> {
+        let catalog = self.store.catalog();
+        context.ticks.send_replace(catalog.get(&Requests::key()).await?.unwrap_or_default());
+        let board = context.board.lock().clone();
+        // Alone, this process is the only reader of its progress, and the catalog need only keep the outcomes.
+        let unshared_progress = self.store.embedded.is_some() && board.jobs.values().any(|job| job.running);
+        if !unshared_progress && board.encode() != *published {
+            let mut batch = Batch::default();
+            batch.put(Board::key(), &board);
+            catalog.commit(batch).await?;
+            *published = board.encode();
+        }
+        Ok(())
+    }
+}
+
+/// The objects that use some blobs, each of which is flagged if it is lost. This walks every object.
+pub(crate) async fn name_objects(
+    objects: &Objects,
+    blobs: &[(BlobId, bool)],
+) -> Result<Vec<ObjectAtRisk>, ObjectError> {
+    // Reversed, so that where a blob is both, being lost wins.
+    let blobs: HashMap<_, _> = blobs.iter().rev().copied().collect();
+    let (mut named, mut cursor) = (Vec::new(), WalkCursor::default());
+    while !blobs.is_empty()
+        && let Some(page) = objects.walk(&mut cursor, OBJECTS_PER_PAGE).await?
+    {
+        for holder in page {
+            if let Some(lost) = holder.blobs.iter().filter_map(|blob| blobs.get(blob).copied()).max() {
+                let version = Some(holder.version).filter(|version| version != "null");
+                named.push(ObjectAtRisk { bucket: holder.bucket, key: holder.key, version, lost });
+            }
+        }
+        named.sort_by_key(|object| !object.lost);
+        named.truncate(MAX_NAMED);
+        tokio::task::yield_now().await;
+    }
+    Ok(named)
+}

@@ -1,0 +1,232 @@
+//! What to do next about one chunk, given where its shards are. Pure, so that counting and mending always agree.
+
+use tomos_chunkstore::map::Map;
+use tomos_chunkstore::{Chunk, ServerId};
+
+use crate::store::Wanted;
+
+/// A shard on a server that answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Holder {
+    pub(crate) server: ServerId,
+    pub(crate) index: u8,
+    pub(crate) damaged: bool,
+}
+
+/// A chunk and its shards.
+#[derive(Clone, Debug)]
+pub(crate) struct Situation {
+    pub(crate) chunk: Chunk,
+    /// `None` for a chunk that is not committed or is dead: its shards follow the map, and no more is done for it.
+    pub(crate) wanted: Option<Wanted>,
+    pub(crate) holders: Vec<Holder>,
+}
+
+/// One change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// Drop a shard that is not needed, once the others are seen to be intact.
+    Drop(Holder),
+    Move {
+        from: Holder,
+        to: ServerId,
+    },
+    Rebuild {
+        index: u8,
+        to: ServerId,
+    },
+}
+
+/// The group that a chunk is in, and what may be asked of its servers.
+#[derive(Clone, Copy)]
+pub(crate) struct Ground<'a> {
+    pub(crate) map: &'a Map,
+    pub(crate) group: usize,
+    /// Whether a server answered and takes shards.
+    pub(crate) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
+    /// Whether a server went down so lately that it may only be rebooting.
+    pub(crate) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(crate) may_delete: bool,
+}
+
+impl Ground<'_> {
+    fn row(&self) -> &[ServerId] {
+        &self.map.groups[self.group].row
+    }
+
+    fn home(&self, index: u8) -> Option<ServerId> {
+        self.row().get(usize::from(index)).copied()
+    }
+}
+
+impl Situation {
+    /// One intact copy of each shard that has one, by number.
+    pub(crate) fn intact(&self) -> Vec<Holder> {
+        let mut intact: Vec<_> = self.holders.iter().copied().filter(|holder| !holder.damaged).collect();
+        intact.sort_by_key(|holder| holder.index);
+        intact.dedup_by_key(|holder| holder.index);
+        intact
+    }
+
+    /// How many more shards may be lost; below 0, the chunk cannot be rebuilt.
+    pub(crate) fn tolerance(&self) -> i32 {
+        self.intact().len() as i32 - self.chunk.layout.k() as i32
+    }
+
+    /// The numbers of the wanted shards that have no intact copy.
+    pub(crate) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
+        let wanted = 0..self.wanted.map_or(0, |wanted| wanted.width as u8);
+        wanted.filter(|&index| !self.holders.iter().any(|holder| holder.index == index && !holder.damaged))
+    }
+
+    fn on(&self, server: ServerId) -> Option<&Holder> {
+        self.holders.iter().find(|holder| holder.server == server)
+    }
+
+    /// Whether a server can take shard `index`: it holds nothing of the chunk, or a damaged copy of that very shard.
+    fn can_take(&self, ground: Ground, server: ServerId, index: u8) -> bool {
+        (ground.writable)(server) && self.on(server).is_none_or(|held| held.damaged && held.index == index)
+    }
+
+    fn spare(&self, ground: Ground) -> Option<ServerId> {
+        let taken: Vec<_> = self.holders.iter().map(|holder| holder.server).collect();
+        let width = self.wanted.map_or(self.chunk.layout.width(), |wanted| wanted.width);
+        ground.map.spare(ground.group, width, &taken, ground.writable)
+    }
+
+    /// The next step, if any can be taken now. Homes are cleared before shards are rebuilt onto them.
+    pub(crate) fn next_step(&self, ground: Ground) -> Option<Step> {
+        let tidy = || self.needless(ground).map(Step::Drop).or_else(|| self.move_home(ground));
+        let last = || self.move_aside(ground);
+        ground
+            .may_delete
+            .then(tidy)
+            .flatten()
+            .or_else(|| self.rebuild(ground))
+            .or_else(|| ground.may_delete.then(last).flatten())
+    }
+
+    fn needless(&self, ground: Ground) -> Option<Holder> {
+        // Of several copies, keep an intact one, at its home if possible, and otherwise in the row.
+        let rank = |it: &Holder| {
+            (!it.damaged, ground.home(it.index) == Some(it.server), ground.row().contains(&it.server), it.server)
+        };
+        let outranked = |it: &Holder| {
+            self.holders.iter().any(|other| other.index == it.index && !other.damaged && rank(other) > rank(it))
+        };
+        let surplus = |it: &Holder| {
+            self.wanted.is_some_and(|wanted| {
+                let homeless = ground.home(it.index).is_none() && !ground.row().contains(&it.server);
+                usize::from(it.index) >= wanted.width
+                    && (wanted.exact || it.damaged || homeless)
+                    && self.missing().next().is_none()
+            })
+        };
+        self.holders.iter().copied().find(|it| outranked(it) || surplus(it))
+    }
+
+    fn move_home(&self, ground: Ground) -> Option<Step> {
+        self.intact().into_iter().find_map(|from| {
+            let to = ground.home(from.index).filter(|&home| self.can_take(ground, home, from.index))?;
+            Some(Step::Move { from, to })
+        })
+    }
+
+    fn rebuild(&self, ground: Ground) -> Option<Step> {
+        self.missing().filter(|_| self.tolerance() >= 0).find_map(|index| {
+            let (home, damaged) = (ground.home(index), self.holders.iter().filter(|it| it.index == index));
+            let in_place = damaged.map(|it| it.server).filter(|server| ground.row().contains(server));
+            let to = home.into_iter().chain(in_place).find(|&server| self.can_take(ground, server, index));
+            // One more loss would be for good, which is too much to risk on a reboot.
+            let wait = home.is_some_and(ground.awaited) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
+            Some(Step::Rebuild { index, to: to.or_else(|| self.spare(ground).filter(|_| !wait))? })
+        })
+    }
+
+    /// Sends to a spare a shard that cannot go home and must not stay: its server is leaving, or it sits on the home of
+    /// another, as when two have swapped places.
+    fn move_aside(&self, ground: Ground) -> Option<Step> {
+        let blocks = |it: &Holder| {
+            self.holders
+                .iter()
+                .any(|other| other.index != it.index && !other.damaged && ground.home(other.index) == Some(it.server))
+        };
+        let stuck = |it: &Holder| !ground.home(it.index).is_some_and(ground.awaited);
+        let from =
+            self.intact().into_iter().find(|it| stuck(it) && (!ground.row().contains(&it.server) || blocks(it)))?;
+        let to = self.spare(ground)?;
+        // Moving onto yet another's home would only go round in circles.
+        (!ground.row().contains(&from.server) || !blocks(&Holder { server: to, ..from }))
+            .then_some(Step::Move { from, to })
+    }
+
+    /// Records that a step was taken.
+    pub(crate) fn apply(&mut self, step: Step) {
+        let (gone, new) = match step {
+            Step::Drop(holder) => (Some(holder.server), None),
+            Step::Move { from, to } => (Some(from.server), Some((to, from.index))),
+            Step::Rebuild { index, to } => (None, Some((to, index))),
+        };
+        self.holders.retain(|holder| Some(holder.server) != gone && new.is_none_or(|(to, _)| holder.server != to));
+        self.holders.extend(new.map(|(server, index)| Holder { server, index, damaged: false }));
+    }
+
+    /// Every step that can be taken now, in order.
+    pub(crate) fn steps(&self, ground: Ground) -> Vec<Step> {
+        let mut future = None::<Situation>;
+        let next = || {
+            let step = future.as_ref().unwrap_or(self).next_step(ground)?;
+            future.get_or_insert_with(|| self.clone()).apply(step);
+            Some(step)
+        };
+        std::iter::from_fn(next).take(MAX_STEPS).collect()
+    }
+}
+
+/// No chunk needs more: each of its shards can be dropped, moved aside, moved home and rebuilt once.
+pub(crate) const MAX_STEPS: usize = 4 * tomos_codec::Layout::MAX_WIDTH;
+
+#[cfg(test)]
+mod tests {
+    use tomos_chunkstore::map::Group;
+    use tomos_chunkstore::{BlobId, ChunkId, EncodingId, LeaseId};
+    use tomos_codec::{Codec, Layout};
+
+    use super::*;
+
+    /// Random shards on random servers, some damaged, some twice, with servers down and leaving.
+    #[tokio::test]
+    async fn any_situation_settles_without_losing_protection_or_sharing_a_server() {
+        let layout = Layout::new(4, 2).unwrap();
+        let mut map = Map::clone(&tomos_chunkstore::Cluster::simulated(9, layout).await.0.map());
+        let id = ChunkId { blob: BlobId { lease: LeaseId(1), serial: 0 }, index: 0, encoding: EncodingId(0) };
+        for seed in 0..20_000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut servers: Vec<_> = (0..9).map(ServerId).collect();
+            let (row, former) = servers.split_at(random.usize(6..=9));
+            map.groups[0] = Group { row: row.to_vec(), former: former.to_vec() };
+            random.shuffle(&mut servers);
+            let (down, up) = servers.split_at(random.usize(..3));
+            let holders = up.iter().take(random.usize(..=9));
+            let holders = holders.map(|&server| Holder { server, index: random.u8(..7), damaged: random.u8(..8) == 0 });
+            let holders = holders.collect();
+            let wanted = Wanted { width: 6, exact: random.bool() };
+            let chunk = Chunk { id, codec: Codec::Mojette, layout, len: 1 };
+            let mut situation = Situation { chunk, wanted: Some(wanted), holders };
+            let writable = |server| up.contains(&server);
+            let ground = Ground { map: &map, group: 0, writable: &writable, awaited: &|_| false, may_delete: true };
+            let (before, steps) = (situation.tolerance(), situation.steps(ground));
+            assert!(steps.len() < MAX_STEPS, "seed {seed} goes round in circles: {steps:?}");
+            for step in steps {
+                if let Step::Move { to, from: Holder { index, .. } } | Step::Rebuild { to, index } = step {
+                    assert!(situation.can_take(ground, to, index), "seed {seed}: {step:?}");
+                }
+                situation.apply(step);
+                assert!(situation.tolerance() >= before.min(2), "seed {seed}: {step:?} lost protection");
+            }
+            if down.is_empty() && before >= 0 && map.groups[0].row.len() > 7 {
+                assert_eq!(situation.missing().count(), 0, "seed {seed}: {situation:?}");
+            }
+        }
+    }
+}

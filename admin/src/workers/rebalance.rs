@@ -1,0 +1,108 @@
+//! Moving shards to where the map wants them, and letting go of the servers that they have left.
+
+use std::collections::BTreeSet;
+
+use async_trait::async_trait;
+use futures_util::future::join_all;
+use tomos_chunkstore::map::{Map, Role};
+
+use super::runner::{Job, Outcome, Run};
+use super::{Context, JobError, collect, mend, repair};
+use crate::status::{JobKind, Severity};
+
+/// Uploads that land meanwhile can leave a little more to move, so a run goes round again, this often at most.
+const MAX_PASSES: usize = 4;
+
+pub(super) struct Rebalance;
+
+/// Whether a server that is up still waits to be let go of.
+fn has_leavers(context: &Context, map: &Map) -> bool {
+    let draining = map.members.iter().filter(|member| member.role == Role::Draining).map(|member| member.id);
+    let mut leavers = map.groups.iter().flat_map(|group| &group.former).copied().chain(draining);
+    leavers.any(|server| context.store.cluster().is_up(server))
+}
+
+#[async_trait]
+impl Job for Rebalance {
+    fn kind(&self) -> JobKind {
+        JobKind::Rebalance
+    }
+
+    async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
+        Ok(context.may_delete() && (context.tally().misplaced > 0 || has_leavers(context, &context.store.map())))
+    }
+
+    async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
+        let context = &*run.context;
+        context.require_authority()?;
+        let mut tally =
+            if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
+        for _ in 0..MAX_PASSES {
+            run.expect(tally.misplaced + tally.repairable);
+            collect::sweep_garbage(run).await?;
+            let groups =
+                context.groups_with(|tally| tally.misplaced + tally.repairable).into_iter().map(|(_, group)| group);
+            mend::groups(run, groups.collect(), false, &|_, steps| !steps.is_empty()).await?;
+            release(run).await?;
+            tally = context.recount(false).await?;
+            if tally.misplaced == 0 && !has_leavers(context, &context.store.map()) {
+                break;
+            }
+        }
+        // What was moved away is garbage where it was.
+        if run.progress().1 > 0 {
+            collect::compact(run, false).await;
+        }
+        let map = context.store.map();
+        let draining = map.members.iter().filter(|member| member.role == Role::Draining).map(|member| member.id);
+        let leavers: BTreeSet<_> = map.groups.iter().flat_map(|group| &group.former).copied().chain(draining).collect();
+        let short = run.request.is_some() && tally.degraded + tally.lost > 0;
+        let message = match (tally.misplaced, leavers.first()) {
+            (0, None) if short => return Ok(repair::verdict(run, &tally)),
+            (0, None) => "every shard is where it belongs".into(),
+            (0, Some(server)) if !context.store.cluster().is_up(*server) => {
+                format!("server {server} is down, so what it holds cannot be checked; bring it back or remove it")
+            }
+            (0, Some(server)) => format!("server {server} still holds shards that have nowhere to go{}", run.cause()),
+            (left, _) => format!("{left} chunks still have shards to move{}", run.cause()),
+        };
+        Ok(Outcome { complete: tally.misplaced == 0 && leavers.is_empty(), message })
+    }
+}
+
+/// Takes out of each group the former servers that say, under this very map, that they hold nothing of it.
+async fn release(run: &Run) -> Result<(), JobError> {
+    let (store, map) = (&run.context.store, run.context.store.map());
+    let mut empty = Vec::new();
+    for (at, group) in map.groups.iter().enumerate() {
+        let reachable: Vec<_> = group.former.iter().copied().filter(|&server| store.cluster().is_up(server)).collect();
+        let lists =
+            join_all(reachable.iter().map(|&server| store.cluster().list(&map, server, map.positions(at)))).await;
+        let answers = reachable.into_iter().zip(lists);
+        empty.extend(answers.filter(|(_, list)| list.as_ref().is_ok_and(|it| it.0.is_empty())).map(|it| (at, it.0)));
+    }
+    if let Err(error) = store.maintain_journal(false).await {
+        run.note_failure(&error);
+    }
+    let edit = |now: &mut Map| {
+        empty.iter().for_each(|&(at, server)| now.groups[at].former.retain(|&former| former != server));
+        for member in now.members.iter_mut().filter(|member| member.role == Role::Draining) {
+            let in_journal = store.embedded.as_ref().is_some_and(|embedded| embedded.uses(member.drive));
+            if !in_journal && !now.groups.iter().any(|group| group.servers().any(|server| server == member.id)) {
+                member.role = Role::Drained;
+            }
+        }
+    };
+    let changed = store.change(|now, _, _| {
+        if now.epoch == map.epoch {
+            edit(now);
+        }
+        Ok(())
+    });
+    changed.await?;
+    let drained = |id| store.map().member(id).is_some_and(|now| now.role == Role::Drained);
+    for member in map.members.iter().filter(|member| member.role == Role::Draining && drained(member.id)) {
+        store.events.record(Severity::Info, format!("Server {} is drained, and can be removed", member.id));
+    }
+    Ok(())
+}

@@ -1,0 +1,134 @@
+//! The one loop that runs every job: it waits for a request or for work, shows progress, and records the outcome.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+
+use super::board::Request;
+use super::{Context, JobError};
+use crate::status::{JobKind, JobOutcome, Severity};
+use crate::store::unix_now;
+
+/// After a run that left work undone, the job rests this long, then twice as long, up to the longest.
+const FIRST_REST: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(60);
+const OUTCOME_KEPT: Duration = Duration::from_secs(2);
+
+/// How a run ended.
+pub(super) struct Outcome {
+    pub(super) complete: bool,
+    pub(super) message: String,
+}
+
+#[async_trait]
+pub(super) trait Job: Send {
+    fn kind(&self) -> JobKind;
+    /// Whether there is work to do without being asked.
+    async fn is_due(&mut self, context: &Context) -> Result<bool, JobError>;
+    async fn run(&mut self, run: &Run) -> Result<Outcome, JobError>;
+}
+
+/// One run of a job.
+pub(super) struct Run {
+    pub(super) context: Arc<Context>,
+    /// What an operator asked for, if one did.
+    pub(super) request: Option<Request>,
+    kind: JobKind,
+    started: Instant,
+    last_failure: Mutex<Option<String>>,
+}
+
+impl Run {
+    pub(super) fn new(context: Arc<Context>, kind: JobKind, request: Option<Request>) -> Run {
+        Run { context, request, kind, started: Instant::now(), last_failure: Mutex::default() }
+    }
+
+    /// Says how much is still to do.
+    pub(super) fn expect(&self, left: u64) {
+        let mut board = self.context.board.lock();
+        let job = board.job(self.kind);
+        job.total = job.done + left;
+    }
+
+    pub(super) fn advance(&self, done: u64, bytes: u64) {
+        let (mut board, seconds) = (self.context.board.lock(), self.started.elapsed().as_secs_f64().max(0.001));
+        let job = board.job(self.kind);
+        (job.done, job.bytes) = (job.done + done, job.bytes + bytes);
+        job.total = job.total.max(job.done);
+        job.bytes_per_second = (job.bytes as f64 / seconds) as u64;
+        job.seconds_left = (job.done > 0).then(|| ((job.total - job.done) as f64 * seconds / job.done as f64) as u64);
+    }
+
+    /// The work done and the bytes moved so far.
+    pub(super) fn progress(&self) -> (u64, u64) {
+        let mut board = self.context.board.lock();
+        let job = board.job(self.kind);
+        (job.done, job.bytes)
+    }
+
+    pub(super) fn note_failure(&self, failure: &dyn std::fmt::Display) {
+        *self.last_failure.lock() = Some(failure.to_string());
+    }
+
+    /// The last thing that went wrong, as the end of a sentence.
+    pub(super) fn cause(&self) -> String {
+        self.last_failure.lock().as_ref().map(|failure| format!(" (last failure: {failure})")).unwrap_or_default()
+    }
+
+    /// Lets repair go first, since only it makes data safer.
+    pub(super) async fn give_way(&self) {
+        if matches!(self.kind, JobKind::Rebalance | JobKind::Protect) {
+            drop(self.context.repairing.read().await);
+        }
+    }
+}
+
+/// Runs a job whenever it is asked for or due, until this future is dropped.
+pub(super) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
+    let (mut ticks, mut rest, mut rest_until) = (context.ticks.subscribe(), FIRST_REST, Instant::now());
+    while ticks.changed().await.is_ok() {
+        let (kind, finished) = (job.kind(), context.board.lock().job(job.kind()).finished_ticket);
+        let request = ticks.borrow_and_update().0.get(&kind).copied().filter(|request| request.ticket > finished);
+        if request.is_none() && (Instant::now() < rest_until || !job.is_due(&context).await.unwrap_or(false)) {
+            continue;
+        }
+        let complete = run_once(&context, &mut *job, request).await;
+        rest = if complete { FIRST_REST } else { (rest * 2).min(LONGEST_REST) };
+        // Whoever waits for a ticket has time to read its outcome before another run replaces it.
+        rest_until = Instant::now() + rest + if request.is_some() { OUTCOME_KEPT } else { Duration::ZERO };
+    }
+}
+
+/// Runs a job, and says whether it left nothing undone.
+pub(super) async fn run_once(context: &Arc<Context>, job: &mut dyn Job, request: Option<Request>) -> bool {
+    let run = Run::new(context.clone(), job.kind(), request);
+    {
+        let mut board = context.board.lock();
+        let status = board.job(run.kind);
+        (status.running, status.done, status.total, status.bytes, status.bytes_per_second) = (true, 0, 0, 0, 0);
+    }
+    let outcome = loop {
+        match job.run(&run).await {
+            Err(JobError::MapChanged) if context.store.blobs.refresh_map().await.is_ok() => {}
+            outcome => break outcome.unwrap_or_else(|error| Outcome { complete: false, message: error.to_string() }),
+        }
+    };
+    let Outcome { complete, message } = outcome;
+    let mut board = context.board.lock();
+    let status = board.job(run.kind);
+    let repeated = status.last.as_ref().is_some_and(|last| last.message == message);
+    // Collection and expiry come round all the time, and would crowd out what matters.
+    let routine =
+        complete && request.is_none() && (status.done == 0 || matches!(run.kind, JobKind::Gc | JobKind::Lifecycle));
+    if !routine && (request.is_some() || !repeated) {
+        let severity = if complete { Severity::Info } else { Severity::Warning };
+        context.store.events.record(severity, format!("{:?}: {message}", run.kind));
+    }
+    (status.running, status.seconds_left) = (false, None);
+    status.finished_ticket = request.map_or(status.finished_ticket, |request| request.ticket);
+    status.last = Some(JobOutcome { complete, message, at: unix_now() });
+    context.wake.notify_one();
+    complete
+}

@@ -1,0 +1,147 @@
+//! Reading a group: what its servers hold, page by page, beside what the catalog says of it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tomos_chunkstore::map::Map;
+use tomos_chunkstore::{BlobId, Chunk, ChunkId, Failure, Held, MAX_BATCH, ServerId};
+use tomos_codec::Layout;
+use tomos_gateway::blobs::{Fate, Standing};
+
+use super::plan::{Holder, Situation};
+use super::{Context, JobError};
+use crate::store::Policy;
+
+/// What a chunk on the drives is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// Reads use it. If its blob is to be rewritten, with which layout.
+    Live { rewrite: Option<Layout> },
+    /// Its blob is dead, and within its grace period.
+    Dead,
+    /// It may yet be committed.
+    Undecided,
+    /// The catalog says that nothing will ever read it.
+    Garbage,
+}
+
+/// A shard that does not fit its chunk's record is of no more use than a damaged one.
+fn holder(chunk: &Chunk, server: ServerId, held: Held) -> Holder {
+    let fits = (held.shard.chunk.codec, held.shard.chunk.len) == (chunk.codec, chunk.len);
+    Holder { server, index: held.shard.index, damaged: held.damaged || !fits }
+}
+
+/// A walk through one group under one map.
+pub(super) struct Survey<'a> {
+    context: &'a Context,
+    pub(super) map: Arc<Map>,
+    pub(super) group: usize,
+    policy: Arc<Policy>,
+    next: Option<u64>,
+    /// The servers that have not answered. Nothing is concluded of what they hold.
+    pub(super) silent: BTreeSet<ServerId>,
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn new(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
+        let silent = map.groups[group].servers().filter(|&server| !context.store.cluster().is_up(server)).collect();
+        Survey {
+            context,
+            next: Some(*map.positions(group).start()),
+            map,
+            group,
+            policy: context.store.policy(),
+            silent,
+        }
+    }
+
+    /// The next chunks, in order; `None` at the end.
+    pub(super) async fn page(&mut self) -> Result<Option<Vec<(Situation, Verdict)>>, JobError> {
+        let Some(from) = self.next else { return Ok(None) };
+        let (cluster, positions) = (self.context.store.cluster(), from..=*self.map.positions(self.group).end());
+        let servers: Vec<_> = self.map.groups[self.group].servers().filter(|it| !self.silent.contains(it)).collect();
+        let lists = join_all(servers.iter().map(|&server| cluster.list(&self.map, server, positions.clone()))).await;
+        // The page ends where the first server's does, so that every chunk in it has been asked of all.
+        self.next = lists.iter().filter_map(|list| list.as_ref().ok()?.1).min();
+        let mut chunks = BTreeMap::<(u64, ChunkId), Vec<(ServerId, Held)>>::new();
+        for (server, list) in servers.into_iter().zip(lists) {
+            match list {
+                Ok((shards, _)) => {
+                    for held in shards {
+                        let (id, position) = (held.shard.chunk.id, held.shard.chunk.id.position());
+                        if self.next.is_none_or(|next| position < next) {
+                            chunks.entry((position, id)).or_default().push((server, held));
+                        }
+                    }
+                }
+                Err(Failure::Stale) => return Err(JobError::MapChanged),
+                Err(_) => drop(self.silent.insert(server)),
+            }
+        }
+        let blobs: BTreeSet<_> = chunks.keys().map(|(_, id)| id.blob).collect();
+        let fates = self.context.store.blobs.fates(&Vec::from_iter(blobs)).await?;
+        self.close_unknown_leases(&fates).await?;
+        let mut page: Vec<_> = chunks.iter().map(|((_, id), shards)| self.judge(&fates[&id.blob], shards)).collect();
+        self.ask_again(&mut page).await;
+        Ok(Some(page))
+    }
+
+    /// A chunk that was being written or moved while the servers were listed seems short of shards. Those that had none
+    /// of it are asked again, now that it is known to be committed.
+    async fn ask_again(&self, page: &mut [(Situation, Verdict)]) {
+        let short: Vec<_> = (0..page.len()).filter(|&at| page[at].0.missing().next().is_some()).collect();
+        for server in self.map.groups[self.group].servers().filter(|server| !self.silent.contains(server)) {
+            let lacks = |at: &usize| page[*at].0.holders.iter().all(|holder| holder.server != server);
+            for batch in short.iter().copied().filter(lacks).collect::<Vec<_>>().chunks(MAX_BATCH) {
+                let chunks = batch.iter().map(|&at| page[at].0.chunk.id).collect();
+                let found = self.context.store.cluster().stat(&self.map, server, chunks).await.unwrap_or_default();
+                for (&at, held) in batch.iter().zip(found) {
+                    let situation = &mut page[at].0;
+                    situation.holders.extend(held.map(|held| holder(&situation.chunk, server, held)));
+                }
+            }
+        }
+    }
+
+    /// A catalog from a backup knows nothing of later leases. Once an operator has confirmed it, they are closed, and
+    /// the next count finds their shards to be garbage.
+    async fn close_unknown_leases(&self, fates: &HashMap<BlobId, Fate>) -> Result<(), JobError> {
+        let store = &self.context.store;
+        if store.authority.lock().is_some_and(|authority| authority.incarnation > 0) {
+            let unknown = fates.iter().filter(|(_, fate)| matches!(fate, Fate::Unknown)).map(|(blob, _)| blob.lease);
+            store.blobs.close_leases(&Vec::from_iter(unknown.collect::<BTreeSet<_>>())).await?;
+        }
+        Ok(())
+    }
+
+    fn judge(&self, fate: &Fate, shards: &[(ServerId, Held)]) -> (Situation, Verdict) {
+        let (mut chunk, mut wanted) = (shards[0].1.shard.chunk, None);
+        let verdict = match fate {
+            Fate::Abandoned => Verdict::Garbage,
+            Fate::Uncommitted | Fate::Unknown => Verdict::Undecided,
+            Fate::Recorded(record) => match record.standing(chunk.id) {
+                Standing::Current(recorded) => {
+                    chunk = recorded;
+                    wanted = Some(self.policy.wanted(record.bucket, &chunk, self.map.groups[self.group].row.len()));
+                    Verdict::Live { rewrite: self.policy.rewrite(record, &chunk) }
+                }
+                Standing::Dead => Verdict::Dead,
+                Standing::Pending => Verdict::Undecided,
+                Standing::Superseded => Verdict::Garbage,
+            },
+        };
+        let holders = shards.iter().map(|&(server, held)| holder(&chunk, server, held)).collect();
+        (Situation { chunk, wanted, holders }, verdict)
+    }
+
+    /// Whether a server answered and takes shards.
+    pub(super) fn is_writable(&self, server: ServerId) -> bool {
+        !self.silent.contains(&server) && self.context.store.cluster().is_writable(server)
+    }
+
+    /// Whether a blob with a chunk here could be written with this layout now.
+    pub(super) fn has_room_for(&self, layout: Layout) -> bool {
+        self.map.groups[self.group].row.iter().filter(|&&server| self.is_writable(server)).count() >= layout.width()
+    }
+}

@@ -1,0 +1,120 @@
+//! What a count of shards found, for one group or for all.
+
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::{BlobId, ServerId};
+use tomos_codec::Layout;
+
+use super::plan::{Ground, Situation, Step};
+use super::survey::{Survey, Verdict};
+use super::{Context, JobError};
+
+/// The most blobs whose objects are named as being at risk.
+const MAX_AT_RISK: usize = 1000;
+
+/// Counts of chunks, and the weakest protection among them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub(crate) chunks: u64,
+    pub(crate) degraded: u64,
+    pub(crate) lost: u64,
+    pub(crate) misplaced: u64,
+    /// Those of the degraded for which a shard can be rebuilt now.
+    pub(crate) repairable: u64,
+    /// Those whose blob is to be rewritten, and of these, for how many that can be done now.
+    pub(crate) outdated: u64,
+    pub(crate) rewritable: u64,
+    pub(crate) undecided: u64,
+    pub(crate) garbage_bytes: u64,
+    /// The servers, and the zones, that the weakest chunk may lose.
+    pub(crate) tolerance: Option<i32>,
+    pub(crate) zone_tolerance: Option<u32>,
+    pub(crate) widest: Option<Layout>,
+    /// Some of the blobs with a degraded or lost chunk; the flag marks the lost, which come first.
+    pub(crate) at_risk: Vec<(BlobId, bool)>,
+}
+
+fn least<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
+    one.into_iter().chain(other).min()
+}
+
+impl Tally {
+    /// Counts a group.
+    pub(super) async fn of(context: &Context, mut survey: Survey<'_>) -> Result<(Tally, bool), JobError> {
+        let mut tally = Tally::default();
+        while let Some(page) = survey.page().await? {
+            let (writable, awaited) = (|server| survey.is_writable(server), |server| context.is_awaited(server));
+            let may_delete = context.may_delete();
+            let ground =
+                Ground { map: &survey.map, group: survey.group, writable: &writable, awaited: &awaited, may_delete };
+            for (situation, verdict) in &page {
+                tally.count(situation, *verdict, ground, &survey);
+            }
+            tally.trim(MAX_AT_RISK / 8);
+            tokio::task::yield_now().await;
+        }
+        let all_answered = survey.silent.iter().all(|&server| !context.store.cluster().is_up(server));
+        Ok((tally, all_answered))
+    }
+
+    fn count(&mut self, situation: &Situation, verdict: Verdict, ground: Ground, survey: &Survey) {
+        let chunk = situation.chunk;
+        if verdict == Verdict::Garbage {
+            let bytes = situation.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
+            self.garbage_bytes += bytes.sum::<u64>();
+            return;
+        }
+        let steps = situation.steps(ground);
+        self.misplaced += u64::from(steps.iter().any(|step| !matches!(step, Step::Rebuild { .. })));
+        self.undecided += u64::from(verdict == Verdict::Undecided);
+        let (Verdict::Live { rewrite }, Some(wanted)) = (verdict, situation.wanted) else { return };
+        let (k, tolerance) = (chunk.layout.k(), situation.tolerance());
+        self.chunks += 1;
+        if situation.missing().next().is_some() {
+            *if tolerance < 0 { &mut self.lost } else { &mut self.degraded } += 1;
+            self.at_risk.push((chunk.id.blob, tolerance < 0));
+        }
+        self.repairable += u64::from(steps.iter().any(|step| matches!(step, Step::Rebuild { .. })));
+        self.outdated += u64::from(rewrite.is_some());
+        self.rewritable += u64::from(tolerance >= 0 && rewrite.is_some_and(|layout| survey.has_room_for(layout)));
+        let servers: Vec<ServerId> = situation.intact().iter().map(|holder| holder.server).collect();
+        self.tolerance = least(self.tolerance, Some(tolerance));
+        if self.zone_tolerance != Some(0) {
+            self.zone_tolerance = least(self.zone_tolerance, Some(ground.map.zones_tolerated(&servers, k) as u32));
+        }
+        self.widest = self.widest.into_iter().chain(Layout::new(k, wanted.width - k).ok()).max_by_key(|it| it.width());
+    }
+
+    /// Counts chunks of which no shard at all could be found.
+    pub(super) fn add_vanished(&mut self, blob: BlobId) {
+        self.lost += 1;
+        self.tolerance = least(self.tolerance, Some(-1));
+        if self.at_risk.len() < MAX_AT_RISK {
+            self.at_risk.push((blob, true));
+        }
+    }
+
+    pub(super) fn add(&mut self, other: &Tally) {
+        self.chunks += other.chunks;
+        self.degraded += other.degraded;
+        self.lost += other.lost;
+        self.misplaced += other.misplaced;
+        self.repairable += other.repairable;
+        self.outdated += other.outdated;
+        self.rewritable += other.rewritable;
+        self.undecided += other.undecided;
+        self.garbage_bytes += other.garbage_bytes;
+        self.tolerance = least(self.tolerance, other.tolerance);
+        self.zone_tolerance = least(self.zone_tolerance, other.zone_tolerance);
+        self.widest = self.widest.into_iter().chain(other.widest).max_by_key(|layout| layout.width());
+        if !other.at_risk.is_empty() {
+            self.at_risk.extend(&other.at_risk);
+            self.trim(MAX_AT_RISK);
+        }
+    }
+
+    fn trim(&mut self, most: usize) {
+        self.at_risk.sort_by_key(|&(blob, lost)| (!lost, blob));
+        self.at_risk.dedup();
+        self.at_risk.truncate(most);
+    }
+}
