@@ -52,6 +52,10 @@ impl Tool {
         Tool::new(program).env("PYTHONDONTWRITEBYTECODE", "1")
     }
 
+    pub fn program(&self) -> &Path {
+        &self.program
+    }
+
     pub fn arg(self, arg: impl AsRef<OsStr>) -> Tool {
         self.args([arg])
     }

@@ -1,3 +1,84 @@
 //! The admin listener: the JSON API, the dashboard, metrics and health checks.
 
+mod access;
+mod audit;
+mod auth;
+mod buckets;
+mod catalog;
+mod dashboard;
+mod description;
+mod error;
+mod extract;
+mod health;
+mod jobs;
+mod metrics;
+mod paging;
+mod relay;
+mod servers;
 pub(crate) mod shapes;
+mod traffic;
+
+use std::sync::Arc;
+
+use axum::{Extension, Router, middleware};
+use http::{HeaderName, HeaderValue, StatusCode};
+use tower_http::set_header::SetResponseHeaderLayer;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::node::Node;
+use error::ApiError;
+
+/// Headers of every reply that does not set its own.
+const SAFE_DEFAULTS: [(&str, &str); 7] = [
+    ("cache-control", "no-store"),
+    ("content-security-policy", "default-src 'none'; frame-ancestors 'none'; sandbox allow-downloads"),
+    ("cross-origin-opener-policy", "same-origin"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+    ("x-frame-options", "DENY"),
+];
+
+/// What the handlers share.
+struct Api {
+    node: Arc<Node>,
+    gate: auth::Gate,
+    traffic: Arc<traffic::History>,
+}
+
+type Shared = axum::extract::State<Arc<Api>>;
+type Routes = OpenApiRouter<Arc<Api>>;
+
+/// Everything that the admin listener serves. Each request must carry `ConnectInfo<SocketAddr>`.
+pub(crate) fn router(node: Arc<Node>) -> Router {
+    let api = Arc::new(Api { gate: auth::Gate::new(&node), traffic: traffic::History::record(&node), node });
+    let guarded = Routes::default()
+        .merge(health::routes())
+        .merge(jobs::routes())
+        .merge(servers::routes())
+        .merge(buckets::routes())
+        .merge(relay::routes())
+        .merge(access::routes())
+        .merge(catalog::routes())
+        .routes(routes!(traffic::traffic))
+        .routes(routes!(metrics::metrics))
+        .routes(routes!(description::openapi))
+        .route_layer(middleware::from_fn_with_state(api.clone(), audit::record))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::require_administrator));
+    let (router, paths) = guarded.merge(auth::routes()).merge(health::probes()).split_for_parts();
+    let router = router
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method; see the Allow header")
+        })
+        .layer(middleware::from_fn(auth::refuse_other_sites))
+        .fallback(dashboard::file)
+        .layer(Extension(Arc::new(description::complete(paths))));
+    let with_default = |router: Router<_>, (name, value)| {
+        router.layer(SetResponseHeaderLayer::if_not_present(
+            HeaderName::from_static(name),
+            HeaderValue::from_static(value),
+        ))
+    };
+    SAFE_DEFAULTS.into_iter().fold(router, with_default).with_state(api)
+}

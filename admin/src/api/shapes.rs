@@ -3,7 +3,19 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::status::{ChunkPicture, JobKind};
+use crate::status::JobKind;
+
+/// The job's name in paths and in messages.
+pub(crate) fn job_name(kind: JobKind) -> &'static str {
+    match kind {
+        JobKind::Repair => "repair",
+        JobKind::Scrub => "scrub",
+        JobKind::Gc => "gc",
+        JobKind::Rebalance => "rebalance",
+        JobKind::Protect => "protect",
+        JobKind::Lifecycle => "lifecycle",
+    }
+}
 
 /// The body of every reply that is not a success.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -75,16 +87,6 @@ pub(crate) struct Protect {
     pub codec: Option<String>,
     #[schema(example = "4+2")]
     pub layout: Option<String>,
-}
-
-/// Some of an object's chunks, with the place and state of each shard.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub(crate) struct Inspection {
-    /// How many chunks the whole object has.
-    pub total: u64,
-    pub items: Vec<ChunkPicture>,
-    /// Pass this as `after` to get the next page. It is null on the last page.
-    pub next: Option<String>,
 }
 
 /// A user to add.

@@ -3,12 +3,13 @@
 use http::Method;
 use serde_json::json;
 
-use super::client::{ClientArgs, escaped};
+use super::client::ClientArgs;
 use super::confirm::Confirmation;
 use super::output::inert;
 use super::table::{Cell, table};
 use super::units::moment;
 use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User};
+use crate::outbound::escaped;
 
 #[derive(clap::Args)]
 pub(super) struct UserArgs {

@@ -4,13 +4,14 @@ use console::Style;
 use http::Method;
 use tomos_codec::{Codec, Layout};
 
-use super::client::{ClientArgs, escaped};
-use super::job::Wait;
+use super::client::ClientArgs;
+use super::job::{self, Wait};
 use super::output::inert;
 use super::table::{Cell, table};
 use super::units::{bytes, count, moment};
-use crate::api::shapes::{Bucket, Protect, Protection};
-use crate::status::{ChunkPicture, ShardState};
+use crate::api::shapes::{Bucket, Protect, Protection, StartJob};
+use crate::outbound::escaped;
+use crate::status::{ChunkPicture, JobKind, ShardState};
 
 #[derive(clap::Args)]
 pub(super) struct BucketArgs {
@@ -73,7 +74,11 @@ pub(super) async fn run(args: BucketArgs) -> anyhow::Result<()> {
         BucketAction::List => output.show(&client.list("buckets").await?, |buckets| overview(buckets)),
         BucketAction::Protect { name, codec, layout, wait } => {
             let path = format!("buckets/{}/protection", escaped(&name));
-            if codec.is_none() && layout.is_none() && !wait.wanted() {
+            if codec.is_none() && layout.is_none() {
+                if wait.wanted() {
+                    let ticket = job::start(&client, JobKind::Protect, &StartJob::default()).await?;
+                    return wait.follow(&client, output, ticket).await;
+                }
                 let now: Protection = client.get(&path).await?;
                 let source = if now.inherited { "the store's default" } else { "set for this bucket" };
                 return output.say(&now, &format!("{name}: {} {} ({source})", now.layout, now.codec));

@@ -16,8 +16,7 @@ use tokio::time::timeout;
 
 use super::output::{Output, inert};
 use crate::api::shapes::{Failure, Page};
-pub(super) use crate::outbound::escaped;
-use crate::outbound::{self, HttpClient};
+use crate::outbound::{self, HttpClient, escaped};
 
 /// How long the server may stay silent.
 pub(super) const REPLY_WAIT: Duration = Duration::from_secs(120);

@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use super::client::{Client, ClientArgs, Refusal};
 use super::output::Output;
 use super::progress::Progress;
-use crate::api::shapes::{StartJob, Ticket};
+use crate::api::shapes::{StartJob, Ticket, job_name};
 use crate::status::{JobKind, JobStatus};
 
 /// Polls start quickly, so that a short job is not kept waiting, and slow down to the second figure.
@@ -44,21 +44,9 @@ pub(super) struct GcArgs {
     job: JobArgs,
 }
 
-/// The job's name in paths and in messages.
-pub(super) fn name(kind: JobKind) -> &'static str {
-    match kind {
-        JobKind::Repair => "repair",
-        JobKind::Scrub => "scrub",
-        JobKind::Gc => "gc",
-        JobKind::Rebalance => "rebalance",
-        JobKind::Protect => "protect",
-        JobKind::Lifecycle => "lifecycle",
-    }
-}
-
 /// Asks for a run of the job.
 pub(super) async fn start(client: &Client, kind: JobKind, options: &StartJob) -> anyhow::Result<Ticket> {
-    client.call(Method::POST, &format!("jobs/{}", name(kind)), options).await
+    client.call(Method::POST, &format!("jobs/{}", job_name(kind)), options).await
 }
 
 /// Runs a job that takes no options.
@@ -86,7 +74,7 @@ impl Wait {
 
     /// Prints the ticket or, under `--wait`, the verdict of the run that serves it.
     pub(super) async fn follow(&self, client: &Client, output: Output, ticket: Ticket) -> anyhow::Result<()> {
-        let name = name(ticket.job);
+        let name = job_name(ticket.job);
         if !self.wait {
             return output
                 .say(&ticket, &format!("Started {name} in the background. `tomos status` shows its progress."));
@@ -102,7 +90,7 @@ impl Wait {
 
 /// The last run's own words, as an error if it left work undone.
 pub(super) fn verdict(job: &JobStatus) -> anyhow::Result<&str> {
-    let name = name(job.kind);
+    let name = job_name(job.kind);
     let outcome = job.last.as_ref().with_context(|| format!("{name} ended with no result; see `tomos status`"))?;
     ensure!(outcome.complete, "{name} left work undone: {}", super::output::inert(&outcome.message));
     Ok(&outcome.message)
@@ -110,7 +98,7 @@ pub(super) fn verdict(job: &JobStatus) -> anyhow::Result<&str> {
 
 /// Shows progress until a whole run has followed the ticket.
 pub(super) async fn served(client: &Client, ticket: Ticket) -> anyhow::Result<JobStatus> {
-    let name = name(ticket.job);
+    let name = job_name(ticket.job);
     let mut progress = Progress::new(name);
     let (mut pause, mut last_answer) = (FIRST_POLL, Instant::now());
     loop {

@@ -3,6 +3,7 @@
 mod access;
 mod bench;
 mod bucket;
+mod catalog;
 mod client;
 mod confirm;
 mod job;
@@ -90,6 +91,8 @@ Examples:
     Key(access::KeyArgs),
     /// Create and list named keys for server-side encryption
     Kms(access::KmsArgs),
+    /// Export the catalog to a file, or import one
+    Catalog(catalog::CatalogArgs),
     /// Measure speed
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -119,6 +122,7 @@ impl Cli {
             Command::Key(args) => access::key(args).await,
             Command::Kms(args) => access::kms(args).await,
             Command::Bench(bench) => bench.run().await,
+            Command::Catalog(args) => catalog::run(args).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "tomos", &mut script);

@@ -6,12 +6,13 @@ use anyhow::Context;
 use console::Style;
 use http::Method;
 
-use super::client::{ClientArgs, escaped};
+use super::client::ClientArgs;
 use super::confirm::Confirmation;
 use super::job::{self, Wait};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
+use crate::outbound::escaped;
 use crate::status::{JobKind, ServerState, ServerStatus};
 
 #[derive(clap::Args)]

@@ -6,7 +6,8 @@ use super::client::ClientArgs;
 use super::output::inert;
 use super::table::{Cell, table};
 use super::units::{bytes, count, moment, plural};
-use super::{job, progress, server};
+use super::{progress, server};
+use crate::api::shapes::job_name;
 use crate::status::{Event, Health, JobStatus, ObjectAtRisk, Severity, Status};
 
 /// Prints the state of the store. Bad health is a result, not a failure of the command.
@@ -61,7 +62,7 @@ fn jobs(jobs: &[JobStatus]) -> String {
             None => return None,
         };
         let ended = job.last.as_ref().map_or_else(|| "-".to_owned(), |last| moment(last.at));
-        Some([Cell::text(job::name(job.kind)), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
+        Some([Cell::text(job_name(job.kind)), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
     });
     table(["JOB", "STATE", "LAST ENDED", "DETAIL"], rows, "")
 }

@@ -1,0 +1,130 @@
+//! Users, their access keys, and the named keys for server-side encryption.
+
+use axum::extract::State;
+use axum::response::IntoResponse;
+use http::StatusCode;
+use serde::Deserialize;
+use tomos_chunkstore::Secret;
+use tomos_gateway::identity::{self, AccessKey, NewKey, ROOT_USER};
+use utoipa::IntoParams;
+use utoipa_axum::routes;
+
+use super::audit::Action;
+use super::error::{ApiError, ApiResult};
+use super::extract::{Json, Path, Query};
+use super::paging::Paging;
+use super::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, Page, User};
+use super::{Routes, Shared};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Owner {
+    /// Only this user's keys.
+    user: Option<String>,
+}
+
+impl From<identity::User> for User {
+    fn from(user: identity::User) -> Self {
+        User { name: user.name, email: user.email, admin: user.admin }
+    }
+}
+
+impl From<AccessKey> for Key {
+    fn from(AccessKey { id, user, buckets, read_only, created, .. }: AccessKey) -> Self {
+        Key { access_key: id, user, buckets, read_only, created: created.0 / 1000 }
+    }
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::default()
+        .routes(routes!(list_users, add_user))
+        .routes(routes!(remove_user))
+        .routes(routes!(list_keys, create_key))
+        .routes(routes!(revoke_key))
+        .routes(routes!(list_kms_keys, create_kms_key))
+}
+
+/// List the users
+#[utoipa::path(get, path = "/api/v1/users", tag = "Access", params(Paging),
+    responses((status = 200, description = "In order of name, with root among them", body = Page<User>)))]
+async fn list_users(State(api): Shared, Query(paging): Query<Paging>) -> ApiResult<Json<Page<User>>> {
+    let mut users = api.node.identity.users(paging.after(), paging.lookahead()).await?;
+    if paging.after() < Some(ROOT_USER) {
+        users.extend(api.node.identity.user(ROOT_USER).await?);
+        users.sort_by(|a, b| a.name.cmp(&b.name));
+    }
+    Ok(Json(paging.by_name(users.into_iter().map(User::from), |user| &user.name)))
+}
+
+/// Add a user
+#[utoipa::path(post, path = "/api/v1/users", tag = "Access", request_body = AddUser,
+    responses((status = 201, description = "The user, who has no key yet", body = User)))]
+async fn add_user(State(api): Shared, Json(new): Json<AddUser>) -> ApiResult<impl IntoResponse> {
+    let user = api.node.identity.add_user(&new.name, new.email, new.admin).await?;
+    let action = Action::event(format!("added {} {}", if user.admin { "administrator" } else { "user" }, user.name));
+    Ok((StatusCode::CREATED, action, Json(User::from(user))))
+}
+
+/// Remove a user who owns no bucket
+#[utoipa::path(delete, path = "/api/v1/users/{name}", tag = "Access", params(("name" = String, Path)),
+    responses((status = 204, description = "The user and its keys are gone")))]
+async fn remove_user(State(api): Shared, Path(name): Path<String>) -> ApiResult<impl IntoResponse> {
+    // Whoever took the name next would inherit them.
+    if name != ROOT_USER && api.node.objects.owns_buckets(&name).await? {
+        let advice = format!("user {name} still owns buckets; delete them first, or only revoke the user's keys");
+        return Err(ApiError::new(StatusCode::CONFLICT, advice));
+    }
+    api.node.identity.remove_user(&name).await?;
+    Ok((StatusCode::NO_CONTENT, Action::event(format!("removed user {name}")), ()))
+}
+
+/// List the access keys
+#[utoipa::path(get, path = "/api/v1/keys", tag = "Access", params(Owner, Paging),
+    responses((status = 200, description = "In order, without their secrets or the root key", body = Page<Key>)))]
+async fn list_keys(
+    State(api): Shared,
+    Query(owner): Query<Owner>,
+    Query(paging): Query<Paging>,
+) -> ApiResult<Json<Page<Key>>> {
+    let keys = api.node.identity.keys(owner.user.as_deref(), paging.after(), paging.lookahead()).await?;
+    Ok(Json(paging.by_name(keys.into_iter().map(Key::from), |key| &key.access_key)))
+}
+
+/// Create an access key
+#[utoipa::path(post, path = "/api/v1/keys", tag = "Access", request_body = CreateKey,
+    responses((status = 201, description = "The key, and its secret for the only time", body = CreatedKey)))]
+async fn create_key(State(api): Shared, Json(new): Json<CreateKey>) -> ApiResult<impl IntoResponse> {
+    let CreateKey { user, access_key, secret_key, buckets, read_only } = new;
+    if access_key.is_some() != secret_key.is_some() {
+        return Err(ApiError::invalid("give both access_key and secret_key, or neither"));
+    }
+    let pair = access_key.zip(secret_key.map(Secret::new));
+    let credential = api.node.identity.create_key(NewKey { user, pair, buckets, read_only }).await?;
+    let action = Action::event(format!("created key {} for {}", credential.key.id, credential.key.user));
+    let secret_key = String::from_utf8_lossy(credential.secret.expose()).into_owned();
+    Ok((StatusCode::CREATED, action, Json(CreatedKey { key: credential.key.into(), secret_key })))
+}
+
+/// Revoke an access key
+#[utoipa::path(delete, path = "/api/v1/keys/{access_key}", tag = "Access", params(("access_key" = String, Path)),
+    responses((status = 204, description = "No gateway accepts it, its sessions or its links any more")))]
+async fn revoke_key(State(api): Shared, Path(access_key): Path<String>) -> ApiResult<impl IntoResponse> {
+    api.node.identity.revoke_key(&access_key).await?;
+    Ok((StatusCode::NO_CONTENT, Action::event(format!("revoked key {access_key}")), ()))
+}
+
+/// List the keys for SSE-KMS
+#[utoipa::path(get, path = "/api/v1/kms-keys", tag = "Access", params(Paging),
+    responses((status = 200, description = "In order of name", body = Page<KmsKey>)))]
+async fn list_kms_keys(State(api): Shared, Query(paging): Query<Paging>) -> ApiResult<Json<Page<KmsKey>>> {
+    let keys = api.node.objects.kms_keys(paging.after(), paging.lookahead()).await?;
+    Ok(Json(paging.by_name(keys.into_iter().map(|key| KmsKey { name: key.name }), |key| &key.name)))
+}
+
+/// Create a key for SSE-KMS
+#[utoipa::path(post, path = "/api/v1/kms-keys", tag = "Access", request_body = KmsKey,
+    responses((status = 201, description = "It is sealed under the master key", body = KmsKey)))]
+async fn create_kms_key(State(api): Shared, Json(key): Json<KmsKey>) -> ApiResult<impl IntoResponse> {
+    api.node.objects.create_kms_key(&key.name).await?;
+    Ok((StatusCode::CREATED, Action::event(format!("created KMS key {}", key.name)), Json(key)))
+}

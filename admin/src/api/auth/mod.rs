@@ -1,0 +1,109 @@
+//! Who may use the admin listener: administrators, known by SigV4, HTTP Basic or the dashboard's cookie.
+
+mod login;
+mod origin;
+mod sessions;
+mod throttle;
+
+use std::net::SocketAddr;
+
+use axum::body::Body;
+use axum::extract::{ConnectInfo, Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::request::Parts;
+use http::{StatusCode, header};
+use tomos_chunkstore::Secret;
+use tomos_gateway::identity::{AccessKey, Credential, Identity};
+use tomos_gateway::s3::verify_signature;
+
+use super::Shared;
+use super::error::{ApiError, ApiResult};
+use super::extract::buffered;
+use crate::node::Node;
+use sessions::{Sessions, Token};
+use throttle::Throttle;
+
+pub(super) use login::routes;
+pub(super) use origin::refuse_other_sites;
+
+/// Checks credentials.
+pub(super) struct Gate {
+    identity: Identity,
+    sessions: Sessions,
+    throttle: Throttle,
+}
+
+fn stranger(message: impl ToString) -> ApiError {
+    ApiError::new(StatusCode::UNAUTHORIZED, message)
+}
+
+fn check_administrator(key: &AccessKey) -> ApiResult<()> {
+    let message = "only an administrator's key, with no limit to buckets or to reading, may do this";
+    if key.is_administrator() { Ok(()) } else { Err(ApiError::new(StatusCode::FORBIDDEN, message)) }
+}
+
+impl Gate {
+    pub(super) fn new(node: &Node) -> Self {
+        let sessions = Sessions::new(node.catalog.clone(), node.identity.clone());
+        Gate { identity: node.identity.clone(), sessions, throttle: Throttle::default() }
+    }
+
+    async fn check_secret(&self, peer: SocketAddr, access_key: &str, secret: Secret) -> ApiResult<Credential> {
+        let check = async {
+            let credential = self.identity.lookup(access_key).await?.filter(|credential| credential.secret == secret);
+            credential.ok_or_else(|| stranger("the access key or the secret key is wrong"))
+        };
+        self.throttle.attempt(peer.ip(), check).await
+    }
+
+    async fn check_basic(&self, peer: SocketAddr, encoded: &str) -> ApiResult<AccessKey> {
+        let pair = STANDARD.decode(encoded.trim()).ok().and_then(|pair| String::from_utf8(pair).ok());
+        let pair = pair.as_deref().and_then(|pair| pair.split_once(':'));
+        let (access_key, secret) = pair.ok_or_else(|| stranger("Basic credentials are KEY:SECRET, in base64"))?;
+        Ok(self.check_secret(peer, access_key, Secret::new(secret)).await?.key)
+    }
+
+    async fn check_signature(&self, peer: SocketAddr, parts: &Parts, body: &[u8]) -> ApiResult<AccessKey> {
+        let check = async {
+            let verdict = verify_signature(&self.identity, parts, body).await;
+            verdict.map_err(|error| if error.status().is_server_error() { error.into() } else { stranger(error) })
+        };
+        self.throttle.attempt(peer.ip(), check).await
+    }
+
+    async fn check_cookie(&self, parts: &Parts) -> ApiResult<AccessKey> {
+        let how = "give an administrator's key: use `curl -u KEY:SECRET`, sign with SigV4, or sign in to the dashboard";
+        let token = Token::of(&parts.headers).ok_or_else(|| stranger(how))?;
+        let key =
+            self.sessions.resolve(&token).await?.ok_or_else(|| stranger("the session has ended; sign in again"))?;
+        origin::require_dashboard_header(parts)?;
+        Ok(key)
+    }
+}
+
+/// Lets only administrators through, and leaves the caller's [`AccessKey`] in the request's extensions.
+pub(super) async fn require_administrator(
+    State(api): Shared,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    request: Request,
+    next: Next,
+) -> ApiResult<Response> {
+    let (mut parts, mut body) = request.into_parts();
+    let authorization = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let key = match authorization.and_then(|value| value.split_once(' ')) {
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => api.gate.check_basic(peer, encoded).await?,
+        Some(("AWS4-HMAC-SHA256", _)) => {
+            let bytes = buffered(body).await?;
+            let key = api.gate.check_signature(peer, &parts, &bytes).await?;
+            body = Body::from(bytes);
+            key
+        }
+        _ => api.gate.check_cookie(&parts).await?,
+    };
+    check_administrator(&key)?;
+    parts.extensions.insert(key);
+    Ok(next.run(Request::from_parts(parts, body)).await)
+}

@@ -1,0 +1,188 @@
+//! The dashboard's sessions. They are kept in the catalog, so that every gateway honours them and their end.
+//!
+//! An operator needs the dashboard most when the catalog is in trouble, so each gateway also remembers the sessions
+//! that it has seen, and opens ones of its own when it cannot commit. It never trusts a token that it has not verified.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use http::{HeaderMap, header};
+use parking_lot::Mutex;
+use ring::{digest, hmac};
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::random_bytes;
+use tomos_gateway::Timestamp;
+use tomos_gateway::catalog::{Batch, Catalog, CatalogError, KeyRange, Record, Table};
+use tomos_gateway::identity::{AccessKey, Credential, Identity};
+
+use crate::api::error::ApiResult;
+
+pub(super) const COOKIE: &str = "tomos_session";
+pub(super) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
+/// How long a request waits for the catalog before it relies on what this gateway remembers.
+const CATALOG_WAIT: Duration = Duration::from_secs(2);
+const MAX_REMEMBERED: usize = 1024;
+/// Each sign-in deletes up to this many expired sessions.
+const SWEEP: usize = 100;
+/// What the keys of sessions begin with, within the table.
+const PREFIX: &[u8] = b"s";
+
+/// The cookie's value: when it expires, and 32 random bytes.
+pub(super) struct Token([u8; 40]);
+
+impl Token {
+    fn new(expires: Timestamp) -> Self {
+        let mut bytes = random_bytes::<40>();
+        bytes[..8].copy_from_slice(&expires.0.to_be_bytes());
+        Token(bytes)
+    }
+
+    /// The token in a request's cookies.
+    pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
+        let lines = headers.get_all(header::COOKIE).into_iter().map(|line| line.as_bytes());
+        lines.flat_map(|line| line.split(|&byte| byte == b';')).find_map(|cookie| {
+            let value = cookie.trim_ascii().strip_prefix(COOKIE.as_bytes())?.strip_prefix(b"=")?;
+            hex::decode(value).ok()?.try_into().ok().map(Token)
+        })
+    }
+
+    pub(super) fn cookie_value(&self) -> String {
+        hex::encode(self.0)
+    }
+
+    /// Ordered by expiry. It holds a hash, so that reading the catalog gives nobody a session.
+    fn catalog_key(&self) -> Vec<u8> {
+        Table::Console.key(&[PREFIX, &self.0[..8], digest::digest(&digest::SHA256, &self.0).as_ref()])
+    }
+}
+
+/// The keys of the sessions that have expired sort before this one.
+fn first_live_key() -> Vec<u8> {
+    Table::Console.key(&[PREFIX, &Timestamp::now().0.to_be_bytes()])
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Session {
+    access_key: String,
+    /// The token, authenticated with the key's secret, so that a change of secret ends the session.
+    seal: Vec<u8>,
+}
+
+impl Record for Session {
+    const NAME: &'static str = "dashboard session";
+}
+
+fn sealing_key(credential: &Credential) -> hmac::Key {
+    hmac::Key::new(hmac::HMAC_SHA256, credential.secret.expose())
+}
+
+/// What this gateway knows of a session.
+#[derive(Clone)]
+enum Memory {
+    /// The catalog has it, and has the last word when it answers.
+    Shared(Session),
+    /// The catalog could not take it.
+    Local(Session),
+    /// It was closed here, and the catalog has not taken that yet.
+    Closed,
+}
+
+pub(super) struct Sessions {
+    catalog: Catalog,
+    identity: Identity,
+    remembered: Mutex<BTreeMap<Vec<u8>, Memory>>,
+}
+
+async fn promptly<T>(call: impl Future<Output = Result<T, CatalogError>>) -> Result<T, CatalogError> {
+    let late = |_| Err(CatalogError::Unavailable("it is not answering".to_owned()));
+    tokio::time::timeout(CATALOG_WAIT, call).await.unwrap_or_else(late)
+}
+
+fn deletion(key: Vec<u8>) -> Batch {
+    let mut batch = Batch::default();
+    batch.delete(key);
+    batch
+}
+
+impl Sessions {
+    pub(super) fn new(catalog: Catalog, identity: Identity) -> Self {
+        Sessions { catalog, identity, remembered: Mutex::default() }
+    }
+
+    /// Opens a session for a key whose secret has been checked.
+    pub(super) async fn open(&self, credential: &Credential) -> Token {
+        let token = Token::new(Timestamp(Timestamp::now().0 + LIFETIME.as_secs() * 1000));
+        let seal = hmac::sign(&sealing_key(credential), &token.0).as_ref().to_vec();
+        let session = Session { access_key: credential.key.id.clone(), seal };
+        let stored = promptly(self.store(&token, &session)).await;
+        self.remember(
+            token.catalog_key(),
+            if stored.is_ok() { Memory::Shared(session) } else { Memory::Local(session) },
+        );
+        token
+    }
+
+    async fn store(&self, token: &Token, session: &Session) -> Result<(), CatalogError> {
+        let mut batch = Batch::default();
+        let expired = KeyRange { start: Table::Console.key(&[PREFIX]), end: first_live_key() };
+        self.catalog.scan(&expired, SWEEP).await?.into_iter().for_each(|(key, _)| batch.delete(key));
+        batch.put(token.catalog_key(), session);
+        self.catalog.commit(batch).await
+    }
+
+    /// The key that the token acts as, if the session and the key are both still good.
+    pub(super) async fn resolve(&self, token: &Token) -> ApiResult<Option<AccessKey>> {
+        let Some(session) = self.find(token.catalog_key()).await? else { return Ok(None) };
+        let credential = self.identity.lookup(&session.access_key).await?;
+        let sealed = |credential: &Credential| hmac::verify(&sealing_key(credential), &token.0, &session.seal).is_ok();
+        Ok(credential.filter(sealed).map(|credential| credential.key))
+    }
+
+    async fn find(&self, key: Vec<u8>) -> Result<Option<Session>, CatalogError> {
+        if key < first_live_key() {
+            return Ok(None);
+        }
+        let memory = self.remembered.lock().get(&key).cloned();
+        let last_seen = match memory {
+            Some(Memory::Closed) => return Ok(None),
+            Some(Memory::Local(session)) => return Ok(Some(session)),
+            Some(Memory::Shared(session)) => Some(session),
+            None => None,
+        };
+        match promptly(self.catalog.get::<Session>(&key)).await {
+            Ok(Some(session)) => {
+                self.remember(key, Memory::Shared(session.clone()));
+                Ok(Some(session))
+            }
+            Ok(None) => {
+                self.remembered.lock().remove(&key);
+                Ok(None)
+            }
+            Err(_) => Ok(last_seen),
+        }
+    }
+
+    /// Ends a session that [`Sessions::resolve`] accepted: here at once, and elsewhere once the catalog can commit.
+    pub(super) async fn close(&self, token: &Token) {
+        let (catalog, key) = (self.catalog.clone(), token.catalog_key());
+        self.remember(key.clone(), Memory::Closed);
+        if promptly(catalog.commit(deletion(key.clone()))).await.is_err() {
+            tokio::spawn(async move {
+                while key >= first_live_key() && catalog.commit(deletion(key.clone())).await.is_err() {
+                    tokio::time::sleep(CATALOG_WAIT).await;
+                }
+            });
+        }
+    }
+
+    fn remember(&self, key: Vec<u8>, memory: Memory) {
+        let mut remembered = self.remembered.lock();
+        // A request that was already under way must not reopen what has been closed since.
+        if !matches!(remembered.get(&key), Some(Memory::Closed)) {
+            remembered.insert(key, memory);
+        }
+        if remembered.len() > MAX_REMEMBERED {
+            remembered.pop_first();
+        }
+    }
+}

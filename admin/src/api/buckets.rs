@@ -1,0 +1,194 @@
+//! What S3 does not tell of a bucket: its usage, its protection, and where an object's shards are. Also share links.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Extension;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use http::uri::Authority;
+use http::{HeaderMap, Uri, header};
+use serde::{Deserialize, Serialize};
+use tomos_gateway::Timestamp;
+use tomos_gateway::identity::AccessKey;
+use tomos_gateway::objects::{BucketSummary, Versioning};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+
+use super::audit::Action;
+use super::error::{ApiError, ApiResult};
+use super::extract::{Json, Path, Query, duration};
+use super::jobs::accepted;
+use super::paging::Paging;
+use super::shapes::{Bucket, Page, Protect, Protection, Ticket};
+use super::{Routes, Shared};
+use crate::node::Node;
+use crate::status::{ChunkPicture, JobKind};
+
+const DEFAULT_LINK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// SigV4's own limit.
+const MAX_LINK_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// An object, or one version of it.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Target {
+    key: String,
+    /// The latest by default.
+    version: Option<String>,
+}
+
+/// Some of an object's chunks, with the place and state of each shard.
+#[derive(Serialize, ToSchema)]
+struct Inspection {
+    /// How many chunks the whole object has.
+    total: u64,
+    items: Vec<ChunkPicture>,
+    /// Pass this as `after` to get the next page. It is null on the last page.
+    next: Option<String>,
+}
+
+/// A link to make.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Share {
+    key: String,
+    version: Option<String>,
+    /// From `1s` to `7d`; one day by default.
+    lifetime: Option<String>,
+    /// The S3 listener as the recipient reaches it, such as `https://s3.example.com`.
+    endpoint: Option<String>,
+}
+
+/// A presigned URL. It stops working early if the key that made it is revoked.
+#[derive(Serialize, ToSchema)]
+struct Link {
+    url: String,
+    /// Seconds since 1970.
+    expires: u64,
+}
+
+impl From<BucketSummary> for Bucket {
+    fn from(bucket: BucketSummary) -> Self {
+        let versioning = match bucket.versioning {
+            Versioning::Off => "off",
+            Versioning::Enabled => "enabled",
+            Versioning::Suspended => "suspended",
+        };
+        Bucket {
+            name: bucket.name,
+            owner: bucket.owner,
+            created: bucket.created.0 / 1000,
+            versioning: versioning.to_owned(),
+            objects: bucket.usage.objects,
+            bytes: bucket.usage.bytes,
+        }
+    }
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::default()
+        .routes(routes!(list_buckets))
+        .routes(routes!(get_bucket))
+        .routes(routes!(get_protection, protect_bucket))
+        .routes(routes!(inspect_object))
+        .routes(routes!(share_object))
+}
+
+/// The S3 listener's URL. If it listens on every address, the host is the one by which the caller reached this one.
+pub(super) fn s3_url(node: &Node, headers: &HeaderMap) -> String {
+    let reachable = || {
+        let (scheme, address) = node.s3_url.split_once("://")?;
+        let address = address.parse::<SocketAddr>().ok().filter(|address| address.ip().is_unspecified())?;
+        let caller = Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok()?;
+        Some(format!("{scheme}://{}:{}", caller.host(), address.port()))
+    };
+    reachable().unwrap_or_else(|| node.s3_url.clone())
+}
+
+/// List every user's buckets
+#[utoipa::path(get, path = "/api/v1/buckets", tag = "Buckets", params(Paging),
+    responses((status = 200, description = "In order of name", body = Page<Bucket>)))]
+async fn list_buckets(State(api): Shared, Query(paging): Query<Paging>) -> ApiResult<Json<Page<Bucket>>> {
+    let buckets = api.node.objects.bucket_summaries(paging.after(), paging.lookahead()).await?;
+    Ok(Json(paging.by_name(buckets.into_iter().map(Bucket::from), |bucket| &bucket.name)))
+}
+
+/// Report one bucket
+#[utoipa::path(get, path = "/api/v1/buckets/{bucket}", tag = "Buckets", params(("bucket" = String, Path)),
+    responses((status = 200, description = "Its owner and usage", body = Bucket)))]
+async fn get_bucket(State(api): Shared, Path(bucket): Path<String>) -> ApiResult<Json<Bucket>> {
+    Ok(Json(api.node.objects.bucket_summary(&bucket).await?.into()))
+}
+
+/// Report a bucket's codec and layout
+#[utoipa::path(get, path = "/api/v1/buckets/{bucket}/protection", tag = "Buckets", params(("bucket" = String, Path)),
+    responses((status = 200, description = "What new objects get", body = Protection)))]
+async fn get_protection(State(api): Shared, Path(bucket): Path<String>) -> ApiResult<Json<Protection>> {
+    let (codec, layout, inherited) = api.node.protection(&bucket).await?;
+    Ok(Json(Protection { codec: codec.to_string(), layout: layout.to_string(), inherited }))
+}
+
+/// Set a bucket's codec and layout
+#[utoipa::path(put, path = "/api/v1/buckets/{bucket}/protection", tag = "Buckets", params(("bucket" = String, Path)),
+    request_body = Protect,
+    responses((status = 202, description = "New objects have it; the job converts stored ones", body = Ticket)))]
+async fn protect_bucket(
+    State(api): Shared,
+    Path(bucket): Path<String>,
+    Json(change): Json<Protect>,
+) -> ApiResult<Response> {
+    let codec = change.codec.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
+    let layout = change.layout.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
+    if codec.is_none() && layout.is_none() {
+        return Err(ApiError::invalid("give a codec, a layout or both"));
+    }
+    let ticket = api.node.protect_bucket(&bucket, codec, layout).await?;
+    let wanted: Vec<String> = change.layout.into_iter().chain(change.codec).collect();
+    let action = format!("set the protection of bucket {bucket} to {}", wanted.join(" "));
+    Ok(accepted(action, Ticket { job: JobKind::Protect, ticket }))
+}
+
+/// Show where an object's shards are
+#[utoipa::path(get, path = "/api/v1/buckets/{bucket}/chunks", tag = "Buckets",
+    params(("bucket" = String, Path), Target, Paging),
+    responses((status = 200, description = "Its chunks, in order, as the servers have them now", body = Inspection)))]
+async fn inspect_object(
+    State(api): Shared,
+    Path(bucket): Path<String>,
+    Query(Target { key, version }): Query<Target>,
+    Query(paging): Query<Paging>,
+) -> ApiResult<Json<Inspection>> {
+    let skip = paging.offset()? as u64;
+    let (total, items) = api.node.inspect(&bucket, &key, version.as_deref(), skip, paging.limit()).await?;
+    let end = skip.saturating_add(items.len() as u64);
+    Ok(Json(Inspection { total, next: (end < total && end > skip).then(|| end.to_string()), items }))
+}
+
+/// Make a link that downloads an object with no key
+#[utoipa::path(post, path = "/api/v1/buckets/{bucket}/links", tag = "Buckets", params(("bucket" = String, Path)),
+    request_body = Share, responses((status = 200, description = "A link signed with the caller's key", body = Link)))]
+async fn share_object(
+    State(api): Shared,
+    Extension(caller): Extension<AccessKey>,
+    Path(bucket): Path<String>,
+    headers: HeaderMap,
+    Json(Share { key, version, lifetime, endpoint }): Json<Share>,
+) -> ApiResult<impl IntoResponse> {
+    let lifetime = lifetime.map_or(Ok(DEFAULT_LINK_LIFETIME), |text| duration("lifetime", &text))?;
+    if !(Duration::from_secs(1)..=MAX_LINK_LIFETIME).contains(&lifetime) {
+        return Err(ApiError::invalid("a link's lifetime is from 1s to 7d"));
+    }
+    let endpoint = endpoint.unwrap_or_else(|| s3_url(&api.node, &headers));
+    let is_origin =
+        |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none();
+    if !endpoint.parse().is_ok_and(is_origin) {
+        return Err(ApiError::invalid("the endpoint must look like https://HOST or http://HOST:PORT"));
+    }
+    // A link to nothing would fail only in the recipient's hands.
+    api.node.objects.blobs_of(&bucket, &key, version.as_deref()).await?;
+    let endpoint = endpoint.trim_end_matches('/');
+    let url = api.node.s3.presign_get(&caller.id, endpoint, &bucket, &key, version.as_deref(), lifetime).await?;
+    let action = Action::event(format!("shared {bucket}/{key} for {}", humantime::format_duration(lifetime)));
+    Ok((action, Json(Link { url, expires: Timestamp::now().0 / 1000 + lifetime.as_secs() })))
+}

@@ -1,0 +1,51 @@
+//! The OpenAPI document: what the handlers say of themselves, and what all of them share.
+
+use std::sync::Arc;
+
+use axum::Extension;
+use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
+
+use super::extract::Json;
+use super::shapes::Failure;
+
+#[derive(utoipa::OpenApi)]
+#[openapi(
+    info(
+        title = "Tomos admin API",
+        description = "All that the `tomos` commands and the dashboard can do, for administrators only. \
+                       Lists come in pages, times are seconds since 1970, and sizes are bytes."
+    ),
+    components(schemas(Failure)),
+    security(("basic" = []), ("sigv4" = []), ("cookie" = []))
+)]
+struct Frame;
+
+/// The whole document, around the paths that the routes describe.
+pub(super) fn complete(routes: OpenApi) -> OpenApi {
+    let mut document = <Frame as utoipa::OpenApi>::openapi().merge_from(routes);
+    document.info.license = None;
+    let signature = ApiKeyValue::with_description("Authorization", "AWS Signature Version 4, for the service `s3`.");
+    document.components.get_or_insert_default().add_security_schemes_from_iter([
+        ("basic", SecurityScheme::Http(Http::new(HttpAuthScheme::Basic))),
+        ("sigv4", SecurityScheme::ApiKey(ApiKey::Header(signature))),
+        ("cookie", SecurityScheme::ApiKey(ApiKey::Cookie(ApiKeyValue::new("tomos_session")))),
+    ]);
+    let failure = ResponseBuilder::new()
+        .description("The request was not carried out")
+        .content("application/json", Content::new(Some(Ref::from_schema_name("Failure"))))
+        .build();
+    for path in document.paths.paths.values_mut() {
+        for operation in [&mut path.get, &mut path.put, &mut path.post, &mut path.delete].into_iter().flatten() {
+            operation.responses.responses.insert("default".to_owned(), failure.clone().into());
+        }
+    }
+    document
+}
+
+/// Describe the API
+#[utoipa::path(get, path = "/api/v1/openapi.json", tag = "Monitoring",
+    responses((status = 200, description = "This document", body = Object)))]
+pub(super) async fn openapi(Extension(document): Extension<Arc<OpenApi>>) -> Json<Arc<OpenApi>> {
+    Json(document)
+}

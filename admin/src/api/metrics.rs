@@ -1,0 +1,114 @@
+//! Prometheus metrics. Labels name operations, jobs and servers, and never a bucket, key or user.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::extract::State;
+use axum::response::IntoResponse;
+use http::{StatusCode, header};
+use prometheus_client::encoding::prometheus_text;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
+
+use super::Shared;
+use super::error::{ApiError, ApiResult};
+use super::shapes::job_name;
+use crate::workers::Totals;
+use crate::status::{Health, JobStatus, ServerState, ServerStatus, Status};
+
+type Labels = Vec<(&'static str, String)>;
+/// A metric's name, its help, and how to read it from a `T`.
+type Reading<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+const STORE: [Reading<Status>; 15] = [
+    ("objects", "Stored versions of objects", |status| status.objects),
+    ("logical_bytes", "What users stored, before coding", |status| status.bytes.logical),
+    ("stored_bytes", "What the drives hold, garbage included", |status| status.bytes.stored),
+    ("garbage_bytes", "What collection can give back", |status| status.bytes.garbage),
+    ("available_bytes", "What the drives can still take", |status| status.bytes.available),
+    ("chunks", "All chunks", |status| status.chunks.total),
+    ("chunks_degraded", "Chunks that can be read, with fewer shards than intended", |status| status.chunks.degraded),
+    ("chunks_lost", "Chunks with too few shards within reach to be read", |status| status.chunks.lost),
+    ("chunks_misplaced", "Chunks with a shard that is waiting to move", |status| status.chunks.misplaced),
+    ("chunks_counting", "1 while shards are being counted again", |status| status.counting.into()),
+    ("parity_intended", "Parity shards that new writes get", |status| status.parity.intended.into()),
+    ("parity_achieved", "Parity shards of the weakest chunk", |status| status.parity.achieved.into()),
+    ("tolerance_servers", "Servers that may still fail with nothing lost", |status| status.tolerance.servers.into()),
+    ("tolerance_zones", "Zones that may still fail with nothing lost", |status| status.tolerance.zones.into()),
+    ("map_epoch", "The version of the map of servers", |status| status.epoch),
+];
+
+const SERVER: [Reading<ServerStatus>; 6] = [
+    ("server_up", "1 if the server answers", |server| (server.state != ServerState::Down).into()),
+    ("server_draining", "1 while the server is being emptied", |server| (server.state == ServerState::Draining).into()),
+    ("server_shards", "Shards that the server holds", |server| server.shards),
+    ("server_stored_bytes", "What the server's files take", |server| server.bytes),
+    ("server_capacity_bytes", "The size of the server's file system", |server| server.capacity),
+    ("server_available_bytes", "What the server can still take", |server| server.available),
+];
+
+const JOB: [Reading<JobStatus>; 4] = [
+    ("job_running", "1 while the job runs", |job| job.running.into()),
+    ("job_backlog", "Work left in the job's current or last run", |job| job.total.saturating_sub(job.done)),
+    ("job_incomplete", "1 if the last run left work undone", |job| {
+        job.last.as_ref().is_some_and(|last| !last.complete).into()
+    }),
+    ("job_last_end_timestamp_seconds", "When the last run ended, or 0", |job| {
+        job.last.as_ref().map_or(0, |last| last.at)
+    }),
+];
+
+const REPAIR: [Reading<Totals>; 6] = [
+    ("rebuilt_shards", "Shards restored by repair", |totals| totals.shards_rebuilt.load(Relaxed)),
+    ("rebuilt_bytes", "Bytes of shards restored by repair", |totals| totals.bytes_rebuilt.load(Relaxed)),
+    ("moved_shards", "Shards moved to another server", |totals| totals.shards_moved.load(Relaxed)),
+    ("moved_bytes", "Bytes of shards moved to another server", |totals| totals.bytes_moved.load(Relaxed)),
+    ("scrubbed_bytes", "Bytes read and verified by scrub", |totals| totals.bytes_scrubbed.load(Relaxed)),
+    ("damaged_shards", "Shards found to be damaged", |totals| totals.shards_damaged.load(Relaxed)),
+];
+
+fn family(registry: &mut Registry, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) {
+    let family = Family::<Labels, Gauge<u64, AtomicU64>>::default();
+    for (labels, value) in series {
+        family.get_or_create(&labels).set(value);
+    }
+    registry.register(name, help, family);
+}
+
+fn register_status(registry: &mut Registry, status: &Status) {
+    let states = [("ok", Health::Ok), ("degraded", Health::Degraded), ("lost", Health::Lost)];
+    let states = states.map(|(name, health)| (vec![("state", name.to_owned())], (health == status.health).into()));
+    family(registry, "health", "1 for the state that the store is in", states);
+    family(registry, "build_info", "The gateway's version", [(vec![("version", status.version.clone())], 1)]);
+    for (name, help, read) in STORE {
+        registry.register(name, help, ConstGauge::new(read(status)));
+    }
+    for (name, help, read) in SERVER {
+        let labels = |server: &ServerStatus| vec![("server", server.id.clone()), ("zone", server.zone.clone())];
+        family(registry, name, help, status.servers.iter().map(|server| (labels(server), read(server))));
+    }
+    for (name, help, read) in JOB {
+        // Prometheus keeps the label `job` for itself.
+        let labels = |job: &JobStatus| vec![("kind", job_name(job.kind).to_owned())];
+        family(registry, name, help, status.jobs.iter().map(|job| (labels(job), read(job))));
+    }
+}
+
+/// Report metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", tag = "Monitoring",
+    responses((status = 200, description = "Prometheus text, version 0.0.4", body = String)))]
+pub(super) async fn metrics(State(api): Shared) -> ApiResult<impl IntoResponse> {
+    let (status, totals) = (api.node.status().await, api.node.repair_totals());
+    let mut registry = Registry::with_prefix("tomos");
+    register_status(&mut registry, &status);
+    for (name, help, read) in REPAIR {
+        registry.register(name, help, ConstCounter::new(read(totals)));
+    }
+    api.node.s3.register_metrics(&mut registry);
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry)
+        .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+}

@@ -1,0 +1,181 @@
+//! S3's operations for the dashboard, performed in process as the administrator who asks.
+//!
+//! Objects belong to users, and this is the dashboard's origin. So whatever S3 says of a body, it leaves here as an
+//! attachment of no type, under the sandbox policy that every reply has, and no header can change that.
+
+use std::net::SocketAddr;
+
+use axum::Extension;
+use axum::body::Body;
+use axum::extract::{ConnectInfo, Request, State};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use tomos_gateway::identity::AccessKey;
+use tomos_gateway::s3::Peer;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::audit::Action;
+use super::error::{ApiError, ApiResult};
+use super::extract::{Json, Path};
+use super::{Api, Routes, Shared};
+use crate::outbound::escaped;
+
+/// The most that is read of an error or of a bucket's rules.
+const MAX_DOCUMENT_BYTES: usize = 4 << 20;
+const REQUEST_HEADERS: [&str; 7] =
+    ["content-length", "content-md5", "content-type", "if-match", "if-none-match", "range", "transfer-encoding"];
+/// These belong to the signature of the request to this listener.
+const SIGNATURE_HEADERS: [&str; 3] = ["x-amz-content-sha256", "x-amz-date", "x-amz-security-token"];
+const REPLY_HEADERS: [&str; 4] = ["content-length", "content-range", "etag", "last-modified"];
+const REAL_CONTENT_TYPE: HeaderName = HeaderName::from_static("x-tomos-content-type");
+
+/// A bucket's rules, as S3 gives them. Each is null if the bucket has none.
+#[derive(Serialize, ToSchema)]
+struct BucketRules {
+    /// JSON.
+    policy: Option<String>,
+    /// XML.
+    lifecycle: Option<String>,
+    /// XML.
+    cors: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct S3Failure {
+    #[serde(rename = "Message")]
+    message: String,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::default().routes(routes!(s3_get, s3_put, s3_post, s3_delete)).routes(routes!(get_rules))
+}
+
+/// Declares one method of the relayed route. OpenAPI wants each under a name of its own.
+macro_rules! relayed {
+    ($name:ident, $method:ident, $summary:literal) => {
+        #[utoipa::path($method, path = "/api/v1/s3/{bucket}", tag = "S3", summary = $summary,
+            description = "The request's other parameters, its `x-amz-` headers and its body are S3's, and so is the \
+                           reply's body. A failure has this API's shape.",
+            params(("bucket" = String, Path), ("key" = Option<String>, Query, description = "The object, if any")),
+            responses((status = "2XX", description = "S3's reply, as an attachment. `X-Tomos-Content-Type` has its type",
+                       content_type = "application/octet-stream")))]
+        async fn $name(
+            State(api): Shared,
+            Extension(caller): Extension<AccessKey>,
+            ConnectInfo(peer): ConnectInfo<SocketAddr>,
+            Path(bucket): Path<String>,
+            request: Request,
+        ) -> ApiResult<Response> {
+            relay(Caller { api: &api, key: &caller, peer }, &bucket, request).await
+        }
+    };
+}
+
+relayed!(s3_get, get, "Perform an S3 GET or HEAD");
+relayed!(s3_put, put, "Perform an S3 PUT");
+relayed!(s3_post, post, "Perform an S3 POST");
+relayed!(s3_delete, delete, "Perform an S3 DELETE");
+
+struct Caller<'a> {
+    api: &'a Api,
+    key: &'a AccessKey,
+    peer: SocketAddr,
+}
+
+impl Caller<'_> {
+    async fn call(&self, method: Method, target: &str, headers: HeaderMap, body: Body) -> ApiResult<Response> {
+        let peer = Peer { address: self.peer.ip(), tls: self.api.node.tls };
+        let request = http::Request::builder().method(method).uri(target).extension(peer).body(body);
+        let mut request = request.map_err(ApiError::invalid)?;
+        *request.headers_mut() = headers;
+        let reply = self.api.node.s3.call_as(&self.key.id, request).await.map(Body::new);
+        let status = reply.status();
+        if !status.is_client_error() && !status.is_server_error() {
+            return Ok(reply);
+        }
+        let failure = quick_xml::de::from_reader::<_, S3Failure>(&*document(reply).await?);
+        Err(ApiError::new(status, failure.map_or_else(|_| format!("S3 answered {status}"), |failure| failure.message)))
+    }
+
+    async fn rules(&self, bucket: &str, subresource: &str) -> ApiResult<Option<String>> {
+        let target = format!("/{}?{subresource}", escaped(bucket));
+        match self.call(Method::GET, &target, HeaderMap::new(), Body::empty()).await {
+            Ok(reply) => Ok(Some(String::from_utf8_lossy(&document(reply).await?).into_owned())),
+            Err(error) if error.status == StatusCode::NOT_FOUND => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+async fn document(reply: Response) -> ApiResult<Bytes> {
+    let body = axum::body::to_bytes(reply.into_body(), MAX_DOCUMENT_BYTES).await;
+    body.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+}
+
+fn chosen(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
+    let passes = |name: &str| names.contains(&name) || name.starts_with("x-amz-") && !SIGNATURE_HEADERS.contains(&name);
+    headers
+        .iter()
+        .filter(|(name, _)| passes(name.as_str()))
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}
+
+/// The object's key, and the parameters that are S3's. The key is not in the path, where browsers resolve `..`.
+fn split_query(query: &str) -> ApiResult<(Option<String>, Vec<&str>)> {
+    let (keys, rest): (Vec<_>, Vec<_>) =
+        query.split('&').filter(|pair| !pair.is_empty()).partition(|pair| *pair == "key" || pair.starts_with("key="));
+    let key = match keys[..] {
+        [] => return Ok((None, rest)),
+        [pair] => pair.strip_prefix("key=").unwrap_or_default().replace('+', " "),
+        _ => return Err(ApiError::invalid("give one key")),
+    };
+    // An empty key must not turn a request for an object into one for its bucket.
+    let key = percent_decode_str(&key).decode_utf8().ok().filter(|key| !key.is_empty());
+    Ok((Some(key.ok_or_else(|| ApiError::invalid("a key is UTF-8, and not empty"))?.into_owned()), rest))
+}
+
+async fn relay(caller: Caller<'_>, bucket: &str, request: Request) -> ApiResult<Response> {
+    // S3 would read what follows a slash as a key.
+    if bucket.contains('/') {
+        return Err(ApiError::invalid("a bucket's name has no slash; name an object with `?key=`"));
+    }
+    let (parts, body) = request.into_parts();
+    let (key, parameters) = split_query(parts.uri.query().unwrap_or_default())?;
+    let path = |name: fn(&str) -> String| match &key {
+        Some(key) => format!("/{}/{}", name(bucket), name(key)),
+        None => format!("/{}", name(bucket)),
+    };
+    let query = if parameters.is_empty() { String::new() } else { format!("?{}", parameters.join("&")) };
+    let headers = chosen(&parts.headers, &REQUEST_HEADERS);
+    let (reply, body) = caller.call(parts.method.clone(), &(path(escaped) + &query), headers, body).await?.into_parts();
+
+    let mut headers = chosen(&reply.headers, &REPLY_HEADERS);
+    headers.extend(reply.headers.get(header::CONTENT_TYPE).map(|real| (REAL_CONTENT_TYPE, real.clone())));
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+    let file_name = key.as_deref().and_then(|key| key.rsplit('/').find(|part| !part.is_empty())).unwrap_or(bucket);
+    let attachment = format!("attachment; filename*=UTF-8''{}", escaped(file_name));
+    let is_logged = !parts.method.is_safe() || parts.method == Method::GET && key.is_some();
+    let action = is_logged.then(|| Action::routine(format!("sent S3 {} {}{query}", parts.method, path(str::to_owned))));
+    Ok((reply.status, headers, [(header::CONTENT_DISPOSITION, attachment)], action, body).into_response())
+}
+
+/// Report a bucket's policy, lifecycle rules and CORS rules
+#[utoipa::path(get, path = "/api/v1/buckets/{bucket}/rules", tag = "Buckets", params(("bucket" = String, Path)),
+    responses((status = 200, description = "The three documents", body = BucketRules)))]
+async fn get_rules(
+    State(api): Shared,
+    Extension(key): Extension<AccessKey>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Path(bucket): Path<String>,
+) -> ApiResult<Json<BucketRules>> {
+    api.node.objects.bucket_id(&bucket).await?;
+    let caller = Caller { api: &api, key: &key, peer };
+    let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| caller.rules(&bucket, name));
+    let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
+    Ok(Json(BucketRules { policy, lifecycle, cors }))
+}

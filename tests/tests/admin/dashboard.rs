@@ -1,0 +1,28 @@
+//! The dashboard in headless Chromium. The steps are in tests/dashboard.
+
+use std::path::Path;
+use std::time::Duration;
+
+use tomos_tests::{Store, Tool};
+
+const LIMIT: Duration = Duration::from_secs(240);
+
+fn browser(store: &Store, script: &str) -> Tool {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("dashboard").join(script);
+    store.client(Tool::new("node").arg(script)).limit(LIMIT)
+}
+
+#[test]
+fn an_operator_stores_a_file_and_replaces_a_dead_server() {
+    let mut store = Store::builder().servers(6).start();
+    let replacement = store.start_server(None).address();
+    let doomed = &store.servers[0];
+    browser(&store, "journey.js").args([doomed.id().to_string(), doomed.address(), replacement]).succeeds();
+    store.wait_for_health("ok");
+}
+
+#[test]
+fn objects_and_settings_are_managed_from_the_page() {
+    let store = Store::start();
+    browser(&store, "buckets.js").succeeds();
+}

@@ -1,0 +1,75 @@
+//! Metrics, the example alert rules, and the log.
+
+use std::fs;
+
+use serde_json::Value;
+use tomos_tests::{Store, Tool, payload};
+
+use crate::Key;
+
+const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/alerts.yml");
+
+fn scrape(store: &Store) -> String {
+    store.admin("GET", "/metrics").send().expect(200).text()
+}
+
+/// The sum of the series whose line begins so.
+fn sum(metrics: &str, start: &str) -> f64 {
+    let lines = metrics.lines().filter(|line| line.starts_with(start));
+    lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+}
+
+#[test]
+fn metrics_pass_promtool_and_follow_the_store() {
+    let mut store = Store::builder().servers(3).start();
+    let bucket = store.s3().create_bucket("private-bucket");
+    bucket.put("private-key", payload(1, 200_000));
+    bucket.get("private-key");
+    store.servers[0].kill();
+    store.wait_for_health("degraded");
+
+    let metrics = scrape(&store);
+    Tool::from_venv("promtool").words("check metrics").stdin(metrics.clone()).succeeds();
+    assert!(!metrics.contains("private-"), "labels must be bounded:\n{metrics}");
+    for (series, value) in [
+        ("tomos_health{state=\"degraded\"}", 1.0),
+        ("tomos_server_up{", 2.0),
+        ("tomos_chunks_degraded ", 1.0),
+        ("tomos_logical_bytes ", 200_000.0),
+        ("tomos_s3_requests_total{", 3.0),
+    ] {
+        assert_eq!(sum(&metrics, series), value, "{series} in\n{metrics}");
+    }
+
+    let rules = fs::read_to_string(RULES).unwrap();
+    for name in rules.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("tomos_")) {
+        let is_exported = |line: &str| line.split([' ', '{']).next() == Some(name);
+        assert!(metrics.lines().any(is_exported), "the alert rules use {name}, which is not exported");
+    }
+
+    store.servers[0].replace_disk();
+    store.wait_for_health("ok");
+    assert!(sum(&scrape(&store), "tomos_rebuilt_bytes_total ") >= 100_000.0);
+}
+
+#[test]
+fn the_alert_rules_pass_promtool() {
+    Tool::from_venv("promtool").words("check rules").arg(RULES).succeeds();
+}
+
+#[test]
+fn json_logs_say_who_did_what() {
+    let mut store = Store::builder().drives(6).flags("--log-format json").start();
+    let ops = Key::of_new_user(&store, "ops", true, "");
+    ops.cookie(&store);
+    for (method, target) in [("POST", "jobs/scrub"), ("PUT", "s3/notes"), ("DELETE", "users/nobody"), ("GET", "status")] {
+        ops.request(&store, method, &format!("/api/v1/{target}")).send();
+    }
+    store.stop();
+
+    let lines: Vec<Value> = store.stderr().lines().map(|line| serde_json::from_str(line).expect(line)).collect();
+    let by_ops = lines.iter().filter(|line| line["user"] == "ops" && line["access_key"] == ops.0);
+    let actions: Vec<_> = by_ops.map(|line| format!("{} {}", line["status"], line["action"].as_str().unwrap())).collect();
+    let expected = ["200 signed in", "202 started scrub", "200 sent S3 PUT /notes", "404 tried DELETE /api/v1/users/{name}"];
+    assert_eq!(actions, expected);
+}
