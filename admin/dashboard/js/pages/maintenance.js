@@ -28,12 +28,12 @@ export async function startJob(kind) {
   await refresh();
 }
 
-/** @param {Job} job */
-function progress({ kind, done, total, unit, bytes_per_second, seconds_left }) {
+/** @param {Job} job @param {string} label */
+export function jobProgress({ kind, done, total, unit, bytes_per_second, seconds_left }, label) {
   const amount = unit === "bytes" ? `${bytes(done)} of ${bytes(total)}` : `${count(done)} of ${count(total)} ${unit}`;
   const pace = [bytes_per_second > 0 && rate(bytes_per_second), seconds_left !== null && `${span(seconds_left)} left`];
   return [
-    h("div", { class: "spread" }, badge("Running", "accent"), h("small", {}, pace.filter(Boolean).join(", "))),
+    h("div", { class: "spread" }, badge(label, "accent"), h("small", {}, pace.filter(Boolean).join(", "))),
     bar(JOBS[kind].title, total > 0 ? done / total : null),
     h("p", {}, total > 0 ? amount : "Looking for work…"),
   ];
@@ -59,7 +59,7 @@ function jobCard(job) {
   });
   return card(
     { title, about, actions: run, look: "job" },
-    h("div", { class: "job-state" }, job.running ? progress(job) : outcome(job.last)),
+    h("div", { class: "job-state" }, job.running ? jobProgress(job, "Running") : outcome(job.last)),
   );
 }
 

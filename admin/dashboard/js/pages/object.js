@@ -58,12 +58,12 @@ function shardCard({ bucket, key, version }) {
 /** @param {Entry} entry */
 async function details({ bucket, key, version, size, modified }) {
   const { headers } = await s3("HEAD", bucket, { key, versionId: version });
-  /** @type {[string, string | null][]} */
+  /** @type {[string, Child][]} */
   const known = [
     ["Size", size < 1024 ? bytes(size) : `${bytes(size)} (${plural(size, "byte")})`],
     ["Modified", moment(modified)],
     ["Type", headers.get("x-tomos-content-type")],
-    ["ETag", headers.get("etag")?.replaceAll('"', "") ?? null],
+    ["ETag", h("small", { class: "mono etag" }, headers.get("etag")?.replaceAll('"', ""))],
     ["Encryption", headers.get("x-amz-server-side-encryption")],
     ["Retained until", headers.get("x-amz-object-lock-retain-until-date")],
     ["Legal hold", headers.get("x-amz-object-lock-legal-hold")],

@@ -10,7 +10,7 @@ import { h, patch } from "../ui/dom.js";
 import { liveView, SERVER_TONES, verdict } from "../ui/health.js";
 import { icon } from "../ui/icons.js";
 import { blank, failed, loading } from "../ui/states.js";
-import { startJob } from "./maintenance.js";
+import { jobProgress, startJob } from "./maintenance.js";
 
 /** @import { Subject } from "../ui/chart.js" */
 
@@ -43,7 +43,7 @@ const CHARTS = [
     title: "Requests and errors",
     series: [
       { name: "All", tone: "accent", value: (sample) => sample.requests_per_second },
-      { name: "Errors", tone: "bad", value: (sample) => sample.errors_per_second },
+      { name: "Errors", tone: "bad", rare: true, value: (sample) => sample.errors_per_second },
     ],
     format: (value) => `${rounded(value)}/s`,
     least: 1,
@@ -63,7 +63,7 @@ function fleet(servers) {
 /** @param {Status} status */
 function verdictCard(status) {
   const { word, tone, icon: picture } = verdict();
-  const repairing = status.jobs.some((job) => job.kind === "repair" && job.running);
+  const repair = status.jobs.find((job) => job.kind === "repair" && job.running);
   const advice =
     status.advice.length > 0 &&
     h(
@@ -76,12 +76,13 @@ function verdictCard(status) {
     h(
       "div",
       { class: "row" },
-      button(repairing ? "Repairing…" : "Repair now", () => startJob("repair"), {
+      !repair && button("Repair now", () => startJob("repair"), {
         look: "primary",
-        disabled: repairing,
+        ,
       }),
       h("a", { class: "button", href: "#/maintenance" }, "See the objects at risk"),
     );
+  const progress = remedies && repair && h("div", { class: "job-progress" }, jobProgress(repair, "Repairing"));
   const summary = `${live.failure ? "When last seen: " : ""}${sentence(status.summary)}`;
   return h(
     "section",
@@ -89,7 +90,7 @@ function verdictCard(status) {
     icon(picture),
     h("div", {}, h("h2", {}, word), h("p", {}, prose(summary))),
     fleet(status.servers),
-    (advice || remedies) && h("div", { class: "advice" }, advice, remedies),
+    (advice || remedies) && h("div", { class: "advice" }, advice, progress, remedies),
   );
 }
 
@@ -181,7 +182,7 @@ export function overviewPage({ signal }) {
     ),
     h(
       "div",
-      { class: "split" },
+      { class: "split level" },
       liveView(signal, capacityCard),
       card({ title: "Recent events", about: "What this gateway has seen since it started" }, events),
     ),

@@ -115,7 +115,7 @@ export const CORS = {
     ),
     h(
       "div",
-      { class: "spread", role: "group", "aria-label": "Methods" },
+      { class: "choices", role: "group", "aria-label": "Methods" },
       METHODS.map((name) => checkField(name, { name, checked: name === "GET" })),
     ),
     textField("Request headers", { name: "headers", value: "*" }),

@@ -4,7 +4,7 @@ import { span } from "../format.js";
 import { dot } from "./content.js";
 import { h, patch, svg } from "./dom.js";
 
-/** @typedef {{ name: string, tone: Tone, value: (sample: Sample) => number | null }} Series */
+/** @typedef {{ name: string, tone: Tone, value: (sample: Sample) => number | null, rare?: boolean }} Series a rare one has no line at zero */
 /** @typedef {{ title: string, series: Series[], format: (value: number) => string, least: number, binary?: boolean }} Subject */
 
 const SHORTEST_WINDOW_SECONDS = 60;
@@ -69,8 +69,9 @@ export function chart({ title, series, format, least, binary = false }) {
         h("dd", {}, reading === null ? "–" : format(reading)),
       );
     });
-    const lines = series.map(({ tone, value }) => {
-      const points = samples.map((sample) => {
+    const lines = series.map(({ tone, value, rare }) => {
+      const points = samples.map((sample, index) => {
+        if (rare && !samples.slice(Math.max(0, index - 1), index + 2).some(value)) return null;
         const y = value(sample);
         return y === null ? null : /** @type {[number, number]} */ ([x(sample), SIZE * (1 - y / top)]);
       });
