@@ -76,10 +76,10 @@ function verdictCard(status) {
     h(
       "div",
       { class: "row" },
-      !repair && button("Repair now", () => startJob("repair"), {
-        look: "primary",
-        ,
-      }),
+      !repair &&
+        button("Repair now", () => startJob("repair"), {
+          look: "primary",
+        }),
       h("a", { class: "button", href: "#/maintenance" }, "See the objects at risk"),
     );
   const progress = remedies && repair && h("div", { class: "job-progress" }, jobProgress(repair, "Repairing"));
