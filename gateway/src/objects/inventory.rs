@@ -2,6 +2,7 @@
 
 use tomos_chunkstore::BlobId;
 
+use super::bucket::Bucket;
 use super::multipart::{MAX_PARTS, Upload};
 use super::segments::stored_len;
 use super::version::{Part, Version, VersionId};
@@ -78,7 +79,15 @@ impl Objects {
 
     /// Buckets in order of name.
     pub async fn bucket_summaries(&self, after: Option<&str>, limit: usize) -> Result<Vec<BucketSummary>> {
-        let buckets = self.buckets("", after.unwrap_or_default(), limit, |_| true).await?;
+        self.summarise(self.buckets("", after.unwrap_or_default(), limit, |_| true).await?).await
+    }
+
+    /// One bucket.
+    pub async fn bucket_summary(&self, name: &str) -> Result<BucketSummary> {
+        self.summarise(vec![self.bucket(name).await?]).await?.pop().ok_or(ObjectError::NoSuchBucket)
+    }
+
+    async fn summarise(&self, buckets: Vec<Bucket>) -> Result<Vec<BucketSummary>> {
         let ids: Vec<_> = buckets.iter().map(|bucket| Some(bucket.id)).collect();
         let usages = self.usages(ids.into_iter()).await?;
         let summaries = buckets.into_iter().zip(usages).map(|(bucket, usage)| BucketSummary {
