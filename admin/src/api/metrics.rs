@@ -15,8 +15,8 @@ use prometheus_client::registry::Registry;
 use super::Shared;
 use super::error::{ApiError, ApiResult};
 use super::shapes::job_name;
-use crate::workers::Totals;
 use crate::status::{Health, JobStatus, ServerState, ServerStatus, Status};
+use crate::workers::Totals;
 
 type Labels = Vec<(&'static str, String)>;
 /// A metric's name, its help, and how to read it from a `T`.

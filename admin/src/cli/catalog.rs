@@ -64,8 +64,10 @@ pub(super) async fn run(args: CatalogArgs) -> anyhow::Result<()> {
             (export(&client, &file).await?, "Exported and verified", "Keep the file private: it holds secret keys.")
         }
         Action::Import { file, catalog } => {
-            let input = tokio::fs::File::open(&file).await.with_context(|| format!("cannot read {}", file.display()))?;
-            let target = if catalog.contains("://") { Target::Postgres(catalog) } else { Target::StateDir(catalog.into()) };
+            let input =
+                tokio::fs::File::open(&file).await.with_context(|| format!("cannot read {}", file.display()))?;
+            let target =
+                if catalog.contains("://") { Target::Postgres(catalog) } else { Target::StateDir(catalog.into()) };
             let summary = catalog::import(&target, input, import_batch()).await?;
             (summary, "Imported", "Collection stays suspended until you run `tomos gc --confirm-catalog`.")
         }

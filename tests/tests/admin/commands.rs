@@ -33,7 +33,9 @@ fn every_command_prints_words_or_json() {
     let store = Store::builder().drives(6).env("TOMOS_MASTER_KEY", &master_key).start();
     store.s3().create_bucket("photos").put("cat", payload(1, 100_000));
     store.cli("user add ann --email ann@example.com").succeeds();
-    store.cli("key create ann --access-key ANNKEY --secret-key a-made-up-secret --bucket photos --read-only").succeeds();
+    store
+        .cli("key create ann --access-key ANNKEY --secret-key a-made-up-secret --bucket photos --read-only")
+        .succeeds();
     store.cli("kms create payroll").succeeds();
     for (command, words, pointer) in [
         ("status", "OK", "/health"),
@@ -75,7 +77,10 @@ fn nothing_is_destroyed_without_a_yes() {
     // `script` gives the command a terminal.
     let at_a_terminal = |answer: &str| {
         let command = format!("'{}' user remove ann", Tool::tomos().program().display());
-        store.client(Tool::new("script")).args(["--quiet", "--return", "--command", &command, "/dev/null"]).stdin(answer)
+        store
+            .client(Tool::new("script"))
+            .args(["--quiet", "--return", "--command", &command, "/dev/null"])
+            .stdin(answer)
     };
     assert!(at_a_terminal("n\n").run().stdout.contains("nothing changed"));
     ann.request("GET", "/").send().expect(200);

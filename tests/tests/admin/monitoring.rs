@@ -62,14 +62,17 @@ fn json_logs_say_who_did_what() {
     let mut store = Store::builder().drives(6).flags("--log-format json").start();
     let ops = Key::of_new_user(&store, "ops", true, "");
     ops.cookie(&store);
-    for (method, target) in [("POST", "jobs/scrub"), ("PUT", "s3/notes"), ("DELETE", "users/nobody"), ("GET", "status")] {
+    for (method, target) in [("POST", "jobs/scrub"), ("PUT", "s3/notes"), ("DELETE", "users/nobody"), ("GET", "status")]
+    {
         ops.request(&store, method, &format!("/api/v1/{target}")).send();
     }
     store.stop();
 
     let lines: Vec<Value> = store.stderr().lines().map(|line| serde_json::from_str(line).expect(line)).collect();
     let by_ops = lines.iter().filter(|line| line["user"] == "ops" && line["access_key"] == ops.0);
-    let actions: Vec<_> = by_ops.map(|line| format!("{} {}", line["status"], line["action"].as_str().unwrap())).collect();
-    let expected = ["200 signed in", "202 started scrub", "200 sent S3 PUT /notes", "404 tried DELETE /api/v1/users/{name}"];
+    let actions: Vec<_> =
+        by_ops.map(|line| format!("{} {}", line["status"], line["action"].as_str().unwrap())).collect();
+    let expected =
+        ["200 signed in", "202 started scrub", "200 sent S3 PUT /notes", "404 tried DELETE /api/v1/users/{name}"];
     assert_eq!(actions, expected);
 }
