@@ -143,7 +143,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     tokio::join!(
         announce,
         node.s3.serve(s3_listener, tls.clone(), stop.clone()),
-        admin_listener::serve(admin_listener, axum::Router::new(), tls, stop),
+        admin_listener::serve(admin_listener, crate::api::router(node.clone()), tls, stop),
     );
 
     stop_workers.cancel();
