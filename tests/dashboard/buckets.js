@@ -18,7 +18,7 @@ async function uploads(operator) {
   await operator.answer("Create folder", { Name: "films" });
   await see("This folder is empty");
   const film = randomBytes(17 << 20);
-  await operator.upload("big.mp4", film, "video/mp4");
+  await operator.upload("big.mp4", film);
   await operator.uploaded();
   assert.ok(s3("/media/films/big.mp4").equals(film));
   assert.match(s3("/media/films/big.mp4", { flags: ["--head"] }).toString(), /etag: "\w+-2"/i, "it went in parts");

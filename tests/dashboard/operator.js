@@ -2,7 +2,8 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { readFile } from "node:fs/promises";
+import { mkdtemp, readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { chromium } from "playwright-core";
 
 /** @import { Page } from "playwright-core" */
@@ -55,10 +56,13 @@ export class Operator {
     await button.waitFor({ state: "detached" });
   }
 
-  /** @param {string} name @param {Buffer} buffer @param {string} mimeType */
-  async upload(name, buffer, mimeType = "application/octet-stream") {
+  /** @param {string} name @param {Buffer} buffer */
+  async upload(name, buffer) {
+    // The test gives this script a scratch directory to work in.
+    const file = join(await mkdtemp("upload-"), name);
+    await writeFile(file, buffer);
     const [chooser] = await Promise.all([this.page.waitForEvent("filechooser"), this.press("Upload")]);
-    await chooser.setFiles({ name, mimeType, buffer });
+    await chooser.setFiles(file);
   }
 
   async uploaded() {

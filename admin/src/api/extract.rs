@@ -6,9 +6,10 @@ use axum::body::Body;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::StatusCode;
 use http::request::Parts;
+use http::{StatusCode, Uri};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -72,6 +73,12 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
         query.map(|query| Query(query.0)).map_err(|refusal| ApiError::invalid(refusal.body_text()))
     }
+}
+
+/// Whether the query has one of the `x-amz-` parameters of a presigned URL.
+pub(super) fn has_amz_parameter(uri: &Uri) -> bool {
+    let mut pairs = uri.query().unwrap_or_default().split('&');
+    pairs.any(|pair| percent_decode_str(pair).decode_utf8_lossy().to_ascii_lowercase().starts_with("x-amz-"))
 }
 
 /// A length of time in a request's field, such as `90s` or `2h`.

@@ -20,7 +20,7 @@ use utoipa_axum::routes;
 
 use super::audit::Action;
 use super::error::{ApiError, ApiResult};
-use super::extract::{Json, Path};
+use super::extract::{Json, Path, has_amz_parameter};
 use super::{Api, Routes, Shared};
 use crate::outbound::escaped;
 
@@ -88,7 +88,7 @@ struct Caller<'a> {
 
 impl Caller<'_> {
     async fn call(&self, method: Method, target: &str, headers: HeaderMap, body: Body) -> ApiResult<Response> {
-        let peer = Peer { address: self.peer.ip(), tls: self.api.node.tls };
+        let peer = Peer { address: self.peer.ip().to_canonical(), tls: self.api.node.tls };
         let request = http::Request::builder().method(method).uri(target).extension(peer).body(body);
         let mut request = request.map_err(ApiError::invalid)?;
         *request.headers_mut() = headers;
@@ -143,6 +143,10 @@ async fn relay(caller: Caller<'_>, bucket: &str, request: Request) -> ApiResult<
     // S3 would read what follows a slash as a key.
     if bucket.contains('/') {
         return Err(ApiError::invalid("a bucket's name has no slash; name an object with `?key=`"));
+    }
+    // S3 would ignore them here, and the log would show an encryption key.
+    if has_amz_parameter(request.uri()) {
+        return Err(ApiError::invalid("send x-amz- settings as headers, not in the query"));
     }
     let (parts, body) = request.into_parts();
     let (key, parameters) = split_query(parts.uri.query().unwrap_or_default())?;

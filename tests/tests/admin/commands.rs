@@ -105,5 +105,6 @@ fn a_wait_fails_while_shards_are_missing_and_names_stay_text() {
 
     let replacement = store.start_server(None).address();
     store.cli("server add").arg(replacement).succeeds();
+    store.cli("server remove --yes").arg(store.servers[0].address()).succeeds();
     store.cli("repair --wait").succeeds();
 }

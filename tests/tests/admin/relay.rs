@@ -30,7 +30,7 @@ fn a_key_means_exactly_that_object() {
     assert_eq!(bucket.list(), ["../up", "//lead", "a b+c", "q?acl&x#"]);
 
     store.s3().create_bucket("empty");
-    for target in ["empty?key=", "empty?key", "empty?key=a&key=b", "empty%2Fa"] {
+    for target in ["empty?key=", "empty?key", "empty?key=a&key=b", "empty%2Fa", "empty?X-Amz-Acl=private"] {
         store.admin("DELETE", &format!("/api/v1/s3/{target}")).send().expect(400);
     }
     store.admin("GET", "/api/v1/buckets/empty").send().expect(200);

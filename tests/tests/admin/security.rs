@@ -49,6 +49,28 @@ fn every_described_route_refuses_strangers_and_lesser_keys() {
 }
 
 #[test]
+fn a_share_link_is_not_an_administrators_signature() {
+    let store = Store::start();
+    store.s3().create_bucket("api").put("v1/status", "bait");
+    let share = json!({ "key": "v1/status", "endpoint": store.admin_url() });
+    let link = store.admin("POST", "/api/v1/buckets/api/links").json(&share).send().expect(200).json();
+    let target = link["url"].as_str().unwrap().strip_prefix(&store.admin_url()).unwrap();
+    let parameter = |name: &str| target.split(['?', '&']).find_map(|pair| pair.strip_prefix(name)).unwrap();
+    let (credential, signature) = (parameter("X-Amz-Credential=").replace("%2F", "/"), parameter("X-Amz-Signature="));
+    let authorization = format!("AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders=host, Signature={signature}");
+
+    for target in [target, &target.replace(&format!("&X-Amz-Signature={signature}"), "")] {
+        let replay = || as_stranger(&store, "GET", target).header("x-amz-date", parameter("X-Amz-Date="));
+        replay().send().expect(401);
+        replay()
+            .header("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
+            .header("authorization", &authorization)
+            .send()
+            .expect(401);
+    }
+}
+
+#[test]
 fn curl_is_admitted_with_a_password_or_a_signature() {
     let store = Store::start();
     for (name, scheme) in [("basic", "--basic"), ("signed", "--aws-sigv4 aws:amz:us-east-1:s3")] {

@@ -19,6 +19,13 @@ fn the_cookie_is_hidden_from_scripts_and_other_sites() {
 }
 
 #[test]
+fn a_cookie_planted_by_a_users_page_does_not_hide_the_real_one() {
+    let store = Store::start();
+    let planted = format!("tomos_session={}; ", "7f".repeat(40)).repeat(10);
+    assert_eq!(status_with(&store, &(planted + &Key::root().cookie(&store))), 200);
+}
+
+#[test]
 fn a_session_outlives_a_restart_but_not_a_change_of_secret() {
     let mut store = Store::start();
     let cookie = Key::root().cookie(&store);

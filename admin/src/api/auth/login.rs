@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::check_administrator;
-use super::sessions::{COOKIE, LIFETIME, Token};
+use super::sessions::{COOKIE, LIFETIME};
 use crate::api::buckets::s3_url;
 use crate::api::error::ApiResult;
 use crate::api::extract::Json;
@@ -60,10 +60,7 @@ fn set_cookie(api: &Api, headers: &HeaderMap, value: &str, seconds: u64) -> [(He
 #[utoipa::path(get, path = "/api/v1/login", tag = "Sessions", security(()),
     responses((status = 200, description = "The session, or null", body = LoginState)))]
 async fn current_session(State(api): Shared, headers: HeaderMap) -> ApiResult<Json<LoginState>> {
-    let key = match Token::of(&headers) {
-        Some(token) => api.gate.sessions.resolve(&token).await?,
-        None => None,
-    };
+    let key = api.gate.sessions.resolve(&headers).await?.map(|(_, key)| key);
     Ok(state(&api, &headers, key))
 }
 
@@ -94,9 +91,7 @@ async fn logout(
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
 ) -> ApiResult<impl IntoResponse> {
-    if let Some(token) = Token::of(&headers)
-        && let Some(key) = api.gate.sessions.resolve(&token).await?
-    {
+    if let Some((token, key)) = api.gate.sessions.resolve(&headers).await? {
         api.gate.sessions.close(&token).await;
         audit::log(&key, peer, "signed out", StatusCode::NO_CONTENT);
     }

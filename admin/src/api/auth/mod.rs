@@ -21,9 +21,9 @@ use tomos_gateway::s3::verify_signature;
 
 use super::Shared;
 use super::error::{ApiError, ApiResult};
-use super::extract::buffered;
+use super::extract::{buffered, has_amz_parameter};
 use crate::node::Node;
-use sessions::{Sessions, Token};
+use sessions::Sessions;
 use throttle::Throttle;
 
 pub(super) use login::routes;
@@ -67,6 +67,10 @@ impl Gate {
     }
 
     async fn check_signature(&self, peer: SocketAddr, parts: &Parts, body: &[u8]) -> ApiResult<AccessKey> {
+        // A share link to a bucket named `api` signs a path that is also one of ours.
+        if has_amz_parameter(&parts.uri) {
+            return Err(stranger("the admin API does not take presigned requests"));
+        }
         let check = async {
             let verdict = verify_signature(&self.identity, parts, body).await;
             verdict.map_err(|error| if error.status().is_server_error() { error.into() } else { stranger(error) })
@@ -76,9 +80,7 @@ impl Gate {
 
     async fn check_cookie(&self, parts: &Parts) -> ApiResult<AccessKey> {
         let how = "give an administrator's key: use `curl -u KEY:SECRET`, sign with SigV4, or sign in to the dashboard";
-        let token = Token::of(&parts.headers).ok_or_else(|| stranger(how))?;
-        let key =
-            self.sessions.resolve(&token).await?.ok_or_else(|| stranger("the session has ended; sign in again"))?;
+        let (_, key) = self.sessions.resolve(&parts.headers).await?.ok_or_else(|| stranger(how))?;
         origin::require_dashboard_header(parts)?;
         Ok(key)
     }

@@ -21,6 +21,7 @@ pub(super) const COOKIE: &str = "tomos_session";
 pub(super) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 /// How long a request waits for the catalog before it relies on what this gateway remembers.
 const CATALOG_WAIT: Duration = Duration::from_secs(2);
+const MAX_COOKIES: usize = 4;
 const MAX_REMEMBERED: usize = 1024;
 /// Each sign-in deletes up to this many expired sessions.
 const SWEEP: usize = 100;
@@ -37,13 +38,15 @@ impl Token {
         Token(bytes)
     }
 
-    /// The token in a request's cookies.
-    pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
+    /// The tokens in a request's cookies. Cookies ignore ports, so a page served by S3 can plant others beside ours.
+    fn all_in(headers: &HeaderMap) -> Vec<Self> {
         let lines = headers.get_all(header::COOKIE).into_iter().map(|line| line.as_bytes());
-        lines.flat_map(|line| line.split(|&byte| byte == b';')).find_map(|cookie| {
+        let tokens = lines.flat_map(|line| line.split(|&byte| byte == b';')).filter_map(|cookie| {
             let value = cookie.trim_ascii().strip_prefix(COOKIE.as_bytes())?.strip_prefix(b"=")?;
             hex::decode(value).ok()?.try_into().ok().map(Token)
-        })
+        });
+        // Those for a longer path come first, and ours is for the shortest.
+        tokens.rev().take(MAX_COOKIES).collect()
     }
 
     pub(super) fn cookie_value(&self) -> String {
@@ -130,8 +133,17 @@ impl Sessions {
         self.catalog.commit(batch).await
     }
 
-    /// The key that the token acts as, if the session and the key are both still good.
-    pub(super) async fn resolve(&self, token: &Token) -> ApiResult<Option<AccessKey>> {
+    /// The request's session and the key that it acts as, if both are still good.
+    pub(super) async fn resolve(&self, headers: &HeaderMap) -> ApiResult<Option<(Token, AccessKey)>> {
+        for token in Token::all_in(headers) {
+            if let Some(key) = self.key_of(&token).await? {
+                return Ok(Some((token, key)));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn key_of(&self, token: &Token) -> ApiResult<Option<AccessKey>> {
         let Some(session) = self.find(token.catalog_key()).await? else { return Ok(None) };
         let credential = self.identity.lookup(&session.access_key).await?;
         let sealed = |credential: &Credential| hmac::verify(&sealing_key(credential), &token.0, &session.seal).is_ok();
