@@ -22,6 +22,8 @@ mod read;
 mod scanner;
 mod segments;
 pub(crate) mod settings;
+#[cfg(test)]
+mod tests;
 pub(crate) mod version;
 pub(crate) mod write;
 pub(crate) mod writer;

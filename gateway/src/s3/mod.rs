@@ -9,6 +9,8 @@ mod checksums;
 mod dispatch;
 mod encoding;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod handlers;
 mod json;
 mod limits;

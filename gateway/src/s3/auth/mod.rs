@@ -201,3 +201,16 @@ pub async fn verify_signature(identity: &Identity, parts: &Parts, body: &[u8]) -
     claim.verify(&credential, parts, &Query::parse(parts)?, hash)?;
     Ok(credential.key)
 }
+
+/// Runs every verifier on a request, against a secret that its sender cannot know.
+#[cfg(any(test, fuzzing))]
+pub(super) fn is_signed_with_unknown_secret(request: &Request) -> bool {
+    let (id, user) = (String::new(), String::new());
+    let key = AccessKey { id, user, admin: false, buckets: Vec::new(), read_only: false, created: Timestamp(0) };
+    let credential = Credential { key, secret: tomos_chunkstore::Secret::new("unknown") };
+    let verifies =
+        |claim: v4::Claim<'_>| claim.verify(&credential, &request.parts, &request.query, UNSIGNED_PAYLOAD).is_ok();
+    v4::Claim::from_header(&request.parts).is_ok_and(verifies)
+        || v4::Claim::from_query(&request.query).is_ok_and(verifies)
+        || v2::Claim::read(request).is_ok_and(|claim| claim.verify(&credential, request).is_ok())
+}

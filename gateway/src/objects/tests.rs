@@ -1,0 +1,194 @@
+//! The object layer against a small model of S3's versioning, and the lifecycle sweep against the calendar.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+
+use super::acl::Acl;
+use super::bucket::Bucket;
+use super::checksum::{Algorithm, Hasher};
+use super::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
+use super::list::ListQuery;
+use super::version::{Attributes, Version, VersionId};
+use super::write::{Deletion, WriteCondition};
+use super::*;
+use crate::Timestamp;
+use crate::catalog::{KeyRange, Record, Table};
+
+const ALL: ListQuery<'_> = ListQuery { prefix: "", delimiter: "", after: "", limit: 1000 };
+
+struct Fixture {
+    objects: Objects,
+    bucket: Bucket,
+}
+
+impl Fixture {
+    async fn new() -> Self {
+        let (objects, bucket) =
+            (Objects::new(Blobs::in_memory().await, None), Bucket::new("bucket", Acl::private("root")));
+        objects.create_bucket(&bucket).await.unwrap();
+        Fixture { objects, bucket }
+    }
+
+    async fn set_versioning(&self, versioning: Versioning) {
+        self.objects.update_bucket(&self.bucket, |bucket| bucket.set_versioning(versioning)).await.unwrap();
+    }
+
+    async fn put(&self, key: &str, body: &[u8]) -> Version {
+        let mut writer = self.objects.writer(&self.bucket, None, None).unwrap();
+        writer.write(&Bytes::copy_from_slice(body)).await.unwrap();
+        let (written, attributes) = (writer.finish().await.unwrap(), Attributes::default());
+        self.objects.put(&self.bucket, key, &written, &attributes, &WriteCondition::default()).await.unwrap()
+    }
+
+    async fn delete(&self, key: &str, version: Option<VersionId>) -> Option<Version> {
+        self.objects.delete(&self.bucket, key, &Deletion { version, ..Deletion::default() }).await.unwrap()
+    }
+
+    async fn read(&self, key: &str, id: Option<VersionId>) -> Option<Vec<u8>> {
+        let content = self.objects.lookup("bucket", key, id).await.unwrap().1?.content?;
+        let pieces = self.objects.read(&content, None, 0..content.size).await.unwrap();
+        Some(pieces.try_collect::<Vec<_>>().await.unwrap().concat())
+    }
+
+    /// Each version's key, id and whether it is the latest, read in pages.
+    async fn versions(&self, limit: usize) -> Vec<(String, VersionId, bool)> {
+        let mut all: Vec<(String, VersionId, bool)> = Vec::new();
+        loop {
+            let query = ListQuery { after: all.last().map_or("", |last| &last.0), limit, ..ALL };
+            let page = self.objects.list_versions(&self.bucket, &query, all.last().map(|last| last.1)).await.unwrap();
+            all.extend(page.entries.into_iter().map(|(key, listed)| (key, listed.version.id(), listed.is_latest)));
+            if !page.truncated {
+                return all;
+            }
+        }
+    }
+
+    /// Runs a whole pass of lifecycle work, so many days from now.
+    async fn sweep(&self, days: u32) -> u64 {
+        let (mut cursor, mut expired) = (LifecycleCursor::default(), 0);
+        loop {
+            let step = self.objects.lifecycle_step(&mut cursor, Timestamp::now().plus_days(days)).await.unwrap();
+            expired += step.expired;
+            if step.finished {
+                return expired;
+            }
+        }
+    }
+}
+
+/// Each key's versions, newest first. A delete marker has no bytes.
+type Model = BTreeMap<&'static str, Vec<(VersionId, Option<Vec<u8>>)>>;
+
+async fn compare(fixture: &Fixture, model: &Model, page: usize) {
+    let (mut versions, mut current, mut usage) = (Vec::new(), Vec::new(), Usage::default());
+    for (key, history) in model {
+        let latest = history.first().and_then(|(_, bytes)| bytes.clone());
+        current.extend(latest.as_ref().map(|_| *key));
+        assert_eq!(fixture.read(key, None).await, latest);
+        for (index, (id, bytes)) in history.iter().enumerate() {
+            assert_eq!(fixture.read(key, Some(*id)).await, *bytes);
+            versions.push((key.to_string(), *id, index == 0));
+            usage.objects += u64::from(bytes.is_some());
+            usage.bytes += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+        }
+    }
+    assert_eq!(fixture.versions(page).await, versions);
+    let listed = fixture.objects.list_objects(&fixture.bucket, &ALL).await.unwrap().entries;
+    assert!(listed.iter().map(|(key, _)| key).eq(current));
+    assert_eq!(fixture.objects.usage().await.unwrap(), usage);
+}
+
+#[tokio::test]
+async fn random_histories_agree_with_a_model_and_leave_nothing_behind() {
+    const KEYS: [&str; 3] = ["a", "a\u{1}", "a/b"];
+    for seed in 0..12 {
+        let (fixture, mut model, mut random) = (Fixture::new().await, Model::new(), fastrand::Rng::with_seed(seed));
+        for step in 0..50u8 {
+            let [key, source] = [(); 2].map(|()| KEYS[random.usize(..KEYS.len())]);
+            let copied =
+                fixture.objects.lookup("bucket", source, None).await.unwrap().1.and_then(|found| found.content);
+            let copied_bytes = fixture.read(source, None).await;
+            let history = model.entry(key).or_default();
+            let (made, bytes) = match (random.u8(..10), copied) {
+                (0, _) if step > 8 => {
+                    fixture
+                        .set_versioning(if random.bool() { Versioning::Enabled } else { Versioning::Suspended })
+                        .await;
+                    continue;
+                }
+                (1..3, _) if !history.is_empty() => {
+                    fixture.delete(key, Some(history.remove(random.usize(..history.len())).0)).await.unwrap();
+                    (None, None)
+                }
+                (3, _) => {
+                    let outcome = fixture.delete(key, None).await;
+                    history.retain(|_| outcome.as_ref().is_some_and(|marker| marker.content.is_none()));
+                    (outcome.filter(|marker| marker.content.is_none()), None)
+                }
+                (4..6, Some(content)) => {
+                    let (attributes, condition) = Default::default();
+                    let copy =
+                        fixture.objects.put_shared(&fixture.bucket, key, &content, &attributes, &condition).await;
+                    (Some(copy.unwrap()), copied_bytes)
+                }
+                _ => {
+                    let bytes = vec![step; random.usize(..4)];
+                    (Some(fixture.put(key, &bytes).await), Some(bytes))
+                }
+            };
+            if let Some(version) = made {
+                history.retain(|(id, _)| *id != version.id());
+                history.insert(0, (version.id(), bytes));
+            }
+            compare(&fixture, &model, random.usize(1..5)).await;
+        }
+        for (key, id, _) in fixture.versions(1000).await {
+            fixture.delete(&key, Some(id)).await.unwrap();
+        }
+        fixture.objects.delete_bucket(&fixture.bucket).await.unwrap();
+        assert_eq!(fixture.objects.0.blobs.totals().await.unwrap().chunks, 0);
+        let pointers = KeyRange::prefix(Table::NullVersion.key(&[]));
+        assert!(fixture.objects.catalog().scan(&pointers, 1).await.unwrap().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_sweep_expires_what_is_due_and_keeps_the_newest_old_versions() {
+    let fixture = Fixture::new().await;
+    fixture.set_versioning(Versioning::Enabled).await;
+    // More versions than one step examines.
+    for key in ["logs/a"; 300].into_iter().chain(["other"]) {
+        fixture.put(key, b"").await;
+    }
+    let set_rule = async |keep| {
+        let rule = Rule {
+            id: "rule".to_owned(),
+            enabled: true,
+            filter: Filter { prefix: Some("logs/".to_owned()), ..Filter::default() },
+            expiration: Some(Expiration::Days(10)),
+            noncurrent: Some(NoncurrentExpiration { days: 2, keep }),
+            abort_uploads_after_days: None,
+        };
+        fixture.objects.set_setting(&fixture.bucket, Some(&Lifecycle { rules: vec![rule] })).await.unwrap();
+    };
+    set_rule(Some(2)).await;
+    let before = fixture.versions(1000).await;
+    assert_eq!([fixture.sweep(1).await, fixture.sweep(3).await, fixture.sweep(9).await], [0, 297, 0]);
+    assert_eq!(fixture.versions(1000).await, [&before[..3], &before[300..]].concat());
+
+    // The current version gives way to a marker, which goes in a later pass, once it is alone.
+    set_rule(None).await;
+    assert_eq!([fixture.sweep(11).await, fixture.sweep(11).await], [4, 1]);
+    assert_eq!(fixture.versions(1000).await, before[300..]);
+}
+
+#[tokio::test]
+async fn a_small_objects_record_is_small() {
+    let mut version = Fixture::new().await.put("key", &[0; 4096]).await;
+    version.content.as_mut().unwrap().checksum = Some(Hasher::new(Algorithm::Crc32).finish());
+    version.attributes.acl = Acl::private("root");
+    version.attributes.metadata.push(("content-type".to_owned(), b"application/octet-stream".to_vec()));
+    assert!(version.encode().len() <= 100, "{}", version.encode().len());
+}
