@@ -1,3 +1,4 @@
 //! Benchmarks. They return figures, which the command line prints.
 
+pub(crate) mod codec;
 pub(crate) mod s3;

@@ -3,10 +3,25 @@
 use super::output::Output;
 use super::table::{Cell, table};
 use super::units;
-use crate::bench::s3;
+use crate::bench::{codec, s3};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Bench {
+    /// Measure the erasure codes on one core, and check what they compute
+    #[command(after_help = "\
+Speeds count the bytes of the stripe. Decoding shows the slowest pattern of lost rows, and re-projection the slowest \
+step of the chain that restores one shard.
+
+Examples:
+  tomos bench codec
+  tomos bench codec --codec mojette,rs --layout 10+4 --stripe-kib 320 --json")]
+    Codec {
+        #[command(flatten)]
+        args: codec::Args,
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Put a load on any S3 server, check what it returns, and remove what was written
     #[command(after_help = "\
 It signs with TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY, or else with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
@@ -28,6 +43,7 @@ Examples:
 impl Bench {
     pub(super) async fn run(self) -> anyhow::Result<()> {
         match self {
+            Bench::Codec { args, json } => Output { json }.show(&codec::run(&args)?, |rows| codec_table(rows)),
             Bench::S3 { args, json } => {
                 let mut rows = Vec::new();
                 let outcome = s3::run(*args, &mut rows).await;
@@ -38,6 +54,22 @@ impl Bench {
             }
         }
     }
+}
+
+fn codec_table(rows: &[codec::Row]) -> String {
+    let cells = |row: &codec::Row| {
+        [
+            Cell::text(row.codec.to_string()),
+            Cell::text(&row.layout),
+            Cell::text(row.op),
+            Cell::number(row.lost.to_string()),
+            Cell::number(units::bytes(row.stripe_bytes as u64)),
+            Cell::number(format!("{:.1}", row.gb_per_s)),
+        ]
+    };
+    let headings = ["CODEC", "LAYOUT", "OPERATION", "LOST", "STRIPE", "GB/S"];
+    let table = table(headings, rows.iter().map(cells), "A layout without parity has nothing to measure.");
+    format!("{table}\n\nKernel: {}", tomos_codec::bench::kernel_name())
 }
 
 fn s3_table(rows: &[s3::Row]) -> String {

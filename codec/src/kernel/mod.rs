@@ -3,9 +3,11 @@
 //! A loop over shard data is written once, in safe code, as a [`Job`] on the few operations of [`Isa`]. It is compiled
 //! once for each instruction set, and all of them give the same bytes. No `unsafe` is outside this module.
 
-#[cfg(target_arch = "x86_64")]
-mod avx2;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
+#[cfg(target_arch = "x86_64")]
+mod x86;
 
 use portable::Portable;
 
@@ -60,7 +62,11 @@ pub(crate) trait Job {
 pub(crate) enum Kernel {
     Portable,
     #[cfg(target_arch = "x86_64")]
-    Avx2(avx2::Avx2),
+    Avx2(x86::Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(x86::Avx512),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
 }
 
 impl Kernel {
@@ -68,7 +74,11 @@ impl Kernel {
     pub(crate) fn available() -> impl Iterator<Item = Kernel> {
         let kernels = [
             #[cfg(target_arch = "x86_64")]
-            avx2::Avx2::detect().map(Kernel::Avx2),
+            x86::Avx512::detect().map(Kernel::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            x86::Avx2::detect().map(Kernel::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Kernel::Neon),
             Some(Kernel::Portable),
         ];
         kernels.into_iter().flatten()
@@ -83,6 +93,10 @@ impl Kernel {
             Kernel::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512(_) => "avx512",
+            #[cfg(target_arch = "aarch64")]
+            Kernel::Neon(_) => "neon",
         }
     }
 
@@ -92,6 +106,10 @@ impl Kernel {
             Kernel::Portable => Portable.run(job),
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx2(isa) => isa.run(job),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512(isa) => isa.run(job),
+            #[cfg(target_arch = "aarch64")]
+            Kernel::Neon(isa) => isa.run(job),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The loops of re-projection: multiplying a shard by a polynomial, and dividing the sum by one.
 
-use super::gather::{Start, Term, add_term, gather};
+use super::gather::{Start, Term, add_term, gather, store, unroll};
 use super::quotient::Quotient;
 use crate::kernel::{Isa, Job, Kernel, PIXEL, Pixel, pixels, pixels_mut};
 use crate::{Code, Error};
@@ -77,27 +77,26 @@ impl Job for Divide<'_> {
     fn run<I: Isa>(self, isa: I) {
         const BLOCK: usize = 8;
         let Divide { sum, taps, out } = self;
-        // Taps that reach back past the block are summed for the whole block, and the others pixel by pixel.
+        // Taps that reach back past the block are summed for the whole block, and the others in registers.
         let (near, far) = taps.split_at(taps.partition_point(|&tap| tap < BLOCK as isize));
-        let (has_one, near) = near.strip_prefix(&[1]).map_or((false, near), |rest| (true, rest));
-        let mut previous = isa.zero();
+        let near = near.iter().fold(0u8, |mask, tap| mask | 1 << tap);
+        // The latest pixels: pixel `j` is in place `j % BLOCK`.
+        let mut latest = [isa.zero(); BLOCK];
         for start in (0..out.len()).step_by(BLOCK) {
             let mut block = [isa.zero(); BLOCK];
             add_term(isa, &mut block, start, Term { pixels: sum, offset: 0 });
             for tap in far {
                 add_term(isa, &mut block, start, Term { pixels: out, offset: -tap });
             }
-            for (i, mut pixel) in block.into_iter().enumerate() {
-                for tap in near.iter().rev() {
-                    if let Some(&earlier) = out.get((start + i).wrapping_add_signed(-tap)) {
-                        isa.add(&mut pixel, earlier);
+            unroll!(i in 0..BLOCK => {
+                latest[i] = block[i];
+                for tap in (1..BLOCK).rev() {
+                    if near >> tap & 1 == 1 {
+                        latest[i] = isa.xor(latest[i], latest[(i + BLOCK - tap) % BLOCK]);
                     }
                 }
-                previous = if has_one { isa.xor(pixel, previous) } else { pixel };
-                if let Some(out) = out.get_mut(start + i) {
-                    *out = isa.store(previous);
-                }
-            }
+            });
+            store(isa, latest, &mut out[start..]);
         }
     }
 }

@@ -12,6 +12,7 @@ macro_rules! unroll {
     ($i:ident in 0..$count:expr => $body:block) => { unroll!($i, $count, $body, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15) };
     ($i:ident, $count:expr, $body:block, $($n:literal)*) => { $(let $i: usize = $n; if $i < $count $body)* };
 }
+pub(super) use unroll;
 
 /// One term of a sum: pixel `j` of the sum takes `pixels[j + offset]`, or nothing where there is no such pixel.
 #[derive(Clone, Copy)]
@@ -56,7 +57,7 @@ pub(super) fn gather<'a, I: Isa>(
 
 /// Stores as many of `sums` as `out` has room for.
 #[inline(always)]
-fn store<I: Isa, const N: usize>(isa: I, sums: [I::Vector; N], out: &mut [Pixel]) {
+pub(super) fn store<I: Isa, const N: usize>(isa: I, sums: [I::Vector; N], out: &mut [Pixel]) {
     if let Some(block) = out.first_chunk_mut::<N>() {
         return unroll_store(isa, sums, block);
     }

@@ -59,25 +59,25 @@ fn eliminate(code: Code, survivors: &[usize], lost: &[usize], target: usize) -> 
     (of_known.chain(solution.iter().cloned()).collect(), determinant)
 }
 
-/// Lagrange interpolation at the points `xᵖ`, for projections alone. Every factor is a power of `x` or `1 + xᵈ`.
+/// Cramer's rule for projections alone, where every determinant is Vandermonde's at the points `x^p`.
 fn interpolate(survivors: &[Direction], target: Direction) -> (Vec<Polynomial>, Polynomial) {
-    let k = survivors.len();
-    let gap = |a: Direction, b: Direction| Polynomial::binomial(a.0.abs_diff(b.0));
-    let mut vandermonde = Polynomial::monomial(0);
-    for (i, &a) in survivors.iter().enumerate() {
-        vandermonde = survivors[..i].iter().fold(vandermonde, |product, &b| product.times(&gap(a, b)));
+    let replacing = |i: usize| {
+        let mut directions = survivors.to_vec();
+        directions[i] = target;
+        vandermonde(&directions)
+    };
+    ((0..survivors.len()).map(replacing).collect(), vandermonde(survivors))
+}
+
+/// The product of `x^p + x^q` over all pairs of directions, times each direction's shift of the first row.
+fn vandermonde(directions: &[Direction]) -> Polynomial {
+    let (mut product, mut power) = (Polynomial::monomial(0), 0);
+    for (i, a) in directions.iter().enumerate() {
+        power += a.shift(directions.len(), 0) as isize;
+        for b in &directions[..i] {
+            product = product.times(&Polynomial::binomial(a.0.abs_diff(b.0)));
+            power += a.min(b).0;
+        }
     }
-    let fractions: Vec<(Polynomial, isize)> = survivors
-        .iter()
-        .map(|&own| {
-            let start = (vandermonde.clone(), target.shift(k, 0) as isize - own.shift(k, 0) as isize);
-            survivors.iter().filter(|&&other| other != own).fold(start, |(product, power), &other| {
-                let product = product.over(&gap(own, other)).times(&gap(target, other));
-                (product, power + target.min(other).0 - own.min(other).0)
-            })
-        })
-        .collect();
-    let lowest = fractions.iter().map(|(_, power)| *power).fold(0, isize::min);
-    let raise = |product: &Polynomial, power: isize| product.times(&Polynomial::monomial((power - lowest) as usize));
-    (fractions.iter().map(|(product, power)| raise(product, *power)).collect(), raise(&vandermonde, 0))
+    product.times(&Polynomial::monomial(power.try_into().expect("no row is shifted left")))
 }

@@ -1,4 +1,4 @@
-//! The AVX2 kernel: a pixel is one register, and multiplication is two byte shuffles.
+//! The x86 kernels: a pixel is one 256-bit register, and multiplication is two byte shuffles.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
@@ -27,8 +27,32 @@ impl Avx2 {
     }
 }
 
+/// The same operations, compiled with twice the registers and a three-way XOR. Only [`Avx512::detect`] makes one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Avx512(Avx2);
+
+impl Avx512 {
+    pub(super) fn detect() -> Option<Avx512> {
+        let present = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512bw");
+        Avx2::detect().filter(|_| present).map(Avx512)
+    }
+
+    #[inline]
+    pub(super) fn run(self, job: impl Job) {
+        #[target_feature(enable = "avx2,avx512f,avx512vl,avx512bw")]
+        fn enter(isa: Avx2, job: impl Job) {
+            job.run(isa);
+        }
+        // SAFETY: `self` exists, so the processor has AVX2 and AVX-512 F, VL and BW.
+        unsafe { enter(self.0, job) }
+    }
+}
+
 impl Isa for Avx2 {
     type Vector = __m256i;
+    /// The products with each low nibble and each high nibble.
     type Factor = [__m256i; 2];
 
     #[inline(always)]
