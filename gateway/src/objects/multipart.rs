@@ -34,6 +34,8 @@ pub(crate) struct Upload {
     pub(crate) attributes: Attributes,
     pub(crate) checksum: Option<(Algorithm, Coverage)>,
     pub(crate) encryption: Option<Encryption>,
+    /// What its initiator asked for, as names and values, for the policy to judge each later step by.
+    pub(crate) terms: Vec<(String, String)>,
 }
 
 impl Record for Upload {

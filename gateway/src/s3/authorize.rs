@@ -132,13 +132,24 @@ impl<'a> Context<'a> {
             return Err(context.explain_absence(action));
         }
         let otherwise = match need {
-            Need::PerKey => return Ok(context),
+            Need::PerKey if context.policy.is_some() => return Ok(context),
             Need::Uploader if !context.meets(need, version_id) => {
                 context.upload().await.is_ok_and(|upload| call.caller.user() == Some(&upload.initiator))
             }
             _ => context.meets(need, version_id),
         };
-        if context.decide(action, &context.facts(), otherwise) { Ok(context) } else { Err(S3Error::access_denied()) }
+        let continues_upload =
+            context.policy.is_some() && action == "PutObject" && call.request.query.get("uploadId").is_some();
+        let upload = match context.upload_id() {
+            Ok(id) if continues_upload => call.objects.upload(&context.bucket, key, id).await?,
+            _ => None,
+        };
+        let mut facts = context.facts();
+        if let Some(Upload { attributes, terms, .. }) = &upload {
+            (facts.new_tags, facts.new_lock, facts.creation_headers) =
+                (&attributes.tags, attributes.lock, Some(&terms[..]));
+        }
+        if context.decide(action, &facts, otherwise) { Ok(context) } else { Err(S3Error::access_denied()) }
     }
 
     /// Only those who may list the bucket may learn that a key is absent.
@@ -172,6 +183,9 @@ impl<'a> Context<'a> {
             version_id: self.version_id,
             existing_tags: self.version.as_ref().map_or(&[], |version| &version.attributes.tags),
             prefix: self.request.query.get("prefix"),
+            new_tags: &self.request.new_tags,
+            new_lock: self.request.new_lock,
+            creation_headers: None,
         }
     }
 
@@ -221,6 +235,17 @@ impl<'a> Context<'a> {
         match self.may(action, need) {
             true => Ok(()),
             false => Err(Code::AccessDenied.because(format!("The request also needs the permission s3:{action}"))),
+        }
+    }
+
+    /// Authorises a new object again, now that its tags are known not to be those in the request.
+    pub(super) fn require_for_tags(&self, new_tags: &[(String, String)]) -> Result<()> {
+        let (facts, otherwise) = (Facts { new_tags, ..self.facts() }, self.meets(Need::BucketAcl(Write), None));
+        let allows = |action| self.decide(action, &facts, otherwise);
+        if allows("PutObject") && (new_tags.is_empty() || allows("PutObjectTagging")) {
+            Ok(())
+        } else {
+            Err(S3Error::access_denied())
         }
     }
 

@@ -8,7 +8,7 @@ use http_body::Body;
 use tracing::Instrument;
 
 use super::auth::{self, Caller};
-use super::authorize::{Call, Context};
+use super::authorize::{Call, Context, Need};
 use super::error::Code;
 use super::limits::MAX_RESTARTS;
 use super::metrics::UNMATCHED;
@@ -30,7 +30,7 @@ impl S3 {
         let uri = parts.uri.clone();
         // The query is left out, since it may hold a signature.
         let span = tracing::info_span!("s3", id, method = parts.method.as_str(), path = uri.path());
-        let mut payload = Payload::new(body, self.0.buffers.clone(), self.0.metrics.bytes_in.clone());
+        let mut payload = Payload::new(body, self.0.budgets.clone(), self.0.metrics.bytes_in.clone());
         let permit = self.0.requests.clone().try_acquire_owned().ok();
         let mut operation = UNMATCHED;
         let answer = async {
@@ -74,6 +74,9 @@ impl S3 {
             Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
         };
+        if caller.key().is_some() {
+            payload.vouch();
+        }
         let operation = routing::route(request)?;
         *name = operation.name;
         if operation.writes() {
@@ -99,6 +102,9 @@ async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payloa
         }
         Handler::Guarded(permission, handler) => {
             let context = Context::admit(call, permission, operation.writes()).await?;
+            if permission.need != Need::PerKey {
+                payload.vouch();
+            }
             handler(&context, payload).await
         }
     }

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use futures_util::{FutureExt, stream};
 use http_body::Frame;
 use http_body_util::StreamBody;
-use tokio::sync::Semaphore;
 
 use super::Peer;
 use super::payload::Payload;
@@ -38,7 +37,7 @@ pub fn chunked(input: &[u8]) {
         let frames: Vec<_> =
             input.chunks(step).map(|piece| Ok::<_, ()>(Frame::data(Bytes::copy_from_slice(piece)))).collect();
         let body = StreamBody::new(stream::iter(frames));
-        let mut payload = Payload::new(body, Arc::new(Semaphore::new(input.len())), Default::default());
+        let mut payload = Payload::new(body, Arc::default(), Default::default());
         payload
             .expect(&request(b"/bucket/key", &[("x-amz-content-sha256", b"STREAMING-UNSIGNED-PAYLOAD-TRAILER")])?, None)
             .ok()?;

@@ -23,6 +23,8 @@ mod request;
 mod response;
 mod routing;
 mod server;
+#[cfg(test)]
+mod tests;
 mod xml;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -71,8 +73,7 @@ struct Service {
     metrics: metrics::Metrics,
     /// One permit for each request under way.
     requests: Arc<Semaphore>,
-    /// One permit for each byte of a body that is held whole.
-    buffers: Arc<Semaphore>,
+    budgets: Arc<payload::Budgets>,
 }
 
 impl S3 {
@@ -84,7 +85,7 @@ impl S3 {
             domain: options.domain.map(|domain| domain.trim_matches('.').to_ascii_lowercase()),
             metrics: metrics::Metrics::new(),
             requests: Arc::new(Semaphore::new(limits::MAX_REQUESTS)),
-            buffers: Arc::new(Semaphore::new(limits::BUFFER_BUDGET_BYTES)),
+            budgets: Arc::default(),
         }))
     }
 

@@ -99,8 +99,9 @@ fn subresource(request: &Request) -> Result<&str> {
     }
     if !is_safe {
         refuse_headers_not_built(request)?;
-        if found.is_none() && request.query.get("partNumber").is_some() {
-            return Err(Code::InvalidArgument.because("partNumber needs uploadId"));
+        let is_part = found == Some("uploadId") && request.parts.method == Method::PUT;
+        if !is_part && request.query.get("partNumber").is_some() {
+            return Err(Code::InvalidArgument.because("partNumber belongs to the PUT of a part, with uploadId"));
         }
     }
     Ok(found.unwrap_or_default())

@@ -192,13 +192,18 @@ pub(super) async fn authenticate_form<'a>(
 }
 
 /// Checks the SigV4 `Authorization` header of a request to another API, whose body has been read, and returns its key.
-/// An error's status is below 500 if the credentials are at fault.
+/// The signature must cover the body. An error's status is below 500 if the credentials are at fault.
 pub async fn verify_signature(identity: &Identity, parts: &Parts, body: &[u8]) -> Result<AccessKey> {
     let claim = v4::Claim::from_header(parts)?;
     let credential = find_credential(identity, claim.access_key).await?;
     let actual = hex::encode(Sha256::digest(body));
-    let hash = if header(parts, CONTENT_SHA256) == Some(UNSIGNED_PAYLOAD) { UNSIGNED_PAYLOAD } else { &actual };
-    claim.verify(&credential, parts, &Query::parse(parts)?, hash)?;
+    let is_unsigned = body.is_empty() && header(parts, CONTENT_SHA256) == Some(UNSIGNED_PAYLOAD);
+    let query = Query::parse(parts)?;
+    // A presigned S3 URL, recast as a header, would have the same canonical request.
+    if query.get("X-Amz-Algorithm").is_some() {
+        return Err(S3Error::access_denied());
+    }
+    claim.verify(&credential, parts, &query, if is_unsigned { UNSIGNED_PAYLOAD } else { &actual })?;
     Ok(credential.key)
 }
 

@@ -54,15 +54,15 @@ impl<'a> Claim<'a> {
     }
 
     pub(super) fn verify(&self, credential: &Credential, request: &Request) -> Result<()> {
-        let line = |name| request.header(name).unwrap_or_default();
-        let head = format!("{}\n{}\n{}\n", request.parts.method, line("content-md5"), line("content-type"));
+        let (md5, kind) = (joined(request, "content-md5"), joined(request, "content-type"));
+        let head = [request.parts.method.as_str().as_bytes(), &md5, &kind, b""].join(&b'\n');
         let (headers, path, query) = (canonical_headers(request), request.parts.uri.path(), canonical_query(request));
         let bucket = if request.virtual_host { format!("/{}", request.bucket) } else { String::new() };
         // Some clients sign a slash after a bucket's name that they do not send.
         let slashes = if request.key.is_empty() && !path.ends_with('/') { &["", "/"][..] } else { &[""] };
         let matches = |time: &str, slash: &str| {
             let resource = format!("{bucket}{path}{slash}{query}");
-            let text = [head.as_bytes(), time.as_bytes(), b"\n", &headers, resource.as_bytes()].concat();
+            let text = [&head, time.as_bytes(), b"\n", &headers, resource.as_bytes()].concat();
             same_signature(&sign(credential, &text), self.signature)
         };
         if self.times.iter().any(|time| slashes.iter().any(|slash| matches(time, slash))) {
@@ -73,16 +73,19 @@ impl<'a> Claim<'a> {
     }
 }
 
+/// Every value of a header, since all of them are stored.
+fn joined(request: &Request, name: &str) -> Vec<u8> {
+    let values: Vec<&[u8]> =
+        request.parts.headers.get_all(name).iter().map(|value| value.as_bytes().trim_ascii()).collect();
+    values.join(&b',')
+}
+
 fn canonical_headers(request: &Request) -> Vec<u8> {
     let headers = &request.parts.headers;
     let mut names: Vec<&str> =
         headers.keys().map(|name| name.as_str()).filter(|name| name.starts_with("x-amz-")).collect();
     names.sort_unstable();
-    let line = |name: &&str| {
-        let values: Vec<&[u8]> = headers.get_all(*name).iter().map(|value| value.as_bytes().trim_ascii()).collect();
-        [name.as_bytes(), b":", &values.join(&b','), b"\n"].concat()
-    };
-    names.iter().flat_map(line).collect()
+    names.iter().flat_map(|name| [name.as_bytes(), b":", &joined(request, name), b"\n"].concat()).collect()
 }
 
 fn canonical_query(request: &Request) -> String {

@@ -6,7 +6,7 @@ use futures_util::TryStreamExt;
 
 use super::put::{self, Sink};
 use super::{encryption, get, metadata, multipart};
-use crate::objects::acl::Permission::{Read, Write};
+use crate::objects::acl::Permission::Read;
 use crate::objects::checksum::Algorithm;
 use crate::objects::encryption::Cipher;
 use crate::objects::version::VersionId;
@@ -115,8 +115,8 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         if !attributes.tags.is_empty() {
             let action = if name.version.is_some() { "GetObjectVersionTagging" } else { "GetObjectTagging" };
             source.cx.require(action, Need::ObjectAcl(Read))?;
-            cx.require("PutObjectTagging", Need::BucketAcl(Write))?;
         }
+        cx.require_for_tags(&attributes.tags)?;
     }
     let (cipher, condition) = (encryption::for_new_object(cx).await?, put::condition(cx.request));
     let old_algorithm = content.checksum.as_ref().map(|checksum| checksum.algorithm);

@@ -17,6 +17,8 @@ use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 
 const MAX_RULES: usize = 100;
+/// In each list of a rule, and among the headers that a preflight asks about.
+const MAX_ENTRIES: usize = 100;
 const METHODS: [&str; 5] = ["GET", "PUT", "HEAD", "POST", "DELETE"];
 const REQUESTED_METHOD: &str = "access-control-request-method";
 const VARY: &str = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method";
@@ -44,10 +46,12 @@ struct Rule {
 
 /// A pattern has at most one `*`, and case does not matter.
 fn any_matches(patterns: &[String], text: &str) -> bool {
-    let text = text.to_ascii_lowercase();
-    patterns.iter().map(|pattern| pattern.to_ascii_lowercase()).any(|pattern| match pattern.split_once('*') {
-        Some((start, end)) => text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-        None => pattern == text,
+    let is_at = |at: usize, part: &str| text.get(at..at + part.len()).is_some_and(|own| own.eq_ignore_ascii_case(part));
+    patterns.iter().any(|pattern| match pattern.split_once('*') {
+        Some((start, end)) => {
+            text.len() >= start.len() + end.len() && is_at(0, start) && is_at(text.len() - end.len(), end)
+        }
+        None => pattern.eq_ignore_ascii_case(text),
     })
 }
 
@@ -64,7 +68,9 @@ impl Cors {
                 && names.all(|name| any_matches(&rule.headers, name))
         };
         headers.set("vary", VARY);
-        let Some(rule) = self.0.iter().find(allows) else { return false };
+        let Some(rule) = (asked.split(',').count() <= MAX_ENTRIES).then(|| self.0.iter().find(allows)).flatten() else {
+            return false;
+        };
         let is_open = rule.origins.iter().any(|pattern| pattern == "*");
         let values = [
             ("access-control-allow-origin", if is_open { "*" } else { origin }),
@@ -109,6 +115,9 @@ fn read_rule(element: &Element) -> Result<Rule> {
             true => Ok(value.to_owned()),
             false => Err(Code::InvalidRequest.because(format!("{value:?} is not a valid {name}"))),
         };
+        if element.all(name).count() > MAX_ENTRIES {
+            return Err(malformed(format!("a rule may have at most {MAX_ENTRIES} of <{name}>")));
+        }
         element.all(name).map(Element::value).map(read).collect()
     };
     let is_pattern = |text: &str| text.matches('*').count() <= 1;

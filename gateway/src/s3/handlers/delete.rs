@@ -63,13 +63,15 @@ fn read_entries(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
         let text = |name| object.child(name).map(Element::value).filter(|value| !value.is_empty()).map(str::to_owned);
         let (if_size, if_modified_at) = (object.parsed("Size")?, object.read("LastModifiedTime", parse_time)?);
         let deletion = Deletion { if_match: text("ETag"), if_size, if_modified_at, ..Deletion::default() };
-        Ok(Entry { key: object.required("Key")?.text.clone(), version: text("VersionId"), deletion })
+        Ok(Entry { key: object.required("Key")?.verbatim()?, version: text("VersionId"), deletion })
     };
     Ok((root.all("Object").map(read).collect::<Result<_>>()?, root.parsed("Quiet")?.unwrap_or(false)))
 }
 
 /// Returns the delete marker that was made or removed, if any.
 async fn delete_entry(cx: &Context<'_>, entry: &Entry) -> Result<Option<Version>> {
+    // A refused key waits for nothing, and a thousand decisions in a row would hold the thread.
+    tokio::task::coop::consume_budget().await;
     check_key(&entry.key)?;
     let version = parse_version_id(entry.version.as_deref())?;
     if !cx.may_at(

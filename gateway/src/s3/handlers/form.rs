@@ -1,7 +1,7 @@
 //! PostObject: an upload from a browser's form. Its fields become the headers of an equivalent PUT, which is
 //! authorised as any other; the file itself is streamed.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::stream;
 use http::{HeaderName, HeaderValue, StatusCode};
@@ -91,17 +91,22 @@ fn as_put(post: &Request, fields: &Fields) -> Result<Request> {
 pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
     let boundary =
         multer::parse_boundary(call.request.header("content-type").unwrap_or_default()).map_err(malformed)?;
-    let allowance = AtomicUsize::new(MAX_BYTES_BEFORE_FILE);
-    let pieces = stream::try_unfold(&mut *payload, |payload| async {
+    let admitted = &AtomicBool::new(false);
+    let pieces = stream::try_unfold((&mut *payload, 0), move |(payload, bytes)| async move {
         // The parser takes all that is ready, so it is made to pause after each piece.
         tokio::task::yield_now().await;
+        if admitted.load(Relaxed) {
+            payload.vouch();
+        } else if bytes > MAX_BYTES_BEFORE_FILE {
+            return Err(too_large());
+        }
         let Some(piece) = payload.next().await? else { return Ok(None) };
-        allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(piece.len())).map_err(|_| too_large())?;
-        Ok::<_, S3Error>(Some((piece, payload)))
+        let bytes = bytes + piece.len();
+        Ok(Some((piece, (payload, bytes))))
     });
     let mut form = Multipart::new(pieces, boundary);
     let (mut fields, mut file) = read_fields(&mut form).await?;
-    allowance.store(usize::MAX, Relaxed);
+
     let file_name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
     let key = fields.get_mut("key").ok_or_else(|| Code::InvalidArgument.because("The form needs a field named key"))?;
     check_key(key)?;
@@ -114,6 +119,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     let request = as_put(call.request, &fields)?;
     let caller = if signer.key().is_some() { &signer } else { call.caller };
     let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
+    admitted.store(true, Relaxed);
     let attributes = put::attributes(&cx, metadata::from_request(&request)?).await?;
     let claimed = checksums::sent(&request)?;
     let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::{encryption, lifecycle, lock, metadata, multipart};
+use crate::objects::acl::Permission::Read;
 use crate::objects::checksum::Checksum;
 use crate::objects::encryption::check_customer_key;
 use crate::objects::version::{Content, Version};
@@ -119,6 +120,8 @@ async fn select(
 }
 
 pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
+    let action = if cx.version_id.is_some() { "GetObjectVersionAttributes" } else { "GetObjectAttributes" };
+    cx.require(action, Need::ObjectAcl(Read))?;
     let (version, content) = cx.content()?;
     check_customer_key(content.encryption.as_ref(), encryption::key_for_reading(cx.request)?.as_ref())?;
     let lists =

@@ -51,8 +51,8 @@ fn date(parent: &Element) -> Result<Option<Timestamp>> {
 }
 
 fn read_filter(rule: &Element) -> Result<Filter> {
-    let prefix = |parent: &Element| parent.child("Prefix").map(|prefix| prefix.text.clone());
-    let filter = match (rule.child("Filter"), prefix(rule)) {
+    let prefix = |parent: &Element| parent.child("Prefix").map(Element::verbatim).transpose();
+    let filter = match (rule.child("Filter"), prefix(rule)?) {
         (Some(filter), None) if filter.children.len() <= 1 => {
             filter.only(&["And", "Prefix", "Tag", LARGER, SMALLER])?
         }
@@ -65,7 +65,7 @@ fn read_filter(rule: &Element) -> Result<Filter> {
         return Err(invalid(format!("{LARGER} must be below {SMALLER}")));
     }
     let tags = all.all("Tag").map(read_tag).collect::<Result<_>>()?;
-    Ok(Filter { prefix: prefix(all), tags, larger_than, smaller_than, bare_prefix: false })
+    Ok(Filter { prefix: prefix(all)?, tags, larger_than, smaller_than, bare_prefix: false })
 }
 
 fn read_expiration(element: &Element) -> Result<Expiration> {

@@ -18,7 +18,7 @@ use crate::s3::payload::Payload;
 use crate::s3::request::Request;
 use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
-use crate::s3::{Result, S3Error};
+use crate::s3::{Result, S3Error, policy};
 
 fn invalid_part_number() -> S3Error {
     Code::InvalidArgument.because(format!("A part's number must be from 1 to {MAX_PARTS}"))
@@ -61,6 +61,7 @@ pub(in crate::s3) async fn create(cx: &Context<'_>) -> Result<Response> {
         attributes: put::attributes(cx, metadata::from_request(cx.request)?).await?,
         checksum: checksum_kind(cx.request)?,
         encryption: encryption::for_new_object(cx).await?.map(|cipher| cipher.encryption),
+        terms: policy::creation_headers(cx.request),
     };
     cx.objects.create_upload(&cx.bucket, cx.key, &upload).await?;
     let mut xml = Writer::new("InitiateMultipartUploadResult");
@@ -150,6 +151,9 @@ pub(in crate::s3) async fn list_parts(cx: &Context<'_>) -> Result<Response> {
     let parts = cx.objects.uploaded_parts(cx.upload_id()?, marker, limit + 1).await?;
     // Read second, so that an upload that ends meanwhile is not shown with no parts.
     let upload = cx.upload().await?;
+    // A checksum says something about the content, so it is shown only with the customer's key, if there is one.
+    let customer_key = encryption::customer_key(cx.request, "")?;
+    let shows_checksums = check_customer_key(upload.encryption.as_ref(), customer_key.as_ref()).is_ok();
     let page = &parts[..limit.min(parts.len())];
     let mut xml = Writer::new("ListPartsResult");
     xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id);
@@ -158,7 +162,7 @@ pub(in crate::s3) async fn list_parts(cx: &Context<'_>) -> Result<Response> {
     xml.leaf("NextPartNumberMarker", page.last().map_or(marker, |part| part.number));
     xml.leaf("MaxParts", limit).leaf("IsTruncated", parts.len() > limit).groups("Part", page, |xml, part| {
         xml.leaf("PartNumber", part.number).leaf("LastModified", part.modified).etag(&part.etag());
-        xml.leaf("Size", part.size).part_checksum(part.checksum.as_ref())
+        xml.leaf("Size", part.size).part_checksum(part.checksum.as_ref().filter(|_| shows_checksums))
     });
     let mut response = xml.response();
     set_abort_headers(response.headers_mut(), cx, &upload).await;

@@ -44,7 +44,7 @@ pub(super) fn from_header(request: &Request) -> Result<Tags> {
 }
 
 pub(super) fn read_tag(tag: &Element) -> Result<(String, String)> {
-    Ok((tag.only(&["Key", "Value"])?.required("Key")?.text.clone(), tag.required("Value")?.text.clone()))
+    Ok((tag.only(&["Key", "Value"])?.required("Key")?.verbatim()?, tag.required("Value")?.verbatim()?))
 }
 
 pub(super) fn write_tags<'x>(xml: &'x mut Writer, tags: &Tags) -> &'x mut Writer {

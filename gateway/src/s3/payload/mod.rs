@@ -13,10 +13,10 @@ use http_body::Body;
 use md5::Md5;
 use prometheus_client::metrics::counter::Counter;
 use sha2::{Digest, Sha256};
-use tokio::sync::Semaphore;
 
 use self::chunked::Decoder;
-use self::source::{Buffer, Source};
+pub(super) use self::source::Budgets;
+use self::source::Source;
 use super::auth::{CONTENT_SHA256, ChunkSigner, UNSIGNED_PAYLOAD};
 use super::checksums::Claimed;
 use super::encoding::decode_base64;
@@ -29,7 +29,6 @@ use crate::objects::checksum::{Algorithm, Checksum};
 
 pub(super) struct Payload {
     source: Source,
-    budget: Arc<Semaphore>,
     /// Received, but not yet decoded or handed on.
     pending: Bytes,
     decoder: Option<Box<Decoder>>,
@@ -55,13 +54,12 @@ fn too_long(limit: usize) -> S3Error {
 impl Payload {
     pub(super) fn new(
         body: impl Body<Data = Bytes> + Send + 'static,
-        budget: Arc<Semaphore>,
+        budgets: Arc<Budgets>,
         received: Counter,
     ) -> Self {
         Payload {
             stated_len: body.size_hint().exact(),
-            source: Source::new(body, received),
-            budget,
+            source: Source::new(body, budgets, received),
             pending: Bytes::new(),
             decoder: None,
             has_framing: false,
@@ -187,7 +185,7 @@ impl Payload {
         if let Some(document) = &self.document {
             return Ok(document.clone());
         }
-        let mut buffer = Buffer::new(self.budget.clone(), self.stated_len, limit)?;
+        let mut buffer = self.source.buffer(self.stated_len, limit)?;
         while let Some(piece) = self.next().await? {
             buffer.append(&piece).await?;
         }
@@ -203,12 +201,17 @@ impl Payload {
 
     /// The whole body as it came, before anything is known about it. It is still to be read as usual.
     pub(super) async fn read_ahead(&mut self, limit: usize) -> Result<&[u8]> {
-        let mut buffer = Buffer::new(self.budget.clone(), self.stated_len, limit)?;
+        let mut buffer = self.source.buffer(self.stated_len, limit)?;
         while let Some(piece) = self.source.next().await? {
             buffer.append(&piece).await?;
         }
         self.pending = Bytes::from_owner(buffer);
         Ok(&self.pending)
+    }
+
+    /// Says that the sender is a known or authorised caller, and so no longer counts among the strangers.
+    pub(super) fn vouch(&mut self) {
+        self.source.vouch();
     }
 
     pub(super) fn is_finished(&self) -> bool {

@@ -14,9 +14,35 @@ use tokio::time::{Instant, timeout};
 use super::{incomplete, too_long};
 use crate::s3::Result;
 use crate::s3::error::Code;
-use crate::s3::limits::{BUFFER_WAIT, IDLE_TIMEOUT, MIN_BYTES_PER_SECOND};
+use crate::s3::limits::{BUFFER_BUDGET_BYTES, BUFFER_WAIT, IDLE_TIMEOUT, MAX_STRANGERS, MIN_BYTES_PER_SECOND};
+
+/// What all bodies share. Strangers have shares of their own, so that they cannot crowd out users.
+pub(crate) struct Budgets {
+    bytes: Arc<Semaphore>,
+    strangers: Arc<Semaphore>,
+    strangers_bytes: Arc<Semaphore>,
+}
+
+impl Default for Budgets {
+    fn default() -> Self {
+        let [bytes, strangers, strangers_bytes] =
+            [BUFFER_BUDGET_BYTES, MAX_STRANGERS, BUFFER_BUDGET_BYTES].map(|permits| Arc::new(Semaphore::new(permits)));
+        Budgets { bytes, strangers, strangers_bytes }
+    }
+}
+
+async fn take(budget: &Arc<Semaphore>, permits: usize) -> Result<OwnedSemaphorePermit> {
+    match timeout(BUFFER_WAIT, budget.clone().acquire_many_owned(permits as u32)).await {
+        Ok(Ok(permit)) => Ok(permit),
+        _ => Err(Code::SlowDown.because("The server is holding too many request bodies")),
+    }
+}
 
 pub(super) struct Source {
+    budgets: Arc<Budgets>,
+    is_stranger: bool,
+    /// A stranger's place, taken when its body is first read.
+    place: Option<OwnedSemaphorePermit>,
     /// `None` after the end.
     body: Option<UnsyncBoxBody<Bytes, ()>>,
     /// How much longer the client may keep us waiting. Each byte earns some back.
@@ -25,9 +51,25 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub(super) fn new(body: impl Body<Data = Bytes> + Send + 'static, received: Counter) -> Self {
+    pub(super) fn new(
+        body: impl Body<Data = Bytes> + Send + 'static,
+        budgets: Arc<Budgets>,
+        received: Counter,
+    ) -> Self {
         let body = (!body.is_end_stream()).then(|| body.map_err(drop).boxed_unsync());
-        Source { body, patience: IDLE_TIMEOUT, received }
+        Source { budgets, is_stranger: true, place: None, body, patience: IDLE_TIMEOUT, received }
+    }
+
+    pub(super) fn vouch(&mut self) {
+        (self.is_stranger, self.place) = (false, None);
+    }
+
+    pub(super) fn buffer(&self, stated_len: Option<u64>, limit: usize) -> Result<Buffer> {
+        if stated_len.is_some_and(|len| len > limit as u64) {
+            return Err(too_long(limit));
+        }
+        let budget = if self.is_stranger { &self.budgets.strangers_bytes } else { &self.budgets.bytes };
+        Ok(Buffer { bytes: Vec::new(), limit, budget: budget.clone(), paid: None })
     }
 
     pub(super) fn is_finished(&self) -> bool {
@@ -36,6 +78,9 @@ impl Source {
 
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>> {
         while let Some(body) = &mut self.body {
+            if self.is_stranger && self.place.is_none() {
+                self.place = Some(take(&self.budgets.strangers, 1).await?);
+            }
             let since = Instant::now();
             let frame = timeout(self.patience, body.frame()).await;
             self.patience = self.patience.saturating_sub(since.elapsed());
@@ -64,21 +109,11 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    pub(super) fn new(budget: Arc<Semaphore>, stated_len: Option<u64>, limit: usize) -> Result<Self> {
-        if stated_len.is_some_and(|len| len > limit as u64) {
-            return Err(too_long(limit));
-        }
-        Ok(Buffer { bytes: Vec::new(), limit, budget, paid: None })
-    }
-
     pub(super) async fn append(&mut self, piece: &[u8]) -> Result<()> {
         if self.bytes.len() + piece.len() > self.limit {
             return Err(too_long(self.limit));
         }
-        let Ok(Ok(permit)) = timeout(BUFFER_WAIT, self.budget.clone().acquire_many_owned(piece.len() as u32)).await
-        else {
-            return Err(Code::SlowDown.because("The server is holding too many request bodies"));
-        };
+        let permit = take(&self.budget, piece.len()).await?;
         match &mut self.paid {
             Some(paid) => paid.merge(permit),
             None => self.paid = Some(permit),

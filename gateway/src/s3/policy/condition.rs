@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::facts::{Facts, Key};
-use super::pattern::{Pattern, Syntax};
+use super::pattern::{Matcher, Pattern, Syntax};
 use crate::Timestamp;
 
 pub(super) struct Condition {
@@ -85,12 +85,13 @@ impl Test {
         }))
     }
 
-    fn passes(&self, value: &str, user: Option<&str>) -> bool {
+    fn passes(&self, value: &str, matcher: &Matcher<'_>) -> bool {
         match self {
-            Test::Text { patterns, ignore_case: false } => patterns.iter().any(|pattern| pattern.matches(value, user)),
+            Test::Text { patterns, ignore_case: false } => {
+                patterns.iter().any(|pattern| matcher.matches(pattern, value))
+            }
             Test::Text { patterns, ignore_case: true } => {
-                let (value, user) = (value.to_lowercase(), user.map(str::to_lowercase));
-                patterns.iter().any(|pattern| pattern.matches(&value, user.as_deref()))
+                patterns.iter().any(|pattern| matcher.matches_ignoring_case(pattern, value))
             }
             Test::Order { bounds, read, accepts } => {
                 read(value).is_some_and(|value| bounds.iter().any(|bound| accepts(value.total_cmp(bound))))
@@ -119,9 +120,9 @@ impl Condition {
         Ok(Condition { key, test, negated, for_all, if_exists })
     }
 
-    pub(super) fn holds(&self, action: &str, facts: &Facts<'_>) -> bool {
+    pub(super) fn holds(&self, action: &str, facts: &Facts<'_>, matcher: &Matcher<'_>) -> bool {
         let values = self.key.values(action, facts);
-        let passes = |value: &String| self.test.passes(value, facts.caller.user()) != self.negated;
+        let passes = |value: &String| self.test.passes(value, matcher) != self.negated;
         match &self.test {
             _ if values.is_empty() && self.if_exists => true,
             Test::Absent(wanted) => wanted.contains(&values.is_empty()),
@@ -129,6 +130,10 @@ impl Condition {
             _ if self.for_all.unwrap_or(self.negated) => values.iter().all(passes),
             _ => values.iter().any(passes),
         }
+    }
+
+    pub(super) fn reads_existing_tags(&self) -> bool {
+        self.key.name == "s3:existingobjecttag"
     }
 
     /// Whether only fixed users, or a network narrower than Amazon's bounds for "public", can meet it.

@@ -1,6 +1,7 @@
 //! The condition keys, and their values for one request.
 
 use crate::Timestamp;
+use crate::objects::lock::Lock;
 use crate::objects::version::VersionId;
 use crate::s3::auth::Caller;
 use crate::s3::encoding::decode_path;
@@ -17,17 +18,18 @@ pub(crate) struct Facts<'a> {
     pub(crate) version_id: Option<VersionId>,
     pub(crate) existing_tags: &'a [(String, String)],
     pub(crate) prefix: Option<&'a str>,
+    pub(crate) new_tags: &'a [(String, String)],
+    pub(crate) new_lock: Lock,
+    /// For a part or a completion, the [`creation_headers`] of its upload, since clients do not send them again.
+    pub(crate) creation_headers: Option<&'a [(String, String)]>,
 }
 
 /// Gives a key's value, from the facts and the key's argument.
 type Lookup = fn(&Facts<'_>, &str) -> Option<String>;
 
-/// Request headers that are keys under their own names, after `s3:`.
-const HEADERS: [&str; 15] = [
-    "if-match",
-    "if-none-match",
+/// Headers that describe what is being made. They are keys under their own names, after `s3:`.
+const CREATION_HEADERS: [&str; 12] = [
     "x-amz-acl",
-    "x-amz-content-sha256",
     "x-amz-grant-full-control",
     "x-amz-grant-read",
     "x-amz-grant-read-acp",
@@ -61,13 +63,18 @@ fn header(facts: &Facts<'_>, name: &str) -> Option<String> {
     facts.request.parts.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
 }
 
+/// The headers of a request that begins an upload, about which a policy may ask at each later step.
+pub(in crate::s3) fn creation_headers(request: &Request) -> Vec<(String, String)> {
+    CREATION_HEADERS.iter().filter_map(|name| Some((name.to_string(), request.header(name)?.to_owned()))).collect()
+}
+
 impl Key {
     pub(super) fn parse(text: &str) -> Option<Self> {
         let (name, tag_name) = text.split_once('/').map_or((text, None), |(name, tag)| (name, Some(tag)));
         let name = name.to_ascii_lowercase();
         let (actions, lookup): (_, Lookup) = match (name.as_str(), tag_name) {
             ("s3:existingobjecttag", Some(_)) => ("", |facts, key| tag(facts.existing_tags, key)),
-            ("s3:requestobjecttag", Some(_)) => ("put", |facts, key| tag(&facts.request.new_tags, key)),
+            ("s3:requestobjecttag", Some(_)) => ("put", |facts, key| tag(facts.new_tags, key)),
             (name, None) => Key::plain(name)?,
             _ => return None,
         };
@@ -97,23 +104,26 @@ impl Key {
             "s3:x-amz-copy-source" => ("put", |facts, name| {
                 Some(decode_path(facts.request.header(name)?)?.trim_start_matches('/').to_owned())
             }),
-            "s3:object-lock-legal-hold" => {
-                ("put", |facts, _| Some(HOLDS.name(facts.request.new_lock.legal_hold?).to_owned()))
-            }
-            "s3:object-lock-mode" => {
-                ("put", |facts, _| Some(MODES.name(facts.request.new_lock.retention?.mode).to_owned()))
-            }
-            "s3:object-lock-retain-until-date" => {
-                ("put", |facts, _| Some(facts.request.new_lock.retention?.until.to_string()))
-            }
+            "s3:object-lock-legal-hold" => ("put", |facts, _| Some(HOLDS.name(facts.new_lock.legal_hold?).to_owned())),
+            "s3:object-lock-mode" => ("put", |facts, _| Some(MODES.name(facts.new_lock.retention?.mode).to_owned())),
+            "s3:object-lock-retain-until-date" => ("put", |facts, _| Some(facts.new_lock.retention?.until.to_string())),
             "s3:object-lock-remaining-retention-days" => ("put", |facts, _| {
-                let seconds =
-                    facts.request.new_lock.retention?.until.seconds().saturating_sub(Timestamp::now().seconds());
+                let seconds = facts.new_lock.retention?.until.seconds().saturating_sub(Timestamp::now().seconds());
                 Some(seconds.div_ceil(86_400).to_string())
             }),
             TAG_KEYS => ("put", |_, _| None),
             "s3:if-match" | "s3:x-amz-content-sha256" => ("", header),
-            _ if HEADERS.contains(&name.strip_prefix("s3:")?) => ("put", header),
+            "s3:if-none-match" => ("put", header),
+            "s3:objectcreationoperation" => ("put", |facts, _| {
+                let is_a_step = ["uploads", "partNumber"].iter().any(|name| facts.request.query.get(name).is_some());
+                Some((!is_a_step).to_string())
+            }),
+            _ if CREATION_HEADERS.contains(&name.strip_prefix("s3:")?) => {
+                ("put", |facts, name| match facts.creation_headers {
+                    Some(headers) => tag(headers, name),
+                    None => header(facts, name),
+                })
+            }
             _ => return None,
         })
     }
@@ -123,7 +133,7 @@ impl Key {
         if !action.starts_with(self.actions) {
             Vec::new()
         } else if self.name == TAG_KEYS {
-            facts.request.new_tags.iter().map(|(key, _)| key.clone()).collect()
+            facts.new_tags.iter().map(|(key, _)| key.clone()).collect()
         } else {
             (self.lookup)(facts, &self.argument).into_iter().collect()
         }

@@ -7,10 +7,10 @@ mod pattern;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use facts::Facts;
+pub(super) use facts::{Facts, creation_headers};
 
 use self::condition::Condition;
-use self::pattern::Pattern;
+use self::pattern::{Matcher, Pattern};
 use crate::catalog::Record;
 use crate::objects::settings::{Setting, SettingKind};
 
@@ -69,17 +69,19 @@ impl<T> Choice<T> {
 }
 
 impl Policy {
-    /// What the policy says of `action`, if anything.
+    /// What the policy says of `action`, if anything. One that is too costly to evaluate denies.
     pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>) -> Option<Effect> {
         let (action, user) = (action.to_ascii_lowercase(), facts.caller.user());
         let resource = if facts.key.is_empty() { facts.bucket.to_owned() } else { [facts.bucket, facts.key].join("/") };
+        let matcher = Matcher::new(user);
         let applies = |statement: &&Statement| {
             statement.principals.has(|name| name == "*" || Some(name.as_str()) == user)
-                && statement.actions.has(|pattern| pattern.matches(&action, None))
-                && statement.resources.has(|pattern| pattern.matches(&resource, user))
-                && statement.conditions.iter().all(|condition| condition.holds(&action, facts))
+                && statement.actions.has(|pattern| matcher.matches(pattern, &action))
+                && statement.resources.has(|pattern| matcher.matches(pattern, &resource))
+                && statement.conditions.iter().all(|condition| condition.holds(&action, facts, &matcher))
         };
-        self.statements.iter().filter(applies).map(|statement| statement.effect).max()
+        let effect = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
+        if matcher.gave_up() { Some(Effect::Deny) } else { effect }
     }
 
     /// Whether it allows anything to everyone, with no condition that narrows who that is.
@@ -94,6 +96,6 @@ impl Policy {
     /// Whether each resource that it names can lie in this bucket.
     pub(super) fn concerns_only(&self, bucket: &str) -> bool {
         let mut resources = self.statements.iter().flat_map(|statement| &statement.resources.items);
-        resources.all(|resource| resource.before_slash().matches(bucket, Some(bucket)))
+        resources.all(|resource| Matcher::new(Some(bucket)).matches(&resource.before_slash(), bucket))
     }
 }

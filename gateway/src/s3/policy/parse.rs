@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::condition::Condition;
-use super::pattern::{Pattern, Syntax};
+use super::pattern::{Matcher, Pattern, Syntax};
 use super::{ARN_PREFIX, Choice, Effect, Policy, Statement};
 use crate::s3::json::Json;
 use crate::s3::operations::{Handler, OPERATIONS};
@@ -54,13 +54,22 @@ fn statement(json: &Json, variables: bool) -> Result<Statement, String> {
         Some("Deny") => Effect::Deny,
         _ => return Err("Effect must be Allow or Deny".to_owned()),
     };
-    Ok(Statement {
+    let statement = Statement {
         effect,
         principals: choice(fields, "Principal", principals)?,
         actions: choice(fields, "Action", |json| each(json, action))?,
         resources: choice(fields, "Resource", |json| each(json, |text| resource(text, variables)))?,
         conditions: fields.get("Condition").map_or(Ok(Vec::new()), |json| conditions(json, variables))?,
-    })
+    };
+    let covers = |action| statement.actions.has(|pattern| Matcher::new(None).matches(pattern, action));
+    if statement.conditions.iter().any(Condition::reads_existing_tags)
+        && ["putobject", "deleteobject", "deleteobjectversion"].into_iter().any(covers)
+    {
+        return Err(
+            "s3:ExistingObjectTag does not apply to putting or deleting objects; leave those actions out".to_owned()
+        );
+    }
+    Ok(statement)
 }
 
 fn choice<T>(fields: &Object, name: &str, read: impl Fn(&Json) -> Result<Vec<T>, String>) -> Result<Choice<T>, String> {
@@ -109,7 +118,7 @@ fn action(text: &str) -> Result<Pattern, String> {
         Handler::Open(_) => None,
     });
     let mut known = built.flatten().chain(OTHER_ACTIONS.split_whitespace());
-    let is_known = known.any(|action| pattern.matches(&action.to_ascii_lowercase(), None));
+    let is_known = known.any(|action| Matcher::new(None).matches(&pattern, &action.to_ascii_lowercase()));
     is_known.then_some(pattern).ok_or_else(|| format!("{text:?} is not an action of S3"))
 }
 

@@ -1,5 +1,10 @@
 //! Text with the wildcards `*` and `?`, and the variables that name the caller.
 
+use std::cell::Cell;
+
+/// Matching costs up to a pattern's length times the text's, so one decision gets only this many steps.
+const MAX_STEPS: usize = 1_000_000;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Token {
     Literal(char),
@@ -49,15 +54,44 @@ impl Pattern {
         let len = end.map_or(self.0.len(), |at| at + usize::from(self.0[at] == Token::AnyRun));
         Pattern(self.0[..len].to_vec())
     }
+}
+
+/// Matches patterns on behalf of one caller, within a bound on the work.
+pub(super) struct Matcher<'a> {
+    user: Option<&'a str>,
+    steps: Cell<usize>,
+}
+
+impl<'a> Matcher<'a> {
+    pub(super) fn new(user: Option<&'a str>) -> Self {
+        Matcher { user, steps: Cell::new(0) }
+    }
+
+    /// Whether the bound was reached, after which the answers mean nothing.
+    pub(super) fn gave_up(&self) -> bool {
+        self.steps.get() > MAX_STEPS
+    }
+
+    /// The pattern must be in lower case.
+    pub(super) fn matches_ignoring_case(&self, pattern: &Pattern, text: &str) -> bool {
+        self.steps.set(self.steps.get() + text.len());
+        !self.gave_up() && self.run(pattern, &text.to_lowercase(), self.user.map(str::to_lowercase).as_deref())
+    }
 
     /// A pattern that names the caller matches nothing for an anonymous one.
-    pub(super) fn matches(&self, text: &str, user: Option<&str>) -> bool {
-        let (mut tokens, mut text) = (&self.0[..], text);
+    pub(super) fn matches(&self, pattern: &Pattern, text: &str) -> bool {
+        self.run(pattern, text, self.user)
+    }
+
+    fn run(&self, pattern: &Pattern, text: &str, user: Option<&str>) -> bool {
+        let (mut tokens, mut text) = (&pattern.0[..], text);
         // Only the latest run ever needs to grow, which bounds the work by the product of the two lengths.
         let mut latest_run: Option<(&[Token], &str)> = None;
         let skip_one = |text| Some(str::chars(text)).and_then(|mut rest| rest.next().map(|_| rest.as_str()));
         loop {
+            self.steps.set(self.steps.get() + 1);
             let advanced = match tokens.split_first() {
+                _ if self.gave_up() => return false,
                 None if text.is_empty() => return true,
                 None => None,
                 Some((Token::AnyRun, [])) => return true,
@@ -81,11 +115,21 @@ impl Pattern {
 mod tests {
     use super::*;
 
+    fn parse(pattern: &str) -> Pattern {
+        Pattern::parse(pattern, Syntax { wildcards: true, variables: true }).unwrap()
+    }
+
+    #[test]
+    fn a_costly_match_is_given_up() {
+        let matcher = Matcher::new(None);
+        assert!(
+            !matcher.matches(&parse(&format!("*{}b", "a".repeat(16_000))), &"a".repeat(30_000)) && matcher.gave_up()
+        );
+    }
+
     #[test]
     fn wildcards_and_variables_match_what_they_stand_for() {
-        let matches = |pattern, text| {
-            Pattern::parse(pattern, Syntax { wildcards: true, variables: true }).unwrap().matches(text, Some("ann"))
-        };
+        let matches = |pattern, text| Matcher::new(Some("ann")).matches(&parse(pattern), text);
         for (pattern, text) in
             [("a*b?", "aéb-bé"), ("*", ""), ("a*", "a"), ("h/${aws:username}/*", "h/ann/x"), ("${*}", "*")]
         {

@@ -15,8 +15,7 @@ use crate::s3::{Result, S3Error};
 #[derive(Debug, Default)]
 pub(crate) struct Element {
     pub(crate) name: String,
-    /// Exactly as sent: spaces may be part of a key.
-    pub(crate) text: String,
+    text: String,
     pub(crate) children: Vec<Element>,
 }
 
@@ -86,6 +85,11 @@ impl Element {
 
     pub(crate) fn required(&self, name: &str) -> Result<&Element> {
         self.child(name).ok_or_else(|| malformed(format!("<{}> needs <{name}>", self.name)))
+    }
+
+    /// The text exactly as sent. Markup in it is refused: an empty prefix, say, would mean every key.
+    pub(crate) fn verbatim(&self) -> Result<String> {
+        if self.children.is_empty() { Ok(self.text.clone()) } else { Err(self.invalid()) }
     }
 
     /// The text without surrounding space.

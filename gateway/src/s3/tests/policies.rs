@@ -1,0 +1,55 @@
+//! Policies and settings that must not mean less, or more, than they say.
+
+use serde_json::{Value, json};
+
+use super::{S3, send, start};
+
+async fn deny(s3: &S3, action: &str, condition: Value) -> u16 {
+    let statement =
+        json!({ "Effect": "Deny", "Principal": "*", "Action": action, "Resource": "*", "Condition": condition });
+    send(s3, "owner", "PUT /own").await;
+    send(s3, "owner", &format!("PUT /own?policy||{}", json!({ "Statement": statement }))).await.status
+}
+
+#[tokio::test]
+async fn parts_are_judged_by_the_request_that_began_their_upload() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    let plain = send(&s3, "owner", "POST /own/key?uploads").await;
+    deny(&s3, "s3:PutObject", json!({ "Null": { "s3:x-amz-server-side-encryption": true } })).await;
+    assert!(!send(&s3, "owner", "POST /own/key?uploads").await.is_allowed());
+    let encrypted = send(&s3, "owner", "POST /own/key?uploads|x-amz-server-side-encryption: AES256").await;
+    for (upload, header, allowed) in [(encrypted, "", true), (plain, "x-amz-server-side-encryption: AES256", false)] {
+        let part = format!("PUT /own/key?partNumber=1&uploadId={}|{header}", upload.element("UploadId").unwrap());
+        assert_eq!(send(&s3, "owner", &part).await.is_allowed(), allowed);
+    }
+}
+
+#[tokio::test]
+async fn a_copy_is_judged_by_the_tags_that_it_will_have() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    send(&s3, "owner", "PUT /own/source|x-amz-tagging: class=public").await;
+    deny(&s3, "s3:PutObject", json!({ "StringNotEquals": { "s3:RequestObjectTag/class": "private" } })).await;
+    let copy = "PUT /own/copy|x-amz-copy-source: own/source, x-amz-tagging: class=private, x-amz-tagging-directive:";
+    assert!(!send(&s3, "owner", &format!("{copy} COPY")).await.is_allowed());
+    assert!(send(&s3, "owner", &format!("{copy} REPLACE")).await.is_allowed());
+}
+
+#[tokio::test]
+async fn a_deny_is_either_enforced_or_refused() {
+    let s3 = start().await;
+    assert_eq!(deny(&s3, "s3:Delete*", json!({ "StringEquals": { "s3:ExistingObjectTag/keep": "yes" } })).await, 400);
+    assert_eq!(deny(&s3, "s3:GetObjectAttributes", json!({})).await, 204);
+    send(&s3, "owner", "PUT /own/key").await;
+    assert!(!send(&s3, "owner", "GET /own/key?attributes|x-amz-object-attributes: ETag").await.is_allowed());
+}
+
+#[tokio::test]
+async fn markup_in_a_lifecycle_prefix_does_not_widen_the_rule() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    let rule = "<Status>Enabled</Status><Prefix><Value>tmp/</Value></Prefix><Expiration><Days>1</Days></Expiration>";
+    let put = format!("PUT /own?lifecycle||<LifecycleConfiguration><Rule>{rule}</Rule></LifecycleConfiguration>");
+    assert_eq!(send(&s3, "owner", &put).await.element("Code"), Some("MalformedXML"));
+}
