@@ -69,7 +69,15 @@ pub(super) async fn run(args: CatalogArgs) -> anyhow::Result<()> {
             let target =
                 if catalog.contains("://") { Target::Postgres(catalog) } else { Target::StateDir(catalog.into()) };
             let summary = catalog::import(&target, input, import_batch()).await?;
-            (summary, "Imported", "Collection stays suspended until you run `tomos gc --confirm-catalog`.")
+            let advice = match target {
+                Target::Postgres(_) => {
+                    "Serve with this --catalog; `tomos gc --confirm-catalog` then resumes collection."
+                }
+                Target::StateDir(_) => {
+                    "Serve with --trust-state-dir; `tomos gc --confirm-catalog` then resumes collection."
+                }
+            };
+            (summary, "Imported", advice)
         }
     };
     let sentence = format!("{verb} {}. {advice}", plural(entries, "record"));
