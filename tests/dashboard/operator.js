@@ -45,7 +45,10 @@ export class Operator {
   /** @param {string | RegExp} text */
   see = (text) => this.page.getByText(text).filter({ visible: true }).first().waitFor();
 
-  /** Fills the open dialog's fields, presses its button and waits for it to go. @param {string} action @param {Record<string, string | true>} fields */
+  /**
+   * Fills the open dialog's fields, presses its button and waits for it to go.
+   * @param {string} action @param {Record<string, string | true>} fields
+   */
   async answer(action, fields = {}) {
     for (const [label, value] of Object.entries(fields)) {
       const field = this.dialog.getByLabel(label);

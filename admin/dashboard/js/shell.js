@@ -48,7 +48,10 @@ function locate() {
   return { section, page: page ?? missingPage, bucket, query: new URLSearchParams(search.join("?")) };
 }
 
-/** Fills `main` and `nav` for each address. @param {HTMLElement} main @param {HTMLElement} nav @param {AbortSignal} signal */
+/**
+ * Fills `main` and `nav` for each address.
+ * @param {HTMLElement} main @param {HTMLElement} nav @param {AbortSignal} signal
+ */
 function route(main, nav, signal) {
   let visit = new AbortController();
   const show = () => {

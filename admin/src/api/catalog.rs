@@ -19,7 +19,7 @@ pub(super) fn routes() -> Routes {
 ///
 /// The file holds users' secret keys, which are sealed only if the store has a master key.
 #[utoipa::path(get, path = "/api/v1/catalog/export", tag = "Catalog",
-    responses((status = 200, description = "A file for `tomos catalog import`", content_type = "application/octet-stream")))]
+    responses((status = 200, description = "A file to import", content_type = "application/octet-stream")))]
 async fn export_catalog(State(api): Shared) -> impl IntoResponse {
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream"),

@@ -61,7 +61,7 @@ macro_rules! relayed {
             description = "The request's other parameters, its `x-amz-` headers and its body are S3's, and so is the \
                            reply's body. A failure has this API's shape.",
             params(("bucket" = String, Path), ("key" = Option<String>, Query, description = "The object, if any")),
-            responses((status = "2XX", description = "S3's reply, as an attachment. `X-Tomos-Content-Type` has its type",
+            responses((status = "2XX", description = "An attachment; `X-Tomos-Content-Type` has its real type",
                        content_type = "application/octet-stream")))]
         async fn $name(
             State(api): Shared,

@@ -87,7 +87,10 @@ export async function deleteEntries(entries, versions) {
   return done;
 }
 
-/** The names, of files or folders, that the folder already has. @param {string} bucket @param {string} prefix @param {Picked[]} files */
+/**
+ * The names, of files or folders, that the folder already has.
+ * @param {string} bucket @param {string} prefix @param {Picked[]} files
+ */
 async function taken(bucket, prefix, files) {
   const found = [];
   for (const name of new Set(files.map(({ path }) => path.replace(/\/.*/s, "/")))) {
@@ -97,7 +100,10 @@ async function taken(bucket, prefix, files) {
   return found;
 }
 
-/** Queues the files, after asking if that could replace something for good. @param {string} bucket @param {string} prefix @param {Picked[]} files */
+/**
+ * Queues the files, after asking if that could replace something for good.
+ * @param {string} bucket @param {string} prefix @param {Picked[]} files
+ */
 export async function upload(bucket, prefix, files) {
   const start = async () =>
     enqueue(

@@ -97,6 +97,7 @@ function verdictCard(status) {
 /** @param {Status} status */
 function headlineFigures({ objects, bytes: size, layout, codec, parity, tolerance, chunks }) {
   const weak = parity.achieved < parity.intended;
+  const zones = tolerance.zones > 0 ? `or ${plural(tolerance.zones, "whole zone")}` : "with nothing lost";
   const harmed = chunks.degraded + chunks.lost > 0;
   return figures([
     { name: "Stored", value: bytes(size.logical), note: `in ${plural(objects, "object")}` },
@@ -108,8 +109,8 @@ function headlineFigures({ objects, bytes: size, layout, codec, parity, toleranc
     {
       name: "May still fail",
       value: plural(tolerance.servers, "server"),
-      note: tolerance.zones > 0 ? `or ${plural(tolerance.zones, "whole zone")}` : "with nothing lost",
-      tone: weak ? "warn" : undefined,
+      note: chunks.lost > 0 ? "too many have failed" : zones,
+      tone: chunks.lost > 0 ? "bad" : weak ? "warn" : undefined,
     },
     {
       name: "Chunks",

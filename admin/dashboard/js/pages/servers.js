@@ -2,7 +2,7 @@
 
 import { bytes, capital, count, plural, sentence } from "../format.js";
 import { path, send } from "../store/api.js";
-import { refresh } from "../store/live.js";
+import { live, refresh } from "../store/live.js";
 import { actions, badge, bar, card, lines, pageHead, table } from "../ui/content.js";
 import { button, textField } from "../ui/controls.js";
 import { confirmed, dialog } from "../ui/dialog.js";
@@ -12,6 +12,7 @@ import { toast } from "../ui/toast.js";
 
 const NEARLY_FULL = 0.85;
 const FULL = 0.95;
+const STILL_NEEDED = " Some data cannot be read now, and this server may hold the only way to get it back.";
 
 /** @param {string} news */
 async function announce(news) {
@@ -55,11 +56,16 @@ async function drain({ id, address }) {
 
 /** @param {Server} server */
 async function remove({ id, address, state }) {
+  const needed = state === "down" && live.status?.health === "lost";
   const about =
     state === "drained"
       ? `${address} holds no shards, and leaves the store for good.`
       : `${address} leaves the store for good. No shard on it will be read again, even if it comes back.`;
-  if (await confirmed(`Remove server ${id}?`, about, "Remove", () => send("DELETE", path`servers/${id}`))) {
+  if (
+    await confirmed(`Remove server ${id}?`, about + (needed ? STILL_NEEDED : ""), "Remove", () =>
+      send("DELETE", path`servers/${id}`),
+    )
+  ) {
     await announce(`Server ${id} was removed.`);
   }
 }

@@ -15,7 +15,10 @@ export const live = { status: null, at: 0, failure: null };
 const changes = new EventTarget();
 let latest = 0;
 
-/** Runs `step` now and then regularly, while the tab is in view. @param {AbortSignal} signal @param {() => Promise<unknown>} step */
+/**
+ * Runs `step` now and then regularly, while the tab is in view.
+ * @param {AbortSignal} signal @param {() => Promise<unknown>} step
+ */
 export function poll(signal, step) {
   let busy = false;
   const run = async () => {

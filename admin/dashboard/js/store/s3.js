@@ -21,7 +21,10 @@ export const s3 = (method, bucket, parameters, options) => request(method, s3Pat
 /** @param {Target} target */
 export const downloadUrl = ({ bucket, key, version }) => `/api/v1/${s3Path(bucket, { key, versionId: version })}`;
 
-/** Listings are asked for with encoded keys, because XML cannot carry every character that a key can. @param {string} key */
+/**
+ * Listings are asked for with encoded keys, because XML cannot carry every character that a key can.
+ * @param {string} key
+ */
 const decoded = (key) => decodeURIComponent(key.replaceAll("+", " "));
 
 /** @type {Record<string, Entry["kind"]>} */
@@ -86,7 +89,10 @@ export async function remove(entries, versions) {
   }
 }
 
-/** Replaces one of a bucket's documents. @param {string} bucket @param {string} name such as `cors` @param {string} body */
+/**
+ * Replaces one of a bucket's documents.
+ * @param {string} bucket @param {string} name such as `cors` @param {string} body
+ */
 export const configure = (bucket, name, body) =>
   s3("PUT", bucket, { [name]: "" }, { body, headers: { "x-amz-checksum-crc32": crc32(body) } });
 

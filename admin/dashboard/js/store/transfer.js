@@ -4,7 +4,10 @@ import { ApiError, GUARD, refusal, UNREACHABLE } from "./api.js";
 import { s3, s3Path } from "./s3.js";
 import { element, parse, serialise, text } from "./xml.js";
 
-/** @typedef {{ bucket: string, key: string, file: File, signal: AbortSignal, progress: (bytes: number) => void }} Transfer */
+/**
+ * @typedef {{ bucket: string, key: string, file: File, signal: AbortSignal, progress: (bytes: number) => void }}
+ * Transfer
+ */
 
 const PART_BYTES = 16 * 1024 * 1024;
 const MAX_PARTS = 10000;
@@ -48,7 +51,10 @@ async function put(path, body, signal, progress) {
   }
 }
 
-/** Sends every part, and gives the document that completes the upload. @param {Transfer} transfer @param {string} uploadId */
+/**
+ * Sends every part, and gives the document that completes the upload.
+ * @param {Transfer} transfer @param {string} uploadId
+ */
 async function sendParts({ bucket, key, file, signal, progress }, uploadId) {
   const size = Math.max(PART_BYTES, Math.ceil(file.size / MAX_PARTS));
   const parts = Array.from({ length: Math.ceil(file.size / size) }, (_, index) => ({ index, sent: 0, etag: "" }));

@@ -4,8 +4,14 @@ import { span } from "../format.js";
 import { dot } from "./content.js";
 import { h, patch, svg } from "./dom.js";
 
-/** @typedef {{ name: string, tone: Tone, value: (sample: Sample) => number | null, rare?: boolean }} Series a rare one has no line at zero */
-/** @typedef {{ title: string, series: Series[], format: (value: number) => string, least: number, binary?: boolean }} Subject */
+/**
+ * @typedef {{ name: string, tone: Tone, value: (sample: Sample) => number | null, rare?: boolean }} Series a rare one
+ * has no line at zero
+ */
+/**
+ * @typedef {{ title: string, series: Series[], format: (value: number) => string, least: number, binary?: boolean }}
+ * Subject
+ */
 
 const SHORTEST_WINDOW_SECONDS = 60;
 const SIZE = 100;

@@ -114,7 +114,10 @@ export function notice(text, tone) {
 /** @param {number} at seconds since 1970 */
 export const timeAgo = (at) => h("time", { datetime: new Date(at * 1000).toISOString(), title: moment(at) }, ago(at));
 
-/** The way to a page. @param {[string, string][]} steps names and links @param {boolean} arrived whether the last step is the page */
+/**
+ * The way to a page.
+ * @param {[string, string][]} steps names and links @param {boolean} arrived whether the last step is the page
+ */
 export function crumbs(steps, arrived = false) {
   const links = steps.map(([name, href], index) => {
     const current = arrived && index === steps.length - 1 && "page";

@@ -33,7 +33,10 @@ export function iconButton(picture, name, action) {
   return h("button", { ...attributes, onclick: guarded(action) }, icon(picture));
 }
 
-/** A control with its label above and a hint below. @param {string} label @param {HTMLElement} control @param {Child} [hint] */
+/**
+ * A control with its label above and a hint below.
+ * @param {string} label @param {HTMLElement} control @param {Child} [hint]
+ */
 function labelled(label, control, hint) {
   control.id = `field-${++fieldsMade}`;
   if (hint) control.setAttribute("aria-describedby", `${control.id}-hint`);
@@ -49,7 +52,10 @@ export const textField = (label, attributes, hint) =>
 export const codeField = (label, name, text) =>
   labelled(label, h("textarea", { name, rows: 16, spellcheck: "false", required: true }, text));
 
-/** @param {string} label @param {string} name @param {string[][]} choices values and their labels @param {string} chosen */
+/**
+ * @param {string} label
+ * @param {string} name @param {string[][]} choices values and their labels @param {string} chosen
+ */
 export function choiceField(label, name, choices, chosen) {
   const options = choices.map(([value, text]) => h("option", { value, selected: value === chosen }, text));
   return labelled(label, h("select", { name }, options));

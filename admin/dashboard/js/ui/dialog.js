@@ -65,5 +65,8 @@ export function dialog({ title, about, action, danger, submit }, ...fields) {
   });
 }
 
-/** Asks before something that cannot be undone. @param {string} title @param {string} about @param {string} action @param {Submit} submit */
+/**
+ * Asks before something that cannot be undone.
+ * @param {string} title @param {string} about @param {string} action @param {Submit} submit
+ */
 export const confirmed = (title, about, action, submit) => dialog({ title, about, action, danger: true, submit });

@@ -19,7 +19,10 @@ export function verdict() {
   return { word: "Healthy", tone: "good", icon: "safe" };
 }
 
-/** A part of a page that is drawn afresh from each status. @param {AbortSignal} signal @param {(status: Status) => Child} draw */
+/**
+ * A part of a page that is drawn afresh from each status.
+ * @param {AbortSignal} signal @param {(status: Status) => Child} draw
+ */
 export function liveView(signal, draw) {
   const element = h("div", { class: "stack" });
   watch(signal, () => {
