@@ -13,6 +13,7 @@ use tokio::task::JoinHandle;
 /// Bodies up to this size are not worth a thread.
 const IN_LINE_BYTES: u64 = 256 * 1024;
 const QUEUED_PIECES: usize = 32;
+const MAX_PIECE_BYTES: usize = 128 * 1024;
 
 pub(super) struct Md5Lane {
     lanes: Arc<Semaphore>,
@@ -44,8 +45,12 @@ impl Md5Lane {
             self.beside = Some((sender, thread));
         }
         match &self.beside {
-            // The thread ends early only when the runtime does, and then `finish` gives nothing.
-            Some((sender, _)) => drop(sender.send(piece.clone()).await),
+            Some((sender, _)) => {
+                for slice in piece.chunks(MAX_PIECE_BYTES) {
+                    // The thread ends early only when the runtime does, and then `finish` gives nothing.
+                    let _ = sender.send(piece.slice_ref(slice)).await;
+                }
+            }
             None => self.in_line.update(piece),
         }
     }

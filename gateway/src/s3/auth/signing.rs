@@ -120,7 +120,8 @@ pub(crate) fn presign_get(
     let claim = format!("{}/{}/us-east-1/s3/aws4_request", credential.key.id, &stamp[..8]);
     let (_, scope) = Scope::parse(&claim, &stamp).map_err(|problem| Code::InvalidArgument.because(problem))?;
     let query = format!(
-        "X-Amz-Algorithm={ALGORITHM}&X-Amz-Credential={}&X-Amz-Date={stamp}&X-Amz-Expires={}&X-Amz-SignedHeaders=host{}",
+        "X-Amz-Algorithm={ALGORITHM}&X-Amz-Credential={}&X-Amz-Date={stamp}&X-Amz-Expires={}\
+         &X-Amz-SignedHeaders=host{}",
         encode_component(&claim),
         expires.as_secs(),
         version.map(|id| format!("&versionId={}", encode_component(id))).unwrap_or_default(),
