@@ -199,6 +199,18 @@ fn a_flipped_bit_costs_at_most_its_own_shard_even_with_no_index() {
 }
 
 #[test]
+fn a_finding_about_a_shard_that_compaction_has_moved_is_not_dropped_in_silence() {
+    let (_disk, engine) = filled(2);
+    let checked = || engine.check(id(0), false).unwrap().unwrap().0;
+    let before = checked();
+    engine.delete(&[(id(1), None)]).unwrap();
+    assert!(engine.compact(0).unwrap() > 0);
+    assert!(!engine.mark(before, State::Damaged).unwrap());
+    assert!(engine.mark(checked(), State::Damaged).unwrap());
+    assert_eq!(checked().state, State::Damaged);
+}
+
+#[test]
 fn an_uploaded_segment_is_not_mistaken_for_records() {
     let (donor, _) = filled(5);
     let segment = donor.open(FileName::Segment(1)).unwrap();

@@ -149,13 +149,15 @@ impl Engine {
         self.checkpoint(&mut writer)
     }
 
-    /// Records what a check found, unless the shard was replaced meanwhile. The next checkpoint makes it durable.
-    pub(crate) fn mark(&self, checked: Entry, state: State) -> io::Result<()> {
+    /// Records what a check found; the next checkpoint makes it durable. Returns false if the shard was replaced or
+    /// moved meanwhile, and then it must be checked again: compaction copies damage as it is.
+    pub(crate) fn mark(&self, checked: Entry, state: State) -> io::Result<bool> {
         let _writer = self.writer.lock();
-        if self.get(checked.id(), Patience::Wait)? == Some(checked) {
+        let unchanged = self.get(checked.id(), Patience::Wait)? == Some(checked);
+        if unchanged {
             self.tables.write().replace(Some(checked), Entry { state, ..checked });
         }
-        Ok(())
+        Ok(unchanged)
     }
 
     /// Makes every change so far durable in the index.

@@ -199,14 +199,18 @@ impl Drive {
 
     /// A whole shard that passed every check. What the check found is recorded.
     pub(super) fn checked(&self, chunk: ChunkId, from_device: bool) -> Result<Stored, Failure> {
-        let (entry, stored) = self.engine.check(chunk, from_device)?.ok_or(Failure::Absent)?;
-        let state = if stored.is_some() { State::Whole } else { State::Damaged };
-        if state != entry.state {
-            tracing::warn!(server = %self.label.server, %chunk, ?state, "a check changed the state of a shard");
-            self.engine.mark(entry, state)?;
-            self.notice(chunk);
+        loop {
+            let (entry, stored) = self.engine.check(chunk, from_device)?.ok_or(Failure::Absent)?;
+            let state = if stored.is_some() { State::Whole } else { State::Damaged };
+            if state != entry.state {
+                if !self.engine.mark(entry, state)? {
+                    continue;
+                }
+                tracing::warn!(server = %self.label.server, %chunk, ?state, "a check changed the state of a shard");
+                self.notice(chunk);
+            }
+            return stored.ok_or(Failure::Damaged);
         }
-        stored.ok_or(Failure::Damaged)
     }
 
     pub(super) fn verify(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
