@@ -14,7 +14,7 @@ use crate::wait::wait_until;
 const WRITERS: u64 = 4;
 const KEYS_PER_WRITER: u32 = 24;
 /// Leaves processor time for the store's background work, and keeps a writer from spinning on a dead gateway.
-const PAUSE: Duration = Duration::from_millis(4);
+const PAUSE: Duration = Duration::from_millis(25);
 
 /// The seed and length of an object, or `None` where there is no object.
 type Content = Option<(u64, usize)>;

@@ -141,11 +141,12 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        let ended = self.child.try_wait().ok().flatten().map(|status| format!(" ({status})")).unwrap_or_default();
         self.kill();
         let log = self.stderr();
         if thread::panicking() {
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("---- {}\n{}", self.name, lines[lines.len().saturating_sub(LINES_SHOWN)..].join("\n"));
+            eprintln!("---- {}{ended}\n{}", self.name, lines[lines.len().saturating_sub(LINES_SHOWN)..].join("\n"));
         } else if let Some(at) = log.find("panicked at") {
             // A panic in a background task can leave every request looking fine.
             panic!("`{}` {}", self.name, &log[at..]);

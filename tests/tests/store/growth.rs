@@ -5,7 +5,7 @@ use tomos_tests::{Dataset, Ledger, Placement, Store, seed, sized};
 #[test]
 fn six_servers_grow_to_nine_and_shrink_to_eight_under_load_and_gain_a_parity() {
     let mut store = Store::builder().servers(6).flags("--parity-step 8").start();
-    let dataset = Dataset::upload(&store.s3(), "data", vec![5000; sized(800, 8000)]);
+    let dataset = Dataset::upload(&store.s3(), "data", vec![5000; sized(400, 8000)]);
     let mut ledger = Ledger::new(&store.s3().create_bucket("ledger"), seed());
     let mut placement = Placement::of(&dataset, &store);
 

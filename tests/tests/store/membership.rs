@@ -57,14 +57,14 @@ fn a_server_that_cannot_join_is_refused_with_the_cause_and_nothing_changes() {
         (store.servers[6].address(), "secret"),
         (other.servers[0].address(), "another store"),
         (store.servers[0].address(), "already"),
-        // The store knows this one by the address of its proxy.
-        (store.servers[0].listen.to_string(), "already"),
         (unused_address().to_string(), "refused"),
         (other.s3_address.to_string(), "chunk server"),
     ];
     for (address, cause) in refusals {
         store.cli("server add").arg(&address).refused(&[&address, cause]);
     }
+    // The store knows this one by the address of its proxy.
+    store.cli("server add").arg(store.servers[0].listen.to_string()).refused(&["already", &store.servers[0].address()]);
     store.cli("server drain 999").refused(&["999"]);
     assert_eq!(members(&store), before);
     theirs.verify();

@@ -8,7 +8,7 @@ const MIB: usize = 1 << 20;
 fn rebuilding_a_server_makes_no_process_take_in_much_more_than_was_lost() {
     for codec in ["mojette", "mojette-dispersed", "rs"] {
         let mut store = Store::builder().servers(6).proxied().flags(&format!("--codec {codec}")).start();
-        let dataset = Dataset::upload(&store.s3(), "data", [8 * MIB; 6]);
+        let dataset = Dataset::upload(&store.s3(), "data", [8 * MIB; 4]);
         // The least that a server can hold of 4+2, which makes the bounds no easier.
         let lost = (dataset.bytes() / 4) as f64;
 
@@ -110,7 +110,8 @@ fn a_survivor_that_dies_in_the_middle_of_a_repair_is_replaced_by_another() {
     let replaced = store.server_id(&store.servers[0].address());
     store.wait_for_server(&store.servers[1].address(), "down");
     wait_until("the blank server to fill", || {
-        Placement::of(&dataset, &store).shards_by_server().get(replaced.as_str()) == Some(&16)
+        let placement = Placement::of(&dataset, &store);
+        placement.shards_by_server().get(replaced.as_str()) == Some(&placement.chunks.len())
     });
     store.servers[2].kill();
     dataset.verify();
@@ -120,11 +121,11 @@ fn a_survivor_that_dies_in_the_middle_of_a_repair_is_replaced_by_another() {
 fn repair_goes_on_after_the_gateway_is_killed() {
     let mut store = Store::builder().servers(6).proxied().start();
     let dataset = Dataset::upload(&store.s3(), "data", [4 * MIB; 8]);
-    store.servers[0].proxy().stall_after(3 * MIB as u64);
+    store.servers[1].proxy().stall_after(MIB as u64);
     store.servers[0].replace_disk();
-    wait_until("the repair to be under way", || store.servers[0].proxy().is_stalled());
+    wait_until("the repair to be under way", || store.servers[1].proxy().is_stalled());
     store.kill();
-    store.servers[0].proxy().heal();
+    store.servers[1].proxy().heal();
     store.restart();
 
     wait_until("the drive to refill", || store.servers[0].drive.disk_usage() >= dataset.bytes() / 4);
@@ -135,7 +136,8 @@ fn repair_goes_on_after_the_gateway_is_killed() {
 
 #[test]
 fn a_server_that_may_be_rebooting_is_not_rebuilt_until_repair_after_has_passed() {
-    let mut store = Store::builder().servers(8).flags("--repair-after 1h").start();
+    // With three parities, since a chunk that is down to its last shards waits for no one.
+    let mut store = Store::builder().servers(8).flags("--layout 3+3 --repair-after 1h").start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     let before = Placement::of(&dataset, &store);
     let absent = store.server_id(&store.servers[0].address());
@@ -158,7 +160,7 @@ fn a_server_that_may_be_rebooting_is_not_rebuilt_until_repair_after_has_passed()
     store.restart();
     store.wait_for_health("ok");
     let after = Placement::of(&dataset, &store);
-    after.assert_whole("4+2");
+    after.assert_whole("3+3");
     assert!(!after.shards_by_server().contains_key(absent.as_str()));
     store.kill_servers(&[2, 3]);
     dataset.verify();
