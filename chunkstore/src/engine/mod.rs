@@ -72,6 +72,8 @@ struct Tables {
     recent: BTreeMap<(u64, ChunkId), Entry>,
     runs: Arc<[Arc<Run>]>,
     segments: BTreeMap<u32, Usage>,
+    /// The segment last written to, and the zeros that were then ahead in it.
+    zeros: (u32, u32),
 }
 
 /// The shards of one drive.
@@ -233,10 +235,11 @@ impl Engine {
         Ok(before.intersection(&expected()).any(|name| !present.contains(name)))
     }
 
-    /// The sum over segments, with the index counted as live bytes.
+    /// The sum over segments, with the index and the zeros ahead counted as live bytes.
     pub(crate) fn usage(&self) -> Usage {
         let tables = self.tables.read();
-        let index = tables.runs.iter().map(|run| run.size()).sum();
+        let zeros = if tables.segments.contains_key(&tables.zeros.0) { tables.zeros.1 } else { 0 };
+        let index = tables.runs.iter().map(|run| run.size()).sum::<u64>() + u64::from(zeros);
         tables.segments.values().fold(Usage { bytes: index, live: index, shards: 0 }, |sum, one| Usage {
             bytes: sum.bytes + one.bytes,
             live: sum.live + one.live,

@@ -19,6 +19,10 @@ use crate::shard::{Digests, Shard};
 const CHECKPOINT_ENTRIES: usize = if cfg!(test) { 24 } else { 8192 };
 const CHECKPOINT_BYTES: u64 = 64 << 20;
 
+/// Small appends go into zeros that were written ahead. A flush that grows a file must also commit the file system's
+/// own journal, which costs half as much again.
+static ZEROS: [u8; 256 << 10] = [0; _];
+
 /// A whole shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stored {
@@ -48,6 +52,8 @@ pub(super) struct Writer {
     pub(super) file: Option<Arc<dyn File>>,
     pub(super) segment: u32,
     pub(super) offset: u32,
+    /// How long the file is, zeros included.
+    size: u32,
     pub(super) unindexed_bytes: u64,
     pub(super) closed: bool,
 }
@@ -55,7 +61,11 @@ pub(super) struct Writer {
 impl Writer {
     /// Leaves the current segment for good.
     pub(super) fn seal(&mut self) {
-        (self.file, self.segment, self.offset) = (None, self.segment + 1, 0);
+        if let Some(file) = self.file.take().filter(|_| self.size > self.offset) {
+            // Zeros that stay are only garbage.
+            let _ = file.truncate(self.offset.into());
+        }
+        (self.segment, self.offset, self.size) = (self.segment + 1, 0, 0);
     }
 
     pub(super) fn check_open(&self) -> io::Result<()> {
@@ -108,7 +118,13 @@ impl Engine {
             offset += (header.len() + stored.payload.len()) as u32;
             headers.push(header);
         }
-        let parts: Vec<&[u8]> = headers.iter().zip(shards).flat_map(|(head, new)| [head, &new.0.payload[..]]).collect();
+        let mut parts: Vec<&[u8]> =
+            headers.iter().zip(shards).flat_map(|(head, new)| [head, &new.0.payload[..]]).collect();
+        let ahead = ZEROS.len().min(self.segment_len as usize / 16);
+        if offset > writer.size && ((offset - writer.offset) as usize) < ahead / 4 {
+            parts.push(&ZEROS[..ahead]);
+            writer.size = offset + ahead as u32;
+        }
         if let Err(error) = file.write(writer.offset.into(), &parts).and_then(|()| file.sync()) {
             // What the device now has is unknown, and a second flush would succeed without telling.
             if file.truncate(writer.offset.into()).is_err() {
@@ -120,6 +136,7 @@ impl Engine {
         writer.unindexed_bytes += u64::from(offset - writer.offset);
         writer.offset = offset;
         let mut tables = self.tables.write();
+        tables.zeros = (writer.segment, writer.size.saturating_sub(offset));
         shards.iter().zip(entries).for_each(|(&(_, _, old), new)| tables.replace(old, new));
         Ok(())
     }
@@ -167,7 +184,10 @@ impl Engine {
 
     /// Waits for changes under way, and refuses all later ones.
     pub(crate) fn close(&self) {
-        self.writer.lock().closed = true;
+        let mut writer = self.writer.lock();
+        writer.seal();
+        writer.closed = true;
+        drop(writer);
         drop((self.merging.lock(), self.compacting.lock()));
     }
 
