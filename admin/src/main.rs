@@ -24,6 +24,7 @@ const MAX_BLOCKING_THREADS: usize = 64;
 const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 fn main() -> ExitCode {
+    process::tune_allocator();
     match run(cli::Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
