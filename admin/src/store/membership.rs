@@ -81,7 +81,13 @@ impl Store {
             check_reach(&map.members)
         };
         // It is in no row until its drive has a label, so no write is ever sent where it cannot land.
-        self.change(|map, _, _| admit(map, Role::Drained)).await?;
+        let entered = self.change(|map, _, _| admit(map, Role::Drained)).await;
+        let journal_needs_it = self.embedded.is_some() && matches!(entered, Err(NodeError::Unavailable(_)));
+        if journal_needs_it {
+            self.run_ahead(|map| admit(map, Role::Active)).await?
+        } else {
+            entered?
+        }
         let member = self.map().members.iter().find(|member| member.drive == joining.drive).cloned();
         let member = member.ok_or_else(|| NodeError::Unavailable("the server was removed meanwhile".into()))?;
         if let Err(error) = found.enrol(self.cluster().network(), store, &member).await {
@@ -89,6 +95,11 @@ impl Store {
             return Err(error);
         }
         self.cluster().probe(member.id, None).await;
+        if journal_needs_it {
+            let waiting =
+                |error| format!("server {} is taken in, and writes need yet more servers: {error}", member.id);
+            self.maintain_journal(false).await.map_err(|error| NodeError::Unavailable(waiting(error)))?;
+        }
         self.change(|map, _, _| {
             member_mut(map, member.id)?.role = Role::Active;
             // A server that comes back may hold shards of any group.
@@ -200,24 +211,17 @@ impl Store {
                         (label.drive, report.space.total, report.mount_point);
                 }
             }
+            Ok(())
         };
         if self.embedded.is_some() {
-            // The journal may need these very drives before it can commit again. No other process writes the map.
-            let mut ahead = Map::clone(&self.map());
-            swap(&mut ahead);
-            ahead.epoch.0 += 1;
-            self.cluster().learn(Arc::new(ahead));
+            self.run_ahead(swap).await?;
             self.maintain_journal(false).await?;
         }
         for (label, _) in &adopted {
             self.events
                 .record(Severity::Warning, format!("Server {} has a new drive, which repair will fill", label.server));
         }
-        let recorded = self.change(|map, _, _| {
-            swap(map);
-            Ok(())
-        });
-        recorded.await?;
+        self.change(|map, _, _| swap(map)).await?;
         self.probe_all().await;
         Ok(())
     }

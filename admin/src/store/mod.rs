@@ -73,6 +73,8 @@ pub(crate) struct Store {
     endpoint: Option<String>,
     /// Held while a drive is labelled and entered in the map.
     enrolling: tokio::sync::Mutex<()>,
+    /// Held while the next epoch is made, so that this process never has two maps for one.
+    changing: tokio::sync::Mutex<()>,
 }
 
 impl Store {
@@ -113,6 +115,7 @@ impl Store {
         &self,
         edit: impl Fn(&mut Map, &mut Policy, &mut Batch) -> Result<(), NodeError>,
     ) -> Result<(), NodeError> {
+        let changing = self.changing.lock().await;
         for _ in 0..MAX_CONFLICTS {
             // Taken first: an image that is newer than what the catalog then says really is ahead of it.
             let (image, mut batch) = (self.map(), Batch::default());
@@ -136,10 +139,22 @@ impl Store {
             }
             *self.policy.lock() = Arc::new(policy);
             self.cluster().learn(Arc::new(map));
+            drop(changing);
             self.spread_map().await;
             return Ok(());
         }
         Err(CatalogError::Conflict.into())
+    }
+
+    /// Edits the image of the map before the catalog has the edit, for drives that the journal may need before it can
+    /// commit again. Only the embedded catalog allows this, since then no other process writes the map.
+    async fn run_ahead(&self, edit: impl Fn(&mut Map) -> Result<(), NodeError>) -> Result<(), NodeError> {
+        let _changing = self.changing.lock().await;
+        let mut ahead = Map::clone(&self.map());
+        edit(&mut ahead)?;
+        ahead.epoch.0 += 1;
+        self.cluster().learn(Arc::new(ahead));
+        Ok(())
     }
 
     /// Installs the map on the servers that are up and have an older one. Any that this misses gets it later.

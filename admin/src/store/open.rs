@@ -243,6 +243,7 @@ impl Setup {
             zone: self.zone.clone(),
             endpoint: self.endpoint.clone(),
             enrolling: Default::default(),
+            changing: Default::default(),
         }))
     }
 

@@ -120,3 +120,20 @@ fn an_empty_database_never_makes_the_servers_shards_look_like_garbage() {
     store.serve_command().option("--catalog", empty).option("--gc-grace", "0s").refused(&["store"]);
     dataset.verify();
 }
+
+#[test]
+fn a_store_too_small_to_commit_still_takes_a_new_server() {
+    let mut store = Store::builder().servers(2).start();
+    let dataset = Dataset::upload(&store.s3(), "data", [30_000; 5]);
+    store.kill_servers(&[0]);
+    let (gone, bucket) = (store.server_id(&store.servers[0].address()), store.s3().bucket("data"));
+    assert_eq!(bucket.request("PUT", "refused").body("bytes").send().status, 503);
+
+    store.add_server(None);
+    store.cli(&format!("server remove {gone} --yes")).succeeds();
+    store.cli("repair --wait").succeeds();
+    bucket.put("taken", "bytes");
+    store.kill_servers(&[1]);
+    assert_eq!(bucket.get("taken"), b"bytes");
+    dataset.verify();
+}
