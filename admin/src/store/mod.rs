@@ -9,6 +9,7 @@ mod policy;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -65,6 +66,8 @@ pub(crate) struct Store {
     pub(crate) events: Events,
     /// What probes tell the servers, while this process runs the workers.
     pub(crate) authority: Mutex<Option<Authority>>,
+    /// Whether nothing may be deleted under it. The servers are still told, so that they know a later catalog exists.
+    pub(crate) suspended: AtomicBool,
     /// As last read from the catalog.
     policy: Mutex<Arc<Policy>>,
     machine: Arc<dyn Machine>,
@@ -88,6 +91,11 @@ impl Store {
 
     pub(crate) fn map(&self) -> Arc<Map> {
         self.cluster().map()
+    }
+
+    /// The authority under which this process may delete, if it may.
+    pub(crate) fn right_to_delete(&self) -> Option<Authority> {
+        self.authority.lock().filter(|_| !self.suspended.load(Ordering::SeqCst))
     }
 
     /// The policy as it was a moment ago.

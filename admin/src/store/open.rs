@@ -239,6 +239,7 @@ impl Setup {
             embedded,
             events: Default::default(),
             authority: Default::default(),
+            suspended: true.into(),
             machine: self.machine.clone(),
             zone: self.zone.clone(),
             endpoint: self.endpoint.clone(),

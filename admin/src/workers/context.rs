@@ -104,7 +104,7 @@ impl Context {
     }
 
     pub(super) fn may_delete(&self) -> bool {
-        self.store.authority.lock().is_some()
+        self.store.right_to_delete().is_some()
     }
 
     pub(super) fn require_authority(&self) -> Result<(), JobError> {
@@ -119,11 +119,11 @@ impl Context {
         shards: &[(ChunkId, Option<u8>)],
     ) -> Result<(), JobError> {
         loop {
-            let authority = self.store.authority.lock().ok_or(JobError::Suspended)?;
+            let authority = self.store.right_to_delete().ok_or(JobError::Suspended)?;
             match self.store.cluster().delete(map, server, authority, shards).await {
                 Ok(()) => return Ok(()),
                 // A probe of our own got there first, with a later count of commits.
-                Err(Failure::Outranked) if *self.store.authority.lock() != Some(authority) => {}
+                Err(Failure::Outranked) if self.store.right_to_delete() != Some(authority) => {}
                 Err(Failure::Outranked) => return Err(JobError::Suspended),
                 Err(Failure::Stale) => return Err(JobError::MapChanged),
                 Err(failure) => {

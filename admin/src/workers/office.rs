@@ -144,7 +144,8 @@ impl Office {
             store.catalog().commit(batch).await?;
             (self.observed, authority.term) = ((lease, Instant::now()), lease.term);
         }
-        *store.authority.lock() = (!suspended).then_some(authority);
+        store.suspended.store(suspended, std::sync::atomic::Ordering::SeqCst);
+        *store.authority.lock() = Some(authority);
         if !mine {
             // The servers hear of the new term before anything is done under it.
             store.probe_all().await;

@@ -108,7 +108,7 @@ impl<'a> Survey<'a> {
     /// the next count finds their shards to be garbage.
     async fn close_unknown_leases(&self, fates: &HashMap<BlobId, Fate>) -> Result<(), JobError> {
         let store = &self.context.store;
-        if store.authority.lock().is_some_and(|authority| authority.incarnation > 0) {
+        if store.right_to_delete().is_some_and(|authority| authority.incarnation > 0) {
             let unknown = fates.iter().filter(|(_, fate)| matches!(fate, Fate::Unknown)).map(|(blob, _)| blob.lease);
             store.blobs.close_leases(&Vec::from_iter(unknown.collect::<BTreeSet<_>>())).await?;
         }
