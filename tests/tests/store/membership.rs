@@ -109,6 +109,22 @@ fn local_drives_and_remote_servers_mix_through_cluster_listen() {
 }
 
 #[test]
+fn another_machine_takes_over_from_a_gateway_that_was_lost_with_its_drives() {
+    let flags = format!("--cluster-listen {}", unused_address());
+    let mut store = Store::builder().drives(2).servers(4).flags(&flags).start();
+    let dataset = Dataset::upload(&store.s3(), "data", [50_000; 10]);
+    store.kill();
+    store.drives.iter().for_each(|drive| drive.unplug());
+
+    let (one_server, own_port) = (store.servers[0].address(), unused_address().to_string());
+    let successor = store.add_gateway(|serve| {
+        serve.without_option("--drive").option("--chunk-server", one_server).option("--cluster-listen", own_port)
+    });
+    dataset.through(&successor.s3()).verify();
+    Dataset::upload(&successor.s3(), "later", [50_000; 2]).verify();
+}
+
+#[test]
 fn a_gateway_that_slept_through_changes_of_the_map_serves_its_next_request() {
     let mut store = Store::builder().servers(6).gateways(2).start();
     let dataset = Dataset::mixed(&store.gateways[1].s3(), "data");
