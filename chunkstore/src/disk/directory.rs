@@ -28,6 +28,7 @@ fn format_name(name: FileName) -> String {
     match name {
         FileName::Register(register) => format!("tomos.{}", word(register)),
         FileName::Draft(register) => format!("draft.{}", word(register)),
+        FileName::Ballast => "ballast.zeros".into(),
         FileName::Segment(number) => format!("{number:08x}.segment"),
         FileName::Run(number) => format!("{number:08x}.index"),
         FileName::Journal(number) => format!("{number:016x}.journal"),
@@ -39,6 +40,7 @@ fn format_name(name: FileName) -> String {
 fn parse_name(text: &str) -> Option<FileName> {
     let register = |wanted| REGISTERS.iter().find(|(_, word)| *word == wanted).map(|(register, _)| *register);
     let name = match text.split_once('.')? {
+        ("ballast", _) => FileName::Ballast,
         ("tomos", word) => FileName::Register(register(word)?),
         ("draft", word) => FileName::Draft(register(word)?),
         (number, "segment") => FileName::Segment(u32::from_str_radix(number, 16).ok()?),

@@ -36,6 +36,8 @@ pub enum FileName {
     Segment(u32),
     Run(u32),
     Journal(u64),
+    /// Space that is given up when a register cannot be written otherwise.
+    Ballast,
     /// The embedded catalog's index, in a state directory.
     Catalog,
     /// That index, while it is being rebuilt.

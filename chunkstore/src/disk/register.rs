@@ -13,15 +13,33 @@ const MAGIC: &[u8; 5] = b"TOMOS";
 const VERSION: u8 = 1;
 /// Each copy is padded to whole sectors.
 const SECTOR: usize = 512;
+const BALLAST_LEN: usize = 32 << 10;
+
+/// Sets a little space aside, if there is any, so that a store whose disk something else has filled can still start.
+pub(crate) fn keep_ballast(disk: &dyn Disk) {
+    if disk.open(FileName::Ballast).and_then(|file| file.size()).ok() != Some(BALLAST_LEN as u64) {
+        let _ = disk
+            .create(FileName::Ballast)
+            .and_then(|file| file.write(0, &[&vec![0; BALLAST_LEN]]).and_then(|()| file.sync()));
+    }
+}
 
 /// Durably replaces the register's value.
 pub fn write<T: Serialize>(disk: &dyn Disk, register: Register, value: &T) -> io::Result<()> {
     let mut copy = postcard::to_extend(value, [&MAGIC[..], &[VERSION]].concat()).map_err(io::Error::other)?;
     copy.resize((copy.len() + 4).next_multiple_of(SECTOR) - 4, 0);
     copy.extend(crc32c(&[&copy]).to_le_bytes());
-    let file = disk.create(FileName::Draft(register))?;
-    file.write(0, &[&copy, &copy])?;
-    file.sync()?;
+    let draft = || {
+        let file = disk.create(FileName::Draft(register))?;
+        file.write(0, &[&copy, &copy]).and_then(|()| file.sync())
+    };
+    match draft() {
+        Err(error) if error.kind() == ErrorKind::StorageFull && disk.remove(FileName::Ballast).is_ok() => {
+            // Some file systems free the blocks only once the removal is durable.
+            disk.sync_names().and_then(|()| draft())?;
+        }
+        other => other?,
+    }
     disk.rename(FileName::Draft(register), FileName::Register(register))?;
     disk.sync_names()
 }
@@ -50,5 +68,30 @@ fn parse<T: DeserializeOwned>(register: Register, copy: &[u8]) -> io::Result<T> 
             ErrorKind::Unsupported,
             format!("the drive has format {version}, and this tomos reads format {VERSION}; upgrade tomos"),
         )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::SimulatedDisk;
+
+    #[test]
+    fn a_full_disk_gives_up_its_ballast_for_a_register() {
+        let disk = SimulatedDisk::new(1, BALLAST_LEN as u64);
+        keep_ballast(&disk);
+        assert_eq!(disk.space().unwrap().available, 0);
+        write(&disk, Register::Label, &7u8).unwrap();
+        assert_eq!(read(&disk.crash(), Register::Label).unwrap(), Some(7u8));
+    }
+
+    #[test]
+    fn a_register_outlives_a_flipped_bit() {
+        for seed in 0..200 {
+            let disk = SimulatedDisk::new(seed, 1 << 20);
+            write(&disk, Register::Label, &7u8).unwrap();
+            disk.flip_bits(1, |_| true);
+            assert_eq!(read(&disk, Register::Label).unwrap(), Some(7u8));
+        }
     }
 }

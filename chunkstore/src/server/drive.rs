@@ -69,6 +69,7 @@ fn held(entry: Entry) -> Held {
 impl Drive {
     /// Opens a drive; `before` is the same one as it was last open in this process.
     pub(super) fn open(disk: Arc<dyn Disk>, label: Label, before: Option<&Drive>) -> io::Result<Drive> {
+        register::keep_ballast(&*disk);
         let nonce = label.store.0 ^ u64::from(label.server.0);
         let rebuild = before.is_some_and(|before| before.engine.index_damaged());
         let authority = read_replaceable(&*disk, Register::Authority)?.unwrap_or_default();
