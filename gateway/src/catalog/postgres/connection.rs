@@ -37,6 +37,7 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
 /// A connection, which is closed when this is dropped.
 pub(super) struct Session {
     client: Client,
+    timeline: Option<u32>,
     _driver: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
 }
 
@@ -96,7 +97,7 @@ impl Connector {
 
     async fn connect_to(&self, config: &Config) -> Result<Session, String> {
         let (client, driver) = config.connect(self.address.tls.clone()).await.map_err(|error| describe(&error))?;
-        let session = Session { client, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) };
+        let mut session = Session { client, timeline: None, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) };
         session.batch_execute(SETTINGS).await.map_err(|error| describe(&error))?;
         // Not every service that speaks PostgreSQL's protocol answers this.
         let file = session.query_typed_one("select pg_walfile_name(pg_current_wal_lsn())", &[]).await.ok();
@@ -104,7 +105,13 @@ impl Connector {
         if timeline.is_some_and(|timeline| self.timeline.fetch_max(timeline, Relaxed) > timeline) {
             return Err("it is a former primary, which a promoted standby has replaced".into());
         }
+        session.timeline = timeline;
         Ok(session)
+    }
+
+    /// Whether a session is closed, or is with a primary that another session has since seen replaced.
+    pub(super) fn is_obsolete(&self, session: &Session) -> bool {
+        session.is_closed() || session.timeline.is_some_and(|timeline| timeline < self.timeline.load(Relaxed))
     }
 }
 

@@ -116,7 +116,7 @@ impl Lanes {
     async fn attempt(&self, lane: &mut Lane, text: &'static str, values: &impl Values) -> Result<Vec<Row>, String> {
         let mut attempts = 1;
         loop {
-            lane.connection.take_if(|connection| connection.session.is_closed());
+            lane.connection.take_if(|connection| self.connector.is_obsolete(&connection.session));
             let connection = match &mut lane.connection {
                 Some(connection) => connection,
                 none => none.insert(Prepared { session: self.connector.connect().await?, statements: Vec::new() }),
