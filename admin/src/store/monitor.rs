@@ -2,19 +2,21 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tomos_chunkstore::ServerId;
 use tomos_chunkstore::disk::{Register, register};
+use tomos_chunkstore::map::Member;
 use tomos_gateway::catalog::CatalogError;
 
 use super::{Store, active_servers};
 use crate::status::Severity;
 
 const PERIOD: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(300);
 
 impl Store {
     /// Runs until it is dropped.
@@ -92,14 +94,24 @@ impl Store {
     }
 
     async fn keep_journal(&self) {
-        let mut failing = false;
+        // A snapshot that does not fit uses up space each time it is tried, so failures are retried ever more rarely,
+        // unless the servers change.
+        let (mut rest, mut failed) = (PERIOD, None::<(Instant, Vec<_>)>);
         while self.embedded.is_some() {
             tokio::time::sleep(PERIOD).await;
+            let state = |member: &Member| {
+                (member.drive, self.cluster().is_up(member.id), self.cluster().is_writable(member.id))
+            };
+            let servers: Vec<_> = self.map().members.iter().map(state).collect();
+            if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < rest && *then == servers) {
+                continue;
+            }
             let outcome = self.maintain_journal(false).await;
-            if let (Err(error), false) = (&outcome, failing) {
+            if let (Err(error), None) = (&outcome, &failed) {
                 self.events.record(Severity::Warning, format!("The catalog's journal needs drives: {error}"));
             }
-            failing = outcome.is_err();
+            rest = if outcome.is_ok() { PERIOD } else { (rest * 2).min(LONGEST_REST) };
+            failed = outcome.is_err().then(|| (Instant::now(), servers));
         }
     }
 

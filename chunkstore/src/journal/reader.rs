@@ -55,6 +55,7 @@ impl Reader {
             certain: snapshot.taken,
             last: None,
             message: None,
+            began_within_message: false,
             suspects: Vec::new(),
         };
         let records = log.take(from.entry).await;
@@ -93,6 +94,7 @@ pub struct LogReader {
     last: Option<Bytes>,
     /// The parts so far of a message.
     message: Option<Vec<u8>>,
+    began_within_message: bool,
     /// The drives that may have lost their shard of the last entry, unless that entry was never finished.
     suspects: Vec<DriveId>,
 }
@@ -114,12 +116,22 @@ impl LogReader {
         self.position
     }
 
+    /// Fails if reading began between the parts of a message, which a reading from the snapshot would have whole.
+    pub fn check_start(&self) -> Result<(), JournalError> {
+        if self.began_within_message { Err(JournalError::Diverged(self.start)) } else { Ok(()) }
+    }
+
     /// The next whole message that ends at or before entry `limit`, or `None` if no more can be decoded.
     pub async fn next(&mut self, limit: u64) -> Option<Vec<u8>> {
         while self.position.entry < limit {
             let mut records = self.take(self.position.entry + 1).await;
             records.sort_by_key(|(_, record)| record.ballot);
             let (ballot, position, payload) = self.decode(&records)?;
+            let continues = payload.first().is_some_and(|flags| flags & FIRST == 0);
+            if continues && self.last.is_none() && self.position != self.anchor.snapshot.position {
+                self.began_within_message = true;
+                return None;
+            }
             self.blame_suspects();
             self.suspects = self.lacking(&records);
             (self.position, self.certain, self.last) = (position, self.certain.max(ballot), Some(payload.clone()));

@@ -52,6 +52,11 @@ impl Recovery {
         Ok(Recovery { store, roster, heard, anchor, generation })
     }
 
+    /// The generation that this writer will have: about the time in nanoseconds.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     /// Reads the journal, as far as it is known. Only after [`Recovery::seal`] can the end of its log be trusted.
     pub fn reader(&self) -> Result<Reader, JournalError> {
         let anchor = self.anchor.clone().ok_or(JournalError::Missing)?;

@@ -8,10 +8,10 @@ mod key;
 mod memory;
 mod postgres;
 mod record;
+mod retry;
 #[cfg(test)]
 mod tests;
 mod transfer;
-mod retry;
 
 use std::sync::Arc;
 
@@ -24,9 +24,9 @@ pub use embedded::{Embedded, Start};
 pub use key::{KeyRange, Table};
 pub use record::Record;
 pub(crate) use record::map_key;
+pub(crate) use retry::Attempts;
 pub use tomos_chunkstore::journal::Protection;
 pub use transfer::{Summary, Target, TransferError, import, verify_export};
-pub(crate) use retry::Attempts;
 
 /// Why the catalog did not do what was asked.
 #[derive(Clone, Debug, thiserror::Error)]

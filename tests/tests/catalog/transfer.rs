@@ -30,7 +30,8 @@ fn a_store_moves_to_postgresql_and_back_with_its_objects_users_and_counts() {
     store.restart();
     hers.verify();
     assert_eq!(store.status()["objects"], 20);
-    store.cli("gc --confirm-catalog --wait").succeeds();
+    // Once a job has run, the servers have heard of the new catalog, confirmed or not.
+    store.cli("repair --wait").succeeds();
 
     let later = Dataset::upload(&store.s3(), "later", [9000; 5]);
     store.cli("catalog export").arg(&back).succeeds();

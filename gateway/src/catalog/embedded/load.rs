@@ -120,6 +120,7 @@ pub(super) async fn replay(contents: &Arc<Contents>, reader: &Reader, limit: u64
         }
         contents.apply(Overlay::decode(&message)?, log.position());
     }
+    log.check_start()?;
     contents.apply(Overlay::default(), log.position());
     Ok(log)
 }

@@ -12,16 +12,14 @@ pub(super) mod tests;
 mod view;
 
 use std::future::ready;
-use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
-use tomos_chunkstore::disk::{Directory, Disk};
+use tomos_chunkstore::disk::Disk;
 use tomos_chunkstore::journal::{JournalError, Members, Protection};
 use tomos_chunkstore::{DriveId, StoreId};
 use tomos_codec::Layout;
@@ -39,7 +37,6 @@ const MAX_INLINE_SCAN: usize = 128;
 struct Handle {
     running: Arc<Running>,
     queue: mpsc::Sender<commit::Waiting>,
-    lock: Mutex<Option<std::fs::File>>,
     _stop_on_drop: DropGuard,
 }
 
@@ -48,22 +45,9 @@ struct Handle {
 pub struct Embedded(Arc<Handle>);
 
 impl Embedded {
-    /// Becomes the journal's writer, and brings the index in `state_dir` up to date or rebuilds it.
+    /// Becomes the journal's writer, and brings the index on `disk`, the state directory, up to date or rebuilds it.
     ///
     /// If enough drives are up to be sure of the catalog but too few to write it, commits fail until there are.
-    pub async fn open(
-        state_dir: &Path,
-        store: StoreId,
-        members: Arc<dyn Members>,
-        start: Start,
-    ) -> Result<Self, OpenError> {
-        let lock = start::lock(state_dir)?;
-        let embedded = Self::open_on(Arc::new(Directory::new(state_dir)), store, members, start).await?;
-        *embedded.0.lock.lock() = Some(lock);
-        Ok(embedded)
-    }
-
-    /// As [`Embedded::open`], with any disk for the state directory.
     pub async fn open_on(
         disk: Arc<dyn Disk>,
         store: StoreId,
@@ -76,7 +60,7 @@ impl Embedded {
         tokio::spawn(commit::run(running.clone(), waiting));
         tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_flushing()));
         let _stop_on_drop = running.closed.clone().drop_guard();
-        Ok(Embedded(Arc::new(Handle { running, queue, lock: Mutex::new(None), _stop_on_drop })))
+        Ok(Embedded(Arc::new(Handle { running, queue, _stop_on_drop })))
     }
 
     /// The handle for reading and committing.
@@ -111,7 +95,6 @@ impl Embedded {
     /// Finishes the commit under way, refuses all later calls, and lets go of the state directory.
     pub async fn close(&self) {
         self.0.running.close().await;
-        self.0.lock.lock().take();
     }
 }
 

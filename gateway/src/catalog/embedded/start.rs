@@ -1,6 +1,7 @@
 //! Deciding at start-up what to believe: the journal on the drives or, if the operator says so, the index.
 
-use std::fs::{self, TryLockError};
+use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -49,15 +50,15 @@ impl From<LoadError> for OpenError {
     }
 }
 
-/// Keeps other processes off the index for as long as the file is open.
-pub(super) fn lock(state_dir: &Path) -> Result<fs::File, OpenError> {
-    let path = state_dir.join("catalog.lock");
-    let failed = |error| OpenError(format!("cannot lock {}: {error}", path.display()));
-    let file = fs::create_dir_all(state_dir).and_then(|()| fs::File::create(&path)).map_err(failed)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(OpenError(format!("another process is using {}", state_dir.display()))),
-        Err(TryLockError::Error(error)) => Err(failed(error)),
+/// The state directory, locked as `tomos serve` locks it.
+fn lock(state_dir: &Path) -> Result<Arc<dyn Disk>, OpenError> {
+    let directory = Directory::new(state_dir);
+    match fs::create_dir_all(state_dir).and_then(|()| directory.lock()) {
+        Ok(()) => Ok(Arc::new(directory)),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            Err(OpenError(format!("another process is using {}", state_dir.display())))
+        }
+        Err(error) => Err(OpenError(format!("cannot lock {}: {error}", state_dir.display()))),
     }
 }
 
@@ -71,10 +72,10 @@ impl Source for Fixed<'_> {
 }
 
 /// Applies changes that are in no journal. The random digest keeps the result from passing for any journal's state.
-fn branch(contents: &Contents, extra: &Batch) -> Result<Position, IndexError> {
+fn branch(contents: &Contents, extra: &Batch, entry: u64) -> Result<Position, IndexError> {
     let mut staged = Staged::new(contents);
     staged.add(extra)?;
-    let position = Position { digest: u64::from_le_bytes(random_bytes()), ..contents.stamp().position };
+    let position = Position { digest: u64::from_le_bytes(random_bytes()), entry };
     contents.apply(staged.changes, position);
     Ok(position)
 }
@@ -148,7 +149,9 @@ async fn trust(
     contents: Arc<Contents>,
     extra: &Batch,
 ) -> Result<(Journal, Arc<Contents>), LoadError> {
-    let journal = recovery.begin_afresh(None, branch(&contents, extra)?, &Fixed(&contents)).await?;
+    // Numbered past any entry of the old journal, so that drives which still hold that one cannot displace this index.
+    let entry = contents.stamp().position.entry.max(recovery.generation() >> 10);
+    let journal = recovery.begin_afresh(None, branch(&contents, extra, entry)?, &Fixed(&contents)).await?;
     contents.clear_imported();
     contents.flush().await?;
     Ok((journal, contents))
@@ -160,7 +163,7 @@ pub(in crate::catalog) async fn import(
     dump: &mut Parser<impl AsyncRead + Unpin>,
     extra: Batch,
 ) -> Result<(), TransferError> {
-    let (_lock, disk): (_, Arc<dyn Disk>) = (lock(state_dir)?, Arc::new(Directory::new(state_dir)));
+    let disk = lock(state_dir)?;
     if disk.open(FileName::Catalog).is_ok() {
         return Err(TransferError::NotEmpty(state_dir.display().to_string()));
     }
@@ -170,7 +173,7 @@ pub(in crate::catalog) async fn import(
     let store = Map::decode(&map.ok_or(TransferError::Damaged("it has no map"))?)?.store;
     let finish = async {
         let contents = draft.stamp(Stamp { store, position: Position::default(), imported: true }).await?;
-        branch(&contents, &extra)?;
+        branch(&contents, &extra, 0)?;
         contents.flush().await?;
         draft.promote().await
     };

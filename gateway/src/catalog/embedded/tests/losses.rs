@@ -312,10 +312,12 @@ async fn an_import_into_a_state_directory_takes_effect_only_when_trusted() {
     assert_eq!(import(&target, &file[..], Batch::default()).await.unwrap().entries, 4);
     assert!(matches!(import(&target, &file[..], Batch::default()).await, Err(TransferError::NotEmpty(_))));
 
-    let open = |start| Embedded::open(directory.path(), STORE, machine.members.clone(), start);
+    let state_dir = Arc::new(tomos_chunkstore::disk::Directory::new(directory.path()));
+    state_dir.lock().unwrap();
+    let open = |start| Embedded::open_on(state_dir.clone(), STORE, machine.members.clone(), start);
     assert!(open(Start::Recover).await.err().unwrap().to_string().contains("imported catalog"));
     let embedded = open(trust()).await.unwrap();
-    assert!(open(Start::Recover).await.err().unwrap().to_string().contains("another process is using"));
+    assert!(import(&target, &file[..], Batch::default()).await.unwrap_err().to_string().contains("another process"));
     embedded.close().await;
     assert_eq!(state(&open(Start::Recover).await.unwrap()).await, with_extra(&exported));
     machine.state.wipe();
