@@ -13,7 +13,7 @@ use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
 use crate::outbound::escaped;
-use crate::status::{JobKind, ServerState, ServerStatus};
+use crate::status::{Health, JobKind, ServerState, ServerStatus, Status};
 
 #[derive(clap::Args)]
 pub(super) struct ServerArgs {
@@ -82,7 +82,11 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
             let path = format!("servers/{}", escaped(&id));
             let server: ServerStatus = client.get(&path).await?;
             let which = format!("server {} at {}", server.id, server.address);
-            confirmation.require(&format!("This removes {which} for good; no shard on it will be read again."))?;
+            let mut consequence = format!("This removes {which} for good; no shard on it will be read again.");
+            if server.state == ServerState::Down && client.get::<Status>("status").await?.health == Health::Lost {
+                consequence += " Some data cannot be read now, and this server may hold the only way to get it back.";
+            }
+            confirmation.require(&consequence)?;
             client.act(Method::DELETE, &path).await?;
             output.say(&server, &format!("Removed {which}."))
         }
