@@ -27,8 +27,40 @@ impl Bucket {
     }
 
     #[track_caller]
+    pub fn head(&self, key: &str) -> Response {
+        self.request("HEAD", key).send().expect(200)
+    }
+
+    #[track_caller]
     pub fn delete(&self, key: &str) -> Response {
         self.request("DELETE", key).send().expect(204)
+    }
+
+    /// The request that deletes these keys, or these versions of them, in one batch.
+    pub fn batch_delete(&self, objects: &[(&str, Option<&str>)]) -> Request {
+        let object = |&(key, version): &(&str, Option<&str>)| {
+            let version = version.map(|id| format!("<VersionId>{id}</VersionId>")).unwrap_or_default();
+            format!("<Object><Key>{}</Key>{version}</Object>", quick_xml::escape::escape(key))
+        };
+        let objects: String = objects.iter().map(object).collect();
+        self.request("POST", "").query("delete", "").document(format!("<Delete>{objects}</Delete>"))
+    }
+
+    /// The request that copies `source`, a key of this bucket that needs no escaping, to `key`.
+    pub fn copy(&self, source: &str, key: &str) -> Request {
+        self.request("PUT", key).header("x-amz-copy-source", format!("/{}/{source}", self.name))
+    }
+
+    /// Tries to put a setting such as `cors` on an object, or on the bucket if `key` is empty.
+    #[track_caller]
+    pub fn configure(&self, key: &str, setting: &str, document: impl AsRef<[u8]>) -> Response {
+        self.request("PUT", key).query(setting, "").document(document).send()
+    }
+
+    /// Tries to read such a setting.
+    #[track_caller]
+    pub fn setting(&self, key: &str, setting: &str) -> Response {
+        self.request("GET", key).query(setting, "").send()
     }
 
     /// Every key, through all the pages.
@@ -60,8 +92,12 @@ impl Bucket {
     /// Uploads a part, and gives its ETag.
     #[track_caller]
     pub fn upload_part(&self, key: &str, upload: &str, number: u32, body: impl AsRef<[u8]>) -> String {
-        let request = self.request("PUT", key).query("uploadId", upload).query("partNumber", &number.to_string());
-        request.body(body).send().expect(200).header("etag").expect("a part's ETag").into()
+        self.part(key, upload, number).body(body).send().expect(200).etag()
+    }
+
+    /// The request that uploads a part, still without its body.
+    pub fn part(&self, key: &str, upload: &str, number: u32) -> Request {
+        self.request("PUT", key).query("uploadId", upload).query("partNumber", &number.to_string())
     }
 
     /// The request that completes an upload from these part numbers and ETags.

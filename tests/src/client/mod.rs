@@ -7,6 +7,9 @@ mod response;
 mod signer;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 pub use bucket::Bucket;
 pub use connection::Connection;
@@ -20,21 +23,39 @@ pub struct Client {
     address: SocketAddr,
     access_key: String,
     secret_key: String,
+    /// Where every second request goes, and the count of requests made.
+    alternate: Option<(SocketAddr, Arc<AtomicUsize>)>,
+    clock_ahead: Duration,
 }
 
 impl Client {
     pub fn new(address: SocketAddr, access_key: &str, secret_key: &str) -> Client {
-        Client { address, access_key: access_key.into(), secret_key: secret_key.into() }
+        let (access_key, secret_key) = (access_key.into(), secret_key.into());
+        Client { address, access_key, secret_key, alternate: None, clock_ahead: Duration::ZERO }
     }
 
     /// The same address with another key.
     pub fn with_key(&self, access_key: &str, secret_key: &str) -> Client {
-        Client::new(self.address, access_key, secret_key)
+        Client { access_key: access_key.into(), secret_key: secret_key.into(), ..self.clone() }
+    }
+
+    /// Sends every second request to another gateway, as a load balancer would.
+    pub fn alternating_with(self, address: SocketAddr) -> Client {
+        Client { alternate: Some((address, Arc::default())), ..self }
+    }
+
+    /// Signs for a server whose clock has been put forward.
+    pub fn with_clock_ahead(self, clock_ahead: Duration) -> Client {
+        Client { clock_ahead, ..self }
     }
 
     /// A request for a path such as `/bucket/a key`, which is percent-encoded here.
     pub fn request(&self, method: &str, path: &str) -> Request {
-        Request::new(self.clone(), method, path)
+        let address = match &self.alternate {
+            Some((other, count)) if count.fetch_add(1, Ordering::Relaxed) % 2 == 1 => *other,
+            _ => self.address,
+        };
+        Request::new(Client { address, ..self.clone() }, method, path)
     }
 
     /// A connection on which to send anything at all.

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use md5::{Digest, Md5};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::signer::{Signer, sha256_hex};
@@ -31,6 +32,8 @@ pub struct Request {
     headers: Vec<(String, String)>,
     unsigned_headers: Vec<(String, String)>,
     body: Vec<u8>,
+    /// A hash that is signed but not sent.
+    unstated_hash: Option<String>,
     authentication: Authentication,
     region: String,
     time: Option<SystemTime>,
@@ -46,6 +49,7 @@ impl Request {
             headers: Vec::new(),
             unsigned_headers: Vec::new(),
             body: Vec::new(),
+            unstated_hash: None,
             authentication: Authentication::Header,
             region: "us-east-1".into(),
             time: None,
@@ -68,6 +72,10 @@ impl Request {
         self
     }
 
+    pub fn headers(self, headers: &[(&str, impl ToString)]) -> Request {
+        headers.iter().fold(self, |request, (name, value)| request.header(name, value.to_string()))
+    }
+
     /// A header that the signature does not cover.
     pub fn unsigned_header(mut self, name: &str, value: impl ToString) -> Request {
         self.unsigned_headers.push((name.to_ascii_lowercase(), value.to_string()));
@@ -78,8 +86,18 @@ impl Request {
         Request { body: body.as_ref().to_vec(), ..self }
     }
 
+    /// A body with its `Content-MD5`, which S3 wants for most XML.
+    pub fn document(self, body: impl AsRef<[u8]>) -> Request {
+        self.header("content-md5", BASE64_STANDARD.encode(Md5::digest(&body))).body(body)
+    }
+
     pub fn json(self, body: &serde_json::Value) -> Request {
         self.header("content-type", "application/json").body(body.to_string())
+    }
+
+    /// Signs the hash of the body so far without sending it in a header, as curl 7 does.
+    pub fn without_hash_header(self) -> Request {
+        Request { unstated_hash: Some(sha256_hex(&self.body)), ..self }
     }
 
     pub fn region(self, region: &str) -> Request {
@@ -143,7 +161,8 @@ impl Request {
 
     /// The request line and headers as they go on the wire, and the signer that made them.
     pub fn head(&self) -> (Vec<u8>, Signer) {
-        let mut signer = Signer::new(&self.client.secret_key, &self.region, self.time.unwrap_or_else(SystemTime::now));
+        let time = self.time.unwrap_or_else(|| SystemTime::now() + self.client.clock_ahead);
+        let mut signer = Signer::new(&self.client.secret_key, &self.region, time);
         let mut request = self.without_body().or_header("host", || self.client.address.to_string());
         if request.value("content-length").or(request.value("transfer-encoding")).is_none() {
             request = request.unsigned_header("content-length", self.body.len());
@@ -152,7 +171,10 @@ impl Request {
         let request = match self.authentication {
             Authentication::None => request,
             Authentication::Header => {
-                let request = request.or_header(PAYLOAD_HASH, || sha256_hex(&self.body));
+                let request = match self.unstated_hash {
+                    Some(_) => request,
+                    None => request.or_header(PAYLOAD_HASH, || sha256_hex(&self.body)),
+                };
                 let request = request.or_header("x-amz-date", || signer.time.clone());
                 let (names, signature) = (request.signed_names().join(";"), signer.sign_request(&request.canonical()));
                 let value = format!("Credential={credential}, SignedHeaders={names}, Signature={signature}");
@@ -184,6 +206,7 @@ impl Request {
             query: self.query.clone(),
             headers: self.headers.clone(),
             unsigned_headers: self.unsigned_headers.clone(),
+            unstated_hash: self.unstated_hash.clone(),
             ..Request::new(self.client.clone(), &self.method, "")
         }
     }
@@ -217,7 +240,7 @@ impl Request {
             let values = values.map(|(_, value)| value.split_ascii_whitespace().collect::<Vec<_>>().join(" "));
             headers += &format!("{name}:{}\n", values.collect::<Vec<_>>().join(","));
         }
-        let payload = self.value(PAYLOAD_HASH).unwrap_or("UNSIGNED-PAYLOAD");
+        let payload = self.value(PAYLOAD_HASH).or(self.unstated_hash.as_deref()).unwrap_or("UNSIGNED-PAYLOAD");
         [&self.method, &self.path, &self.sorted_query(), &headers, &names.join(";"), payload].join("\n")
     }
 }

@@ -28,6 +28,36 @@ impl Response {
         self
     }
 
+    /// Panics unless it has this header with this value.
+    #[track_caller]
+    pub fn expect_header(self, name: &str, value: impl ToString) -> Response {
+        let value = value.to_string();
+        assert!(self.header(name) == Some(&value), "expected `{name}: {value}`, got {self:?}");
+        self
+    }
+
+    /// Panics unless it is `AccessDenied`.
+    #[track_caller]
+    pub fn expect_denied(self) -> Response {
+        self.expect_error(403, "AccessDenied")
+    }
+
+    #[track_caller]
+    pub fn etag(&self) -> String {
+        self.required_header("etag")
+    }
+
+    #[track_caller]
+    pub fn version(&self) -> String {
+        self.required_header("x-amz-version-id")
+    }
+
+    #[track_caller]
+    pub fn required_header(&self, name: &str) -> String {
+        let Some(value) = self.header(name) else { panic!("no {name} in {self:?}") };
+        value.into()
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_str())
     }
