@@ -97,7 +97,7 @@ def settings(bucket):
             "ID": "dated",
             "Status": "Disabled",
             "Filter": {"ObjectSizeGreaterThan": 5},
-            "Expiration": {"Date": datetime.datetime(2099, 1, 1, tzinfo=datetime.timezone.utc)},
+            "Expiration": {"Date": datetime.datetime(2099, 1, 1, tzinfo=datetime.UTC)},
         },
         {
             "ID": "parts",
@@ -130,7 +130,7 @@ def settings(bucket):
 def locked_versions(bucket):
     s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
     s3.put_object_lock_configuration(Bucket=bucket, ObjectLockConfiguration={"ObjectLockEnabled": "Enabled"})
-    until = datetime.datetime.now(datetime.timezone.utc).replace(microsecond=0) + datetime.timedelta(days=1)
+    until = datetime.datetime.now(datetime.UTC).replace(microsecond=0) + datetime.timedelta(days=1)
     lock = {"ObjectLockMode": "GOVERNANCE", "ObjectLockRetainUntilDate": until}
     version = s3.put_object(Bucket=bucket, Key=KEY, Body=b"kept", **lock)["VersionId"]
     assert s3.get_object_retention(Bucket=bucket, Key=KEY)["Retention"]["RetainUntilDate"] == until
