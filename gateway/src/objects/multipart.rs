@@ -150,7 +150,36 @@ impl Objects {
         number: u16,
         written: &Written,
     ) -> Result<Part> {
-        let part = written.to_part(number);
+        self.place_part(bucket, key, id, written.to_part(number), Some(written)).await
+    }
+
+    /// Like [`Objects::put_part`], but shares the blob of `source`, which must be in the same bucket and in one piece.
+    pub(crate) async fn put_shared_part(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        id: UploadId,
+        number: u16,
+        source: &Content,
+    ) -> Result<Part> {
+        let Data::Whole(piece) = source.data.clone() else {
+            return Err(ObjectError::Invalid("A part cannot share an object that is itself in parts".into()));
+        };
+        let (size, digest, checksum) = (source.size, source.digest, source.checksum.clone());
+        let part = Part { number, size, modified: Timestamp::now(), digest, checksum, piece };
+        self.place_part(bucket, key, id, part, None).await
+    }
+
+    /// The part's blob is `written` if it is new.
+    async fn place_part(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        id: UploadId,
+        part: Part,
+        written: Option<&Written>,
+    ) -> Result<Part> {
+        let number = part.number;
         let mut edit = Edit::new(self, bucket, key);
         loop {
             let mut history = edit.begin().await?;
@@ -160,7 +189,10 @@ impl Objects {
             let earlier: Option<Part> = self.catalog().watch(&mut history.batch, &keys::part(id, number)).await?;
             history.change_references(&earlier, -1);
             history.batch.put(keys::part(id, number), &part);
-            written.link(&mut history.batch).await?;
+            match written {
+                Some(written) => written.link(&mut history.batch).await?,
+                None => history.change_references([&part], 1),
+            }
             if edit.commit(history).await? {
                 return Ok(part);
             }

@@ -146,11 +146,22 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
     let (upload, number, cipher) = multipart::open_part(cx).await?;
     let name = SourceName::read(cx.request)?;
     let source = name.open(cx).await?;
-    let size = source.cx.content()?.1.size;
+    let content = source.cx.content()?.1;
+    let size = content.size;
     let range =
         cx.request.header("x-amz-copy-source-range").map_or(Ok(0..size), |header| range::to_copy(header, size))?;
-    let written = source.rewrite(cx, range, cipher, upload.checksum.map(|(algorithm, _)| algorithm)).await?;
-    let part = cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?;
+    let algorithm = upload.checksum.map(|(algorithm, _)| algorithm);
+    let is_one_blob = range == (0..size) && content.part_count().is_none();
+    let same_form = upload.encryption == content.encryption
+        && (algorithm.is_none() || algorithm == content.checksum.as_ref().map(|checksum| checksum.algorithm));
+    let part = if source.cx.bucket.id == cx.bucket.id && is_one_blob && same_form {
+        let mut content = content.clone();
+        content.checksum.take_if(|_| algorithm.is_none());
+        cx.objects.put_shared_part(&cx.bucket, cx.key, upload.id, number, &content).await?
+    } else {
+        let written = source.rewrite(cx, range, cipher, algorithm).await?;
+        cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?
+    };
     let mut xml = Writer::new("CopyPartResult");
     let mut response =
         xml.etag(&part.etag()).leaf("LastModified", part.modified).part_checksum(part.checksum.as_ref()).response();
