@@ -134,10 +134,11 @@ fn a_composite_checksum_is_that_of_its_parts_checksums() {
 fn checksums_that_cannot_be_made_are_refused() {
     let site = site();
     let create = site.request("POST", "key").query("uploads", "");
-    for (algorithm, kind) in [("SHA256", "FULL_OBJECT"), ("CRC64NVME", "COMPOSITE"), ("ROT13", "COMPOSITE")] {
+    for (algorithm, kind) in [("SHA256", "FULL_OBJECT"), ("CRC64NVME", "COMPOSITE")] {
         let headers = [("x-amz-checksum-algorithm", algorithm), ("x-amz-checksum-type", kind)];
         create.clone().headers(&headers).send().expect_error(400, "InvalidRequest");
     }
+    site.request("PUT", "key").header(&header("rot13"), "AAAA").send().expect_error(501, "NotImplemented");
     let two =
         ["crc32", "sha1"].iter().fold(site.request("PUT", "key"), |put, it| put.header(&header(it), checksum(it, "")));
     two.send().expect_error(400, "InvalidRequest");

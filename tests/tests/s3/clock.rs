@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
+use serde_json::json;
 use tomos_tests::{Bucket, Store, Tool, wait_until};
 
 pub(crate) const DAY: i64 = 24 * 3600;
@@ -36,11 +37,14 @@ pub(crate) fn travel(store: &mut Store, bucket: &Bucket, days: u64) -> Bucket {
     store.s3().with_clock_ahead(Duration::from_hours(24 * days)).bucket(&bucket.name)
 }
 
-/// Has the background worker make one whole pass over the lifecycle rules.
+/// Has the background worker make one whole pass over the lifecycle rules, then gives back the space at once.
+/// `tomos gc` would not do, since it signs with the real time.
 pub(crate) fn run_lifecycle(store: &Store) {
-    let ticket = store.admin("POST", "/api/v1/jobs/lifecycle").json(&serde_json::json!({})).send().expect(202).json();
-    wait_until("the lifecycle pass to end", || {
-        let job = store.admin("GET", "/api/v1/jobs/lifecycle").send().expect(200).json();
-        job["finished_ticket"].as_u64().unwrap() >= ticket["ticket"].as_u64().unwrap()
-    });
+    for (job, options) in [("lifecycle", json!({})), ("gc", json!({"grace": "0s"}))] {
+        let path = format!("/api/v1/jobs/{job}");
+        let ticket = store.admin("POST", &path).json(&options).send().expect(202).json()["ticket"].as_u64().unwrap();
+        wait_until(&format!("{job} to end"), || {
+            store.admin("GET", &path).send().expect(200).json()["finished_ticket"].as_u64().unwrap() >= ticket
+        });
+    }
 }

@@ -40,7 +40,8 @@ fn without_a_hash_header_the_signature_must_cover_a_body_of_at_most_8_mib() {
     let put =
         |signed: &[u8], sent: &[u8]| site.request("PUT", "key").body(signed).without_hash_header().body(sent).send();
     let content = payload(1, 8 * MIB + 1);
-    for refusal in [put(b"", b"as with --upload-file"), put(b"one", b"two"), put(&content, &content)] {
+    put(b"one", b"two").expect_error(403, "SignatureDoesNotMatch");
+    for refusal in [put(b"", b"as with --upload-file"), put(&content, &content)] {
         assert!(
             refusal.status / 100 == 4 && refusal.element("Message").contains("x-amz-content-sha256"),
             "{refusal:?}"

@@ -163,21 +163,24 @@ fn an_upload_of_one_empty_part_makes_an_empty_object() {
 #[test]
 fn ten_thousand_parts_complete_with_the_later_copy_of_each() {
     const PARTS: u32 = 10_000;
-    const SENDERS: u32 = 16;
+    const SENDERS: u32 = 8;
     let store = tomos_tests::Store::start();
     let client = &store.s3();
     let bucket = client.create_bucket("parts");
     let (usual, later) = (payload(1, MIN_PART), payload(2, MIN_PART));
-    bucket.put("usual", &usual);
     bucket.put("later", &later);
     let id = bucket.create_upload("key");
-    let copy = |source, number| bucket.part("key", &id, number).header("x-amz-copy-source", format!("parts/{source}"));
+    let copy =
+        |source: &str, number| bucket.part("key", &id, number).header("x-amz-copy-source", format!("parts/{source}"));
     std::thread::scope(|scope| {
         for sender in 1..=SENDERS {
+            // A source each, so that the senders do not queue for one reference count.
+            let source = sender.to_string();
+            bucket.put(&source, &usual);
             scope.spawn(move || {
                 let mut connection = client.connect();
                 for number in (sender..=PARTS).step_by(SENDERS as usize) {
-                    copy("usual", number).send_on(&mut connection).unwrap().expect(200);
+                    copy(&source, number).send_on(&mut connection).unwrap().expect(200);
                 }
             });
         }
@@ -189,6 +192,8 @@ fn ten_thousand_parts_complete_with_the_later_copy_of_each() {
     let etags = [etag(&usual), etag(&later)];
     let parts: Vec<_> = (1..=PARTS).map(|n| (n, etags[usize::from(twice.contains(&n))].clone())).collect();
     assert!(bucket.completion("key", &id, &parts).send().expect(200).element("ETag").ends_with("-10000\""));
+    bucket.list().iter().filter(|key| *key != "key").for_each(|source| drop(bucket.delete(source)));
+    store.cli("gc --grace 0s --wait").succeeds();
     bucket.head("key").expect_header("content-length", u64::from(PARTS) * MIN_PART as u64);
     for (number, expected) in [(1, &later), (2, &usual), (5000, &later), (9999, &usual), (PARTS, &later)] {
         let part = bucket.request("GET", "key").query("partNumber", &number.to_string()).send().expect(206);

@@ -166,7 +166,6 @@ fn lifecycle_rules_wait_for_a_lock_to_end() {
     {
         let bucket = travel(&mut store, &bucket, days);
         run_lifecycle(&store);
-        store.cli("gc --grace 0s --wait").succeeds();
         let readable =
             |key: &&str| versions(&bucket, key).iter().any(|id| at_version(&bucket, "GET", key, id).status == 200);
         assert_eq!(

@@ -67,7 +67,6 @@ fn an_upload_completed_just_before_a_crash_survives_the_cleaning_of_stale_upload
     bucket.request("DELETE", "key").query("uploadId", &upload).send().expect_error(404, "NoSuchUpload");
     let bucket = travel(&mut store, &bucket, 3);
     run_lifecycle(&store);
-    store.cli("gc --grace 0s --wait").succeeds();
     assert_eq!(bucket.setting("", "uploads").expect(200).elements("UploadId"), [""; 0]);
     assert_same_bytes("the object", &bucket.get("key"), &parts.concat());
 }

@@ -61,6 +61,9 @@ fn a_document_means_the_same_however_an_editor_saved_it() {
         let shown = put(&site, setting, &document);
         let windows = format!("\u{FEFF}{}\r\n\r\n", document.replace("><", ">\n\t<").replace('\n', "\r\n"));
         assert_eq!(put(&site, setting, &windows), shown);
+        // What PowerShell's `>` writes.
+        let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(put(&site, setting, utf16), shown);
     }
 }
 
