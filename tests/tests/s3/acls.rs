@@ -15,7 +15,9 @@ fn put_acl(bucket: &Bucket, key: &str, header: &str, value: &str) -> Response {
 pub(crate) fn grant_to(user: &str, permission: &str) -> String {
     format!(
         r#"<AccessControlPolicy><Owner><ID>alice</ID></Owner><AccessControlList><Grant>
-             <Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser"><ID>{user}</ID></Grantee>
+             <Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser">
+               <ID>{user}</ID>
+             </Grantee>
              <Permission>{permission}</Permission>
            </Grant></AccessControlList></AccessControlPolicy>"#
     )

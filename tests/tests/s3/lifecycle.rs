@@ -29,7 +29,8 @@ fn bucket_with_rules(store: &Store, name: &str, document: String) -> Bucket {
 fn objects_expire_by_prefix_tag_and_size_once_their_days_have_passed() {
     for shape in [Store::builder(), Store::builder().postgres()] {
         let mut store = shape.drives(6).start();
-        let both = "<And><Prefix>both/</Prefix><Tag><Key>a</Key><Value>1</Value></Tag><Tag><Key>b</Key><Value>2</Value></Tag></And>";
+        let both = "<And><Prefix>both/</Prefix><Tag><Key>a</Key><Value>1</Value></Tag>
+                    <Tag><Key>b</Key><Value>2</Value></Tag></And>";
         let sized =
             "<And><ObjectSizeGreaterThan>10</ObjectSizeGreaterThan><ObjectSizeLessThan>12</ObjectSizeLessThan></And>";
         let document = rules(&[

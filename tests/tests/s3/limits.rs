@@ -137,6 +137,7 @@ fn many_unfinished_bodies_take_bounded_memory() {
             connection.response().ok()
         });
         let codes: Vec<_> = answers.map(|answer| answer.element("Code")).collect();
+        assert!(codes.iter().any(|code| code == "IncompleteBody"), "no body was taken in: {codes:?}");
         assert!(codes.iter().all(|code| code == "SlowDown" || code == "IncompleteBody"), "{codes:?}");
     }
     assert!(store.peak_memory() < 256 * MIB as u64, "{} MiB", store.peak_memory() >> 20);
