@@ -90,7 +90,7 @@ impl Node {
             advice.push("Bring back the servers that are down, if you can. `tomos at-risk` names the objects.".into());
         }
         let servers: Vec<_> = map.members.iter().map(|member| self.server_status(member)).collect();
-        advice.extend(servers.iter().filter_map(advise_on));
+        advice.extend(servers.iter().filter_map(|server| advise_on(server, health)));
         if tally.repairable > 0 {
             advice.push("Missing shards are being rebuilt. `tomos repair --wait` follows that.".into());
         }
@@ -147,10 +147,7 @@ impl Node {
             bytes.stored += report.usage.bytes;
             bytes.garbage += report.usage.bytes.saturating_sub(report.usage.live);
             if member.role == Role::Active {
-                file_systems
-                    .entry((&member.zone, report.space.file_system))
-                    .or_insert((report.space.available, 0))
-                    .1 += 1;
+                file_systems.entry(report.space.file_system).or_insert((report.space.available, 0)).1 += 1;
             }
         }
         bytes.available = file_systems.values().map(|(available, _)| available).sum();
@@ -183,9 +180,12 @@ impl Node {
     }
 }
 
-fn advise_on(server: &ServerStatus) -> Option<String> {
+fn advise_on(server: &ServerStatus, health: Health) -> Option<String> {
     let ServerStatus { id, address, .. } = server;
     match (server.state, &server.problem) {
+        (ServerState::Down, Some(problem)) if health == Health::Lost => Some(format!(
+            "Server {id} ({address}) is down: {problem}. Do not empty its drive, which may hold the last shards of some objects."
+        )),
         (ServerState::Down, Some(problem)) => Some(format!(
             "Server {id} ({address}) is down: {problem}. Bring it back, put an empty drive in its place, or add another \
              and run `tomos server remove {id}`."

@@ -178,7 +178,7 @@ pub(super) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
             (false, false) => ROUTINE_PERCENT,
             _ => THOROUGH_PERCENT,
         };
-        let (map, turn) = (&map, turns.entry((&member.zone, report.space.file_system)).or_default().clone());
+        let (map, turn) = (&map, turns.entry(report.space.file_system).or_default().clone());
         Some(async move {
             let _turn = turn.lock().await;
             let mut freed = 0;

@@ -4,13 +4,14 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
 
 use super::{Disk, File, FileName, Register, Space};
+use crate::checksum::crc32c;
 
 const REGISTERS: [(Register, &str); 5] = [
     (Register::Label, "label"),
@@ -22,6 +23,9 @@ const REGISTERS: [(Register, &str); 5] = [
 
 /// The most parts that one `pwritev` takes.
 const MAX_PARTS: usize = 1024;
+
+/// Tells apart the file systems of machines that were made from one image.
+static HOST: LazyLock<u64> = LazyLock::new(|| crc32c(&[rustix::system::uname().nodename().to_bytes()]).into());
 
 fn format_name(name: FileName) -> String {
     let word = |wanted| REGISTERS.iter().find(|(register, _)| *register == wanted).map_or("", |(_, word)| word);
@@ -120,7 +124,7 @@ impl Disk for Directory {
     fn space(&self) -> io::Result<Space> {
         let about = rustix::fs::statvfs(&self.path)?;
         Ok(Space {
-            file_system: about.f_fsid,
+            file_system: about.f_fsid ^ *HOST,
             total: about.f_blocks * about.f_frsize,
             available: about.f_bavail * about.f_frsize,
         })
