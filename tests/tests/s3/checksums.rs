@@ -142,6 +142,14 @@ fn checksums_that_cannot_be_made_are_refused() {
     let two =
         ["crc32", "sha1"].iter().fold(site.request("PUT", "key"), |put, it| put.header(&header(it), checksum(it, "")));
     two.send().expect_error(400, "InvalidRequest");
+}
+
+/// Amazon refuses such a part. Current SDKs send a CRC32 with every part unless they are told otherwise.
+#[test]
+fn a_part_with_another_kind_of_checksum_is_verified_and_gets_the_uploads_kind() {
+    let site = site();
     let (id, _) = send_parts(&site, "sha256", None, &[]);
-    site.part("key", &id, 1).header(&header("crc32"), checksum("crc32", "")).send().expect_error(400, "InvalidRequest");
+    let send = |body| site.part("key", &id, 1).header(&header("crc32"), checksum("crc32", "x")).body(body).send();
+    send("y").expect_error(400, "BadDigest");
+    send("x").expect(200).expect_header(&header("sha256"), checksum("sha256", "x"));
 }

@@ -88,7 +88,10 @@ fn a_form_stores_its_file_with_its_fields() {
 #[test]
 fn every_condition_of_the_policy_is_enforced() {
     let site = site();
-    let conditions = |bucket: &str| json!([{"bucket": bucket}, ["starts-with", "$key", "up/"], ["eq", "$Content-Type", "text/plain"], ["content-length-range", 2, 5]]);
+    let conditions = |bucket: &str| {
+        let (key, kind) = (["starts-with", "$key", "up/"], ["eq", "$Content-Type", "text/plain"]);
+        json!([{"bucket": bucket}, key, kind, ["content-length-range", 2, 5]])
+    };
     let fill = |form: Form| form.with("key", "up/a").with("Content-Type", "text/plain");
     let form = fill(Form::signed(conditions(&site.name), 600));
     for refused in [

@@ -18,6 +18,7 @@ fn a_key_holds_1024_bytes() {
         site.put(&longest, "x");
         crate::multipart::upload(&site, &longest, &[b"y".to_vec()], &[], &[]);
         site.request("PUT", &format!("{longest}x")).send().expect_error(400, "KeyTooLongError");
+        site.request("PUT", "zero\0byte").send().expect_error(400, "InvalidURI");
         assert_eq!(site.list(), [longest]);
         site.request("GET", "").query("prefix", &"p".repeat(2049)).send().expect_error(400, "InvalidArgument");
     }
@@ -37,7 +38,8 @@ fn metadata_holds_2_kib_and_a_head_32() {
     let with_parameters =
         |count| (0..count).fold(site.request("GET", "key"), |get, n| get.query(&format!("p{n}"), "1"));
     with_parameters(100).send().expect(200);
-    with_parameters(101).send().expect(400);
+    with_parameters(101).send().expect_error(400, "InvalidURI");
+    (0..100).fold(site.request("GET", "key"), |get, n| get.header(&format!("h{n}"), 1)).send().expect(431);
 }
 
 #[test]
@@ -96,6 +98,44 @@ fn documents_are_bounded_in_depth_and_size() {
     // Matching must not backtrack through every star.
     site.bob.request("GET", &"/a".repeat(289)).send().expect_denied();
     policy_of(21).expect(400);
+}
+
+#[test]
+fn a_setting_holds_so_many_entries() {
+    let site = site();
+    let cors_rule = "<CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule>";
+    let cors = |count| format!("<CORSConfiguration>{}</CORSConfiguration>", cors_rule.repeat(count));
+    let lifecycle = |count| crate::lifecycle::rules(&vec![("", crate::lifecycle::AFTER_A_DAY); count]);
+    let tags = |count| {
+        let names: Vec<_> = (0..count).map(|n: usize| n.to_string()).collect();
+        crate::tagging::tag_set(&names.iter().map(|name| (name.as_str(), "")).collect::<Vec<_>>())
+    };
+    let grants = |count| {
+        let acl = crate::acls::grant_to("bob", "READ");
+        let grant = &acl[acl.find("<Grant>").unwrap()..acl.find("</AccessControlList>").unwrap()];
+        acl.replace(grant, &grant.repeat(count))
+    };
+    for (setting, document, most, code) in [
+        ("cors", &cors as &dyn Fn(usize) -> String, 100, "MalformedXML"),
+        ("lifecycle", &lifecycle, 1000, "MalformedXML"),
+        ("tagging", &tags, 50, "InvalidTag"),
+        ("acl", &grants, 100, "MalformedACLError"),
+    ] {
+        assert!(matches!(site.configure("", setting, document(most)).status, 200 | 204), "{setting}");
+        site.configure("", setting, document(most + 1)).expect_error(400, code);
+    }
+}
+
+#[test]
+fn strangers_who_never_finish_their_forms_do_not_keep_users_out() {
+    let store = Store::start();
+    let bucket = store.s3().create_bucket("busy");
+    let form = bucket.request("POST", "").anonymous().header("content-type", "multipart/form-data; boundary=b");
+    let stalled: Vec<_> = (0..100).map(|_| form.clone().header("content-length", 1000).begin().0).collect();
+    wait_until("SlowDown", || form.clone().body("--b").send().elements("Code") == ["SlowDown"]);
+    bucket.put("key", "x");
+    bucket.batch_delete(&[("key", None)]).send().expect(200);
+    drop(stalled);
 }
 
 #[test]
