@@ -94,7 +94,7 @@ impl Server {
         let before = self.open.load_full().filter(|open| Some(open.drive.label) == label);
         let sound = |drive: &Drive| {
             let listing_due = probes.is_multiple_of(1 + drive.engine.usage().bytes / BYTES_PER_LISTING);
-            io::Result::Ok(!drive.engine.index_damaged() && !(listing_due && drive.engine.lost_files()?))
+            io::Result::Ok(!(drive.engine.index_damaged() || (listing_due && drive.engine.lost_files()?)))
         };
         if !before.as_ref().map_or(Ok(false), |open| sound(&open.drive))? {
             self.close();
