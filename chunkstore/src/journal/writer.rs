@@ -29,7 +29,7 @@ pub(super) struct Head {
     settled: bool,
     /// The last entry that recovery found, until it has been written again at full parity.
     pub(super) doubtful: Option<Bytes>,
-    /// Whether a void entry has yet to take the place of whatever an earlier writer left half written.
+    /// Whether a void entry has yet to take the place of whatever was left half written.
     pub(super) must_void: bool,
 }
 
@@ -107,9 +107,14 @@ impl Journal {
         let count = parts.len();
         for (index, part) in parts.enumerate() {
             let flags = if index == 0 { FIRST } else { 0 } | if index + 1 == count { LAST } else { 0 };
-            self.extend(head, &[&[flags], part].concat()).await?;
+            self.extend(head, &[&[flags], part].concat()).await.inspect_err(|_| head.must_void = true)?;
         }
         Ok(self.position())
+    }
+
+    /// Makes sure that no append that failed can still take effect. With none such, it writes nothing.
+    pub async fn confirm(&self) -> Result<(), JournalError> {
+        self.settle(&mut *self.head.lock().await).await
     }
 
     async fn extend(&self, head: &mut Head, payload: &[u8]) -> Result<(), JournalError> {

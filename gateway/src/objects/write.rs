@@ -121,8 +121,11 @@ impl Objects {
             } else if let Some(target) = target {
                 history.remove(&target, Timestamp::now(), deletion.bypass_governance).await?;
                 target
-            } else {
+            } else if edit.commit(history).await? {
+                // There was nothing to delete, and now no PUT that failed before can bring something back.
                 return Ok(None);
+            } else {
+                continue;
             };
             if edit.commit(history).await? {
                 return Ok(Some(outcome));

@@ -98,6 +98,9 @@ async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec
                     let position = running.journal.append(&changes.encode()).await?;
                     contents.apply(changes, position);
                     running.note_unflushed(&contents);
+                } else if admitted.contains(&true) {
+                    // Conditions alone say that something is so for good, which a commit that failed must not undo.
+                    running.journal.confirm().await?;
                 }
                 return Ok(admitted);
             }
