@@ -82,7 +82,7 @@ impl Store {
         };
         // It is in no row until its drive has a label, so no write is ever sent where it cannot land.
         let entered = self.change(|map, _, _| admit(map, Role::Drained)).await;
-        let journal_needs_it = self.embedded.is_some() && matches!(entered, Err(NodeError::Unavailable(_)));
+        let journal_needs_it = self.journal_is_stuck(&entered);
         if journal_needs_it {
             self.run_ahead(|map| admit(map, Role::Active)).await?
         } else {
@@ -96,9 +96,8 @@ impl Store {
         }
         self.cluster().probe(member.id, None).await;
         if journal_needs_it {
-            let waiting =
-                |error| format!("server {} is taken in, and writes need yet more servers: {error}", member.id);
-            self.maintain_journal(false).await.map_err(|error| NodeError::Unavailable(waiting(error)))?;
+            self.catch_up().await;
+            return Ok(member.id);
         }
         self.change(|map, _, _| {
             member_mut(map, member.id)?.role = Role::Active;
@@ -142,7 +141,7 @@ impl Store {
     /// Forgets a server that is drained or down.
     pub(crate) async fn remove_server(&self, id: ServerId) -> Result<(), NodeError> {
         self.cluster().probe(id, None).await;
-        self.change(|map, _, _| {
+        let forget = |map: &mut Map| {
             if member_mut(map, id)?.role != Role::Drained && self.cluster().is_up(id) {
                 let advice = format!("server {id} is up and holds shards; run `tomos server drain {id} --wait` first");
                 return Err(NodeError::Refused(advice));
@@ -152,8 +151,14 @@ impl Store {
                 return Err(NodeError::Refused("the last server cannot be removed".into()));
             }
             Ok(())
-        })
-        .await?;
+        };
+        let removed = self.change(|map, _, _| forget(map)).await;
+        if self.journal_is_stuck(&removed) {
+            self.run_ahead(forget).await?;
+            self.catch_up().await;
+        } else {
+            removed?;
+        }
         self.cluster().network().detach(id).await;
         self.events.record(Severity::Info, format!("Server {id} was removed"));
         Ok(())

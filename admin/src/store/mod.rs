@@ -160,19 +160,38 @@ impl Store {
         let _changing = self.changing.lock().await;
         let mut ahead = Map::clone(&self.map());
         edit(&mut ahead)?;
+        ahead.rebalance(self.policy().widths(), &|server| self.cluster().condition(server).is_none_or(|it| it.is_up()));
         ahead.epoch.0 += 1;
         self.cluster().learn(Arc::new(ahead));
         Ok(())
     }
 
-    /// Installs the map on the servers that are up and have an older one. Any that this misses gets it later.
-    async fn spread_map(&self) {
+    /// Whether a change failed only because the journal has too few drives, which the change itself may mend.
+    fn journal_is_stuck(&self, outcome: &Result<(), NodeError>) -> bool {
+        self.embedded.is_some() && matches!(outcome, Err(NodeError::Unavailable(_)))
+    }
+
+    /// Commits an image that has run ahead, if the journal can now. If not, the drives keep it until it can.
+    async fn catch_up(&self) {
+        let committed = async {
+            self.maintain_journal(false).await?;
+            self.change(|_, _, _| Ok(())).await
+        };
+        if let Err(error) = committed.await {
+            let advice = format!("Remove the servers that are gone for good, and add others in their place: {error}");
+            self.events.record(crate::status::Severity::Error, advice);
+        }
+    }
+
+    /// Installs the map on the servers that are up and have an older one, and returns how many of them failed. Those
+    /// get it later.
+    async fn spread_map(&self) -> usize {
         let (map, cluster) = (self.map(), self.cluster());
         let behind = map.members.iter().filter(|member| {
             let condition = cluster.condition(member.id);
             condition.is_some_and(|it| it.is_up() && it.report.is_none_or(|report| report.epoch < map.epoch))
         });
-        join_all(behind.map(|member| cluster.install(&map, member.id))).await;
+        join_all(behind.map(|member| cluster.install(&map, member.id))).await.iter().filter(|it| it.is_err()).count()
     }
 
     /// Closes the catalog and the drives, so that the next start has nothing to recover.

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tomos_chunkstore::ServerId;
 use tomos_chunkstore::disk::{Register, register};
-use tomos_chunkstore::map::Member;
+use tomos_chunkstore::map::{Member, Role};
 use tomos_gateway::catalog::CatalogError;
 
 use super::{Store, active_servers};
@@ -118,7 +118,18 @@ impl Store {
     /// Brings the embedded catalog's journal to full parity; with `verify`, after reading all of it.
     pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
         let Some(embedded) = &self.embedded else { return Ok(()) };
-        embedded.maintain(self.policy().journal_layout(active_servers(&self.map())), verify).await
+        let (map, cluster) = (self.map(), self.cluster());
+        let layout = self.policy().journal_layout(active_servers(&map));
+        // A start finds the journal's drives through the map on the others, so that must outlive any `m` of them
+        // before the journal moves to a new one.
+        let up: Vec<_> = map.members.iter().filter(|member| cluster.is_up(member.id)).collect();
+        if up.iter().any(|member| member.role == Role::Active && !embedded.uses(member.drive)) {
+            let failed = self.spread_map().await;
+            if failed > 0 && up.len() < failed + layout.m() + 2 {
+                return Err(CatalogError::Unavailable("too few drives took the new map".into()));
+            }
+        }
+        embedded.maintain(layout, verify).await
     }
 
     /// Keeps a copy of the map in the state directory, so that a start needs no list of drives.

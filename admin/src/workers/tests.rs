@@ -239,7 +239,9 @@ fn trial(seed: u64) {
 fn no_acknowledged_write_is_lost_and_no_deleted_object_returns() {
     let number = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let first = number("TOMOS_FIRST_SEED", 0);
-    for seed in first..first + number("TOMOS_SEEDS", 40) {
-        assert!(std::panic::catch_unwind(|| trial(seed)).is_ok(), "seed {seed} failed");
-    }
+    let seeds = first..first + number("TOMOS_SEEDS", 40);
+    let fails = |&seed: &u64| {
+        std::panic::catch_unwind(|| trial(seed)).inspect_err(|_| eprintln!("seed {seed} failed")).is_err()
+    };
+    assert_eq!(seeds.filter(fails).collect::<Vec<_>>(), [0; 0]);
 }
