@@ -210,7 +210,8 @@ impl Store {
         });
     }
 
-    fn next_state_dir(&self) -> PathBuf {
+    /// The state directory of the next gateway.
+    pub fn next_state_dir(&self) -> PathBuf {
         self.path(&format!("state-{}", self.gateways.len()))
     }
 

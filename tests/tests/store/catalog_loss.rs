@@ -132,6 +132,7 @@ fn a_store_too_small_to_commit_still_takes_a_new_server() {
     store.add_server(None);
     store.cli(&format!("server remove {gone} --yes")).succeeds();
     store.cli("repair --wait").succeeds();
+    let bucket = store.s3().create_bucket("later");
     bucket.put("taken", "bytes");
     store.kill_servers(&[1]);
     assert_eq!(bucket.get("taken"), b"bytes");

@@ -4,6 +4,7 @@ mod bit_rot;
 mod catalog_loss;
 mod collection;
 mod crashes;
+mod formats;
 mod full_drives;
 mod growth;
 mod linearizability;
