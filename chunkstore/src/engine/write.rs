@@ -130,6 +130,8 @@ impl Engine {
             if file.truncate(writer.offset.into()).is_err() {
                 self.tables.write().segments.entry(writer.segment).or_default().bytes = offset.into();
             }
+            // The next checkpoint moves past these records, so that a deletion covers them too.
+            writer.unindexed_bytes += u64::from(offset - writer.offset);
             writer.seal();
             return Err(error);
         }
@@ -197,7 +199,7 @@ impl Engine {
     }
 
     pub(super) fn checkpoint(&self, writer: &mut Writer) -> io::Result<()> {
-        if self.tables.read().recent.is_empty() {
+        if writer.unindexed_bytes == 0 && self.tables.read().recent.is_empty() {
             return Ok(());
         }
         self.publish(writer, |_| {})
