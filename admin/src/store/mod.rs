@@ -160,7 +160,14 @@ impl Store {
         let _changing = self.changing.lock().await;
         let mut ahead = Map::clone(&self.map());
         edit(&mut ahead)?;
-        ahead.rebalance(self.policy().widths(), &|server| self.cluster().condition(server).is_none_or(|it| it.is_up()));
+        // No server enters a row here: a shard must never go where only a map that may be lost can find it.
+        let Map { members, groups, .. } = &mut ahead;
+        for list in groups.iter_mut().flat_map(|group| [&mut group.row, &mut group.former]) {
+            list.retain(|&server| members.iter().any(|member| member.id == server));
+        }
+        if ahead.groups.iter().any(|group| group.row.is_empty()) {
+            return Err(NodeError::Refused("no server that holds data would be left".into()));
+        }
         ahead.epoch.0 += 1;
         self.cluster().learn(Arc::new(ahead));
         Ok(())

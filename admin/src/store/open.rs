@@ -7,7 +7,7 @@ use anyhow::{Context, bail, ensure};
 use futures_util::future::join_all;
 use tomos_chunkstore::disk::{Register, register};
 use tomos_chunkstore::map::{Address, Map, Member};
-use tomos_chunkstore::{Cluster, Network, ServerId, StoreId};
+use tomos_chunkstore::{Cluster, Network, Server, ServerId, StoreId};
 use tomos_codec::{Codec, Layout};
 use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded, Start};
@@ -84,6 +84,7 @@ impl Setup {
             ),
             Some(map) => self.resume(map, &mut found).await?,
         };
+        self.attach_latecomers(&store).await?;
         store.probe_all().await;
         store.adopt_drives().await.unwrap_or_else(|error| tracing::warn!(%error, "cannot take in a new drive yet"));
         self.record_changes(&store, found).await?;
@@ -246,6 +247,18 @@ impl Setup {
             enrolling: Default::default(),
             changing: Default::default(),
         }))
+    }
+
+    /// A drive that joined just before a crash may be in the embedded catalog's map and in none on the drives.
+    async fn attach_latecomers(&self, store: &Store) -> anyhow::Result<()> {
+        store.blobs.refresh_map().await?;
+        let (map, attached) = (store.map(), self.network.attached());
+        for member in map.members.iter().filter(|member| self.shared.is_none() && !attached.contains(&member.id)) {
+            if let Some(directory) = &member.address.directory {
+                self.network.attach(member.id, Server::new(self.machine.disk(directory), self.zone.clone()));
+            }
+        }
+        Ok(())
     }
 
     /// Records what the command line says that the catalog does not: new addresses, servers and protection.

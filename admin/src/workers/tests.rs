@@ -162,7 +162,12 @@ impl Model {
     /// After a restart every key reads, and what it reads is settled for good.
     async fn check(&mut self, life: &Life) {
         for key in 0..KEYS {
-            let value = life.get(key).await.unwrap_or_else(|| panic!("key {key} cannot be read"));
+            let value = life.get(key).await.unwrap_or_else(|| {
+                let (map, cluster) = (life.context.store.map(), life.context.store.cluster());
+                let problems: Vec<_> =
+                    map.members.iter().map(|member| cluster.condition(member.id).and_then(|it| it.problem)).collect();
+                panic!("key {key} cannot be read; the servers' problems: {problems:?}")
+            });
             self.saw(key, &value);
             self.changed(key, vec![value], true);
         }
