@@ -185,13 +185,19 @@ impl Setup {
         self.shared.is_none() || endpoint.is_none() || *endpoint == self.endpoint || directory.is_relative()
     }
 
-    async fn resume(&self, map: Map, found: &mut Vec<Found>) -> anyhow::Result<Arc<Store>> {
-        let is_found = |member: &Member| found.iter().any(|one| self.stands_for(one, member, &map, found));
-        let others = map.members.iter().filter(|member| self.may_run(member) && !is_found(member));
-        let mut others: Vec<_> = others.map(|member| Place::of(&member.address)).collect();
-        others.retain(|place| found.iter().all(|one| one.place != *place));
-        found.extend(self.find(others).await?);
-        let mut map = newest_map(Some(map), found, &self.network).await?.context("the map has gone")?;
+    async fn resume(&self, mut map: Map, found: &mut Vec<Found>) -> anyhow::Result<Arc<Store>> {
+        // Each drive that is opened may have a newer map, which may name further drives.
+        loop {
+            let is_found = |member: &Member| found.iter().any(|one| self.stands_for(one, member, &map, found));
+            let others = map.members.iter().filter(|member| self.may_run(member) && !is_found(member));
+            let mut others: Vec<_> = others.map(|member| Place::of(&member.address)).collect();
+            others.retain(|place| found.iter().all(|one| one.place != *place));
+            if others.is_empty() {
+                break;
+            }
+            found.extend(self.find(others).await?);
+            map = newest_map(Some(map), found, &self.network).await?.context("the map has gone")?;
+        }
         let before = map.clone();
         for member in &mut map.members {
             let standing = found.iter().filter(|one| self.stands_for(one, member, &before, found));
