@@ -4,6 +4,7 @@
 //! in order, and can always be made again from the segments.
 
 mod entry;
+mod filter;
 mod run;
 
 use std::io;

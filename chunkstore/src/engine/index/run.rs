@@ -1,7 +1,8 @@
 //! One immutable file of entries in order, in checksummed pages.
 //!
 //! Memory holds the first position of a bounded number of pages. Up to three million entries that is every page, so a
-//! look-up reads one; past that it bisects the few pages between two fences.
+//! look-up reads one; past that it bisects the few pages between two fences. A small run also has a filter, so
+//! most look-ups read the largest run alone.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
+use super::filter::Filter;
 use crate::checksum::crc32c;
 use crate::disk::{Disk, File, FileName};
 use crate::engine::Patience;
@@ -17,6 +19,8 @@ use crate::ids::ChunkId;
 const PAGE_LEN: usize = 4096;
 const PER_PAGE: usize = (PAGE_LEN - 4) / Entry::LEN;
 const MAX_FENCES: usize = if cfg!(test) { 4 } else { 32 << 10 };
+/// Bounds the memory of a filter, and what a start reads to make it.
+const MAX_FILTERED: u64 = if cfg!(test) { 200 } else { 256 << 10 };
 const PAGES_PER_WRITE: usize = 64;
 
 /// What the manifest records of a run.
@@ -29,6 +33,10 @@ pub(crate) struct RunName {
 impl RunName {
     fn pages(self) -> usize {
         (self.entries as usize).div_ceil(PER_PAGE)
+    }
+
+    fn is_filtered(self) -> bool {
+        self.entries <= MAX_FILTERED
     }
 
     /// The pages from one fence to the next.
@@ -66,6 +74,7 @@ pub(crate) struct Run {
     pub(crate) name: RunName,
     file: Arc<dyn File>,
     fences: Vec<u64>,
+    filter: Option<Filter>,
 }
 
 impl Run {
@@ -75,14 +84,16 @@ impl Run {
         number: u32,
         entries: impl Iterator<Item = io::Result<Entry>>,
     ) -> io::Result<Run> {
-        let mut run =
-            Run { name: RunName { number, entries: 0 }, file: disk.create(FileName::Run(number))?, fences: vec![] };
-        let (mut entries, mut buffer, mut written) = (entries.peekable(), Vec::new(), 0);
+        let file = disk.create(FileName::Run(number))?;
+        let mut run = Run { name: RunName { number, entries: 0 }, file, fences: vec![], filter: None };
+        let (mut entries, mut buffer, mut written, mut positions) = (entries.peekable(), Vec::new(), 0, Vec::new());
         while entries.peek().is_some() {
             let (page, start, stride) = (run.name.pages(), buffer.len(), run.name.stride());
             for entry in entries.by_ref().take(PER_PAGE) {
-                entry?.encode(&mut buffer);
+                let entry = entry?;
+                entry.encode(&mut buffer);
                 run.name.entries += 1;
+                positions.extend(run.name.is_filtered().then(|| entry.id().position()));
             }
             if run.name.stride() > stride {
                 run.fences = run.fences.iter().copied().step_by(2).collect();
@@ -101,6 +112,7 @@ impl Run {
         let fences: Vec<u8> = run.fences.iter().flat_map(|fence| fence.to_le_bytes()).collect();
         run.file.write(written, &[&buffer, &fences, &run.name.checksum(run.name.pages(), &fences)])?;
         run.file.sync()?;
+        run.filter = run.name.is_filtered().then(|| Filter::of(&positions));
         Ok(run)
     }
 
@@ -110,7 +122,13 @@ impl Run {
             other => other?,
         };
         let bytes = name.read(&*file, name.pages(), name.pages().div_ceil(name.stride()) * 8 + 4, Patience::Wait)?;
-        Ok(Run { name, file, fences: bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect() })
+        let fences = bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect();
+        let mut run = Run { name, file, fences, filter: None };
+        if name.is_filtered() {
+            let positions = run.from(0)?.map(|entry| Ok(entry?.id().position())).collect::<io::Result<Vec<_>>>()?;
+            run.filter = Some(Filter::of(&positions));
+        }
+        Ok(run)
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -137,7 +155,7 @@ impl Run {
     }
 
     pub(crate) fn get(&self, id: ChunkId, patience: Patience) -> io::Result<Option<Entry>> {
-        if self.name.entries == 0 {
+        if self.name.entries == 0 || self.filter.as_ref().is_some_and(|filter| !filter.may_hold(id.position())) {
             return Ok(None);
         }
         let page = self.page(self.seek(id.position(), |first| first <= id, patience)?, patience)?;
