@@ -1,14 +1,15 @@
 //! A drive that is a directory of a real file system.
 
 use std::fs::{self, OpenOptions};
-use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
+use rustix::io::retry_on_intr;
 
 use super::{Disk, File, FileName, Register, Space};
 use crate::checksum::crc32c;
@@ -150,15 +151,20 @@ impl File for RealFile {
         Ok(bytes)
     }
 
+    #[expect(unsafe_code, reason = "the safe call takes only a filled buffer, and filling it is 12% of a large GET")]
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        match rustix::io::preadv2(&self.0, &mut [IoSliceMut::new(&mut bytes)], offset, ReadWriteFlags::NOWAIT) {
-            Ok(read) if read == len => Ok(bytes),
-            Ok(_) | Err(Errno::AGAIN | Errno::OPNOTSUPP | Errno::NOSYS | Errno::INTR) => {
-                Err(ErrorKind::WouldBlock.into())
-            }
-            Err(error) => Err(error.into()),
+        let mut bytes = Vec::<u8>::with_capacity(len);
+        let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
+        let offset = offset.try_into().map_err(io::Error::other)?;
+        // SAFETY: the descriptor is open, and `room` is `len` bytes that `bytes` owns and nothing else refers to.
+        let read = unsafe { libc::preadv2(self.0.as_raw_fd(), &room, 1, offset, libc::RWF_NOWAIT) };
+        // The read that may wait meets any real error again, and reports it.
+        if usize::try_from(read) != Ok(len) {
+            return Err(ErrorKind::WouldBlock.into());
         }
+        // SAFETY: the kernel has just written all `len` bytes.
+        unsafe { bytes.set_len(len) };
+        Ok(bytes)
     }
 
     fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
