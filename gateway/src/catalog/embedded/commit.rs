@@ -16,6 +16,8 @@ use crate::catalog::{Batch, CatalogError, Record};
 pub(super) const QUEUE: usize = 1024;
 /// A group takes no further batch once its changes are this large.
 const GROUP_BYTES: usize = 1 << 20;
+/// How often other tasks that are ready may run before a group is closed, for as long as they add to it.
+const GATHERING_TURNS: usize = 3;
 
 /// A batch, and who waits for its outcome.
 pub(super) type Waiting = (Batch, oneshot::Sender<Result<(), CatalogError>>);
@@ -119,6 +121,15 @@ async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec
 pub(super) async fn run(running: Arc<Running>, mut queue: mpsc::Receiver<Waiting>) {
     let mut waiting = Vec::new();
     while queue.recv_many(&mut waiting, QUEUE).await > 0 {
+        // One flush of the drives wakes many uploads at once. Without this, the first would take a flush to itself.
+        for _ in 0..GATHERING_TURNS {
+            tokio::task::yield_now().await;
+            let (before, room) = (waiting.len(), QUEUE - waiting.len());
+            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(room));
+            if waiting.len() == before {
+                break;
+            }
+        }
         while !waiting.is_empty() {
             let outcomes: Vec<_> = match commit_group(&running, &waiting).await {
                 Ok(admitted) => admitted.into_iter().map(|it| it.then_some(()).ok_or(CatalogError::Conflict)).collect(),
