@@ -1,6 +1,6 @@
 //! Chunk servers, their protocol, the map that places shards on them, and reading and writing chunks.
 //!
-//! Each layer uses only those below it: `cluster`, then `net` and `server`, `message`, `engine` and `journal`, `disk`.
+//! Each layer uses only those below it: `cluster`, `net`, `server`, `message`, then `engine` and `journal`, and `disk`.
 
 mod checksum;
 mod cluster;
@@ -21,7 +21,7 @@ pub use cluster::{ChunkEncoder, Cluster, Condition, EncodedChunk, Unreadable, Wr
 pub use engine::Usage;
 pub use ids::{BlobId, ChunkId, DriveId, EncodingId, Epoch, LeaseId, ServerId, StoreId, random_bytes};
 pub use message::{Authority, Failure, Held, Label, MAX_BATCH, Report, Target};
-pub use net::{Network, Security};
+pub use net::{Network, Security, accept_connections};
 pub use secret::Secret;
 pub use server::Server;
 pub use shard::{Chunk, MAX_CHUNK_LEN, Shard};

@@ -10,11 +10,11 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tomos_chunkstore::accept_connections;
 
-const MAX_CONNECTIONS: u32 = 512;
+const MAX_CONNECTIONS: usize = 512;
 const MAX_HEAD_BYTES: usize = 128 << 10;
 /// For a TLS handshake, for the head of a request, and for a connection to stay idle.
 const HEAD_LIMIT: Duration = Duration::from_secs(60);
@@ -27,29 +27,16 @@ pub(super) async fn serve(
     tls: Option<Arc<rustls::ServerConfig>>,
     stop: CancellationToken,
 ) {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS as usize));
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        let Ok((socket, peer)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept")) else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let Ok(place) = room.clone().try_acquire_owned() else { continue };
-        let _ = socket.set_nodelay(true);
+    let greet = |socket, peer| {
         let (router, tls, stop) = (router.clone(), tls.clone(), stop.clone());
-        tokio::spawn(async move {
-            match tls.map(TlsAcceptor::from) {
-                None => converse(socket, peer, router, stop).await,
-                Some(tls) => {
-                    if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
-                        converse(stream, peer, router, stop).await;
-                    }
-                }
+        async move {
+            let Some(tls) = tls.map(TlsAcceptor::from) else { return converse(socket, peer, router, stop).await };
+            if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
+                converse(stream, peer, router, stop).await;
             }
-            drop(place);
-        });
-    }
-    drop(listener);
-    let _ = tokio::time::timeout(SHUTDOWN_LIMIT, room.acquire_many(MAX_CONNECTIONS)).await;
+        }
+    };
+    accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_LIMIT), greet).await;
 }
 
 async fn converse(

@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::frame::{self, Frames, Signer};
-use super::{CONNECT_LIMIT, Network, Security, Stream, handshake};
+use super::{CONNECT_LIMIT, Network, Security, Stream, accept_connections, handshake};
 use crate::message::{Envelope, Failure, Reply, Request};
 use crate::server::Server;
 
@@ -22,24 +22,17 @@ const IDLE_LIMIT: Duration = Duration::from_secs(900);
 impl Network {
     /// Serves until cancelled. Requests go to the local server that they name, or all to `sole` if there is one.
     pub async fn listen(self: Arc<Self>, listener: TcpListener, sole: Option<Arc<Server>>, stop: CancellationToken) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-            let Ok((socket, peer)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept")) else {
-                // Most likely out of file descriptors, which a busy loop would not bring back.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let Ok(place) = room.clone().try_acquire_owned() else { continue };
+        let converse = |socket, peer| {
             let (network, sole, stop) = (self.clone(), sole.clone(), stop.clone());
-            tokio::spawn(async move {
+            async move {
                 if let Some(Err(error)) = stop.run_until_cancelled(network.converse(socket, sole)).await
                     && matches!(error.kind(), io::ErrorKind::Other | io::ErrorKind::InvalidData)
                 {
                     tracing::warn!(%peer, %error, "refused a cluster connection");
                 }
-                drop(place);
-            });
-        }
+            }
+        };
+        accept_connections(listener, MAX_CONNECTIONS, (&stop, CONNECT_LIMIT), converse).await;
     }
 
     async fn converse(self: Arc<Self>, socket: TcpStream, sole: Option<Arc<Server>>) -> io::Result<()> {
@@ -82,7 +75,6 @@ impl Network {
 }
 
 async fn accept(socket: TcpStream, security: &Security) -> io::Result<(Box<dyn Stream>, handshake::SessionKeys)> {
-    socket.set_nodelay(true)?;
     let mut stream: Box<dyn Stream> = match &security.server_tls {
         None => Box::new(socket),
         Some(config) => Box::new(tokio_rustls::TlsAcceptor::from(config.clone()).accept(socket).await?),

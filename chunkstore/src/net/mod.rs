@@ -1,5 +1,6 @@
 //! Reaching a chunk server: by a plain call if it runs in this process, and by the cluster protocol if not.
 
+mod accept;
 mod client;
 mod frame;
 mod handshake;
@@ -19,7 +20,8 @@ use crate::ids::{Epoch, ServerId};
 use crate::map::Map;
 use crate::message::{Authority, Envelope, Failure, Label, Reply, Report, Request, Target};
 use crate::secret::Secret;
-use crate::server::Server;
+use crate::server::{Peers, Server};
+pub use accept::accept_connections;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 
@@ -86,16 +88,6 @@ impl Network {
         })
     }
 
-    /// For calls that a server makes while it answers one.
-    pub(crate) fn call_boxed<'a>(
-        &'a self,
-        target: &'a Target,
-        epoch: Epoch,
-        request: Request,
-    ) -> BoxFuture<'a, Result<Reply, Failure>> {
-        Box::pin(self.call(target, epoch, request))
-    }
-
     async fn call_remote(&self, target: &Target, envelope: Envelope, request: Request) -> Result<Reply, Failure> {
         let unreachable = |why: &str| Failure::Unreachable(why.into());
         let endpoint = target.endpoint.as_deref().ok_or_else(|| {
@@ -130,6 +122,12 @@ impl Network {
             Reply::Map(map) => Ok(map.filter(|map| map.is_valid())),
             _ => Err(Failure::unexpected_reply()),
         }
+    }
+}
+
+impl Peers for Network {
+    fn ask<'a>(&'a self, target: &'a Target, request: Request) -> BoxFuture<'a, Result<Reply, Failure>> {
+        Box::pin(self.call(target, Epoch::default(), request))
     }
 }
 

@@ -8,12 +8,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tomos_codec::Reprojection;
 
+use super::Peers;
 use super::drive::Drive;
 use super::threads::blocking;
 use crate::engine::Stored;
-use crate::ids::Epoch;
 use crate::message::{Failure, Hop, Reply, Request};
-use crate::net::Network;
 use crate::shard::{Digests, Shard};
 
 /// The re-projection of one shard from given survivors.
@@ -48,13 +47,13 @@ impl Plan {
     }
 
     /// The sum along a chain, from its far end up to its last hop.
-    async fn pull(&self, network: &Network, mut chain: Vec<Hop>) -> Result<Sum, Failure> {
+    async fn pull(&self, peers: &dyn Peers, mut chain: Vec<Hop>) -> Result<Sum, Failure> {
         let chunk = self.goal.chunk;
         let len = chunk.stripes().map(|at| self.filters.sum_len(chunk.stripe_len(at))).sum();
         let Some(last) = chain.pop() else { return Ok(Sum { bytes: vec![0; len], digests: Digests::default() }) };
         let request =
             Request::Sum { goal: self.goal, survivors: self.survivors.clone(), own: last.index, upstream: chain };
-        let failure = match network.call_boxed(&last.target, Epoch::default(), request).await {
+        let failure = match peers.ask(&last.target, request).await {
             Ok(Reply::Sum { digests, sum }) if sum.len() == len => {
                 return Ok(Sum { bytes: sum.into(), digests: *digests });
             }
@@ -94,7 +93,7 @@ impl Plan {
 /// A survivor's step.
 pub(super) async fn contribute(
     drive: Arc<Drive>,
-    network: &Network,
+    peers: &dyn Peers,
     (goal, survivors): (Shard, Vec<u8>),
     own: u8,
     upstream: Vec<Hop>,
@@ -105,7 +104,7 @@ pub(super) async fn contribute(
     }
     let own_drive = drive.clone();
     let read = drive.threads.upkeep.run(move || own_drive.checked(goal.chunk.id, false));
-    let (stored, mut sum) = tokio::try_join!(read, plan.pull(network, upstream))?;
+    let (stored, mut sum) = tokio::try_join!(read, plan.pull(peers, upstream))?;
     let (has, wanted) = (stored.shard, goal.chunk);
     if (has.index, has.chunk.code(), has.chunk.len) != (own, wanted.code(), wanted.len) {
         return Err(Failure::Absent);
@@ -118,15 +117,15 @@ pub(super) async fn contribute(
 }
 
 /// The target's step: the shard, checked and ready to store.
-pub(super) async fn rebuild(network: &Network, goal: Shard, chain: Vec<Hop>) -> Result<Stored, Failure> {
+pub(super) async fn rebuild(peers: &dyn Peers, goal: Shard, chain: Vec<Hop>) -> Result<Stored, Failure> {
     let plan = Plan::new(goal, chain.iter().map(|hop| hop.index).collect())?;
-    let sum = plan.pull(network, chain.clone()).await?;
+    let sum = plan.pull(peers, chain.clone()).await?;
     let (stored, unchecked) = blocking(move || plan.finish(sum)).await?;
     if unchecked && let Some((known, others)) = chain.split_first() {
         // A parity that never existed has no checksum to match. It is right if a known shard follows from it.
         let survivors = others.iter().map(|hop| hop.index).chain([goal.index]).collect();
         let back = Plan::new(goal.chunk.shard(known.index.into()), survivors)?;
-        let (mut sum, new) = (back.pull(network, others.to_vec()).await?, stored.clone());
+        let (mut sum, new) = (back.pull(peers, others.to_vec()).await?, stored.clone());
         let (_, unchecked) = blocking(move || {
             back.add(&new, &mut sum);
             back.finish(sum)

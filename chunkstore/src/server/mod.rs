@@ -10,18 +10,23 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
+use futures_util::future::BoxFuture;
 
 use crate::disk::{Disk, Register, register};
 use crate::engine::{Patience, Stored};
 use crate::ids::{ChunkId, Epoch};
 use crate::message::{Authority, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
-use crate::net::Network;
 use commit::Committer;
 use drive::Drive;
 use threads::blocking;
 
 /// Every probe of a small drive lists its files. A large one is listed once per this many bytes' worth of probes.
 const BYTES_PER_LISTING: u64 = 64 << 30;
+
+/// The other servers, which one asks for shards when it rebuilds or copies one.
+pub(crate) trait Peers: Sync {
+    fn ask<'a>(&'a self, target: &'a Target, request: Request) -> BoxFuture<'a, Result<Reply, Failure>>;
+}
 
 struct Open {
     drive: Arc<Drive>,
@@ -134,7 +139,7 @@ impl Server {
 
     pub(crate) async fn handle(
         self: &Arc<Self>,
-        network: &Network,
+        peers: &dyn Peers,
         envelope: Envelope,
         request: Request,
     ) -> Result<Reply, Failure> {
@@ -149,7 +154,7 @@ impl Server {
             (Request::Read { chunk, stripes }, Some(open)) => open.read(envelope.epoch, chunk, stripes).await,
             (Request::Put { stored, notable }, Some(open)) => open.put(envelope.epoch, *stored, notable).await,
             // Boxed, so that the futures of reads and writes stay small.
-            (request, Some(open)) => Box::pin(open.maintain(network, envelope.epoch, request)).await,
+            (request, Some(open)) => Box::pin(open.maintain(peers, envelope.epoch, request)).await,
         }
     }
 }
@@ -178,24 +183,24 @@ impl Open {
         Ok(Reply::Done)
     }
 
-    async fn fetch(&self, network: &Network, chunk: ChunkId, from: &Target) -> Result<Stored, Failure> {
-        match network.call_boxed(from, Epoch::default(), Request::Export(chunk)).await {
+    async fn fetch(&self, peers: &dyn Peers, chunk: ChunkId, from: &Target) -> Result<Stored, Failure> {
+        match peers.ask(from, Request::Export(chunk)).await {
             Ok(Reply::Shard(stored)) if stored.shard.chunk.id == chunk && stored.is_intact() => Ok(*stored),
             Ok(_) => Err(Failure::Survivor(from.server, Failure::Damaged.to_string())),
             Err(failure) => Err(Failure::Survivor(from.server, failure.to_string())),
         }
     }
 
-    async fn maintain(&self, network: &Network, epoch: Epoch, request: Request) -> Result<Reply, Failure> {
+    async fn maintain(&self, peers: &dyn Peers, epoch: Epoch, request: Request) -> Result<Reply, Failure> {
         let drive = self.drive.clone();
         match request {
             Request::GetMap => Ok(Reply::Map(drive.map.load_full())),
             Request::Rebuild { shard, chain } => {
-                self.put(epoch, chain::rebuild(network, shard, chain).await?, false).await
+                self.put(epoch, chain::rebuild(peers, shard, chain).await?, false).await
             }
-            Request::Fetch { chunk, from } => self.put(epoch, self.fetch(network, chunk, &from).await?, false).await,
+            Request::Fetch { chunk, from } => self.put(epoch, self.fetch(peers, chunk, &from).await?, false).await,
             Request::Sum { goal, survivors, own, upstream } => {
-                chain::contribute(drive, network, (goal, survivors), own, upstream).await
+                chain::contribute(drive, peers, (goal, survivors), own, upstream).await
             }
             request @ Request::Journal(_) => {
                 self.drive.threads.journal.run(move || on_disk(&drive, epoch, request)).await

@@ -3,9 +3,9 @@
 mod socket;
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::header::EXPECT;
 use http_body::Body;
@@ -16,49 +16,26 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tomos_chunkstore::accept_connections;
 
 use self::socket::Socket;
 use super::limits::{CONNECTION_BUFFER_BYTES, IDLE_TIMEOUT, LINGER, MAX_CONNECTIONS, SHUTDOWN_GRACE};
 use super::{Peer, S3};
 
-/// Failures to accept, such as running out of descriptors, would otherwise spin.
-const PAUSE_AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
-
 impl S3 {
     /// Serves until `stop` is cancelled, then gives the requests under way a bounded time to finish.
     pub async fn serve(&self, listener: TcpListener, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        let mut connections = JoinSet::new();
-        loop {
-            tokio::select! {
-                () = stop.cancelled() => break,
-                Some(_) = connections.join_next() => {}
-                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                    Ok((stream, address)) => {
-                        let peer = Peer { address: address.ip().to_canonical(), tls: tls.is_some() };
-                        connections.spawn(self.clone().greet(stream, peer, tls.clone(), stop.child_token()));
-                    }
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        tokio::time::sleep(PAUSE_AFTER_ACCEPT_ERROR).await;
-                    }
-                },
-            }
-        }
-        drop(listener);
-        if timeout(SHUTDOWN_GRACE, async { while connections.join_next().await.is_some() {} }).await.is_err() {
-            tracing::warn!(connections = connections.len(), "cutting requests that did not finish in time");
-            connections.shutdown().await;
-        }
+        let greet = |stream, address: SocketAddr| {
+            let peer = Peer { address: address.ip().to_canonical(), tls: tls.is_some() };
+            self.clone().greet(stream, peer, tls.clone(), stop.child_token())
+        };
+        accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), greet).await;
     }
 
     async fn greet(self, stream: TcpStream, peer: Peer, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        if stream.set_nodelay(true).is_err() {
-            return;
-        }
         let Some(tls) = tls else { return self.converse(stream, peer, &stop).await };
         match stop.run_until_cancelled(timeout(IDLE_TIMEOUT, TlsAcceptor::from(tls).accept(stream))).await {
             Some(Ok(Ok(stream))) => Box::pin(self.converse(stream, peer, &stop)).await,
