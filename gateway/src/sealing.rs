@@ -1,4 +1,4 @@
-//! Keeping small secrets (access keys' secrets, data keys) encrypted under another key.
+//! Keeping small secrets (access keys' secrets, data keys, checksums) encrypted under another key.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;

@@ -8,6 +8,10 @@ use crc_fast::CrcAlgorithm;
 use serde::{Deserialize, Serialize};
 use sha2::Digest;
 
+use super::encryption::Cipher;
+use super::{ObjectError, Result};
+use crate::sealing::Sealed;
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Algorithm {
     Crc32,
@@ -33,6 +37,19 @@ pub(crate) struct Checksum {
     parts: u16,
 }
 
+/// A checksum as a record keeps it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum StoredChecksum {
+    None,
+    Plain(Checksum),
+    /// Listings show the algorithm and the type, so only the digest is sealed.
+    Sealed {
+        algorithm: Algorithm,
+        digest: Sealed,
+        parts: u16,
+    },
+}
+
 impl Algorithm {
     /// The CRC and its width in bytes.
     fn crc(self) -> Option<(CrcAlgorithm, usize)> {
@@ -52,9 +69,15 @@ impl Algorithm {
     }
 }
 
+impl Coverage {
+    fn of(parts: u16) -> Self {
+        if parts == 0 { Coverage::FullObject } else { Coverage::Composite }
+    }
+}
+
 impl Checksum {
     pub(crate) fn coverage(&self) -> Coverage {
-        if self.parts == 0 { Coverage::FullObject } else { Coverage::Composite }
+        Coverage::of(self.parts)
     }
 
     /// Whether `text` is this checksum in base64. A composite one may come without its count of parts.
@@ -81,6 +104,48 @@ impl fmt::Display for Checksum {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&STANDARD.encode(&self.digest))?;
         if self.parts == 0 { Ok(()) } else { write!(f, "-{}", self.parts) }
+    }
+}
+
+fn sealing_context(etag: &[u8; 16]) -> Vec<u8> {
+    [&b"checksum"[..], etag].concat()
+}
+
+impl StoredChecksum {
+    /// For content with this cipher and entity tag.
+    pub(super) fn new(checksum: Option<Checksum>, cipher: Option<&Cipher>, etag: &[u8; 16]) -> Self {
+        match (checksum, cipher.and_then(Cipher::key_for_digests)) {
+            (None, _) => StoredChecksum::None,
+            (Some(checksum), None) => StoredChecksum::Plain(checksum),
+            (Some(Checksum { algorithm, digest, parts }), Some(key)) => {
+                StoredChecksum::Sealed { algorithm, digest: key.seal(&digest, &sealing_context(etag)), parts }
+            }
+        }
+    }
+
+    pub(crate) fn kind(&self) -> Option<(Algorithm, Coverage)> {
+        match *self {
+            StoredChecksum::None => None,
+            StoredChecksum::Plain(Checksum { algorithm, parts, .. })
+            | StoredChecksum::Sealed { algorithm, parts, .. } => Some((algorithm, Coverage::of(parts))),
+        }
+    }
+
+    pub(crate) fn algorithm(&self) -> Option<Algorithm> {
+        self.kind().map(|(algorithm, _)| algorithm)
+    }
+
+    /// The checksum, unless there is none, or it is sealed and there is no cipher.
+    pub(super) fn open(&self, cipher: Option<&Cipher>, etag: &[u8; 16]) -> Result<Option<Checksum>> {
+        match (self, cipher) {
+            (StoredChecksum::None, _) | (StoredChecksum::Sealed { .. }, None) => Ok(None),
+            (StoredChecksum::Plain(checksum), _) => Ok(Some(checksum.clone())),
+            (StoredChecksum::Sealed { algorithm, digest, parts }, Some(cipher)) => {
+                let digest = cipher.key.open(digest, &sealing_context(etag));
+                let digest = digest.ok_or_else(|| ObjectError::Undecryptable("its checksum does not open".into()))?;
+                Ok(Some(Checksum { algorithm: *algorithm, digest: digest.expose().to_vec(), parts: *parts }))
+            }
+        }
     }
 }
 

@@ -41,6 +41,14 @@ pub(crate) struct Cipher {
     pub(super) key: SealingKey,
 }
 
+impl Cipher {
+    /// The key that keeps entity tags and checksums from confirming a guess at the content. SSE-S3 has none: clients
+    /// expect its entity tag to be the MD5.
+    pub(super) fn key_for_digests(&self) -> Option<&SealingKey> {
+        (!matches!(self.encryption, Encryption::Managed(_))).then_some(&self.key)
+    }
+}
+
 impl DefaultEncryption {
     pub(crate) fn choice(&self) -> KeyChoice {
         self.kms_key.clone().map_or(KeyChoice::Managed, KeyChoice::Kms)
@@ -103,6 +111,18 @@ impl Objects {
             (customer, _) => customer,
         };
         Ok(encryption.cloned().zip(key).map(|(encryption, key)| Cipher { encryption, key }))
+    }
+
+    /// The cipher that opens sealed checksums. A customer's key may be left out here, and they then stay sealed.
+    pub(crate) async fn cipher_for_checksums(
+        &self,
+        encryption: Option<&Encryption>,
+        customer_key: Option<&Secret>,
+    ) -> Result<Option<Cipher>> {
+        match (encryption, customer_key) {
+            (Some(Encryption::Kms(_)), _) | (_, Some(_)) => self.open_cipher(encryption, customer_key).await,
+            _ => Ok(None),
+        }
     }
 
     pub(super) fn master_key(&self, needed: KeyId) -> Result<&SealingKey> {

@@ -6,6 +6,7 @@
 pub(crate) mod acl;
 pub(crate) mod bucket;
 pub(crate) mod checksum;
+pub(crate) mod completion;
 pub(crate) mod encryption;
 mod error;
 mod history;

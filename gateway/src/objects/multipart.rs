@@ -1,25 +1,21 @@
-//! Multipart uploads. Completing one moves its parts' blobs to the object in a single commit.
+//! Multipart uploads under way: beginning one, placing its parts, and aborting it.
 
 use std::fmt;
 
-use md5::{Digest, Md5};
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::random_bytes;
 
 use super::bucket::Bucket;
-use super::checksum::{Algorithm, Checksum, Coverage};
+use super::checksum::{Algorithm, Coverage};
 use super::encryption::Encryption;
 use super::history::{Edit, History};
-use super::part_list::{self, MIN_PART_BYTES};
-use super::version::{Attributes, Content, Data, Part, Version};
-use super::write::WriteCondition;
+use super::version::{Attributes, Content, Data, Part};
 use super::writer::Written;
 use super::{ObjectError, Objects, Result, keys};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
 
 pub(crate) const MAX_PARTS: u16 = 10_000;
-const MAX_OBJECT_BYTES: u64 = 5 << 40;
 
 /// The time of initiation, by which S3 lists a key's uploads, and then random bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,21 +38,6 @@ impl Record for Upload {
     const NAME: &'static str = "upload";
 }
 
-/// A part, as the client that completes the upload knows it.
-pub(crate) struct ChosenPart {
-    pub(crate) number: u16,
-    pub(crate) etag: String,
-    pub(crate) checksum: Option<String>,
-}
-
-/// What the client says when it completes an upload.
-pub(crate) struct Completion {
-    pub(crate) parts: Vec<ChosenPart>,
-    pub(crate) checksum: Option<(Algorithm, String)>,
-    pub(crate) size: Option<u64>,
-    pub(crate) condition: WriteCondition,
-}
-
 impl UploadId {
     pub(crate) fn new(initiated: Timestamp) -> Self {
         let mut bytes: [u8; 16] = random_bytes();
@@ -74,54 +55,6 @@ impl fmt::Display for UploadId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&hex::encode(self.0))
     }
-}
-
-impl Completion {
-    /// Splits the uploaded parts, which are in order, into the chosen ones and the rest.
-    fn choose(&self, uploaded: Vec<Part>) -> Result<(Vec<Part>, Vec<Part>)> {
-        if !self.parts.is_sorted_by(|a, b| a.number < b.number) {
-            return Err(ObjectError::InvalidPartOrder);
-        }
-        let is_chosen = |part: &Part| self.parts.binary_search_by_key(&part.number, |chosen| chosen.number).is_ok();
-        let (parts, unused): (Vec<_>, Vec<_>) = uploaded.into_iter().partition(is_chosen);
-        for (index, chosen) in self.parts.iter().enumerate() {
-            let agrees = |part: &Part| {
-                let has = |text: &String| part.checksum.as_ref().is_some_and(|own| own.matches(text));
-                part.number == chosen.number && part.etag() == chosen.etag && chosen.checksum.as_ref().is_none_or(has)
-            };
-            if !parts.get(index).is_some_and(agrees) {
-                return Err(ObjectError::InvalidPart(chosen.number));
-            }
-        }
-        match parts.iter().rev().skip(1).find(|part| part.size < MIN_PART_BYTES) {
-            Some(small) => Err(ObjectError::PartTooSmall(small.number)),
-            None => Ok((parts, unused)),
-        }
-    }
-
-    /// The object's checksum. An upload that named no algorithm still gets one if its parts agree on theirs.
-    fn checksum(&self, upload: &Upload, parts: &[Part]) -> Result<Option<Checksum>> {
-        let claims_composite = self.checksum.as_ref().is_some_and(|(_, text)| text.contains('-'));
-        let inferred = parts.first().and_then(|part| part.checksum.as_ref()).map(|first| {
-            let whole = first.algorithm.supports(Coverage::FullObject) && !claims_composite;
-            (first.algorithm, if whole { Coverage::FullObject } else { Coverage::Composite })
-        });
-        let checksum = upload.checksum.or(inferred).and_then(|(algorithm, coverage)| {
-            let own = parts
-                .iter()
-                .map(|part| Some((part.checksum.as_ref().filter(|c| c.algorithm == algorithm)?, part.size)));
-            Some(Checksum::of_parts(algorithm, coverage, &own.collect::<Option<Vec<_>>>()?))
-        });
-        match (&self.checksum, &checksum) {
-            (None, _) => Ok(checksum),
-            (Some((algorithm, text)), Some(own)) if own.algorithm == *algorithm && own.matches(text) => Ok(checksum),
-            _ => Err(ObjectError::BadChecksum),
-        }
-    }
-}
-
-fn digest_of(parts: &[Part]) -> [u8; 16] {
-    parts.iter().fold(Md5::new(), |md5, part| md5.chain_update(part.digest)).finalize().into()
 }
 
 impl Objects {
@@ -150,7 +83,7 @@ impl Objects {
         number: u16,
         written: &Written,
     ) -> Result<Part> {
-        self.place_part(bucket, key, id, written.to_part(number), Some(written)).await
+        self.place_part(bucket, key, id, written.to_part(id, number), Some(written)).await
     }
 
     /// Like [`Objects::put_part`], but shares the blob of `source`, which must be in the same bucket and in one piece.
@@ -206,7 +139,7 @@ impl Objects {
     }
 
     /// Deletes the records of an upload and its parts, on condition that no part comes or changes meanwhile.
-    async fn close_upload(
+    pub(super) async fn close_upload(
         &self,
         history: &mut History<'_>,
         key: &str,
@@ -243,57 +176,5 @@ impl Objects {
                 return Ok(true);
             }
         }
-    }
-
-    /// Turns an upload into the key's current version. Repeating it succeeds while that version is current.
-    pub(crate) async fn complete_upload(
-        &self,
-        bucket: &Bucket,
-        key: &str,
-        id: UploadId,
-        completion: &Completion,
-    ) -> Result<Version> {
-        let mut edit = Edit::new(self, bucket, key);
-        loop {
-            let mut history = edit.begin().await?;
-            let Some((upload, uploaded)) = self.close_upload(&mut history, key, id).await? else {
-                return self.completed_earlier(bucket, key, id, completion).await;
-            };
-            let (parts, unused) = completion.choose(uploaded)?;
-            let size = parts.iter().map(|part| part.size).sum();
-            if size > MAX_OBJECT_BYTES {
-                return Err(ObjectError::TooLarge("An object may hold at most 5 TiB"));
-            }
-            if let Some(claimed) = completion.size.filter(|claimed| *claimed != size) {
-                return Err(ObjectError::Invalid(format!("The parts add up to {size} bytes, not {claimed}")));
-            }
-            let checksum = completion.checksum(&upload, &parts)?;
-            completion.condition.check(history.current.as_ref())?;
-            let data = part_list::store(&mut history.batch, id.0, &parts);
-            let content = Content { size, digest: digest_of(&parts), checksum, encryption: upload.encryption, data };
-            history.change_references(&unused, -1);
-            let version = history.push(Some(content), upload.attributes).await?;
-            if edit.commit(history).await? {
-                return Ok(version);
-            }
-        }
-    }
-
-    async fn completed_earlier(
-        &self,
-        bucket: &Bucket,
-        key: &str,
-        id: UploadId,
-        completion: &Completion,
-    ) -> Result<Version> {
-        let current: Option<Version> = self.catalog().get(&keys::object(&bucket.name, key)).await?;
-        if let Some(version) = current
-            && let Some(content @ Content { data: Data::Parts { list, .. }, .. }) = &version.content
-            && *list == id.0
-            && completion.choose(self.parts_of(content).await?).is_ok_and(|(_, unused)| unused.is_empty())
-        {
-            return Ok(version);
-        }
-        Err(ObjectError::NoSuchUpload)
     }
 }

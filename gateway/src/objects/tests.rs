@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 
 use super::acl::Acl;
 use super::bucket::Bucket;
-use super::checksum::{Algorithm, Hasher};
+use super::checksum::{Algorithm, Hasher, StoredChecksum};
 use super::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
 use super::list::ListQuery;
 use super::version::{Attributes, Version, VersionId};
@@ -187,7 +187,7 @@ async fn a_sweep_expires_what_is_due_and_keeps_the_newest_old_versions() {
 #[tokio::test]
 async fn a_small_objects_record_is_small() {
     let mut version = Fixture::new().await.put("key", &[0; 4096]).await;
-    version.content.as_mut().unwrap().checksum = Some(Hasher::new(Algorithm::Crc32).finish());
+    version.content.as_mut().unwrap().checksum = StoredChecksum::Plain(Hasher::new(Algorithm::Crc32).finish());
     version.attributes.acl = Acl::private("root");
     version.attributes.metadata.push(("content-type".to_owned(), b"application/octet-stream".to_vec()));
     assert!(version.encode().len() <= 100, "{}", version.encode().len());

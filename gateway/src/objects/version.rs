@@ -5,9 +5,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::BlobId;
 
+use super::Result;
 use super::acl::Acl;
-use super::checksum::Checksum;
-use super::encryption::Encryption;
+use super::checksum::{Checksum, StoredChecksum};
+use super::encryption::{Cipher, Encryption};
 use super::lock::Lock;
 use super::part_list::ListId;
 use crate::Timestamp;
@@ -48,7 +49,7 @@ pub(crate) struct Attributes {
 pub(crate) struct Content {
     pub(crate) size: u64,
     pub(super) digest: [u8; 16],
-    pub(crate) checksum: Option<Checksum>,
+    pub(crate) checksum: StoredChecksum,
     pub(crate) encryption: Option<Encryption>,
     pub(super) data: Data,
 }
@@ -77,7 +78,7 @@ pub(crate) struct Part {
     pub(crate) size: u64,
     pub(crate) modified: Timestamp,
     pub(super) digest: [u8; 16],
-    pub(crate) checksum: Option<Checksum>,
+    pub(crate) checksum: StoredChecksum,
     pub(super) piece: Option<Piece>,
 }
 
@@ -106,6 +107,11 @@ impl Content {
         }
     }
 
+    /// A sealed checksum is given only with the content's cipher.
+    pub(crate) fn open_checksum(&self, cipher: Option<&Cipher>) -> Result<Option<Checksum>> {
+        self.checksum.open(cipher, &self.digest)
+    }
+
     /// `None` unless it was uploaded in parts.
     pub(crate) fn part_count(&self) -> Option<u16> {
         match self.data {
@@ -129,6 +135,16 @@ impl Part {
     pub(crate) fn etag(&self) -> String {
         hex::encode(self.digest)
     }
+
+    /// A sealed checksum is given only with the cipher of the part's upload or object.
+    pub(crate) fn open_checksum(&self, cipher: Option<&Cipher>) -> Result<Option<Checksum>> {
+        self.checksum.open(cipher, &self.digest)
+    }
+}
+
+/// [`Part::open_checksum`] for each part.
+pub(crate) fn open_checksums(parts: &[Part], cipher: Option<&Cipher>) -> Result<Vec<Option<Checksum>>> {
+    parts.iter().map(|part| part.open_checksum(cipher)).collect()
 }
 
 impl VersionId {

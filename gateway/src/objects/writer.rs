@@ -4,9 +4,10 @@ use bytes::Bytes;
 use tomos_chunkstore::random_bytes;
 
 use super::bucket::Bucket;
-use super::checksum::Checksum;
-use super::encryption::{Cipher, Encryption};
+use super::checksum::{Checksum, StoredChecksum};
+use super::encryption::Cipher;
 use super::md5_lane::Md5Lane;
+use super::multipart::UploadId;
 use super::segments::{DataKey, Encryptor, stored_len};
 use super::version::{Content, Data, Part, Piece};
 use super::{ObjectError, Objects, Result};
@@ -34,8 +35,7 @@ pub(crate) struct Written {
     pub(crate) size: u64,
     pub(crate) md5: [u8; 16],
     pub(crate) checksum: Option<Checksum>,
-    digest: [u8; 16],
-    encryption: Option<Encryption>,
+    cipher: Option<Box<Cipher>>,
     stored: Option<(NewBlob, Piece)>,
 }
 
@@ -101,14 +101,8 @@ impl ContentWriter {
             stored = Some((blob, piece));
         }
         let md5 = self.md5.finish().await.ok_or_else(|| BlobError::Unavailable("the server is stopping".to_owned()))?;
-        let cipher = self.encryption.map(|(cipher, _, _)| cipher);
-        // As on Amazon, an entity tag must not let one confirm a guess at content that is under a chosen key.
-        let digest = match &cipher {
-            None | Some(Cipher { encryption: Encryption::Managed(_), .. }) => md5,
-            Some(cipher) => cipher.key.derive("etag", &md5),
-        };
-        let encryption = cipher.map(|cipher| cipher.encryption);
-        Ok(Written { size: self.size, md5, checksum: None, digest, encryption, stored })
+        let cipher = self.encryption.map(|(cipher, _, _)| Box::new(cipher));
+        Ok(Written { size: self.size, md5, checksum: None, cipher, stored })
     }
 }
 
@@ -117,14 +111,27 @@ impl Written {
         self.stored.as_ref().map(|(_, piece)| piece.clone())
     }
 
-    pub(super) fn to_content(&self) -> Content {
-        let (checksum, encryption) = (self.checksum.clone(), self.encryption.clone());
-        Content { size: self.size, digest: self.digest, checksum, encryption, data: Data::Whole(self.piece()) }
+    /// The entity tag and the checksum to store. Under a chosen key the tag is salted as well as keyed, or whoever may
+    /// write under that key could upload a guess at the content and compare tags.
+    fn digests(&self, salt: impl FnOnce() -> [u8; 16]) -> ([u8; 16], StoredChecksum) {
+        let cipher = self.cipher.as_deref();
+        let digest = match cipher.and_then(Cipher::key_for_digests) {
+            Some(key) => key.derive("etag", [salt(), self.md5].as_flattened()),
+            None => self.md5,
+        };
+        (digest, StoredChecksum::new(self.checksum.clone(), cipher, &digest))
     }
 
-    pub(super) fn to_part(&self, number: u16) -> Part {
-        let (checksum, piece) = (self.checksum.clone(), self.piece());
-        Part { number, size: self.size, modified: Timestamp::now(), digest: self.digest, checksum, piece }
+    pub(super) fn to_content(&self) -> Content {
+        let (digest, checksum) = self.digests(random_bytes);
+        let encryption = self.cipher.as_ref().map(|cipher| cipher.encryption.clone());
+        Content { size: self.size, digest, checksum, encryption, data: Data::Whole(self.piece()) }
+    }
+
+    pub(super) fn to_part(&self, upload: UploadId, number: u16) -> Part {
+        // A part that is sent twice keeps its tag, since the attempt that the client gave up on may finish last.
+        let (digest, checksum) = self.digests(|| upload.0);
+        Part { number, size: self.size, modified: Timestamp::now(), digest, checksum, piece: self.piece() }
     }
 
     pub(super) async fn link(&self, batch: &mut Batch) -> Result<()> {

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tomos_tests::{Response, assert_same_bytes, payload};
 
-use crate::digests::checksum;
+use crate::digests::{checksum, composite_checksum};
 use crate::ranges::verify_ranges;
 use crate::site::{KMS_KEY, site, sites};
 use crate::{MIB, MIN_PART, multipart};
@@ -153,6 +153,85 @@ fn nothing_is_read_without_the_right_customer_key() {
     assert_eq!(site.list(), ["key"]);
     // The MD5 of the content would let whoever can list the bucket test guesses at it.
     assert_ne!(site.request("GET", "").send().element("ETag"), crate::digests::etag("secret"));
+}
+
+#[test]
+fn a_guess_written_under_the_same_named_key_gets_another_etag() {
+    let site = site();
+    let put = |key| site.request("PUT", key).headers(&Kind::Kms.choice()).body("secret").send().etag();
+    assert_ne!(put("key"), put("guess"));
+    let create = site.request("POST", "key").query("uploads", "").headers(&Kind::Kms.choice());
+    let [id, other] = [(); 2].map(|()| create.send().element("UploadId"));
+    let send = |id| site.upload_part("key", id, 1, "secret");
+    assert_ne!(send(&id), send(&other));
+    assert_eq!(send(&id), send(&id), "a part that is sent again keeps its ETag");
+}
+
+#[test]
+fn checksums_are_shown_as_they_were_sent_under_every_kind() {
+    const HEADER: &str = "x-amz-checksum-sha256";
+    const ELEMENT: &str = "ChecksumSHA256";
+    let site = site();
+    let parts = [payload(1, MIN_PART), payload(2, 10)];
+    let sums = parts.each_ref().map(|part| checksum("sha256", part));
+    let composite = composite_checksum("sha256", &parts);
+    for kind in ENCRYPTED {
+        let read =
+            |method, key| site.request(method, key).headers(&kind.key()).header("x-amz-checksum-mode", "ENABLED");
+        let put = site.request("PUT", "source").headers(&kind.for_writing()).header(HEADER, &sums[1]).body(&parts[1]);
+        put.send().expect(200).expect_header(HEADER, &sums[1]);
+        let source = kind.key_in(CUSTOMER_OF_SOURCE);
+        let copy = site.copy("source", "copy").headers(&source).headers(&kind.for_writing());
+        assert_eq!(copy.send().expect(200).element(ELEMENT), sums[1]);
+        for (method, key) in [("GET", "source"), ("HEAD", "source"), ("GET", "copy")] {
+            read(method, key).send().expect_header(HEADER, &sums[1]);
+        }
+
+        let create = site.request("POST", "parts").query("uploads", "").header("x-amz-checksum-algorithm", "SHA256");
+        let id = create.headers(&kind.for_writing()).send().element("UploadId");
+        let part = |number| site.part("parts", &id, number).headers(&kind.key());
+        let first = part(1).body(&parts[0]).send().expect_header(HEADER, &sums[0]).etag();
+        let second = part(2).headers(&source).header("x-amz-copy-source", format!("{}/source", site.name)).send();
+        assert_eq!(second.element(ELEMENT), sums[1]);
+        assert_eq!(read("GET", "parts").query("uploadId", &id).send().elements(ELEMENT), sums);
+
+        let completion = site.completion("parts", &id, &[(1, first), (2, second.element("ETag"))]).headers(&kind.key());
+        completion.clone().header(HEADER, &sums[0]).send().expect_error(400, "BadDigest");
+        for _first_and_repeated in 0..2 {
+            assert_eq!(completion.send().expect(200).element(ELEMENT), composite);
+        }
+        read("HEAD", "parts").send().expect_header(HEADER, &composite);
+        read("GET", "parts").query("partNumber", "2").send().expect_header(HEADER, &sums[1]);
+        let ask =
+            read("GET", "parts").query("attributes", "").header("x-amz-object-attributes", "Checksum,ObjectParts");
+        assert_eq!(ask.send().elements(ELEMENT), [composite.as_str(), &sums[0], &sums[1]]);
+        assert_eq!(site.request("GET", "").send().elements("ChecksumAlgorithm"), ["SHA256"; 3]);
+    }
+}
+
+/// Current SDKs send a CRC32 with every part, and many callers give the customer's key only with the parts.
+#[test]
+fn a_completion_needs_the_customer_key_only_to_make_a_checksum() {
+    const HEADER: &str = "x-amz-checksum-crc32";
+    let site = site();
+    let (key, sum) = (Kind::Customer(CUSTOMER_KEY).key(), checksum("crc32", "secret"));
+    let begin = |headers: &[(&str, &str)], claimed: &str| {
+        let create = site.request("POST", "key").query("uploads", "").headers(&key).headers(headers);
+        let id = create.send().element("UploadId");
+        let etag = site.part("key", &id, 1).headers(&key).header(HEADER, &sum).body("secret").send().etag();
+        let listed = site.request("GET", "key").query("uploadId", &id).send().expect(200);
+        assert_eq!(listed.elements("ChecksumCRC32"), [""; 0]);
+        let part = format!("<PartNumber>1</PartNumber><ETag>{etag}</ETag><ChecksumCRC32>{claimed}</ChecksumCRC32>");
+        let body = format!("<CompleteMultipartUpload><Part>{part}</Part></CompleteMultipartUpload>");
+        site.completion("key", &id, &[]).body(body)
+    };
+    begin(&[("x-amz-checksum-algorithm", "CRC32")], &sum).send().expect_error(400, "InvalidRequest");
+    begin(&[], &sum).header(HEADER, &sum).send().expect_error(400, "InvalidRequest");
+    begin(&[], &sum).headers(&Kind::Customer(OTHER_KEY).key()).send().expect_error(400, "InvalidRequest");
+    begin(&[], "AAAAAA==").headers(&key).send().expect_error(400, "InvalidPart");
+    assert_eq!(begin(&[], &sum).headers(&key).send().expect(200).element("ChecksumCRC32"), sum);
+    assert_eq!(begin(&[], &sum).send().expect(200).elements("ChecksumCRC32"), [""; 0]);
+    assert_eq!(site.request("GET", "key").headers(&key).send().text(), "secret");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tomos_tests::{Bucket, Store, Tool, assert_same_bytes, payload};
 
+use crate::digests::{checksum, composite_checksum};
 use crate::encryption::{CUSTOMER_KEY, ENCRYPTED, Kind, default_encryption};
 use crate::site::{KMS_KEY, MASTER_KEY};
 use crate::{MIB, multipart};
@@ -47,6 +48,29 @@ fn the_drives_and_the_log_hold_no_plaintext_and_no_key() {
     for key in [CUSTOMER_KEY.to_vec(), BASE64_STANDARD.decode(MASTER_KEY).unwrap()] {
         for form in [BASE64_STANDARD.encode(&key).into_bytes(), hex::encode(&key).into_bytes(), key] {
             assert!(!is_found(&form[..16]), "found {}", form.escape_ascii());
+        }
+    }
+}
+
+#[test]
+fn the_drives_hold_no_digest_of_content_under_a_chosen_key() {
+    let (mut store, bucket) = store_with_master_key();
+    let with_checksum = [("x-amz-checksum-algorithm", "SHA256".to_owned())];
+    let kinds = [(Kind::Plain, true), (Kind::Kms, false), (Kind::Customer(CUSTOMER_KEY), false)];
+    for (n, (kind, _)) in kinds.into_iter().enumerate() {
+        let (key, body) = (n.to_string(), format!("{kind:?}"));
+        let first = [&with_checksum[..], &kind.choice()].concat();
+        bucket.request("PUT", &key).headers(&first).headers(&kind.key()).body(&body).send().expect(200);
+        multipart::upload(&bucket, &format!("{key}-parts"), &[body.into_bytes()], &first, &kind.key());
+    }
+    store.stop();
+
+    let places: Vec<_> = store.drives.iter().cloned().chain([tomos_tests::Drive::create(&store.state_dir)]).collect();
+    for (kind, is_plain) in kinds {
+        let body = format!("{kind:?}");
+        for sum in [checksum("md5", &body), checksum("sha256", &body), composite_checksum("sha256", &[&body])] {
+            let digest = BASE64_STANDARD.decode(sum.trim_end_matches("-1")).unwrap();
+            assert_eq!(places.iter().any(|place| place.contains(&digest)), is_plain, "{sum} of {kind:?}");
         }
     }
 }

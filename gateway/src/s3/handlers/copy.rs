@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use super::put::{self, Sink};
 use super::{encryption, get, metadata, multipart};
 use crate::objects::acl::Permission::Read;
-use crate::objects::checksum::Algorithm;
+use crate::objects::checksum::{Algorithm, StoredChecksum};
 use crate::objects::encryption::Cipher;
 use crate::objects::version::VersionId;
 use crate::objects::writer::Written;
@@ -119,7 +119,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         cx.require_for_tags(&attributes.tags)?;
     }
     let (cipher, condition) = (encryption::for_new_object(cx).await?, put::condition(cx.request));
-    let old_algorithm = content.checksum.as_ref().map(|checksum| checksum.algorithm);
+    let old_algorithm = content.checksum.algorithm();
     let algorithm = checksums::requested(cx.request)?.or(old_algorithm);
     let same_bucket = source.cx.bucket.id == cx.bucket.id;
     let same_form =
@@ -129,15 +129,16 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if same_bucket && same_form && name.key == cx.key && name.version.is_none() && !new_metadata && !restates {
         return Err(Code::InvalidRequest.because("Copying an object to itself must change its metadata or encryption"));
     }
-    let version = if same_bucket && same_form {
-        cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition).await?
+    let (checksum, version) = if same_bucket && same_form {
+        let checksum = content.open_checksum(source.cipher.as_ref())?;
+        (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition).await?)
     } else {
         let written = source.rewrite(cx, 0..content.size, cipher, algorithm).await?;
-        cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?
+        (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?)
     };
     let mut xml = Writer::new("CopyObjectResult");
     if let Some(content) = &version.content {
-        xml.etag(&content.etag()).leaf("LastModified", version.modified).object_checksum(content.checksum.as_ref());
+        xml.etag(&content.etag()).leaf("LastModified", version.modified).object_checksum(checksum.as_ref());
     }
     source.name_in(put::stored_with_body(cx, &version, xml.response()).await)
 }
@@ -152,19 +153,22 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
         cx.request.header("x-amz-copy-source-range").map_or(Ok(0..size), |header| range::to_copy(header, size))?;
     let algorithm = upload.checksum.map(|(algorithm, _)| algorithm);
     let is_one_blob = range == (0..size) && content.part_count().is_none();
-    let same_form = upload.encryption == content.encryption
-        && (algorithm.is_none() || algorithm == content.checksum.as_ref().map(|checksum| checksum.algorithm));
+    let same_form =
+        upload.encryption == content.encryption && (algorithm.is_none() || algorithm == content.checksum.algorithm());
     let part = if source.cx.bucket.id == cx.bucket.id && is_one_blob && same_form {
         let mut content = content.clone();
-        content.checksum.take_if(|_| algorithm.is_none());
+        if algorithm.is_none() {
+            content.checksum = StoredChecksum::None;
+        }
         cx.objects.put_shared_part(&cx.bucket, cx.key, upload.id, number, &content).await?
     } else {
-        let written = source.rewrite(cx, range, cipher, algorithm).await?;
+        let written = source.rewrite(cx, range, cipher.clone(), algorithm).await?;
         cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?
     };
+    let checksum = part.open_checksum(cipher.as_ref())?;
     let mut xml = Writer::new("CopyPartResult");
     let mut response =
-        xml.etag(&part.etag()).leaf("LastModified", part.modified).part_checksum(part.checksum.as_ref()).response();
+        xml.etag(&part.etag()).leaf("LastModified", part.modified).part_checksum(checksum.as_ref()).response();
     encryption::set_headers(response.headers_mut(), upload.encryption.as_ref(), cx.request);
     source.name_in(response)
 }

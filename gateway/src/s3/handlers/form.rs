@@ -144,7 +144,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
         return Err(Code::BadDigest.because("The file does not match its checksum"));
     }
     let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &WriteCondition::default()).await?;
-    Ok(put::stored(&cx, &version, success(&request, &fields, &version)).await)
+    Ok(put::stored(&cx, &version, &written, success(&request, &fields, &version)).await)
 }
 
 fn success(request: &Request, fields: &Fields, version: &Version) -> Response {

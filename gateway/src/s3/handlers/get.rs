@@ -6,9 +6,8 @@ use http::{HeaderMap, Method, StatusCode};
 
 use super::{encryption, lifecycle, lock, metadata, multipart};
 use crate::objects::acl::Permission::Read;
-use crate::objects::checksum::Checksum;
-use crate::objects::encryption::check_customer_key;
-use crate::objects::version::{Content, Version};
+use crate::objects::encryption::{Cipher, check_customer_key};
+use crate::objects::version::{Content, Version, open_checksums};
 use crate::objects::{ObjectError, Versioning};
 use crate::s3::authorize::{Context, Need};
 use crate::s3::encoding::{format_http_date, parse_http_date};
@@ -54,7 +53,14 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         return Ok(response);
     }
     describe(headers, cx, version, content).await;
-    let part = select(headers, cx, version, content).await?;
+    let is_get = cx.request.parts.method == Method::GET;
+    let shows_checksum = cx.request.header_is("x-amz-checksum-mode", "ENABLED");
+    let cipher = match (is_get, shows_checksum) {
+        (true, _) => cx.objects.open_cipher(content.encryption.as_ref(), customer_key.as_ref()).await?,
+        (false, true) => cx.objects.cipher_for_checksums(content.encryption.as_ref(), customer_key.as_ref()).await?,
+        (false, false) => None,
+    };
+    let part = select(headers, cx, shows_checksum, cipher.as_ref()).await?;
     let range = part.clone().unwrap_or(0..content.size);
     let len = range.end - range.start;
     headers.insert(http::header::CONTENT_LENGTH, len.into());
@@ -62,8 +68,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         headers.set("content-range", format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     }
-    if cx.request.parts.method == Method::GET {
-        let cipher = cx.objects.open_cipher(content.encryption.as_ref(), customer_key.as_ref()).await?;
+    if is_get {
         *response.body_mut() = ResponseBody::stream(cx.objects.read(content, cipher, range).await?, len).await?;
     }
     Ok(response)
@@ -86,14 +91,11 @@ async fn describe(headers: &mut HeaderMap, cx: &Context<'_>, version: &Version, 
 async fn select(
     headers: &mut HeaderMap,
     cx: &Context<'_>,
-    version: &Version,
-    content: &Content,
+    shows_checksum: bool,
+    cipher: Option<&Cipher>,
 ) -> Result<Option<Range<u64>>> {
-    let set_checksum = |headers: &mut HeaderMap, checksum: Option<&Checksum>| {
-        if cx.request.header_is("x-amz-checksum-mode", "ENABLED") {
-            checksums::set_headers(headers, checksum, content.checksum.as_ref().map(Checksum::coverage));
-        }
-    };
+    let (version, content) = cx.content()?;
+    let coverage = content.checksum.kind().map(|(_, coverage)| coverage);
     let Some(number) = multipart::part_number(cx.request)? else {
         let is_same = |validator: &str| match parse_http_date(validator) {
             Some(date) => date.seconds() == version.modified.seconds(),
@@ -101,7 +103,9 @@ async fn select(
         };
         let header = cx.request.header("range").filter(|_| cx.request.header("if-range").is_none_or(is_same));
         let range = header.map(|header| range::requested(header, content.size)).transpose()?.flatten();
-        set_checksum(headers, content.checksum.as_ref().filter(|_| range.is_none()));
+        if shows_checksum && range.is_none() {
+            checksums::set_headers(headers, content.open_checksum(cipher)?.as_ref(), coverage);
+        }
         return Ok(range);
     };
     if cx.request.header("range").is_some() {
@@ -114,7 +118,9 @@ async fn select(
     if let Some(count) = content.part_count() {
         headers.set("x-amz-mp-parts-count", count.to_string());
     }
-    set_checksum(headers, part.checksum.as_ref());
+    if shows_checksum {
+        checksums::set_headers(headers, part.open_checksum(cipher)?.as_ref(), coverage);
+    }
     let start = parts[..index].iter().map(|part| part.size).sum();
     Ok(Some(start..start + part.size))
 }
@@ -123,7 +129,10 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     let action = if cx.version_id.is_some() { "GetObjectVersionAttributes" } else { "GetObjectAttributes" };
     cx.require(action, Need::ObjectAcl(Read))?;
     let (version, content) = cx.content()?;
-    check_customer_key(content.encryption.as_ref(), encryption::key_for_reading(cx.request)?.as_ref())?;
+    let customer_key = encryption::key_for_reading(cx.request)?;
+    check_customer_key(content.encryption.as_ref(), customer_key.as_ref())?;
+    let cipher = cx.objects.cipher_for_checksums(content.encryption.as_ref(), customer_key.as_ref()).await?;
+    let cipher = cipher.as_ref();
     let lists =
         cx.request.parts.headers.get_all("x-amz-object-attributes").iter().filter_map(|list| list.to_str().ok());
     let mut names: Vec<&str> = lists.flat_map(|list| list.split(',')).map(str::trim).collect();
@@ -135,10 +144,10 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     for name in names {
         match name {
             "ETag" => xml.leaf(name, content.etag()),
-            "Checksum" => xml.groups(name, &content.checksum, |xml, sum| xml.object_checksum(Some(sum))),
+            "Checksum" => xml.groups(name, content.open_checksum(cipher)?, |xml, sum| xml.object_checksum(Some(&sum))),
             "ObjectSize" => xml.leaf(name, content.size),
             "StorageClass" => xml.leaf(name, "STANDARD"),
-            "ObjectParts" if content.part_count().is_some() => write_parts(&mut xml, cx, content).await?,
+            "ObjectParts" if content.part_count().is_some() => write_parts(&mut xml, cx, cipher).await?,
             "ObjectParts" => continue,
             _ => return Err(invalid()),
         };
@@ -148,17 +157,18 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     Ok(response)
 }
 
-async fn write_parts<'x>(xml: &'x mut Writer, cx: &Context<'_>, content: &Content) -> Result<&'x mut Writer> {
+async fn write_parts<'x>(xml: &'x mut Writer, cx: &Context<'_>, cipher: Option<&Cipher>) -> Result<&'x mut Writer> {
     let marker: u16 = cx.request.header_number("x-amz-part-number-marker")?.unwrap_or(0);
     let limit = cx.request.header_number("x-amz-max-parts")?.unwrap_or(MAX_PAGE).min(MAX_PAGE);
-    let parts = cx.objects.parts_of(content).await?;
+    let parts = cx.objects.parts_of(cx.content()?.1).await?;
     let rest = &parts[parts.partition_point(|part| part.number <= marker)..];
     let page = &rest[..limit.min(rest.len())];
+    let sums = open_checksums(page, cipher)?;
     Ok(xml.group("ObjectParts", |xml| {
         xml.leaf("PartsCount", parts.len()).leaf("PartNumberMarker", marker).leaf("MaxParts", limit);
         xml.leaves("NextPartNumberMarker", page.last().map(|part| part.number)).leaf("IsTruncated", rest.len() > limit);
-        xml.groups("Part", page, |xml, part| {
-            xml.leaf("PartNumber", part.number).leaf("Size", part.size).part_checksum(part.checksum.as_ref())
+        xml.groups("Part", page.iter().zip(sums), |xml, (part, sum)| {
+            xml.leaf("PartNumber", part.number).leaf("Size", part.size).part_checksum(sum.as_ref())
         })
     }))
 }

@@ -65,8 +65,7 @@ impl<'a> Page<'a> {
     fn entry<'x>(&self, xml: &'x mut Writer, key: &str, version: &Version, with_owner: bool) -> &'x mut Writer {
         xml.leaf("Key", self.encode(key)).leaf("LastModified", version.modified);
         if let Some(content) = &version.content {
-            xml.etag(&content.etag())
-                .checksum_kind(content.checksum.as_ref().map(|sum| (sum.algorithm, sum.coverage())));
+            xml.etag(&content.etag()).checksum_kind(content.checksum.kind());
             xml.leaf("Size", content.size).leaf("StorageClass", "STANDARD");
         }
         if with_owner { xml.user("Owner", self.cx.bucket.owner_of(&version.attributes.acl)) } else { xml }

@@ -6,9 +6,11 @@ use super::{encryption, metadata, put};
 use crate::Timestamp;
 use crate::objects::ObjectError;
 use crate::objects::checksum::{Algorithm, Coverage};
-use crate::objects::encryption::{Cipher, check_customer_key};
+use crate::objects::completion::{ChosenPart, Completion};
+use crate::objects::encryption::Cipher;
 use crate::objects::lifecycle::Lifecycle;
-use crate::objects::multipart::{ChosenPart, Completion, MAX_PARTS, Upload, UploadId};
+use crate::objects::multipart::{MAX_PARTS, Upload, UploadId};
+use crate::objects::version::open_checksums;
 use crate::s3::authorize::Context;
 use crate::s3::checksums::{self, ALGORITHMS, COVERAGES};
 use crate::s3::encoding::{encode_component, format_http_date};
@@ -92,7 +94,7 @@ pub(in crate::s3) async fn upload_part(cx: &Context<'_>, payload: &mut Payload) 
     let part = cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?;
     let mut response = response::ok()?;
     response.headers_mut().set("etag", format!("\"{}\"", part.etag()));
-    checksums::set_headers(response.headers_mut(), part.checksum.as_ref(), None);
+    checksums::set_headers(response.headers_mut(), written.checksum.as_ref(), None);
     encryption::set_headers(response.headers_mut(), upload.encryption.as_ref(), cx.request);
     Ok(response)
 }
@@ -110,30 +112,25 @@ fn read_parts(document: &[u8]) -> Result<Vec<ChosenPart>> {
 }
 
 pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    let id = cx.upload_id()?;
     let completion = Completion {
+        upload: cx.upload_id()?,
         parts: read_parts(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?,
         checksum: checksums::sent(cx.request)?,
         size: cx.request.header_number("x-amz-mp-object-size")?,
         condition: put::condition(cx.request),
+        customer_key: encryption::customer_key(cx.request, "")?,
     };
-    if let Some(upload) = cx.objects.upload(&cx.bucket, cx.key, id).await? {
-        // As on Amazon, a customer's key is needed here only if the upload has a checksum.
-        let customer_key = encryption::customer_key(cx.request, "")?;
-        if customer_key.is_some() || upload.checksum.is_some() {
-            check_customer_key(upload.encryption.as_ref(), customer_key.as_ref())?;
-        }
-        if let (Some((_, coverage)), Some(claimed)) = (upload.checksum, cx.request.header("x-amz-checksum-type"))
-            && COVERAGES.name(coverage) != claimed
-        {
-            return Err(Code::BadDigest.because("x-amz-checksum-type is not the one that the upload began with"));
-        }
+    if let Some(claimed) = cx.request.header("x-amz-checksum-type")
+        && let Some(upload) = cx.objects.upload(&cx.bucket, cx.key, completion.upload).await?
+        && upload.checksum.is_some_and(|(_, coverage)| COVERAGES.name(coverage) != claimed)
+    {
+        return Err(Code::BadDigest.because("x-amz-checksum-type is not the one that the upload began with"));
     }
-    let version = cx.objects.complete_upload(&cx.bucket, cx.key, id, &completion).await?;
+    let (version, checksum) = cx.objects.complete(&cx.bucket, cx.key, &completion).await?;
     let mut xml = Writer::new("CompleteMultipartUploadResult");
     xml.leaf("Location", cx.request.object_url()).leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key);
     if let Some(content) = &version.content {
-        xml.etag(&content.etag()).object_checksum(content.checksum.as_ref());
+        xml.etag(&content.etag()).object_checksum(checksum.as_ref());
     }
     Ok(put::stored_with_body(cx, &version, xml.response()).await)
 }
@@ -151,18 +148,19 @@ pub(in crate::s3) async fn list_parts(cx: &Context<'_>) -> Result<Response> {
     let parts = cx.objects.uploaded_parts(cx.upload_id()?, marker, limit + 1).await?;
     // Read second, so that an upload that ends meanwhile is not shown with no parts.
     let upload = cx.upload().await?;
-    // A checksum says something about the content, so it is shown only with the customer's key, if there is one.
     let customer_key = encryption::customer_key(cx.request, "")?;
-    let shows_checksums = check_customer_key(upload.encryption.as_ref(), customer_key.as_ref()).is_ok();
+    let cipher = cx.objects.cipher_for_checksums(upload.encryption.as_ref(), customer_key.as_ref()).await?;
     let page = &parts[..limit.min(parts.len())];
+    let sums = open_checksums(page, cipher.as_ref())?;
     let mut xml = Writer::new("ListPartsResult");
     xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id);
     xml.user("Initiator", &upload.initiator).user("Owner", cx.bucket.owner_of(&upload.attributes.acl));
     xml.leaf("StorageClass", "STANDARD").checksum_kind(upload.checksum).leaf("PartNumberMarker", marker);
     xml.leaf("NextPartNumberMarker", page.last().map_or(marker, |part| part.number));
-    xml.leaf("MaxParts", limit).leaf("IsTruncated", parts.len() > limit).groups("Part", page, |xml, part| {
+    xml.leaf("MaxParts", limit).leaf("IsTruncated", parts.len() > limit);
+    xml.groups("Part", page.iter().zip(sums), |xml, (part, sum)| {
         xml.leaf("PartNumber", part.number).leaf("LastModified", part.modified).etag(&part.etag());
-        xml.leaf("Size", part.size).part_checksum(part.checksum.as_ref().filter(|_| shows_checksums))
+        xml.leaf("Size", part.size).part_checksum(sum.as_ref())
     });
     let mut response = xml.response();
     set_abort_headers(response.headers_mut(), cx, &upload).await;

@@ -39,7 +39,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>, payload: &mut Payload) -> Re
     let algorithm = payload.claimed_algorithm().or(checksums::requested(cx.request)?);
     let written = receive(cx, payload, cipher, algorithm).await?;
     let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?;
-    Ok(stored(cx, &version, response::ok()?).await)
+    Ok(stored(cx, &version, &written, response::ok()?).await)
 }
 
 pub(super) fn condition(request: &Request) -> WriteCondition {
@@ -111,10 +111,10 @@ pub(super) async fn receive(
     Ok(written)
 }
 
-/// Adds the headers that describe a version just made.
-pub(super) async fn stored(cx: &Context<'_>, version: &Version, mut response: Response) -> Response {
+/// Adds the headers that describe a version just made of `written`.
+pub(super) async fn stored(cx: &Context<'_>, version: &Version, written: &Written, mut response: Response) -> Response {
     if let Some(content) = &version.content {
-        let checksum = content.checksum.as_ref();
+        let checksum = written.checksum.as_ref();
         response.headers_mut().set("etag", format!("\"{}\"", content.etag()));
         checksums::set_headers(response.headers_mut(), checksum, checksum.map(|sum| sum.coverage()));
     }
