@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
 
-use super::users::{User, catalog_key_of_user, no_such_user, or_root};
+use super::users::{StoredUser, catalog_key_of_user, no_such_user, or_root};
 use super::{Identity, IdentityError};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, Record, Table};
@@ -129,7 +129,7 @@ impl Identity {
             }
             user.keys.push(id.clone());
             stored.key.admin = user.admin;
-            batch.put(user_at.clone(), &user);
+            batch.put(user_at.clone(), &StoredUser::Present(user));
             batch.put(key_at.clone(), &stored);
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(Credential { key: stored.key, secret });
@@ -173,9 +173,9 @@ impl Identity {
                 )));
             };
             let user_at = catalog_key_of_user(&stored.key.user);
-            if let Some(mut user) = self.catalog.watch::<User>(&mut batch, &user_at).await? {
+            if let Some(StoredUser::Present(mut user)) = self.catalog.watch(&mut batch, &user_at).await? {
                 user.keys.retain(|own| own != id);
-                batch.put(user_at, &user);
+                batch.put(user_at, &StoredUser::Present(user));
             }
             batch.delete(catalog_key_of_access_key(id));
             if attempts.commit(&self.catalog, batch).await? {

@@ -22,7 +22,17 @@ pub struct User {
     pub keys: Vec<String>,
 }
 
-impl Record for User {
+#[derive(Serialize, Deserialize)]
+pub(super) enum StoredUser {
+    Present(User),
+    /// Policies, ACLs and objects know a user by name, so the name is never given to another.
+    Removed {
+        name: String,
+        at: Timestamp,
+    },
+}
+
+impl Record for StoredUser {
     const NAME: &'static str = "user";
 }
 
@@ -31,9 +41,12 @@ pub(super) fn catalog_key_of_user(name: &str) -> Vec<u8> {
 }
 
 /// The user, given its record. Root has a record only once it has been given stored keys.
-pub(super) fn or_root(name: &str, stored: Option<User>) -> Option<User> {
+pub(super) fn or_root(name: &str, stored: Option<StoredUser>) -> Option<User> {
     let root = || User { name: name.to_owned(), email: None, admin: true, created: Timestamp(0), keys: Vec::new() };
-    stored.or_else(|| (name == ROOT_USER).then(root))
+    match stored {
+        Some(StoredUser::Present(user)) => Some(user),
+        _ => (name == ROOT_USER).then(root),
+    }
 }
 
 pub(super) fn no_such_user(name: &str) -> IdentityError {
@@ -41,7 +54,7 @@ pub(super) fn no_such_user(name: &str) -> IdentityError {
 }
 
 impl Identity {
-    /// Adds a user, with no keys.
+    /// Adds a user, with no keys, under a name that no user has had.
     pub async fn add_user(&self, name: &str, email: Option<String>, admin: bool) -> Result<User, IdentityError> {
         let allowed = |c: char| c.is_ascii_alphanumeric() || "+=.@_-$".contains(c);
         if name.len() > MAX_NAME_BYTES || name.trim_matches('.').is_empty() || !name.chars().all(allowed) {
@@ -58,10 +71,17 @@ impl Identity {
         let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
-            if or_root(name, self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?).is_some() {
+            let stored = self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?;
+            if let Some(StoredUser::Removed { at, .. }) = stored {
+                return Err(IdentityError::Exists(format!(
+                    "a user {name:?} was removed at {at}, and a new one would inherit its grants and objects; \
+                     choose another name"
+                )));
+            }
+            if or_root(name, stored).is_some() {
                 return Err(IdentityError::Exists(format!("there is already a user {name:?}")));
             }
-            batch.put(catalog_key_of_user(name), &user);
+            batch.put(catalog_key_of_user(name), &StoredUser::Present(user.clone()));
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(user);
             }
@@ -75,8 +95,22 @@ impl Identity {
 
     /// Users other than root, in order of name.
     pub async fn users(&self, after: Option<&str>, limit: usize) -> Result<Vec<User>, IdentityError> {
-        let users: Vec<User> = self.page(Table::User, after, limit.saturating_add(1)).await?;
-        Ok(users.into_iter().filter(|user| user.name != ROOT_USER).take(limit).collect())
+        let (mut after, mut users) = (after.map(str::to_owned), Vec::new());
+        while users.len() < limit {
+            let page: Vec<StoredUser> = self.page(Table::User, after.as_deref(), SEARCH_PAGE).await?;
+            after = page.get(SEARCH_PAGE - 1).map(|last| match last {
+                StoredUser::Present(User { name, .. }) | StoredUser::Removed { name, .. } => name.clone(),
+            });
+            users.extend(page.into_iter().filter_map(|stored| match stored {
+                StoredUser::Present(user) if user.name != ROOT_USER => Some(user),
+                _ => None,
+            }));
+            if after.is_none() {
+                break;
+            }
+        }
+        users.truncate(limit);
+        Ok(users)
     }
 
     /// The user with that address, if there is exactly one.
@@ -93,7 +127,7 @@ impl Identity {
         }
     }
 
-    /// Removes a user and revokes its keys.
+    /// Removes a user and revokes its keys. Its name cannot be used again.
     pub async fn remove_user(&self, name: &str) -> Result<(), IdentityError> {
         if name == ROOT_USER {
             return Err(IdentityError::Invalid("the root user cannot be removed".to_owned()));
@@ -101,14 +135,37 @@ impl Identity {
         let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
-            let user: Option<User> = self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?;
+            let user = or_root(name, self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?);
             for id in user.ok_or_else(|| no_such_user(name))?.keys {
                 batch.delete(catalog_key_of_access_key(&id));
             }
-            batch.delete(catalog_key_of_user(name));
+            batch.put(catalog_key_of_user(name), &StoredUser::Removed { name: name.to_owned(), at: Timestamp::now() });
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(());
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tomos_chunkstore::Secret;
+
+    use super::*;
+    use crate::blobs::Blobs;
+
+    #[tokio::test]
+    async fn removed_users_do_not_end_a_listing_early() {
+        let catalog = Blobs::in_memory().await.catalog().clone();
+        let identity = Identity::new(catalog, "root".to_owned(), Secret::new("made up"), None);
+        for name in (0..=SEARCH_PAGE).map(|n| format!("gone-{n}")) {
+            identity.add_user(&name, None, false).await.unwrap();
+            identity.remove_user(&name).await.unwrap();
+        }
+        for name in ["ann", "sam", "zoe"] {
+            identity.add_user(name, None, false).await.unwrap();
+        }
+        let names = identity.users(None, 2).await.unwrap().into_iter().map(|user| user.name);
+        assert!(names.eq(["ann", "sam"]));
     }
 }
