@@ -14,6 +14,7 @@ use super::limits::MAX_RESTARTS;
 use super::metrics::UNMATCHED;
 use super::operations::{Handler, Operation};
 use super::payload::Payload;
+use super::places::Place;
 use super::request::Request;
 use super::response::{Response, SetHeader};
 use super::{Peer, Result, S3, S3Error, handlers, routing};
@@ -31,20 +32,18 @@ impl S3 {
         // The query is left out, since it may hold a signature.
         let span = tracing::info_span!("s3", id, method = parts.method.as_str(), path = uri.path());
         let mut payload = Payload::new(body, self.0.budgets.clone(), self.0.metrics.bytes_in.clone());
-        let permit = self.0.requests.clone().try_acquire_owned().ok();
-        let mut operation = UNMATCHED;
+        let (mut operation, mut place) = (UNMATCHED, None);
         let answer = async {
             let fail = |error| failure(error, uri.path(), &id);
             let mut request =
                 match Request::parse(parts, peer, self.0.domain.as_deref().filter(|_| trusted_key.is_none())) {
-                    Ok(_) if permit.is_none() => {
-                        return fail(Code::SlowDown.because("The server is at its limit of requests"));
-                    }
                     Ok(request) => request,
                     Err(error) => return fail(error),
                 };
-            let mut response =
-                self.perform(&mut request, &mut payload, trusted_key, &mut operation).await.unwrap_or_else(fail);
+            let mut response = self
+                .perform(&mut request, &mut payload, trusted_key, &mut operation, &mut place)
+                .await
+                .unwrap_or_else(fail);
             if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
                 Box::pin(handlers::cors::annotate(&self.0.objects, &request, response.headers_mut())).await;
             }
@@ -57,7 +56,7 @@ impl S3 {
         if !payload.is_finished() {
             response.headers_mut().set("connection", "close");
         }
-        response.body_mut().permit = permit;
+        response.body_mut().place = place;
         response.body_mut().sent = Some(self.0.metrics.bytes_out.clone());
         self.0.metrics.record(operation, response.status(), started.elapsed());
         response
@@ -69,11 +68,13 @@ impl S3 {
         payload: &mut Payload,
         trusted_key: Option<&str>,
         name: &mut &'static str,
+        place: &mut Option<Place>,
     ) -> Result<Response> {
         let (caller, chunk_signer) = match trusted_key {
             Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
         };
+        *place = Some(self.0.places.take(caller.user())?);
         if caller.key().is_some() {
             payload.vouch();
         }

@@ -38,8 +38,11 @@ pub(super) const MAX_PRESIGNED_LIFETIME: Duration = Duration::from_secs(7 * 24 *
 
 /// Further connections wait in the kernel's queue.
 pub(super) const MAX_CONNECTIONS: usize = 2048;
-/// Further requests get `SlowDown`.
-pub(super) const MAX_REQUESTS: usize = 512;
+/// Requests under way, whoever sends them.
+pub(super) const SHARED_REQUESTS: usize = 512;
+/// So many more, but only a few from each user. Further requests get `SlowDown`.
+pub(super) const RESERVED_REQUESTS: usize = 64;
+pub(super) const RESERVED_REQUESTS_PER_USER: usize = 16;
 /// Each direction of each connection.
 pub(super) const CONNECTION_BUFFER_BYTES: usize = 128 * 1024;
 /// For a handshake, for the next request's headers, and for any progress in a body.

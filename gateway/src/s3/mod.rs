@@ -17,6 +17,7 @@ mod limits;
 mod metrics;
 mod operations;
 mod payload;
+mod places;
 mod policy;
 mod range;
 mod request;
@@ -36,7 +37,6 @@ use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderValue, Method};
 use http_body::Body;
 use prometheus_client::registry::Registry;
-use tokio::sync::Semaphore;
 
 pub use auth::verify_signature;
 pub use error::S3Error;
@@ -71,8 +71,7 @@ struct Service {
     identity: Identity,
     domain: Option<String>,
     metrics: metrics::Metrics,
-    /// One permit for each request under way.
-    requests: Arc<Semaphore>,
+    places: places::Places,
     budgets: Arc<payload::Budgets>,
 }
 
@@ -84,7 +83,7 @@ impl S3 {
             identity,
             domain: options.domain.map(|domain| domain.trim_matches('.').to_ascii_lowercase()),
             metrics: metrics::Metrics::new(),
-            requests: Arc::new(Semaphore::new(limits::MAX_REQUESTS)),
+            places: places::Places::new(),
             budgets: Arc::default(),
         }))
     }

@@ -9,9 +9,9 @@ use futures_util::stream::BoxStream;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::error::Code;
+use super::places::Place;
 use super::{Result, S3Error};
 use crate::objects::ObjectError;
 
@@ -24,7 +24,7 @@ pub struct ResponseBody {
     rest: Option<BoxStream<'static, Result<Bytes, ObjectError>>>,
     remaining: u64,
     /// The request counts as under way until its body has gone.
-    pub(super) permit: Option<OwnedSemaphorePermit>,
+    pub(super) place: Option<Place>,
     pub(super) sent: Option<Counter>,
 }
 
@@ -60,7 +60,7 @@ impl ResponseBody {
     pub(super) async fn stream(mut pieces: BoxStream<'static, Result<Bytes, ObjectError>>, len: u64) -> Result<Self> {
         let first = pieces.next().await.transpose()?.unwrap_or_default();
         let rest = (len > first.len() as u64).then_some(pieces);
-        Ok(ResponseBody { first, rest, remaining: len, permit: None, sent: None })
+        Ok(ResponseBody { first, rest, remaining: len, place: None, sent: None })
     }
 }
 

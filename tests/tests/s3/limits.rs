@@ -6,9 +6,10 @@ use tomos_tests::{Connection, Store, payload, wait_until};
 
 use crate::MIB;
 use crate::policies::{put_policy, statement};
-use crate::site::site;
+use crate::site::{ALICE, site};
 
-const MAX_REQUESTS: usize = 512;
+/// For one user: the shared places, and its part of the reserve.
+const MAX_REQUESTS: usize = 512 + 16;
 
 #[test]
 fn a_key_holds_1024_bytes() {
@@ -139,8 +140,10 @@ fn strangers_who_never_finish_their_forms_do_not_keep_users_out() {
 }
 
 #[test]
-fn too_many_requests_get_slow_down_and_the_server_recovers() {
+fn too_many_requests_slow_down_only_their_user_and_the_server_recovers() {
     let store = Store::start();
+    store.cli("user add alice").succeeds();
+    store.cli(&format!("key create alice --access-key {} --secret-key {}", ALICE.0, ALICE.1)).succeeds();
     let bucket = store.s3().create_bucket("busy");
     let put = bucket.request("PUT", "key").header("x-amz-content-sha256", "UNSIGNED-PAYLOAD");
     let put = put.header("content-length", 1 << 30);
@@ -148,6 +151,9 @@ fn too_many_requests_get_slow_down_and_the_server_recovers() {
     wait_until("SlowDown", || bucket.request("GET", "").send().elements("Code") == ["SlowDown"]);
     bucket.request("GET", "").send().expect_error(503, "SlowDown");
     store.admin("GET", "/health/live").send().expect(200);
+    let other = store.s3().with_key(ALICE.0, ALICE.1).create_bucket("other");
+    other.put("key", "x");
+    assert_eq!(other.get("key"), b"x");
 
     drop(stalled);
     wait_until("the server to recover", || bucket.request("PUT", "key").body("x").send().status == 200);
