@@ -8,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode_str, utf8_percent_encode};
 
 use crate::Timestamp;
+use crate::objects::lock::Mode;
 
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/');
@@ -77,6 +78,10 @@ pub(super) fn decode_document(bytes: &[u8]) -> Option<Cow<'_, str>> {
 
 /// The names that S3 gives to the values of a type.
 pub(super) struct Names<T: 'static>(pub(super) &'static [(&'static str, T)]);
+
+/// Object lock's modes and legal holds, in requests and in policies.
+pub(super) const MODES: Names<Mode> = Names(&[("GOVERNANCE", Mode::Governance), ("COMPLIANCE", Mode::Compliance)]);
+pub(super) const HOLDS: Names<bool> = Names(&[("ON", true), ("OFF", false)]);
 
 impl<T: Copy + PartialEq> Names<T> {
     pub(super) fn value(&self, name: &str) -> Option<T> {

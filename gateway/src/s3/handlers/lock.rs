@@ -6,7 +6,7 @@ use crate::Timestamp;
 use crate::objects::lock::{Lock, LockSettings, Mode, Period, Retention};
 use crate::objects::version::VersionId;
 use crate::s3::authorize::{Context, Need};
-use crate::s3::encoding::Names;
+use crate::s3::encoding::{HOLDS, MODES, Names};
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
 use crate::s3::request::Request;
@@ -14,9 +14,6 @@ use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 
-pub(in crate::s3) const MODES: Names<Mode> =
-    Names(&[("GOVERNANCE", Mode::Governance), ("COMPLIANCE", Mode::Compliance)]);
-pub(in crate::s3) const HOLDS: Names<bool> = Names(&[("ON", true), ("OFF", false)]);
 const MAX_DEFAULT_YEARS: u32 = 100;
 const MODE_HEADER: &str = "x-amz-object-lock-mode";
 const UNTIL_HEADER: &str = "x-amz-object-lock-retain-until-date";

@@ -4,8 +4,7 @@ use crate::Timestamp;
 use crate::objects::lock::Lock;
 use crate::objects::version::VersionId;
 use crate::s3::auth::Caller;
-use crate::s3::encoding::decode_path;
-use crate::s3::handlers::lock::{HOLDS, MODES};
+use crate::s3::encoding::{HOLDS, MODES, decode_path};
 use crate::s3::request::Request;
 
 /// What a policy is evaluated against.
