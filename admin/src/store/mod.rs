@@ -1,5 +1,6 @@
 //! An open store: its catalog, its servers, and the changes to the map that keep the two in step.
 
+mod choices;
 mod discover;
 mod events;
 mod membership;
@@ -19,8 +20,9 @@ use tomos_chunkstore::{Authority, Cluster};
 use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
 
+pub(crate) use choices::Choices;
 pub(crate) use events::{Events, unix_now};
-pub(crate) use open::{Choices, Setup};
+pub(crate) use open::Setup;
 pub(crate) use policy::{Policy, Wanted, active_servers};
 
 /// A change to the map is made again this often while other gateways keep getting in first.
