@@ -1,13 +1,11 @@
 //! What S3 does not tell of a bucket: its usage, its protection, and where an object's shards are. Also share links.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use axum::Extension;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use http::uri::Authority;
-use http::{HeaderMap, Uri, header};
+use http::{HeaderMap, Uri};
 use serde::{Deserialize, Serialize};
 use tomos_gateway::Timestamp;
 use tomos_gateway::identity::AccessKey;
@@ -22,7 +20,6 @@ use super::jobs::accepted;
 use super::paging::Paging;
 use super::shapes::{Bucket, Page, Protect, Protection, Ticket};
 use super::{Routes, Shared};
-use crate::node::Node;
 use crate::status::{ChunkPicture, JobKind};
 
 const DEFAULT_LINK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -93,17 +90,6 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(get_protection, protect_bucket))
         .routes(routes!(inspect_object))
         .routes(routes!(share_object))
-}
-
-/// The S3 listener's URL. If it listens on every address, the host is the one by which the caller reached this one.
-pub(super) fn s3_url(node: &Node, headers: &HeaderMap) -> String {
-    let reachable = || {
-        let (scheme, address) = node.s3_url.split_once("://")?;
-        let address = address.parse::<SocketAddr>().ok().filter(|address| address.ip().is_unspecified())?;
-        let caller = Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok()?;
-        Some(format!("{scheme}://{}:{}", caller.host(), address.port()))
-    };
-    reachable().unwrap_or_else(|| node.s3_url.clone())
 }
 
 /// List every user's buckets
@@ -179,7 +165,7 @@ async fn share_object(
     if !(Duration::from_secs(1)..=MAX_LINK_LIFETIME).contains(&lifetime) {
         return Err(ApiError::invalid("a link's lifetime is from 1s to 7d"));
     }
-    let endpoint = endpoint.unwrap_or_else(|| s3_url(&api.node, &headers));
+    let endpoint = endpoint.unwrap_or_else(|| api.s3_url(&headers));
     let is_origin =
         |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none();
     if !endpoint.parse().is_ok_and(is_origin) {

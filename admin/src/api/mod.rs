@@ -14,6 +14,7 @@ mod jobs;
 mod metrics;
 mod paging;
 mod relay;
+mod s3_url;
 mod servers;
 pub(crate) mod shapes;
 mod traffic;

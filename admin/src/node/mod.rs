@@ -3,6 +3,7 @@
 mod health;
 mod inspect;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -31,7 +32,8 @@ pub(crate) struct Node {
     pub(crate) objects: Objects,
     pub(crate) identity: Identity,
     pub(crate) s3: S3,
-    pub(crate) s3_url: String,
+    /// What the S3 listener is bound to.
+    pub(crate) s3_address: SocketAddr,
     pub(crate) tls: bool,
     store: Arc<Store>,
     workers: Arc<Workers>,
@@ -59,12 +61,12 @@ impl Node {
         objects: Objects,
         identity: Identity,
         s3: S3,
-        s3_url: String,
+        s3_address: SocketAddr,
         tls: bool,
     ) -> Node {
         let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
         let (names, last_reading) = Default::default();
-        Node { catalog, objects, identity, s3, s3_url, tls, store, workers, names, last_reading }
+        Node { catalog, objects, identity, s3, s3_address, tls, store, workers, names, last_reading }
     }
 
     /// Runs the background workers whenever it is this node's turn, until `stop`.

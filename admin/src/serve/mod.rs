@@ -128,15 +128,16 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let identity = Identity::new(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_key);
     let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: args.domain });
     let settings = Settings { repair_after: args.repair_after, gc_grace: args.gc_grace, scrub_every: args.scrub_every };
-    let s3_url = banner::url(s3_listener.local_addr()?, tls.is_some());
+    let s3_address = s3_listener.local_addr()?;
+    let s3_url = banner::url(s3_address, tls.is_some());
     let admin_url = banner::url(admin_listener.local_addr()?, tls.is_some());
-    let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, s3_url, tls.is_some()));
+    let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, s3_address, tls.is_some()));
 
     let (stop, stop_workers) = (process::stop_signal()?, CancellationToken::new());
     let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor()));
     let workers = tokio::spawn(node.run_workers(stop_workers.clone()));
     let announce = async {
-        let banner = banner::banner(&node.status().await, &node.s3_url, &admin_url, &root);
+        let banner = banner::banner(&node.status().await, &s3_url, &admin_url, &root);
         // A server whose output nobody reads still serves.
         let _ = io::stdout().write_all(banner.as_bytes());
     };

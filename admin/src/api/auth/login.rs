@@ -13,7 +13,6 @@ use utoipa_axum::routes;
 
 use super::check_administrator;
 use super::sessions::{COOKIE, LIFETIME};
-use crate::api::buckets::s3_url;
 use crate::api::error::ApiResult;
 use crate::api::extract::Json;
 use crate::api::{Api, Routes, Shared, audit};
@@ -45,7 +44,7 @@ pub(in crate::api) fn routes() -> Routes {
 }
 
 fn state(api: &Api, headers: &HeaderMap, key: Option<AccessKey>) -> Json<LoginState> {
-    let session = key.map(|key| Session { user: key.user, access_key: key.id, s3_url: s3_url(&api.node, headers) });
+    let session = key.map(|key| Session { user: key.user, access_key: key.id, s3_url: api.s3_url(headers) });
     Json(LoginState { session })
 }
 
