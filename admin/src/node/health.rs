@@ -175,7 +175,7 @@ impl Node {
             shards: report.usage.shards,
             capacity: member.capacity,
             available: report.space.available,
-            problem: condition.problem.or(condition.write_problem),
+            problem: self.store.why_unfilled(member).or(condition.problem).or(condition.write_problem),
         }
     }
 }

@@ -191,6 +191,25 @@ impl Store {
         replaced.then_some(report)
     }
 
+    /// Labels a member's blank replacement, and says whether it could.
+    async fn label_blank(&self, member: &Member, label: Label) -> bool {
+        let Err(failure) = self.cluster().network().format(&member.into(), label).await else {
+            self.unwritable.lock().remove(&member.id);
+            return true;
+        };
+        let problem = format!("its drive is blank, and cannot be written ({failure})");
+        if self.unwritable.lock().insert(member.id, problem.clone()).as_ref() != Some(&problem) {
+            self.events.record(Severity::Warning, format!("Server {} stays down: {problem}", member.id));
+        }
+        false
+    }
+
+    /// Why a member's blank replacement is not being filled, if this process has tried.
+    pub(crate) fn why_unfilled(&self, member: &Member) -> Option<String> {
+        self.replacement(&self.map(), member).filter(|report| report.label.is_none())?;
+        self.unwritable.lock().get(&member.id).cloned()
+    }
+
     /// Takes in every drive that replaces a member's, labelling it if it is blank. Repair then fills it.
     pub(crate) async fn adopt_drives(&self) -> Result<(), NodeError> {
         let _enrolling = self.enrolling.lock().await;
@@ -201,7 +220,7 @@ impl Store {
                 continue;
             };
             let label = report.label.unwrap_or(Label { store: map.store, server: member.id, drive: DriveId::random() });
-            if report.label.is_none() && self.cluster().network().format(&member.into(), label).await.is_err() {
+            if report.label.is_none() && !self.label_blank(member, label).await {
                 continue;
             }
             adopted.push((label, report));

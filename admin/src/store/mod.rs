@@ -8,6 +8,7 @@ mod monitor;
 mod open;
 mod policy;
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,7 +17,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tomos_chunkstore::disk::Disk;
 use tomos_chunkstore::map::{Map, Member};
-use tomos_chunkstore::{Authority, Cluster};
+use tomos_chunkstore::{Authority, Cluster, ServerId};
 use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
 
@@ -72,6 +73,8 @@ pub(crate) struct Store {
     pub(crate) suspended: AtomicBool,
     /// As last read from the catalog.
     policy: Mutex<Arc<Policy>>,
+    /// Why each blank replacement could not be labelled, when that was last tried.
+    unwritable: Mutex<HashMap<ServerId, String>>,
     machine: Arc<dyn Machine>,
     zone: String,
     /// Where other processes reach the drives of this one.

@@ -69,6 +69,23 @@ fn a_directory_that_cannot_be_written_stops_serve() {
 }
 
 #[test]
+fn a_new_drive_that_cannot_be_written_is_reported_and_filled_once_it_can() {
+    let mut store = Store::builder().drives(6).start_without_gateway();
+    store.add_gateway(|serve| serve.under(Tool::new("unshare").words("--map-user 1000 --map-group 1000")));
+    let dataset = Dataset::upload(&store.s3(), "data", [100_000; 4]);
+    store.stop();
+    store.drives[3].empty();
+    fs::set_permissions(&store.drives[3].path, fs::Permissions::from_mode(0o555)).unwrap();
+    store.restart();
+    let problem = &store.wait_for_server(&store.drives[3].address(), "down")["problem"];
+    assert!(problem.as_str().unwrap().to_lowercase().contains("permission denied"), "{problem}");
+
+    fs::set_permissions(&store.drives[3].path, fs::Permissions::from_mode(0o755)).unwrap();
+    store.cli("repair --wait").succeeds();
+    dataset.verify();
+}
+
+#[test]
 fn another_stores_drive_stops_serve_and_is_left_alone() {
     let (mut ours, mut theirs) = (Store::start(), Store::start());
     let datasets = [&ours, &theirs].map(|store| Dataset::upload(&store.s3(), "data", [100_000; 4]));

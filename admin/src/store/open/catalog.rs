@@ -74,6 +74,7 @@ impl Setup {
             events: Default::default(),
             authority: Default::default(),
             suspended: true.into(),
+            unwritable: Default::default(),
             machine: self.machine.clone(),
             zone: self.zone.clone(),
             endpoint: self.endpoint.clone(),
