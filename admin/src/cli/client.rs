@@ -1,6 +1,5 @@
 //! The admin API's client. It signs with SigV4, so the secret never crosses the network.
 
-use std::env;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -17,6 +16,7 @@ use tokio::time::timeout;
 use super::output::{Output, inert};
 use crate::api::shapes::{Failure, Page};
 use crate::outbound::{self, HttpClient, escaped};
+use crate::security;
 
 /// How long the server may stay silent.
 pub(super) const REPLY_WAIT: Duration = Duration::from_secs(120);
@@ -44,10 +44,8 @@ impl ClientArgs {
 
     /// A client that acts with the key in the environment.
     pub(super) fn client(&self) -> anyhow::Result<Client> {
-        let variable = |name| {
-            let value = env::var(name).ok().filter(|value| !value.is_empty());
-            value.with_context(|| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}"))
-        };
+        let variable =
+            |name| security::variable(name).with_context(|| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}"));
         let key = Credentials::new(variable("TOMOS_ACCESS_KEY")?, variable("TOMOS_SECRET_KEY")?, None, None, "tomos");
         Client::new(&self.admin_url, key)
     }

@@ -21,6 +21,13 @@ fn a_wrong_key_or_listener_is_explained() {
 }
 
 #[test]
+fn commands_take_a_key_with_a_line_ending_as_serve_does() {
+    let secret = format!("{}\r\n", tomos_tests::SECRET_KEY);
+    let store = Store::builder().drives(1).env("TOMOS_SECRET_KEY", &secret).start();
+    store.cli("status").env("TOMOS_SECRET_KEY", &secret).succeeds();
+}
+
+#[test]
 fn shells_get_completions() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(Tool::tomos().args(["completions", shell]).succeeds().contains("read-only"), "{shell}");
