@@ -27,7 +27,8 @@ fn headline(status: &Status) -> String {
     };
     let mut lines = vec![format!("{}  {}", health.bold(), inert(&status.summary))];
     lines.extend(status.advice.iter().map(|advice| format!("  - {}", inert(advice))));
-    if status.chunks.degraded + status.chunks.lost > 0 {
+    // The server's own advice says this when chunks are lost.
+    if status.chunks.degraded > 0 && status.health != Health::Lost {
         lines.push("  - `tomos at-risk` names the objects.".to_owned());
     }
     lines.join("\n")
