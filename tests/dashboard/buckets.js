@@ -130,6 +130,16 @@ async function deletion(operator) {
 
   await page.getByLabel("Show versions").check();
   await see("Old version");
+
+  // While the next listing is on its way, the rows still name versions.
+  const listing = /list-type=2/;
+  await page.route(listing, () => {});
+  await page.getByLabel("Show versions").uncheck();
+  await page.getByRole("button", { name: "Delete notes.txt" }).first().click();
+  await see("This cannot be undone");
+  await operator.answer("Cancel");
+  await page.getByLabel("Show versions").check();
+
   await page.getByLabel("Select all").check();
   await press("Delete selected");
   await operator.answer("Delete");

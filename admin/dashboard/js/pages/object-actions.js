@@ -68,20 +68,23 @@ const keepsVersions = async (bucket) => (await get(path`buckets/${bucket}`)).ver
 
 /**
  * Asks, deletes, and tells whether all of it is gone.
- * @param {Entry[]} entries @param {boolean} versions whether they are particular versions, which go for good
+ * An entry that names a version goes for good.
+ * @param {Entry[]} entries @param {boolean} versions whether a folder's old versions go too
  */
 export async function deleteEntries(entries, versions) {
   const [first] = entries;
   if (!first) return false;
   const what = entries.length === 1 ? baseName(first.key) : plural(entries.length, "item");
   const folders = entries.some(({ kind }) => kind === "folder");
+  // Rows from before "Show versions" was cleared stay on the page until the next listing arrives.
+  const named = entries.some(({ version }) => version !== undefined);
   const about = [
     folders && `Everything in a folder is deleted with it${versions ? ", old versions too" : ""}.`,
-    !versions && (await keepsVersions(first.bucket))
+    !versions && !named && (await keepsVersions(first.bucket))
       ? "The bucket keeps old versions, so you can undo this."
       : "This cannot be undone.",
   ];
-  const title = versions && entries.length === 1 && !folders ? `Delete this version of ${what}?` : `Delete ${what}?`;
+  const title = named && entries.length === 1 ? `Delete this version of ${what}?` : `Delete ${what}?`;
   const done = await confirmed(title, about.filter(Boolean).join(" "), "Delete", () => remove(entries, versions));
   if (done) toast(`Deleted ${what}.`);
   return done;
