@@ -54,6 +54,12 @@ async function settings(operator) {
   assert.match(text("/media?versioning="), /Enabled/);
 
   await press("Change protection");
+  await operator.dialog.getByLabel("Codec").selectOption("rs");
+  const [change] = await Promise.all([operator.page.waitForRequest(/protection$/), operator.answer("Apply")]);
+  assert.deepEqual(change.postDataJSON(), { codec: "rs" }, "the layout still follows the store");
+  await see("4+2 rs");
+  await press("Change protection");
+  await operator.dialog.getByLabel("Codec").selectOption("mojette");
   await operator.answer("Apply", { "Data shards": "3", "Parity shards": "3" });
   await see("3+3 mojette");
 

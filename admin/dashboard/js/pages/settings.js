@@ -27,14 +27,22 @@ const VERSIONING = {
 /** @param {string} bucket @param {Protection} protection */
 function protectionCard(bucket, { codec, layout, inherited }) {
   const [data = 1, parity = 0] = layout.split("+").map(Number);
+  // What is sent stops following the store, whose parity grows with its servers, so only a change is sent.
+  // With none, the layout is, which brings stored objects to it.
+  const submit = (/** @type {Record<string, string>} */ values) => {
+    const [newCodec, chosen] = [values.codec !== codec, `${values.k}+${values.m}`];
+    return send("PUT", path`buckets/${bucket}/protection`, {
+      codec: newCodec ? values.codec : undefined,
+      layout: chosen !== layout || !newCodec ? chosen : undefined,
+    });
+  };
   const change = () =>
     dialog(
       {
         title: "Change protection",
         about: "New objects get it at once, and stored ones in the background.",
         action: "Apply",
-        submit: (values) =>
-          send("PUT", path`buckets/${bucket}/protection`, { codec: values.codec, layout: `${values.k}+${values.m}` }),
+        submit,
       },
       choiceField("Codec", "codec", CODECS, codec),
       textField(
