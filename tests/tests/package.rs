@@ -13,7 +13,7 @@ fn build_deb() -> Tool {
 
 /// Runs a unit's `ExecStart`, with its paths moved under `root`.
 fn exec_start(root: &Path, unit: &str, instance: &str) -> Tool {
-    let text = fs::read_to_string(root.join("lib/systemd/system").join(unit)).unwrap().replace("%i", instance);
+    let text = fs::read_to_string(root.join("usr/lib/systemd/system").join(unit)).unwrap().replace("%i", instance);
     assert!(text.contains("\nUser=tomos\n") && text.contains("\nProtectSystem=strict\n"), "{text}");
     let line = text.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap();
     let [program, command, directory] = line.split(' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
