@@ -141,3 +141,31 @@ impl Recovery {
         Ok(journal)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::SimulatedDisk;
+    use crate::journal::{Candidate, Image, SimulatedMembers};
+
+    struct Unread;
+
+    #[async_trait::async_trait]
+    impl Source for Unread {
+        async fn image(&self, _: &Journal) -> Result<Image, String> {
+            unreachable!("no snapshot is begun without a quorum")
+        }
+    }
+
+    #[tokio::test]
+    async fn too_few_drives_to_begin_a_journal_are_not_taken_for_another_writer() {
+        let members = Arc::new(SimulatedMembers::default());
+        for id in 0..6 {
+            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: id < 2, active: true };
+            members.start(candidate, SimulatedDisk::new(id, 1 << 30));
+        }
+        let recovery = Recovery::survey(StoreId(1), members).await.unwrap();
+        let error = recovery.begin_afresh(Layout::new(4, 2).ok(), Position::default(), &Unread).await.err();
+        assert!(matches!(error, Some(JournalError::TooFewToWrite { reached: 2, needed: 3, .. })), "{error:?}");
+    }
+}

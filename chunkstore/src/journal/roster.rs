@@ -89,8 +89,9 @@ impl Roster {
     }
 
     /// Whether so many members have a later writer that this one can never write again.
-    pub(super) fn is_deposed(&self, set: &Set) -> bool {
-        set.count(|drive| !self.with(drive, |conduct| conduct.fenced)) <= set.parity
+    fn is_deposed(&self, set: &Set) -> bool {
+        let fenced = set.count(|drive| self.with(drive, |conduct| conduct.fenced));
+        fenced > 0 && set.members.len() - fenced <= set.parity
     }
 
     pub(super) fn too_few(&self, set: &Set, reached: usize) -> JournalError {
