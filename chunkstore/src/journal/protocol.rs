@@ -8,6 +8,9 @@ use super::anchor::{Anchor, Ballot, Position};
 
 /// The most bytes in one entry or one piece of a snapshot, and so in one shard.
 pub(super) const MAX_PAYLOAD: usize = 1 << 20;
+/// An entry's first byte says whether it holds the first part of a message, the last, or both.
+pub(super) const FIRST: u8 = 1;
+pub(super) const LAST: u8 = 2;
 
 /// A message to the journal's files on one drive.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -8,9 +8,8 @@ use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
 
 use super::anchor::{Anchor, Ballot, Position, members_of};
-use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record};
+use super::protocol::{Answer, Ask, FIRST, LAST, MAX_PAYLOAD, Record};
 use super::roster::Roster;
-use super::writer::{FIRST, LAST};
 use super::{JournalError, coding};
 use crate::DriveId;
 

@@ -8,14 +8,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::anchor::{Anchor, Ballot, Position, Set, members_of};
-use super::protocol::{Ask, MAX_PAYLOAD, Record};
+use super::protocol::{Ask, FIRST, LAST, MAX_PAYLOAD, Record};
 use super::roster::Roster;
 use super::{JournalError, Reader, coding, log_file};
 use crate::DriveId;
-
-/// An entry's first byte says whether it holds the first part of a message, the last, or both.
-pub(super) const FIRST: u8 = 1;
-pub(super) const LAST: u8 = 2;
 
 /// What one write at a time may change.
 pub(super) struct Head {
