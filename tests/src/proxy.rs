@@ -63,10 +63,6 @@ impl Proxy {
         self.link.state().to_server
     }
 
-    pub fn bytes_from_server(&self) -> u64 {
-        self.link.state().from_server
-    }
-
     /// From now on, tells apart what the server sends to each of these processes.
     pub fn watch(&self, processes: &[u32]) {
         self.link.state().watched = processes.into();
