@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde_json::Value;
 
@@ -111,7 +111,7 @@ impl Gateway {
 
     /// A Python script, named from the `tests` folder, in which `boto3.client("s3")` reaches this gateway.
     pub fn python(&self, script: &str) -> Tool {
-        self.client(Tool::from_venv("python")).arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(script))
+        self.client(Tool::python(script))
     }
 
     /// What `GET /api/v1/status` says now.

@@ -52,6 +52,11 @@ impl Tool {
         Tool::new(program).env("PYTHONDONTWRITEBYTECODE", "1")
     }
 
+    /// A Python script, named from the `tests` folder.
+    pub fn python(script: &str) -> Tool {
+        Tool::from_venv("python").arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(script))
+    }
+
     pub fn program(&self) -> &Path {
         &self.program
     }
@@ -104,7 +109,7 @@ impl Tool {
     }
 
     /// Runs as `user` if the tests run as root, whom permissions do not bind and PostgreSQL refuses.
-    pub fn unprivileged(mut self, user: &'static str) -> Tool {
+    pub(crate) fn unprivileged(mut self, user: &'static str) -> Tool {
         self.user = rustix::process::geteuid().is_root().then_some(user);
         self
     }

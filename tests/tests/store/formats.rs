@@ -1,9 +1,12 @@
 //! Stores that earlier releases wrote open whole. `tests/fixtures` has one for each version of the formats; none is
 //! ever replaced. `TOMOS_TEST_KEEP_FIXTURE=FILE` keeps the store that the first test here writes.
+//!
+//! The reader in `tests/formats` follows the docs alone, so the stores that it accepts are as the docs say.
 
-use std::path::Path;
+use std::fs;
+use std::path::{Path, PathBuf};
 
-use tomos_tests::{Store, Tool, assert_same_bytes};
+use tomos_tests::{Drive, Store, Tool, assert_same_bytes};
 
 const MASTER_KEY: &str = "Zml4dHVyZXMtbWFzdGVyLWtleS0zMi1ieXRlcy1vayE=";
 const CODECS: [&str; 3] = ["mojette", "mojette-dispersed", "rs"];
@@ -51,6 +54,15 @@ fn write(archive: &Path) {
     tar.arg("-C").arg(&store.state_dir).arg(".").succeeds();
 }
 
+fn fixture(format: u32) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/store-{format}.tar.gz"))
+}
+
+fn unpack(archive: &Path, directory: &Path) {
+    fs::create_dir_all(directory).unwrap();
+    Tool::new("tar").arg("-xzf").arg(archive).arg("-C").arg(directory).succeeds();
+}
+
 fn read_all(store: &Store) {
     for codec in CODECS {
         let bucket = store.s3().bucket(&format!("coded-{codec}"));
@@ -78,8 +90,7 @@ fn read_all(store: &Store) {
 fn opens_whole(archive: &Path) {
     let mut store = blank();
     let directory = store.next_state_dir();
-    std::fs::create_dir_all(&directory).unwrap();
-    Tool::new("tar").arg("-xzf").arg(archive).arg("-C").arg(&directory).succeeds();
+    unpack(archive, &directory);
     store.add_gateway(|serve| serve);
     read_all(&store);
     assert!(store.cli("scrub --wait").succeeds().contains("0 were damaged"));
@@ -88,6 +99,21 @@ fn opens_whole(archive: &Path) {
     Tool::new("sh").arg("-c").arg(remove).current_dir(&directory).succeeds();
     store.restart();
     read_all(&store);
+}
+
+fn check_by_the_docs(state_dir: &Path) -> Tool {
+    Tool::python("formats/check.py").arg(state_dir.join("drives"))
+}
+
+/// Expects the docs to account for the drives, and to lead to each codec's copy of each size of object.
+fn is_as_the_docs_say(state_dir: &Path) {
+    let output = tempfile::tempdir().unwrap();
+    check_by_the_docs(state_dir).arg(output.path()).succeeds();
+    let blobs: Vec<_> = fs::read_dir(&output).unwrap().map(|blob| fs::read(blob.unwrap().path()).unwrap()).collect();
+    for expected in SIZES.into_iter().filter(|&len| len > 0).map(content) {
+        let copies = blobs.iter().filter(|&blob| *blob == expected).count();
+        assert_eq!(copies, CODECS.len(), "blobs of {} bytes", expected.len());
+    }
 }
 
 #[test]
@@ -101,5 +127,44 @@ fn a_store_opens_whole_in_another_directory() {
 
 #[test]
 fn a_store_of_format_1_opens_whole() {
-    opens_whole(&Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/store-1.tar.gz"));
+    opens_whole(&fixture(1));
+}
+
+#[test]
+fn a_store_of_format_1_is_as_the_docs_say_until_a_byte_of_any_file_flips() {
+    let scratch = tempfile::tempdir().unwrap();
+    unpack(&fixture(1), scratch.path());
+    is_as_the_docs_say(scratch.path());
+    for file in Drive::create(scratch.path().join("drives/0")).files() {
+        let intact = fs::read(&file).unwrap();
+        let mut flipped = intact.clone();
+        flipped[intact.len() / 3] ^= 0xff;
+        fs::write(&file, flipped).unwrap();
+        check_by_the_docs(scratch.path()).refused(&[file.to_str().unwrap()]);
+        fs::write(&file, intact).unwrap();
+    }
+}
+
+/// It has what the fixture lacks: a third parity, rewritten, deleted and rebuilt shards, an index of several pages,
+/// and a snapshot with rows in it.
+#[test]
+fn a_store_that_has_been_rewritten_and_repaired_is_as_the_docs_say() {
+    let mut store = Store::builder().start();
+    let small = store.s3().create_bucket("small");
+    (100..220).for_each(|len| drop(small.put(&len.to_string(), content(len))));
+    small.delete("100");
+    for codec in CODECS {
+        let bucket = store.s3().create_bucket(&format!("coded-{codec}"));
+        SIZES.iter().for_each(|&len| drop(bucket.put(&len.to_string(), content(len))));
+        store.cli(&format!("bucket protect coded-{codec} --codec {codec} --layout 3+3 --wait")).succeeds();
+    }
+    store.cli("gc --grace 0s --wait").succeeds();
+    store.stop();
+    Drive::create(store.state_dir.join("drives/4")).empty();
+    store.restart();
+    store.wait_until_servers_answer();
+    store.cli("repair --wait").succeeds();
+    store.wait_for_health("ok");
+    store.stop();
+    is_as_the_docs_say(&store.state_dir);
 }

@@ -1,0 +1,81 @@
+"""The catalog's records of blobs, the map and the workers, as docs/formats.md gives them."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from placement import Map
+from wire import Cursor, expect, whole, within
+
+# The tables of docs/records.md, of whose values only the version is checked.
+S3_TABLES = b"AKMBSOVNUPL"
+
+
+def read_codec(cursor: Cursor) -> int:
+    return cursor.variant(3)
+
+
+def read_layout(cursor: Cursor) -> bytes:
+    return cursor.take(2)
+
+
+@dataclass(frozen=True)
+class Run:
+    first: int
+    encoding: int
+    codec: int
+    k: int
+    m: int
+
+
+@dataclass(frozen=True)
+class Blob:
+    length: int
+    chunk_size: int
+    references: int
+    runs: list[Run]
+
+    @staticmethod
+    def read(cursor: Cursor) -> "Blob":
+        _bucket, length, chunk_bits, references = cursor.id(), cursor.varint(), cursor.fixed(1), cursor.varint()
+        _generation, _narrow = cursor.varint(), cursor.flag()
+        runs = cursor.list_of(lambda run: Run(run.varint(), run.varint(), read_codec(run), *read_layout(run)))
+        return Blob(length, 1 << chunk_bits, references, runs)
+
+    def chunks(self, blob: bytes) -> Iterator[tuple[bytes, Run, int]]:
+        """The name, run and length of each chunk."""
+        for index, at in enumerate(range(0, self.length, self.chunk_size)):
+            run = [run for run in self.runs if run.first <= index][-1]
+            name = blob + index.to_bytes(4, "big") + run.encoding.to_bytes(4, "big")
+            yield name, run, min(self.chunk_size, self.length - at)
+
+
+def read_request(cursor: Cursor) -> object:
+    return cursor.variant(6), cursor.varint(), cursor.optional(lambda grace: (grace.varint(), grace.varint()))
+
+
+def read_scrub(cursor: Cursor) -> object:
+    return cursor.varint(), cursor.optional(lambda scrub: (scrub.varint(), scrub.optional(Cursor.varint)))
+
+
+READERS: dict[bytes, Callable[[Cursor], object]] = {
+    rb"b.{12}": Blob.read,
+    rb"d.{20}|lc.{8}": lambda _: None,
+    rb"lo.{8}|!fence": Cursor.varint,
+    rb"p.{8}": lambda value: (value.optional(read_codec), value.optional(read_layout)),
+    rb"!map": Map.read,
+    rb"!protection": lambda value: (read_codec(value), read_layout(value), value.flag(), value.varint()),
+    rb"!suspension": Cursor.string,
+    rb"wlease": lambda value: (value.varint(), value.varint(), value.optional(Cursor.varint), value.varint()),
+    rb"wrequests": lambda value: value.list_of(read_request),
+    rb"wscrub": read_scrub,
+    rb"cs.{40}": lambda value: (value.string(), value.string()),
+    rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
+}
+
+
+def decode(key: bytes, value: bytes) -> object:
+    with within(key):
+        readers = [read for pattern, read in READERS.items() if re.fullmatch(pattern, key, re.DOTALL)]
+        expect(readers and value[:1] == b"\1", "an unknown key or version")
+        return whole(value[1:], readers[0])
