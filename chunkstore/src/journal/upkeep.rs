@@ -10,7 +10,7 @@ use tomos_codec::Layout;
 use super::anchor::{Anchor, Set, members_of};
 use super::protocol::Ask;
 use super::roster::{Conduct, Roster};
-use super::{Journal, JournalError, Source};
+use super::{Candidate, Journal, JournalError, Source};
 use crate::DriveId;
 
 /// The log is replaced by a snapshot when it takes this much, and half as much as the last snapshot.
@@ -28,8 +28,10 @@ pub struct Protection {
 /// member that is down keeps its place if no other drive can take it, so that it counts again when it returns.
 pub(super) fn choose(roster: &Roster, current: &Set, layout: Layout) -> Vec<DriveId> {
     let mut pool: Vec<_> = roster.candidates().into_iter().filter(|candidate| candidate.active).collect();
-    for candidate in &mut pool {
-        candidate.up &= !roster.with(candidate.drive, |conduct| conduct.is_failing());
+    let works = |it: &Candidate| it.up && !roster.with(it.drive, |conduct| conduct.is_failing());
+    // If the others are too few to write, failing drives get another try: nothing else would ever ask them again.
+    if pool.iter().filter(|it| works(it)).count() > layout.m() {
+        pool.iter_mut().for_each(|it| it.up = works(it));
     }
     pool.retain(|candidate| candidate.up || current.members.contains(&candidate.drive));
     // With 2m + 1 members, m can be down and the rest can still write, and so hand over to a new set.
@@ -167,5 +169,31 @@ impl Journal {
         }
         // Writing each ledger again mends any rot in it.
         self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::disk::SimulatedDisk;
+    use crate::journal::SimulatedMembers;
+
+    #[tokio::test]
+    async fn a_drive_that_kept_failing_is_chosen_only_if_the_others_are_too_few_to_write() {
+        let members = Arc::new(SimulatedMembers::default());
+        for id in 0..3 {
+            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: id > 0, active: true };
+            members.start(candidate, SimulatedDisk::new(id, 1 << 30));
+        }
+        let roster = Roster::new(members.clone());
+        while !roster.with(DriveId(0), |conduct| conduct.is_failing()) {
+            roster.clone().ask_one(DriveId(0), Ask::Status).await;
+        }
+        members.update(DriveId(0), |candidate| candidate.up = true);
+        let chosen = |m| choose(&roster, &Set::default(), Layout::new(1, m).unwrap());
+        assert_eq!(chosen(1), [1, 2].map(DriveId));
+        assert_eq!(chosen(2), [0, 1, 2].map(DriveId));
     }
 }
