@@ -5,7 +5,7 @@ use axum::response::IntoResponse;
 use http::StatusCode;
 use serde::Deserialize;
 use tomos_chunkstore::Secret;
-use tomos_gateway::identity::{self, AccessKey, NewKey, ROOT_USER};
+use tomos_gateway::identity::{self, AccessKey, NewKey, NewUser, ROOT_USER};
 use utoipa::IntoParams;
 use utoipa_axum::routes;
 
@@ -60,7 +60,11 @@ async fn list_users(State(api): Shared, Query(paging): Query<Paging>) -> ApiResu
 #[utoipa::path(post, path = "/api/v1/users", tag = "Access", request_body = AddUser,
     responses((status = 201, description = "The user, who has no key yet", body = User)))]
 async fn add_user(State(api): Shared, Json(new): Json<AddUser>) -> ApiResult<impl IntoResponse> {
-    let user = api.node.identity.add_user(&new.name, new.email, new.admin).await?;
+    let user = api
+        .node
+        .identity
+        .add_user(&new.name, NewUser { email: new.email, admin: new.admin, inherit: new.inherit })
+        .await?;
     let action = Action::event(format!("added {} {}", if user.admin { "administrator" } else { "user" }, user.name));
     Ok((StatusCode::CREATED, action, Json(User::from(user))))
 }
@@ -69,7 +73,7 @@ async fn add_user(State(api): Shared, Json(new): Json<AddUser>) -> ApiResult<imp
 #[utoipa::path(delete, path = "/api/v1/users/{name}", tag = "Access", params(("name" = String, Path)),
     responses((status = 204, description = "The user and its keys are gone")))]
 async fn remove_user(State(api): Shared, Path(name): Path<String>) -> ApiResult<impl IntoResponse> {
-    // Whoever took the name next would inherit them.
+    // They would be left with no owner.
     if name != ROOT_USER && api.node.objects.owns_buckets(&name).await? {
         let advice = format!("user {name} still owns buckets; delete them first, or only revoke the user's keys");
         return Err(ApiError::new(StatusCode::CONFLICT, advice));

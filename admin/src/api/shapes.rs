@@ -98,6 +98,9 @@ pub(crate) struct AddUser {
     /// Whether the user's unrestricted keys may use this API.
     #[serde(default)]
     pub admin: bool,
+    /// Whether the name may be a removed user's, whose grants and objects then come with it.
+    #[serde(default)]
+    pub inherit: bool,
 }
 
 /// A user. The name is also its S3 owner id and display name.

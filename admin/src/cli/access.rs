@@ -32,6 +32,9 @@ enum UserAction {
         /// Let the user's unrestricted keys use these commands and the dashboard
         #[arg(long)]
         admin: bool,
+        /// Take the name of a removed user, with whatever was granted to it
+        #[arg(long)]
+        inherit: bool,
     },
     /// List the users
     #[command(after_help = "Example:\n  tomos user list --json | jq -r '.[] | select(.admin) | .name'")]
@@ -118,8 +121,8 @@ Example:
 pub(super) async fn user(args: UserArgs) -> anyhow::Result<()> {
     let (client, output) = (args.client.client()?, args.client.output());
     match args.action {
-        UserAction::Add { name, email, admin } => {
-            let user: User = client.call(Method::POST, "users", &AddUser { name, email, admin }).await?;
+        UserAction::Add { name, email, admin, inherit } => {
+            let user: User = client.call(Method::POST, "users", &AddUser { name, email, admin, inherit }).await?;
             output.say(&user, &format!("Added user {}. `tomos key create` gives it a key.", user.name))
         }
         UserAction::List => output.show(&client.list::<User>("users").await?, |users| {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tomos_chunkstore::Secret;
 
 pub use keys::{AccessKey, Credential, NewKey};
-pub use users::User;
+pub use users::{NewUser, User};
 
 use crate::Timestamp;
 use crate::catalog::{Catalog, CatalogError, KeyRange, Record, Table};

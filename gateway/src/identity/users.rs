@@ -22,10 +22,19 @@ pub struct User {
     pub keys: Vec<String>,
 }
 
+/// What to make a user with.
+#[derive(Default)]
+pub struct NewUser {
+    pub email: Option<String>,
+    pub admin: bool,
+    /// Whether the name may be a removed user's, whose grants and objects then come with it.
+    pub inherit: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) enum StoredUser {
     Present(User),
-    /// Policies, ACLs and objects know a user by name, so the name is never given to another.
+    /// Policies, ACLs and objects know a user by name, so the name is given to another only on request.
     Removed {
         name: String,
         at: Timestamp,
@@ -54,8 +63,12 @@ pub(super) fn no_such_user(name: &str) -> IdentityError {
 }
 
 impl Identity {
-    /// Adds a user, with no keys, under a name that no user has had.
-    pub async fn add_user(&self, name: &str, email: Option<String>, admin: bool) -> Result<User, IdentityError> {
+    /// Adds a user, with no keys.
+    pub async fn add_user(
+        &self,
+        name: &str,
+        NewUser { email, admin, inherit }: NewUser,
+    ) -> Result<User, IdentityError> {
         let allowed = |c: char| c.is_ascii_alphanumeric() || "+=.@_-$".contains(c);
         if name.len() > MAX_NAME_BYTES || name.trim_matches('.').is_empty() || !name.chars().all(allowed) {
             let rule = format!("a user's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of +=.@_-$");
@@ -72,10 +85,12 @@ impl Identity {
         loop {
             let mut batch = Batch::default();
             let stored = self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?;
-            if let Some(StoredUser::Removed { at, .. }) = stored {
+            if let Some(StoredUser::Removed { at, .. }) = stored
+                && !inherit
+            {
                 return Err(IdentityError::Exists(format!(
                     "a user {name:?} was removed at {at}, and a new one would inherit its grants and objects; \
-                     choose another name"
+                     choose another name, or accept that with `tomos user add --inherit`"
                 )));
             }
             if or_root(name, stored).is_some() {
@@ -127,7 +142,7 @@ impl Identity {
         }
     }
 
-    /// Removes a user and revokes its keys. Its name cannot be used again.
+    /// Removes a user and revokes its keys. Its name stays taken.
     pub async fn remove_user(&self, name: &str) -> Result<(), IdentityError> {
         if name == ROOT_USER {
             return Err(IdentityError::Invalid("the root user cannot be removed".to_owned()));
@@ -159,11 +174,11 @@ mod tests {
         let catalog = Blobs::in_memory().await.catalog().clone();
         let identity = Identity::new(catalog, "root".to_owned(), Secret::new("made up"), None);
         for name in (0..=SEARCH_PAGE).map(|n| format!("gone-{n}")) {
-            identity.add_user(&name, None, false).await.unwrap();
+            identity.add_user(&name, NewUser::default()).await.unwrap();
             identity.remove_user(&name).await.unwrap();
         }
         for name in ["ann", "sam", "zoe"] {
-            identity.add_user(name, None, false).await.unwrap();
+            identity.add_user(name, NewUser::default()).await.unwrap();
         }
         let names = identity.users(None, 2).await.unwrap().into_iter().map(|user| user.name);
         assert!(names.eq(["ann", "sam"]));

@@ -83,13 +83,15 @@ fn a_revoked_key_stops_at_once_on_every_gateway() {
         first.iter().for_each(|request| drop(request.send().expect_error(403, "InvalidAccessKeyId")));
         second.iter().for_each(|request| drop(request.send().expect(200)));
 
+        // Nor does a new user of the same name bring the old keys back.
         site.store.cli("user remove --yes").arg(&user).succeeds();
+        site.store.cli("user add --inherit").arg(&user).succeeds();
         second.iter().for_each(|request| drop(request.send().expect_error(403, "InvalidAccessKeyId")));
     }
 }
 
 #[test]
-fn nobody_inherits_the_name_of_a_removed_user() {
+fn nobody_inherits_the_name_of_a_removed_user_unasked() {
     for site in sites() {
         let user = format!("user-of-{}", site.name);
         site.store.cli("user add").arg(&user).succeeds();
@@ -101,6 +103,8 @@ fn nobody_inherits_the_name_of_a_removed_user() {
         assert!(!site.store.cli("user list").succeeds().contains(&user));
         let grant = site.request("PUT", "key").header("x-amz-grant-read", format!("id={user}"));
         grant.send().expect_error(400, "InvalidArgument");
+        site.store.cli("user add --inherit").arg(&user).succeeds();
+        grant.send().expect(200);
     }
 }
 

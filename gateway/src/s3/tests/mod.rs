@@ -39,7 +39,7 @@ async fn start() -> S3 {
     let identity = Identity::new(blobs.catalog().clone(), "root".to_owned(), Secret::new(SECRET), None);
     for (id, user) in [("owner", "owner"), ("other", "other"), ("reader", "owner")] {
         if id == user {
-            identity.add_user(user, None, false).await.unwrap();
+            identity.add_user(user, Default::default()).await.unwrap();
         }
         let pair = Some((id.to_owned(), Secret::new("made-up-secret")));
         identity
