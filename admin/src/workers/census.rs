@@ -25,6 +25,13 @@ const LONGEST_RECOUNT: Duration = Duration::from_secs(3600);
 /// Recounts that no change of servers forces take at most one part in this many of the time.
 const LEISURE: u32 = 5;
 
+/// The same in every build, so that gateways of different releases can compare it.
+fn digest(numbers: &[u64]) -> u64 {
+    let bytes: Vec<u8> = numbers.iter().flat_map(|number| number.to_le_bytes()).collect();
+    u64::from_le_bytes(ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref().as_chunks().0[0])
+}
+
+/// For this process alone.
 fn hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
@@ -43,14 +50,13 @@ pub(crate) struct Fingerprint {
 impl Fingerprint {
     pub(crate) fn of(cluster: &Cluster) -> Self {
         let map = cluster.map();
-        let up: Vec<_> = map.members.iter().filter(|member| cluster.is_up(member.id)).collect();
-        let reports = up
-            .iter()
-            .map(|member| (member.drive, cluster.condition(member.id).and_then(|it| it.report).unwrap_or_default()));
-        let boots = reports.clone().map(|(_, report)| report.boot);
-        let drives =
-            hash(reports.map(|(drive, report)| (drive, report.losses.then_some(report.boot))).collect::<Vec<_>>());
-        Fingerprint { drives, history: hash((drives, map.epoch, boots.collect::<Vec<_>>())) }
+        let (mut drives, mut history) = (Vec::new(), vec![map.epoch.0]);
+        for member in map.members.iter().filter(|member| cluster.is_up(member.id)) {
+            let report = cluster.condition(member.id).and_then(|it| it.report).unwrap_or_default();
+            drives.extend([member.drive.0, if report.losses { report.boot } else { 0 }]);
+            history.extend([member.drive.0, report.boot]);
+        }
+        Fingerprint { drives: digest(&drives), history: digest(&history) }
     }
 }
 
