@@ -112,6 +112,7 @@ pub(crate) struct ServerStatus {
 }
 
 /// The background jobs.
+// The catalog stores these by number, so a new one goes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum JobKind {

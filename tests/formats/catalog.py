@@ -51,7 +51,8 @@ class Blob:
 
 
 def read_request(cursor: Cursor) -> object:
-    return cursor.variant(6), cursor.varint(), cursor.optional(lambda grace: (grace.varint(), grace.varint()))
+    job, ticket = cursor.variant(6), cursor.varint()
+    return job, ticket, cursor.optional(lambda grace: (grace.varint(), grace.varint())), cursor.flag()
 
 
 def read_scrub(cursor: Cursor) -> object:

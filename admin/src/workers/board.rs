@@ -68,6 +68,17 @@ impl Board {
         }
     }
 
+    /// The board for workers that are starting. No request that was served is run again, even if the board is blank.
+    pub(super) async fn resume(catalog: &Catalog) -> Result<Board, CatalogError> {
+        let mut board = Board::load(catalog).await?;
+        board.jobs.values_mut().for_each(|job| job.running = false);
+        let requests: Requests = catalog.get(&Requests::key()).await?.unwrap_or_default();
+        for (kind, request) in requests.0.into_iter().filter(|(_, request)| request.served) {
+            board.job(kind).finished_ticket = request.ticket;
+        }
+        Ok(board)
+    }
+
     pub(super) fn job(&mut self, kind: JobKind) -> &mut JobStatus {
         self.jobs.entry(kind).or_insert_with(|| Board::default().jobs[&kind].clone())
     }
@@ -78,6 +89,7 @@ impl Board {
 pub(super) struct Request {
     pub(super) ticket: u64,
     pub(super) grace: Option<Duration>,
+    pub(super) served: bool,
 }
 
 /// The latest request for each job.
@@ -93,18 +105,46 @@ impl Requests {
         Table::Worker.key(&[b"requests"])
     }
 
+    /// Marks those whose run has ended, and says whether there were any.
+    pub(super) fn mark_served(&mut self, board: &Board) -> bool {
+        let mut any = false;
+        for (kind, request) in self.0.iter_mut().filter(|(_, request)| !request.served) {
+            request.served = board.jobs.get(kind).is_some_and(|job| job.finished_ticket >= request.ticket);
+            any |= request.served;
+        }
+        any
+    }
+
     /// Asks for a run of a job, and returns its ticket.
     pub(super) async fn add(catalog: &Catalog, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
         loop {
             let mut batch = Batch::default();
             let mut requests: Requests = catalog.watch(&mut batch, &Requests::key()).await?.unwrap_or_default();
             let ticket = requests.0.get(&kind).map_or(0, |request| request.ticket) + 1;
-            requests.0.insert(kind, Request { ticket, grace });
+            requests.0.insert(kind, Request { ticket, grace, served: false });
             batch.put(Requests::key(), &requests);
             match catalog.commit(batch).await {
                 Err(CatalogError::Conflict) => {}
                 outcome => return outcome.map(|()| ticket),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_served_request_is_not_run_again_when_the_board_is_lost() {
+        let (catalog, mut board, mut batch) = (Catalog::in_memory(), Board::default(), Batch::default());
+        board.job(JobKind::Gc).finished_ticket = Requests::add(&catalog, JobKind::Gc, None).await.unwrap();
+        Requests::add(&catalog, JobKind::Scrub, None).await.unwrap();
+        let mut requests: Requests = catalog.get(&Requests::key()).await.unwrap().unwrap();
+        assert!(requests.mark_served(&board));
+        batch.put(Requests::key(), &requests);
+        catalog.commit(batch).await.unwrap();
+        let mut resumed = Board::resume(&catalog).await.unwrap();
+        assert_eq!([JobKind::Gc, JobKind::Scrub].map(|kind| resumed.job(kind).finished_ticket), [1, 0]);
     }
 }

@@ -100,8 +100,7 @@ impl Workers {
     }
 
     async fn new_context(&self) -> Result<Arc<Context>, CatalogError> {
-        let mut board = Board::load(self.store.catalog()).await?;
-        board.jobs.values_mut().for_each(|job| job.running = false);
+        let board = Board::resume(self.store.catalog()).await?;
         let (store, objects, totals) = (self.store.clone(), self.objects.clone(), self.totals.clone());
         Ok(Context::new(store, objects, self.settings, totals, self.wake.clone(), board))
     }
@@ -151,13 +150,16 @@ impl Workers {
 
     /// Passes operators' requests to the jobs, and publishes the board if it has changed.
     async fn exchange(&self, context: &Context, published: &mut Vec<u8>) -> Result<(), CatalogError> {
-        let catalog = self.store.catalog();
-        context.ticks.send_replace(catalog.get(&Requests::key()).await?.unwrap_or_default());
+        let (catalog, mut serving) = (self.store.catalog(), Batch::default());
+        let mut requests: Requests = catalog.watch(&mut serving, &Requests::key()).await?.unwrap_or_default();
+        context.ticks.send_replace(requests.clone());
         let board = context.board.lock().clone();
         // Alone, this process is the only reader of its progress, and the catalog need only keep the outcomes.
         let unshared_progress = self.store.embedded.is_some() && board.jobs.values().any(|job| job.running);
-        if !unshared_progress && board.encode() != *published {
-            let mut batch = Batch::default();
+        let any_served = requests.mark_served(&board);
+        if any_served || (!unshared_progress && board.encode() != *published) {
+            serving.put(Requests::key(), &requests);
+            let mut batch = if any_served { serving } else { Batch::default() };
             batch.put(Board::key(), &board);
             catalog.commit(batch).await?;
             *published = board.encode();

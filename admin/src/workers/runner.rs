@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tomos_gateway::catalog::CatalogError;
 
 use super::board::Request;
 use super::{Context, JobError};
@@ -91,7 +92,7 @@ pub(super) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
     while ticks.changed().await.is_ok() {
         let (kind, finished) = (job.kind(), context.board.lock().job(job.kind()).finished_ticket);
         let request = ticks.borrow_and_update().0.get(&kind).copied().filter(|request| request.ticket > finished);
-        if request.is_none() && (Instant::now() < rest_until || !job.is_due(&context).await.unwrap_or(false)) {
+        if request.is_none() && (Instant::now() < rest_until || !is_due(&context, &mut *job).await) {
             continue;
         }
         let complete = run_once(&context, &mut *job, request).await;
@@ -99,6 +100,11 @@ pub(super) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
         // Whoever waits for a ticket has time to read its outcome before another run replaces it.
         rest_until = Instant::now() + rest + if request.is_some() { OUTCOME_KEPT } else { Duration::ZERO };
     }
+}
+
+/// A job that cannot read its own records is run, so that its failure shows. Other errors pass by themselves.
+async fn is_due(context: &Context, job: &mut dyn Job) -> bool {
+    job.is_due(context).await.unwrap_or_else(|error| matches!(error, JobError::Catalog(CatalogError::Unreadable(_))))
 }
 
 /// Runs a job, and says whether it left nothing undone.

@@ -111,7 +111,12 @@ impl Life {
     /// Runs a job as if an operator had asked, and says whether it left nothing undone.
     async fn job(&self, kind: JobKind) -> bool {
         let mut job = jobs().into_iter().find(|job| job.kind() == kind).unwrap();
-        runner::run_once(&self.context, &mut *job, Some(Request { ticket: 1, grace: Some(Duration::ZERO) })).await
+        runner::run_once(
+            &self.context,
+            &mut *job,
+            Some(Request { ticket: 1, grace: Some(Duration::ZERO), served: false }),
+        )
+        .await
     }
 }
 
