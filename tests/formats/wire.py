@@ -104,7 +104,7 @@ def register(path: Path, read: Callable[[Cursor], T]) -> T:
     with within(path):
         data = path.read_bytes()
         copy = data[: len(data) // 2]
-        expect(data == copy * 2 and len(copy) % 512 == 0, "not two equal copies")
+        expect(data == copy * 2 and len(copy) % 4096 == 0, "not two equal copies")
         expect(copy[:6] == b"TOMOS\1" and crc32c(copy[:-4]) == copy[-4:], "wrong start or checksum")
         cursor = Cursor(copy[6:-4])
         value = read(cursor)

@@ -12,7 +12,7 @@ use crate::checksum::crc32c;
 const MAGIC: &[u8; 5] = b"TOMOS";
 const VERSION: u8 = 1;
 /// Each copy is padded to whole sectors.
-const SECTOR: usize = 512;
+const SECTOR: usize = 4096;
 const BALLAST_LEN: usize = 32 << 10;
 
 /// Sets a little space aside, if there is any, so that a store whose disk something else has filled can still start.
