@@ -1,8 +1,10 @@
 //! `serve` starts with one command, refuses a bad set-up by naming its cause, and stops cleanly.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 
 use tomos_tests::{Dataset, Store, Tool, assert_same_bytes, payload, wait_until};
@@ -42,6 +44,13 @@ fn the_automatic_layout_follows_the_number_of_drives() {
         store.restart();
         dataset.verify();
     }
+}
+
+#[test]
+fn a_drive_whose_path_is_not_text_stops_serve() {
+    let store = Store::builder().drives(6).start_without_gateway();
+    let scratch = tempfile::tempdir().unwrap();
+    store.serve_command().arg("--drive").arg(scratch.path().join(OsStr::from_bytes(b"\xff"))).refused(&["UTF-8"]);
 }
 
 #[test]

@@ -25,6 +25,13 @@ impl Setup {
 
     /// Asks each place what it is.
     pub(super) async fn find(&self, places: Vec<Place>) -> anyhow::Result<Vec<Found>> {
+        for place in &places {
+            if let Place::Directory(directory) = place
+                && directory.to_str().is_none()
+            {
+                bail!("cannot use {}: a drive's path must be UTF-8", directory.display());
+            }
+        }
         if let Some(twice) = (1..places.len()).find(|&at| places[..at].contains(&places[at])) {
             let name = Found::at(places[twice].clone(), &self.network, &*self.machine, &self.zone).await.name;
             bail!("the same server, {name}, is named twice");
