@@ -8,8 +8,8 @@ use anyhow::Context;
 use tomos_chunkstore::disk::Directory;
 use tomos_chunkstore::{Network, Server};
 
-use crate::process;
 use crate::security::ClusterArgs;
+use crate::{allocator, process};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -28,6 +28,7 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::raise_file_limit();
+    allocator::keep_trimming()?;
     let network = Network::new(args.cluster.security(true)?);
     let listener = process::listen(&args.listen, "--listen").await?;
     let unusable = || format!("cannot use {}", args.dir.display());

@@ -1,5 +1,6 @@
 //! The `tomos` binary: servers, background workers, the admin API and the commands that drive it.
 
+mod allocator;
 mod api;
 mod bench;
 mod chunk_server;
@@ -24,7 +25,7 @@ const MAX_BLOCKING_THREADS: usize = 64;
 const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 fn main() -> ExitCode {
-    process::tune_allocator();
+    allocator::tune();
     match run(cli::Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

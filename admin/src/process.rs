@@ -18,20 +18,6 @@ pub(crate) fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
-/// Keeps glibc from holding on to memory, and from handing it back too eagerly. With an arena for each thread, a store
-/// of a million objects took 120 to 230 MiB rather than 31; with shard buffers mapped afresh each time, page faults
-/// took a tenth of an upload.
-#[expect(unsafe_code, reason = "glibc's allocator has no other switch once the process runs")]
-pub(crate) fn tune_allocator() {
-    #[cfg(target_env = "gnu")]
-    for (option, value) in
-        [(libc::M_ARENA_MAX, 2), (libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 16 << 20)]
-    {
-        // SAFETY: `mallopt` takes two integers, and `main` calls this before there is a second thread.
-        unsafe { libc::mallopt(option, value) };
-    }
-}
-
 /// Takes all the file descriptors that the system allows, since the usual default is a mere thousand.
 pub(crate) fn raise_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;

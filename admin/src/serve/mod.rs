@@ -24,7 +24,7 @@ use tomos_gateway::s3::{S3, S3Options};
 use crate::node::Node;
 use crate::store::{Choices, Machine, Setup};
 use crate::workers::{self, Settings};
-use crate::{process, security};
+use crate::{allocator, process, security};
 pub(crate) use args::Args;
 use credentials::RootKey;
 
@@ -89,6 +89,7 @@ async fn cluster_listener(address: &str) -> anyhow::Result<(TcpListener, String)
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::raise_file_limit();
+    allocator::keep_trimming()?;
     let master_key = security::master_key()?;
     let tls = args.tls_cert.as_deref().zip(args.tls_key.as_deref());
     let tls = tls.map(|(cert, key)| security::server_tls(cert, key)).transpose()?;
