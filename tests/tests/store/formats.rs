@@ -12,6 +12,8 @@ const MASTER_KEY: &str = "Zml4dHVyZXMtbWFzdGVyLWtleS0zMi1ieXRlcy1vayE=";
 const CODECS: [&str; 3] = ["mojette", "mojette-dispersed", "rs"];
 const SIZES: [usize; 4] = [0, 1, 4096, 140_001];
 const FIRST_PART: usize = 5 << 20;
+/// A body and its CRC32.
+const CHECKED: (&str, &str) = ("123456789", "y/Q5Jg==");
 const USER_KEY: [&str; 2] = ["FIXTUREREADERKEY0001", "a-made-up-secret-of-the-fixture"];
 
 /// Bytes that differ from row to row and still compress well.
@@ -46,6 +48,12 @@ fn write(archive: &Path) {
         .body(content(20_000))
         .send()
         .expect(200);
+    store.cli("kms create named").succeeds();
+    let sealed = bucket.request("PUT", "sealed").header("x-amz-server-side-encryption", "aws:kms");
+    let sealed = sealed.header("x-amz-server-side-encryption-aws-kms-key-id", "named");
+    sealed.header("x-amz-checksum-crc32", CHECKED.1).body(CHECKED.0).send().expect(200);
+    ["user add gone", "user remove gone --yes"].iter().for_each(|command| drop(store.cli(command).succeeds()));
+    store.cli("repair --wait").succeeds();
     store.cli("user add reader").succeeds();
     store.cli(&format!("key create reader --access-key {} --secret-key {}", USER_KEY[0], USER_KEY[1])).succeeds();
     bucket.request("PUT", "shared").header("x-amz-grant-read", "id=reader").body(content(5)).send().expect(200);
@@ -70,7 +78,7 @@ fn read_all(store: &Store) {
         assert_eq!(store.cli(&format!("object inspect coded-{codec} 4096 --json")).json()[0]["codec"], codec);
     }
     let bucket = store.s3().bucket("features");
-    assert_eq!(bucket.list(), ["encrypted", "multipart", "shared"]);
+    assert_eq!(bucket.list(), ["encrypted", "multipart", "sealed", "shared"]);
     let listing = bucket.request("GET", "").query("versions", "").query("prefix", "versioned").send().expect(200);
     let read = |id: &String| bucket.request("GET", "versioned").query("versionId", id).send();
     let ids = listing.elements("VersionId");
@@ -83,6 +91,9 @@ fn read_all(store: &Store) {
         [Some("kept"), Some("1")]
     );
     assert_same_bytes("encrypted", &encrypted.body, &content(20_000));
+    let sealed = bucket.request("GET", "sealed").header("x-amz-checksum-mode", "ENABLED").send();
+    assert_eq!(sealed.expect_header("x-amz-checksum-crc32", CHECKED.1).body, CHECKED.0.as_bytes());
+    store.cli("user add gone").refused(&["was removed"]);
     assert_eq!(store.s3().with_key(USER_KEY[0], USER_KEY[1]).bucket("features").get("shared"), content(5));
 }
 
