@@ -21,10 +21,10 @@ use crate::catalog::{Batch, CatalogError, TransferError};
 /// The longest wait for one page of an export.
 const PAGE_LIMIT: Duration = Duration::from_secs(60);
 const BEGIN_DUMP: &str = "set statement_timeout = 0; begin isolation level repeatable read read only";
-/// By [`Space`].
+/// By [`Space`]. A counter at zero does not exist, and a page of them would look like the end.
 const DUMPS: [&str; 2] = [
     "select key, value from tomos.entries order by key",
-    "select key, sum(amount)::bigint from tomos.counters group by key order by key",
+    "select key, sum(amount)::bigint from tomos.counters group by key having sum(amount) <> 0 order by key",
 ];
 
 async fn next_page(

@@ -87,6 +87,15 @@ async fn a_batch_applies_once_whichever_of_its_attempts_arrive_and_in_any_order(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_export_goes_on_past_a_long_run_of_counters_at_zero() {
+    let postgres = Postgres::start();
+    let catalog = Catalog::postgres(&postgres.url()).await.unwrap();
+    catalog.commit(counted_put("key")).await.unwrap();
+    postgres.sql("insert into tomos.counters select int8send(n), 0, 0 from generate_series(1, 50000) n");
+    assert_eq!(rows(&catalog).await.into_iter().map(|(_, key, _)| key).collect::<Vec<_>>(), [&b"key"[..], b"puts"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn it_follows_a_promotion_and_does_not_go_back_to_the_old_primary() {
     let mut primary = Postgres::start();
     let mut standby = primary.synchronous_standby();
