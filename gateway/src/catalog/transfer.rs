@@ -24,7 +24,7 @@ impl Summary {
     }
 }
 
-/// Why an export or an import failed. A failed import changes nothing.
+/// Why an export or an import failed. A failed import stores no record.
 #[derive(Debug, thiserror::Error)]
 pub enum TransferError {
     #[error("this is not a file made by `tomos catalog export`")]

@@ -103,7 +103,8 @@ impl Connector {
         let file = session.query_typed_one("select pg_walfile_name(pg_current_wal_lsn())", &[]).await.ok();
         let timeline = file.and_then(|row| u32::from_str_radix(row.try_get::<_, &str>(0).ok()?.get(..8)?, 16).ok());
         if timeline.is_some_and(|timeline| self.timeline.fetch_max(timeline, Relaxed) > timeline) {
-            return Err("it is a former primary, which a promoted standby has replaced".into());
+            let unless = "if it was upgraded or restored instead, restart this gateway";
+            return Err(format!("it is a former primary, which a promoted standby has replaced; {unless}"));
         }
         session.timeline = timeline;
         Ok(session)
