@@ -1,7 +1,6 @@
 //! The few S3 requests that the benchmark makes, in path style.
 
 use std::convert::Infallible;
-use std::env;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -23,6 +22,7 @@ use tokio::time::timeout;
 use super::Args;
 use super::content::Content;
 use crate::outbound::{self, HttpClient, escaped};
+use crate::security::variable;
 
 /// A request may take this long, and a second more for each [`SLOWEST_RATE`] bytes.
 const REQUEST_WAIT: Duration = Duration::from_secs(120);
@@ -92,7 +92,6 @@ pub(super) fn parse<T: DeserializeOwned>(xml: &[u8]) -> anyhow::Result<T> {
 }
 
 fn key_from_environment() -> anyhow::Result<Credentials> {
-    let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
     for (access_name, secret_name, token_name) in KEY_VARIABLES {
         let Some(access) = variable(access_name) else { continue };
         let secret =
