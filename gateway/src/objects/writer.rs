@@ -113,24 +113,24 @@ impl Written {
 
     /// The entity tag and the checksum to store. Under a chosen key the tag is salted as well as keyed, or whoever may
     /// write under that key could upload a guess at the content and compare tags.
-    fn digests(&self, salt: impl FnOnce() -> [u8; 16]) -> ([u8; 16], StoredChecksum) {
+    fn digests(&self, salt: impl FnOnce() -> [u8; 16], part: u16) -> ([u8; 16], StoredChecksum) {
         let cipher = self.cipher.as_deref();
         let digest = match cipher.and_then(Cipher::key_for_digests) {
-            Some(key) => key.derive("etag", [salt(), self.md5].as_flattened()),
+            Some(key) => key.derive("etag", &[&salt()[..], &part.to_be_bytes(), &self.md5].concat()),
             None => self.md5,
         };
         (digest, StoredChecksum::new(self.checksum.clone(), cipher, &digest))
     }
 
     pub(super) fn to_content(&self) -> Content {
-        let (digest, checksum) = self.digests(random_bytes);
+        let (digest, checksum) = self.digests(random_bytes, 0);
         let encryption = self.cipher.as_ref().map(|cipher| cipher.encryption.clone());
         Content { size: self.size, digest, checksum, encryption, data: Data::Whole(self.piece()) }
     }
 
     pub(super) fn to_part(&self, upload: UploadId, number: u16) -> Part {
         // A part that is sent twice keeps its tag, since the attempt that the client gave up on may finish last.
-        let (digest, checksum) = self.digests(|| upload.0);
+        let (digest, checksum) = self.digests(|| upload.0, number);
         Part { number, size: self.size, modified: Timestamp::now(), digest, checksum, piece: self.piece() }
     }
 

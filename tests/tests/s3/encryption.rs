@@ -165,6 +165,7 @@ fn a_guess_written_under_the_same_named_key_gets_another_etag() {
     let send = |id| site.upload_part("key", id, 1, "secret");
     assert_ne!(send(&id), send(&other));
     assert_eq!(send(&id), send(&id), "a part that is sent again keeps its ETag");
+    assert_ne!(send(&id), site.upload_part("key", &id, 2, "secret"));
 }
 
 #[test]
