@@ -131,8 +131,6 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     let (version, content) = cx.content()?;
     let customer_key = encryption::key_for_reading(cx.request)?;
     check_customer_key(content.encryption.as_ref(), customer_key.as_ref())?;
-    let cipher = cx.objects.cipher_for_checksums(content.encryption.as_ref(), customer_key.as_ref()).await?;
-    let cipher = cipher.as_ref();
     let lists =
         cx.request.parts.headers.get_all("x-amz-object-attributes").iter().filter_map(|list| list.to_str().ok());
     let mut names: Vec<&str> = lists.flat_map(|list| list.split(',')).map(str::trim).collect();
@@ -140,6 +138,11 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     names.dedup();
     let invalid = || Code::InvalidArgument.because("x-amz-object-attributes must list valid attributes");
     names.first().ok_or_else(invalid)?;
+    let cipher = match names.iter().any(|name| matches!(*name, "Checksum" | "ObjectParts")) {
+        true => cx.objects.cipher_for_checksums(content.encryption.as_ref(), customer_key.as_ref()).await?,
+        false => None,
+    };
+    let cipher = cipher.as_ref();
     let mut xml = Writer::new("GetObjectAttributesResponse");
     for name in names {
         match name {
