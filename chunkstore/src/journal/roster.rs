@@ -27,7 +27,8 @@ pub(super) struct Conduct {
     /// Calls that were given up on, and have not returned.
     overdue: u32,
     shunned_until: Option<Instant>,
-    failures: u32,
+    /// In a row.
+    pub(super) failures: u32,
     last_error: String,
     fenced: bool,
     pub(super) blank: bool,

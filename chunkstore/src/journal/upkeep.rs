@@ -40,7 +40,9 @@ pub(super) fn choose(roster: &Roster, current: &Set, layout: Layout) -> Vec<Driv
     while members.len() < width {
         let best = (0..pool.len()).min_by_key(|at| {
             let it = &pool[*at];
-            (!it.up, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
+            // Those that have failed least go first, so that every failing drive gets its turn.
+            let failures = roster.with(it.drive, |conduct| if conduct.is_failing() { conduct.failures } else { 0 });
+            (!it.up, failures, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
         });
         let Some(best) = best.map(|at| pool.swap_remove(at)) else { break };
         members.push(best.drive);
@@ -195,5 +197,17 @@ mod tests {
         let chosen = |m| choose(&roster, &Set::default(), Layout::new(1, m).unwrap());
         assert_eq!(chosen(1), [1, 2].map(DriveId));
         assert_eq!(chosen(2), [0, 1, 2].map(DriveId));
+    }
+
+    #[tokio::test]
+    async fn failing_drives_take_turns_at_being_tried_again() {
+        let members = Arc::new(SimulatedMembers::default());
+        let roster = Roster::new(members.clone());
+        for id in 0..4 {
+            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: true, active: true };
+            members.start(candidate, SimulatedDisk::new(id, 1 << 30));
+            roster.with(DriveId(id), |conduct| conduct.failures = if id == 0 { 11 } else { 10 });
+        }
+        assert_eq!(choose(&roster, &Set::default(), Layout::new(1, 1).unwrap()), [1, 2, 3].map(DriveId));
     }
 }
