@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Record, Table};
+use tomos_gateway::catalog::{Attempts, Batch, Catalog, CatalogError, Record, Table};
 
 use super::census::Summary;
 use crate::status::{JobKind, JobStatus};
@@ -17,6 +17,13 @@ pub(super) const JOBS: [(JobKind, &str); 6] = [
     (JobKind::Protect, "chunks"),
     (JobKind::Lifecycle, "objects"),
 ];
+
+fn or_blank<R: Default>(read: Result<Option<R>, CatalogError>) -> Result<R, CatalogError> {
+    match read {
+        Err(CatalogError::Unreadable(_)) => Ok(R::default()),
+        other => other.map(Option::unwrap_or_default),
+    }
+}
 
 /// The last count of shards, and how each job stands.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,17 +69,14 @@ impl Board {
 
     /// As it was last published. It is all worked out again anyway, so one that cannot be read counts as blank.
     pub(crate) async fn load(catalog: &Catalog) -> Result<Board, CatalogError> {
-        match catalog.get(&Board::key()).await {
-            Err(CatalogError::Unreadable(_)) => Ok(Board::default()),
-            other => other.map(Option::unwrap_or_default),
-        }
+        or_blank(catalog.get(&Board::key()).await)
     }
 
     /// The board for workers that are starting. No request that was served is run again, even if the board is blank.
     pub(super) async fn resume(catalog: &Catalog) -> Result<Board, CatalogError> {
         let mut board = Board::load(catalog).await?;
         board.jobs.values_mut().for_each(|job| job.running = false);
-        let requests: Requests = catalog.get(&Requests::key()).await?.unwrap_or_default();
+        let requests = Requests::watch(catalog, &mut Batch::default()).await?;
         for (kind, request) in requests.0.into_iter().filter(|(_, request)| request.served) {
             board.job(kind).finished_ticket = request.ticket;
         }
@@ -105,6 +109,11 @@ impl Requests {
         Table::Worker.key(&[b"requests"])
     }
 
+    /// Requests that cannot be read must not stop repairs, so they count as none. [`Requests::add`] says why.
+    pub(super) async fn watch(catalog: &Catalog, batch: &mut Batch) -> Result<Requests, CatalogError> {
+        or_blank(catalog.watch(batch, &Requests::key()).await)
+    }
+
     /// Marks those whose run has ended, and says whether there were any.
     pub(super) fn mark_served(&mut self, board: &Board) -> bool {
         let mut any = false;
@@ -117,15 +126,15 @@ impl Requests {
 
     /// Asks for a run of a job, and returns its ticket.
     pub(super) async fn add(catalog: &Catalog, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
+        let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
             let mut requests: Requests = catalog.watch(&mut batch, &Requests::key()).await?.unwrap_or_default();
             let ticket = requests.0.get(&kind).map_or(0, |request| request.ticket) + 1;
             requests.0.insert(kind, Request { ticket, grace, served: false });
             batch.put(Requests::key(), &requests);
-            match catalog.commit(batch).await {
-                Err(CatalogError::Conflict) => {}
-                outcome => return outcome.map(|()| ticket),
+            if attempts.commit(catalog, batch).await? {
+                return Ok(ticket);
             }
         }
     }
@@ -146,5 +155,20 @@ mod tests {
         catalog.commit(batch).await.unwrap();
         let mut resumed = Board::resume(&catalog).await.unwrap();
         assert_eq!([JobKind::Gc, JobKind::Scrub].map(|kind| resumed.job(kind).finished_ticket), [1, 0]);
+    }
+
+    #[tokio::test]
+    async fn requests_of_a_newer_release_refuse_new_ones_but_let_the_workers_start() {
+        #[derive(Serialize, Deserialize)]
+        struct Newer;
+        impl Record for Newer {
+            const NAME: &'static str = Requests::NAME;
+            const VERSION: u8 = Requests::VERSION + 1;
+        }
+        let (catalog, mut batch) = (Catalog::in_memory(), Batch::default());
+        batch.put(Requests::key(), &Newer);
+        catalog.commit(batch).await.unwrap();
+        assert!(Board::resume(&catalog).await.is_ok());
+        assert!(matches!(Requests::add(&catalog, JobKind::Gc, None).await, Err(CatalogError::Unreadable(_))));
     }
 }

@@ -150,16 +150,17 @@ impl Workers {
 
     /// Passes operators' requests to the jobs, and publishes the board if it has changed.
     async fn exchange(&self, context: &Context, published: &mut Vec<u8>) -> Result<(), CatalogError> {
-        let (catalog, mut serving) = (self.store.catalog(), Batch::default());
-        let mut requests: Requests = catalog.watch(&mut serving, &Requests::key()).await?.unwrap_or_default();
+        let (catalog, mut batch) = (self.store.catalog(), Batch::default());
+        let mut requests = Requests::watch(catalog, &mut batch).await?;
         context.ticks.send_replace(requests.clone());
         let board = context.board.lock().clone();
         // Alone, this process is the only reader of its progress, and the catalog need only keep the outcomes.
         let unshared_progress = self.store.embedded.is_some() && board.jobs.values().any(|job| job.running);
         let any_served = requests.mark_served(&board);
         if any_served || (!unshared_progress && board.encode() != *published) {
-            serving.put(Requests::key(), &requests);
-            let mut batch = if any_served { serving } else { Batch::default() };
+            if any_served {
+                batch.put(Requests::key(), &requests);
+            }
             batch.put(Board::key(), &board);
             catalog.commit(batch).await?;
             *published = board.encode();

@@ -6,10 +6,7 @@ use tomos_chunkstore::BlobId;
 use super::record::{self, BlobRecord};
 use super::write::{Cutter, Recipe, Written};
 use super::{BlobError, Blobs, fence};
-use crate::catalog::{Batch, CatalogError};
-
-/// Commits are retried this often while copies keep changing the blob's reference count.
-const MAX_CONFLICTS: usize = 16;
+use crate::catalog::{Attempts, Batch};
 
 impl Blobs {
     /// Rewrites a blob and returns its new record. Reads go on meanwhile; the old shards are left for collection.
@@ -45,7 +42,8 @@ impl Blobs {
         written: Option<&Written>,
         change: impl Fn(&mut BlobRecord) -> Result<(), BlobError>,
     ) -> Result<BlobRecord, BlobError> {
-        for _ in 0..MAX_CONFLICTS {
+        let mut attempts = Attempts::default();
+        loop {
             let mut batch = Batch::default();
             let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
             let mut record = record.filter(|record| !record.is_dead()).ok_or(BlobError::Gone)?;
@@ -56,11 +54,9 @@ impl Blobs {
                 batch.expect(fence::key(), fence);
             }
             batch.put(record::key(blob), &record);
-            match self.catalog().commit(batch).await {
-                Err(CatalogError::Conflict) => {}
-                outcome => return Ok(outcome.map(|()| record)?),
+            if attempts.commit(self.catalog(), batch).await? {
+                return Ok(record);
             }
         }
-        Err(CatalogError::Conflict.into())
     }
 }

@@ -9,11 +9,11 @@ const MAX_PAUSE_MICROS: u64 = 100_000;
 
 /// Counts the attempts at one change.
 #[derive(Default)]
-pub(crate) struct Attempts(u32);
+pub struct Attempts(u32);
 
 impl Attempts {
     /// Commits the batch. False means that it conflicted, and the caller should read again and build another.
-    pub(crate) async fn commit(&mut self, catalog: &Catalog, batch: Batch) -> Result<bool, CatalogError> {
+    pub async fn commit(&mut self, catalog: &Catalog, batch: Batch) -> Result<bool, CatalogError> {
         match catalog.commit(batch).await {
             Err(CatalogError::Conflict) if self.0 < MAX_ATTEMPTS => {
                 if self.0 > 0 {
