@@ -26,13 +26,13 @@ const LONGEST_RECOUNT: Duration = Duration::from_secs(3600);
 const LEISURE: u32 = 5;
 
 /// The same in every build, so that gateways of different releases can compare it.
-fn digest(numbers: &[u64]) -> u64 {
+fn shared_digest(numbers: &[u64]) -> u64 {
     let bytes: Vec<u8> = numbers.iter().flat_map(|number| number.to_le_bytes()).collect();
     u64::from_le_bytes(ring::digest::digest(&ring::digest::SHA256, &bytes).as_ref().as_chunks().0[0])
 }
 
 /// For this process alone.
-fn hash(value: impl Hash) -> u64 {
+fn local_hash(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     hasher.finish()
@@ -56,7 +56,7 @@ impl Fingerprint {
             drives.extend([member.drive.0, if report.losses { report.boot } else { 0 }]);
             history.extend([member.drive.0, report.boot]);
         }
-        Fingerprint { drives: digest(&drives), history: digest(&history) }
+        Fingerprint { drives: shared_digest(&drives), history: shared_digest(&history) }
     }
 }
 
@@ -105,11 +105,12 @@ impl Context {
             let boot = condition.report.as_ref().map(|report| report.boot).filter(|_| condition.is_up());
             Some((condition.is_up(), boot, cluster.is_writable(id), self.is_awaited(id)))
         };
-        let servers: HashMap<_, _> = map.members.iter().map(|it| (it.id, hash((it.drive, server(it.id))))).collect();
-        let shared = hash((format!("{:?}", self.store.policy()), self.may_delete(), outdated));
+        let servers: HashMap<_, _> =
+            map.members.iter().map(|it| (it.id, local_hash((it.drive, server(it.id))))).collect();
+        let shared = local_hash((format!("{:?}", self.store.policy()), self.may_delete(), outdated));
         let group = |(at, group): (usize, &tomos_chunkstore::map::Group)| {
-            let members = group.servers().fold(shared, |sum, server| hash((sum, servers.get(&server))));
-            hash((members, group.row.len(), map.positions(at)))
+            let members = group.servers().fold(shared, |sum, server| local_hash((sum, servers.get(&server))));
+            local_hash((members, group.row.len(), map.positions(at)))
         };
         map.groups.iter().enumerate().map(group).collect()
     }

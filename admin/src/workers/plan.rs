@@ -7,24 +7,24 @@ use crate::store::Wanted;
 
 /// A shard on a server that answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Holder {
-    pub(crate) server: ServerId,
-    pub(crate) index: u8,
-    pub(crate) damaged: bool,
+pub(super) struct Holder {
+    pub(super) server: ServerId,
+    pub(super) index: u8,
+    pub(super) damaged: bool,
 }
 
 /// A chunk and its shards.
 #[derive(Clone, Debug)]
-pub(crate) struct Situation {
-    pub(crate) chunk: Chunk,
+pub(super) struct Situation {
+    pub(super) chunk: Chunk,
     /// `None` for a chunk that is not committed or is dead: its shards follow the map, and no more is done for it.
-    pub(crate) wanted: Option<Wanted>,
-    pub(crate) holders: Vec<Holder>,
+    pub(super) wanted: Option<Wanted>,
+    pub(super) holders: Vec<Holder>,
 }
 
 /// One change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(super) enum Step {
     /// Drop a shard that is not needed, once the others are seen to be intact.
     Drop(Holder),
     Move {
@@ -39,14 +39,14 @@ pub(crate) enum Step {
 
 /// The group that a chunk is in, and what may be asked of its servers.
 #[derive(Clone, Copy)]
-pub(crate) struct Ground<'a> {
-    pub(crate) map: &'a Map,
-    pub(crate) group: usize,
+pub(super) struct Ground<'a> {
+    pub(super) map: &'a Map,
+    pub(super) group: usize,
     /// Whether a server answered and takes shards.
-    pub(crate) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(super) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
     /// Whether a server went down so lately that it may only be rebooting.
-    pub(crate) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
-    pub(crate) may_delete: bool,
+    pub(super) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(super) may_delete: bool,
 }
 
 impl Ground<'_> {
@@ -61,7 +61,7 @@ impl Ground<'_> {
 
 impl Situation {
     /// One intact copy of each shard that has one, by number.
-    pub(crate) fn intact(&self) -> Vec<Holder> {
+    pub(super) fn intact(&self) -> Vec<Holder> {
         let mut intact: Vec<_> = self.holders.iter().copied().filter(|holder| !holder.damaged).collect();
         intact.sort_by_key(|holder| holder.index);
         intact.dedup_by_key(|holder| holder.index);
@@ -69,12 +69,12 @@ impl Situation {
     }
 
     /// How many more shards may be lost; below 0, the chunk cannot be rebuilt.
-    pub(crate) fn tolerance(&self) -> i32 {
+    pub(super) fn tolerance(&self) -> i32 {
         self.intact().len() as i32 - self.chunk.layout.k() as i32
     }
 
     /// The numbers of the wanted shards that have no intact copy.
-    pub(crate) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
+    pub(super) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
         let wanted = 0..self.wanted.map_or(0, |wanted| wanted.width as u8);
         wanted.filter(|&index| !self.holders.iter().any(|holder| holder.index == index && !holder.damaged))
     }
@@ -95,7 +95,7 @@ impl Situation {
     }
 
     /// The next step, if any can be taken now. Homes are cleared before shards are rebuilt onto them.
-    pub(crate) fn next_step(&self, ground: Ground) -> Option<Step> {
+    pub(super) fn next_step(&self, ground: Ground) -> Option<Step> {
         let tidy = || self.needless(ground).map(Step::Drop).or_else(|| self.move_home(ground));
         let last = || self.move_aside(ground);
         ground
@@ -161,7 +161,7 @@ impl Situation {
     }
 
     /// Records that a step was taken.
-    pub(crate) fn apply(&mut self, step: Step) {
+    pub(super) fn apply(&mut self, step: Step) {
         let (gone, new) = match step {
             Step::Drop(holder) => (Some(holder.server), None),
             Step::Move { from, to } => (Some(from.server), Some((to, from.index))),
@@ -172,7 +172,7 @@ impl Situation {
     }
 
     /// Every step that can be taken now, in order.
-    pub(crate) fn steps(&self, ground: Ground) -> Vec<Step> {
+    pub(super) fn steps(&self, ground: Ground) -> Vec<Step> {
         let mut future = None::<Situation>;
         let next = || {
             let step = future.as_ref().unwrap_or(self).next_step(ground)?;
@@ -184,7 +184,7 @@ impl Situation {
 }
 
 /// No chunk needs more: each of its shards can be dropped, moved aside, moved home and rebuilt once.
-pub(crate) const MAX_STEPS: usize = 4 * tomos_codec::Layout::MAX_WIDTH;
+pub(super) const MAX_STEPS: usize = 4 * tomos_codec::Layout::MAX_WIDTH;
 
 #[cfg(test)]
 mod tests {

@@ -1,9 +1,8 @@
 //! Moving shards to where the map wants them, and letting go of the servers that they have left.
 
-use std::collections::BTreeSet;
-
 use async_trait::async_trait;
 use futures_util::future::join_all;
+use tomos_chunkstore::ServerId;
 use tomos_chunkstore::map::{Map, Role};
 
 use super::runner::{Job, Outcome, Run};
@@ -15,11 +14,14 @@ const MAX_PASSES: usize = 4;
 
 pub(super) struct Rebalance;
 
-/// Whether a server that is up still waits to be let go of.
-fn has_leavers(context: &Context, map: &Map) -> bool {
+/// The servers that wait to be let go of, some of them more than once.
+fn leavers(map: &Map) -> impl Iterator<Item = ServerId> {
     let draining = map.members.iter().filter(|member| member.role == Role::Draining).map(|member| member.id);
-    let mut leavers = map.groups.iter().flat_map(|group| &group.former).copied().chain(draining);
-    leavers.any(|server| context.store.cluster().is_up(server))
+    map.groups.iter().flat_map(|group| &group.former).copied().chain(draining)
+}
+
+fn a_leaver_is_up(context: &Context) -> bool {
+    leavers(&context.store.map()).any(|server| context.store.cluster().is_up(server))
 }
 
 #[async_trait]
@@ -29,7 +31,7 @@ impl Job for Rebalance {
     }
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
-        Ok(context.may_delete() && (context.tally().misplaced > 0 || has_leavers(context, &context.store.map())))
+        Ok(context.may_delete() && (context.tally().misplaced > 0 || a_leaver_is_up(context)))
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
@@ -45,7 +47,7 @@ impl Job for Rebalance {
             mend::groups(run, groups.collect(), false, &|_, steps| !steps.is_empty()).await?;
             release(run).await?;
             tally = context.recount(false).await?;
-            if tally.misplaced == 0 && !has_leavers(context, &context.store.map()) {
+            if tally.misplaced == 0 && !a_leaver_is_up(context) {
                 break;
             }
         }
@@ -53,20 +55,18 @@ impl Job for Rebalance {
         if run.progress().1 > 0 {
             collect::compact(run, false).await;
         }
-        let map = context.store.map();
-        let draining = map.members.iter().filter(|member| member.role == Role::Draining).map(|member| member.id);
-        let leavers: BTreeSet<_> = map.groups.iter().flat_map(|group| &group.former).copied().chain(draining).collect();
+        let leaver = leavers(&context.store.map()).min();
         let short = run.request.is_some() && tally.degraded + tally.lost > 0;
-        let message = match (tally.misplaced, leavers.first()) {
+        let message = match (tally.misplaced, leaver) {
             (0, None) if short => return Ok(repair::verdict(run, &tally)),
             (0, None) => "every shard is where it belongs".into(),
-            (0, Some(server)) if !context.store.cluster().is_up(*server) => {
+            (0, Some(server)) if !context.store.cluster().is_up(server) => {
                 format!("server {server} is down, so what it holds cannot be checked; bring it back or remove it")
             }
             (0, Some(server)) => format!("server {server} still holds shards that have nowhere to go{}", run.cause()),
             (left, _) => format!("{left} chunks still have shards to move{}", run.cause()),
         };
-        Ok(Outcome { complete: tally.misplaced == 0 && leavers.is_empty(), message })
+        Ok(Outcome { complete: tally.misplaced == 0 && leaver.is_none(), message })
     }
 }
 
