@@ -7,8 +7,8 @@ use serde_json::Value;
 use tomos_tests::{Dataset, Ledger, Store, assert_same_bytes, payload, seed, sized, wait_for, wait_until};
 
 const MIB: usize = 1 << 20;
-/// Journals, indexes and the rounding of small files to blocks.
-const OVERHEAD: u64 = 2 << 20;
+/// Half a MiB for each drive: registers, journal, index, and the zeros written ahead of the last segment.
+const OVERHEAD: u64 = 3 << 20;
 
 fn disk_usage(store: &Store) -> u64 {
     store.drives.iter().map(|drive| drive.disk_usage()).sum()
