@@ -54,6 +54,9 @@ pub(crate) trait Isa: Copy {
 /// `run`, and all that it passes `isa` to, must be `#[inline(always)]` and not a closure: only code that is inlined
 /// into the caller is compiled with the caller's instructions.
 pub(crate) trait Job {
+    /// Whether it calls [`Isa::multiply`]. If not, it is compiled once for kernels that differ only in that.
+    const MULTIPLIES: bool = false;
+
     fn run<I: Isa>(self, isa: I);
 }
 
@@ -65,6 +68,8 @@ pub(crate) enum Kernel {
     Avx2(x86::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512(x86::Avx512),
+    #[cfg(target_arch = "x86_64")]
+    Gfni(x86::Gfni),
     #[cfg(target_arch = "aarch64")]
     Neon(neon::Neon),
 }
@@ -73,6 +78,8 @@ impl Kernel {
     /// All that this processor has, the fastest first.
     pub(crate) fn available() -> impl Iterator<Item = Kernel> {
         let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            x86::Gfni::detect().map(Kernel::Gfni),
             #[cfg(target_arch = "x86_64")]
             x86::Avx512::detect().map(Kernel::Avx512),
             #[cfg(target_arch = "x86_64")]
@@ -95,6 +102,8 @@ impl Kernel {
             Kernel::Avx2(_) => "avx2",
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Gfni(_) => "avx512-gfni",
             #[cfg(target_arch = "aarch64")]
             Kernel::Neon(_) => "neon",
         }
@@ -108,6 +117,8 @@ impl Kernel {
             Kernel::Avx2(isa) => isa.run(job),
             #[cfg(target_arch = "x86_64")]
             Kernel::Avx512(isa) => isa.run(job),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Gfni(isa) => isa.run(job),
             #[cfg(target_arch = "aarch64")]
             Kernel::Neon(isa) => isa.run(job),
         }

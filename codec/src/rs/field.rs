@@ -50,3 +50,16 @@ pub(crate) static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
     }
     tables
 };
+
+/// For each element, multiplication by it as GFNI wants it: byte `7 - i` picks the bits that sum to bit `i` of a product.
+#[cfg(target_arch = "x86_64")]
+pub(crate) static BIT_MATRICES: [u64; 256] = {
+    let mut matrices = [0; 256];
+    let mut i = 0;
+    while i < 256 * 64 {
+        let (element, from, to) = (i / 64, i / 8 % 8, i % 8);
+        matrices[element] |= ((multiply(element as u8, 1 << from) >> to & 1) as u64) << (8 * (7 - to) + from);
+        i += 1;
+    }
+    matrices
+};

@@ -32,6 +32,8 @@ struct Product<'a, 'b, const N: usize> {
 }
 
 impl<const N: usize> Job for Product<'_, '_, N> {
+    const MULTIPLIES: bool = true;
+
     #[inline(always)]
     fn run<I: Isa>(mut self, isa: I) {
         if N == 1 { self.blocks::<I, 4>(isa) } else { self.blocks::<I, 2>(isa) }
@@ -131,6 +133,8 @@ pub(crate) struct MultiplyAdd<'a> {
 }
 
 impl Job for MultiplyAdd<'_> {
+    const MULTIPLIES: bool = true;
+
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
         let (sum, sum_tail) = self.sum.as_chunks_mut();
