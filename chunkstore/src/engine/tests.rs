@@ -133,10 +133,11 @@ impl Trial {
             let power_cut_after = Some(trial.random.u32(..150));
             trial.disk.set_faults(Faults { write_errors: errors, read_errors: errors / 4.0, power_cut_after });
             for _ in 0..trial.random.usize(..30) {
-                match trial.random.u8(..10) {
+                match trial.random.u8(..11) {
                     0..6 => trial.append(),
                     6..8 => trial.delete(),
                     8 => drop(trial.engine.compact(trial.random.u64(..60))),
+                    9 => drop(trial.engine.rest()),
                     _ => drop(trial.engine.merge()),
                 }
             }
@@ -166,6 +167,15 @@ fn filled(count: u32) -> (SimulatedDisk, Engine) {
 
 fn count_held(engine: &Engine, count: u32) -> usize {
     (0..count).filter_map(|serial| held(engine, serial)).count()
+}
+
+#[test]
+fn a_drive_at_rest_keeps_no_changes_in_memory() {
+    let (_, engine) = filled(30);
+    assert!(!engine.tables.read().recent.is_empty());
+    engine.rest().unwrap();
+    assert!(engine.tables.read().recent.is_empty());
+    assert_eq!(count_held(&engine, 30), 30);
 }
 
 #[test]

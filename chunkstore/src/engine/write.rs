@@ -18,6 +18,8 @@ use crate::shard::{Digests, Shard};
 /// A checkpoint follows this many changes or appended bytes, which bounds memory and the replay at start-up.
 const CHECKPOINT_ENTRIES: usize = if cfg!(test) { 24 } else { 8192 };
 const CHECKPOINT_BYTES: u64 = 64 << 20;
+/// A drive that is not being written keeps fewer changes than this in memory.
+const RESTING_ENTRIES: usize = CHECKPOINT_ENTRIES / 24;
 
 /// Small appends go into zeros that were written ahead. A flush that grows a file must also commit the file system's
 /// own journal, which costs half as much again.
@@ -182,6 +184,12 @@ impl Engine {
     /// Makes every change so far durable in the index.
     pub(crate) fn flush_index(&self) -> io::Result<()> {
         self.checkpoint(&mut self.writer.lock())
+    }
+
+    /// Frees the memory of the recent changes, if there are enough to be worth a checkpoint.
+    pub(crate) fn rest(&self) -> io::Result<()> {
+        let worthwhile = self.tables.read().recent.len() >= RESTING_ENTRIES;
+        if worthwhile { self.flush_index() } else { Ok(()) }
     }
 
     /// Waits for changes under way, and refuses all later ones.

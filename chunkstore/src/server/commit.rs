@@ -1,9 +1,9 @@
 //! Group commit: one thread per drive appends all the shards that are waiting, and flushes once.
 
 use std::io;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
@@ -14,6 +14,8 @@ use crate::message::Failure;
 
 const MAX_WAITING: usize = 4096;
 const MAX_BATCH_BYTES: usize = 8 << 20;
+/// After this long with no write, the index's recent changes leave memory.
+const REST_AFTER: Duration = Duration::from_secs(5);
 
 struct Waiting {
     stored: Stored,
@@ -21,8 +23,9 @@ struct Waiting {
     done: oneshot::Sender<Result<(), Failure>>,
 }
 
-/// The way in to a drive's thread, which ends when this is dropped.
-pub(super) struct Committer(SyncSender<Waiting>);
+/// The way in to a drive's thread, which ends when this is dropped. The queue allocates all its slots at once, so they
+/// hold only a pointer.
+pub(super) struct Committer(SyncSender<Box<Waiting>>);
 
 impl Committer {
     pub(super) fn start(drive: &Arc<Drive>) -> io::Result<Self> {
@@ -36,13 +39,25 @@ impl Committer {
     pub(super) async fn store(&self, stored: Stored, epoch: Epoch) -> Result<(), Failure> {
         let (done, outcome) = oneshot::channel();
         let stopped = || Failure::Disk("it is not keeping up with writes".into());
-        self.0.try_send(Waiting { stored, epoch, done }).map_err(|_| stopped())?;
+        self.0.try_send(Box::new(Waiting { stored, epoch, done })).map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?
     }
 }
 
-fn run(drive: &Weak<Drive>, queue: &Receiver<Waiting>) {
-    while let Ok(first) = queue.recv()
+/// Waits for the next write, and lets the engine rest if that is long in coming.
+fn next_write(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) -> Option<Box<Waiting>> {
+    match queue.recv_timeout(REST_AFTER) {
+        Err(RecvTimeoutError::Timeout) => {
+            // A failure loses nothing, and the next checkpoint that a write needs reports it.
+            let _ = drive.upgrade()?.engine.rest();
+            queue.recv().ok()
+        }
+        received => received.ok(),
+    }
+}
+
+fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) {
+    while let Some(first) = next_write(drive, queue)
         && let Some(drive) = drive.upgrade()
     {
         let gate = drive.gate.lock();
@@ -50,7 +65,7 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Waiting>) {
         while let Some(waiting) = next {
             bytes += waiting.stored.payload.len();
             match drive.refuse_stale(waiting.epoch) {
-                Ok(()) => batch.push(waiting),
+                Ok(()) => batch.push(*waiting),
                 Err(stale) => drop(waiting.done.send(Err(stale))),
             }
             next = (bytes < MAX_BATCH_BYTES).then(|| queue.try_recv().ok()).flatten();
