@@ -3,7 +3,7 @@
 use std::fs::{self, OpenOptions};
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
@@ -149,6 +149,10 @@ impl File for RealFile {
         }
         bytes.truncate(len);
         Ok(bytes)
+    }
+
+    fn read_into(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(out, offset)
     }
 
     #[expect(unsafe_code, reason = "the safe call takes only a filled buffer, and filling it is 12% of a large GET")]

@@ -75,6 +75,10 @@ pub trait Disk: Send + Sync + 'static {
 pub trait File: Send + Sync + 'static {
     /// Reads exactly `len` bytes, or fails with `UnexpectedEof`.
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// As [`File::read`], into the caller's buffer.
+    fn read_into(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.read(offset, out.len()).map(|bytes| out.copy_from_slice(&bytes))
+    }
     /// As [`File::read`], but fails with `WouldBlock` rather than wait for the device.
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
     /// Writes all the parts, one after another.

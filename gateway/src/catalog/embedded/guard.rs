@@ -70,7 +70,7 @@ impl StorageBackend for Guard {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        out.copy_from_slice(&self.0.file.read(offset, out.len())?);
+        self.0.file.read_into(offset, out)?;
         for (page, bytes) in pages(offset, out) {
             let sum = sum_of(bytes);
             if self.with_sum(page, |known| *known.get_or_insert(sum) != sum) {

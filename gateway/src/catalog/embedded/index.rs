@@ -19,7 +19,8 @@ type Key = &'static [u8];
 /// By [`Space`].
 const TABLES: [TableDefinition<Key, Key>; 2] = [TableDefinition::new("entries"), TableDefinition::new("counters")];
 const STAMP: TableDefinition<(), Key> = TableDefinition::new("stamp");
-const CACHE_BYTES: usize = 12 << 20;
+/// redb never gives its cache back, and its scattered pages pin twice their size. The kernel's cache holds the rest.
+const CACHE_BYTES: usize = 4 << 20;
 /// So much of the file is read in order before it is checked, since the check reads it in no order.
 const READ_AHEAD: u64 = 1 << 30;
 const READ_AHEAD_STEP: u64 = 256 << 10;
