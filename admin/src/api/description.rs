@@ -1,12 +1,12 @@
 //! The OpenAPI document: what the handlers say of themselves, and what all of them share.
 
-use std::sync::Arc;
-
 use axum::Extension;
+use axum::response::IntoResponse;
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
 use utoipa::openapi::security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 
-use super::extract::Json;
 use super::shapes::Failure;
 
 #[derive(utoipa::OpenApi)]
@@ -21,8 +21,12 @@ use super::shapes::Failure;
 )]
 struct Frame;
 
+/// The document as JSON, which takes far less memory than its tree.
+#[derive(Clone)]
+pub(super) struct Document(Bytes);
+
 /// The whole document, around the paths that the routes describe.
-pub(super) fn complete(routes: OpenApi) -> OpenApi {
+pub(super) fn complete(routes: OpenApi) -> Document {
     let mut document = <Frame as utoipa::OpenApi>::openapi().merge_from(routes);
     document.info.license = None;
     let signature = ApiKeyValue::with_description("Authorization", "AWS Signature Version 4, for the service `s3`.");
@@ -40,12 +44,12 @@ pub(super) fn complete(routes: OpenApi) -> OpenApi {
             operation.responses.responses.insert("default".to_owned(), failure.clone().into());
         }
     }
-    document
+    Document(serde_json::to_vec(&document).expect("the document has no part that can fail to serialise").into())
 }
 
 /// Describe the API
 #[utoipa::path(get, path = "/api/v1/openapi.json", tag = "Monitoring",
     responses((status = 200, description = "This document", body = Object)))]
-pub(super) async fn openapi(Extension(document): Extension<Arc<OpenApi>>) -> Json<Arc<OpenApi>> {
-    Json(document)
+pub(super) async fn openapi(Extension(document): Extension<Document>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, "application/json")], document.0)
 }

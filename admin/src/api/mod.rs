@@ -74,7 +74,7 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         })
         .layer(middleware::from_fn(auth::refuse_other_sites))
         .fallback(dashboard::file)
-        .layer(Extension(Arc::new(description::complete(paths))));
+        .layer(Extension(description::complete(paths)));
     let with_default = |router: Router<_>, (name, value)| {
         router.layer(SetResponseHeaderLayer::if_not_present(
             HeaderName::from_static(name),
