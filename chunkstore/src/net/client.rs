@@ -95,7 +95,7 @@ impl Connection {
             let deliver = async {
                 while let Ok((call, answer)) = frames.next::<Answer>().await {
                     if let Some(caller) = answered.lock().as_mut().and_then(|waiting| waiting.remove(&call)) {
-                        let _ = caller.send(answer);
+                        let _ = caller.send(answer.flatten());
                     }
                 }
             };

@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::mpsc;
 
-use crate::message::Carrier;
+use crate::message::{Carrier, Failure};
 
 const MAX_MESSAGE_LEN: usize = 8 << 20;
 const MAX_PAYLOAD_LEN: usize = 8 << 20;
@@ -77,8 +77,9 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         Frames { stream: BufReader::with_capacity(16 << 10, stream), signer }
     }
 
-    /// The next message, and the number of its call.
-    pub(super) async fn next<M: Carrier + DeserializeOwned>(&mut self) -> io::Result<(u64, M)> {
+    /// The number of the next call, and its message. One that is signed but unknown fails that call alone, so that a
+    /// later release can add kinds of message.
+    pub(super) async fn next<M: Carrier + DeserializeOwned>(&mut self) -> io::Result<(u64, Result<M, Failure>)> {
         let malformed = |what| io::Error::new(ErrorKind::InvalidData, what);
         let mut head = [0; PREFIX_LEN + TAG_LEN];
         self.stream.read_exact(&mut head).await?;
@@ -93,12 +94,14 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         if !bool::from(self.signer.next_tag(prefix, &body).as_ref()[..TAG_LEN].ct_eq(tag)) {
             return Err(malformed("a frame's signature is wrong"));
         }
-        let mut message: M = postcard::from_bytes(&body).map_err(|_| malformed("a message does not parse"))?;
         let bytes = self.read(payload_len).await?;
+        let Ok(mut message) = postcard::from_bytes::<M>(&body) else {
+            return Ok((call, Err(Failure::Malformed("it may come from a newer tomos".into()))));
+        };
         if let Some(payload) = message.payload() {
             *payload = bytes.into();
         }
-        Ok((call, message))
+        Ok((call, Ok(message)))
     }
 
     async fn read(&mut self, len: usize) -> io::Result<Vec<u8>> {

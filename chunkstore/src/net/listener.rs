@@ -44,10 +44,13 @@ impl Network {
         let serve = async {
             loop {
                 let place = calls.clone().acquire_owned().await.map_err(io::Error::other)?;
-                let (call, (envelope, request)) = tokio::time::timeout(IDLE_LIMIT, frames.next()).await??;
+                let (call, message) = tokio::time::timeout(IDLE_LIMIT, frames.next()).await??;
                 let (network, sole, replies) = (self.clone(), sole.clone(), replies.clone());
                 tokio::spawn(async move {
-                    let answer = network.answer(sole, envelope, request).await;
+                    let answer = match message {
+                        Ok((envelope, request)) => network.answer(sole, envelope, request).await,
+                        Err(unknown) => Err(unknown),
+                    };
                     let _ = replies.send((call, answer, place)).await;
                 });
             }

@@ -9,7 +9,7 @@ use tomos_codec::{Codec, Layout};
 use super::frame::{Frames, Signer, send_all};
 use super::handshake::{as_client, as_server};
 use crate::ids::{BlobId, ChunkId, DriveId, EncodingId, Epoch, LeaseId, ServerId};
-use crate::message::{Envelope, Hop, Request};
+use crate::message::{Carrier, Envelope, Failure, Hop, Request};
 use crate::{ChunkEncoder, Cluster, EncodedChunk, Secret};
 
 type Call = (Envelope, Request);
@@ -45,8 +45,8 @@ async fn frames() -> Vec<u8> {
 /// Whether both frames arrive, with the shard intact.
 async fn arrive(wire: &[u8]) -> bool {
     let mut frames = Frames::new(wire, signer());
-    matches!(frames.next::<Call>().await, Ok((1, (_, Request::Put { stored, .. }))) if stored.is_intact())
-        && matches!(frames.next::<Call>().await, Ok((2, (_, Request::GetMap))))
+    matches!(frames.next::<Call>().await, Ok((1, Ok((_, Request::Put { stored, .. })))) if stored.is_intact())
+        && matches!(frames.next::<Call>().await, Ok((2, Ok((_, Request::GetMap)))))
 }
 
 #[tokio::test]
@@ -69,6 +69,27 @@ async fn a_newer_version_is_refused_by_name() {
     let mut sent = Vec::new();
     far.read_to_end(&mut sent).await.unwrap();
     assert_eq!(sent.len(), 40, "nothing follows the greeting");
+}
+
+#[tokio::test]
+async fn an_unknown_kind_of_request_fails_its_own_call_alone() {
+    #[derive(serde::Serialize)]
+    struct Raw(Envelope, u8, #[serde(skip)] bytes::Bytes);
+    impl Carrier for Raw {
+        fn payload(&mut self) -> Option<&mut bytes::Bytes> {
+            Some(&mut self.2)
+        }
+    }
+    let envelope = Envelope { server: ServerId(0), drive: DriveId(1), epoch: Epoch(1) };
+    let ((queue, queued), mut wire) = (mpsc::channel(2), Vec::new());
+    for (call, kind) in [(1, 100), (2, postcard::to_stdvec(&Request::GetMap).unwrap()[0])] {
+        queue.send((call, Raw(envelope, kind, "its payload".into()), ())).await.unwrap();
+    }
+    drop(queue);
+    send_all(&mut wire, signer(), queued).await.unwrap();
+    let mut frames = Frames::new(&wire[..], signer());
+    assert!(matches!(frames.next::<Call>().await, Ok((1, Err(Failure::Malformed(_))))));
+    assert!(matches!(frames.next::<Call>().await, Ok((2, Ok((_, Request::GetMap))))));
 }
 
 proptest! {
