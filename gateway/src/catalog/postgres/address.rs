@@ -25,11 +25,9 @@ impl Address {
         let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme));
         let rest = rest.ok_or_else(|| format!("it must have the form {EXAMPLE}"))?;
         let (login, rest) = rest.split_at(rest.find('@').map_or(0, |at| at + 1));
-        // Otherwise part of a password or of a parameter would be taken for a host, and be shown as one.
-        if rest.contains('@') || login.split_once('?').is_some_and(|(_, query)| query.contains('=')) {
-            return Err(
-                "an @ in a name, a password or a parameter must be written %40, and a ? in a password %3F".into()
-            );
+        // Otherwise part of a password, a name or a parameter would be taken for a host, and be shown as one.
+        if rest.contains('@') || login.contains(['/', '?']) {
+            return Err("an @ in a name, a password or a parameter must be written %40, a / %2F and a ? %3F".into());
         }
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
@@ -103,6 +101,7 @@ mod tests {
             ("mysql://a/d", "must have the form postgres://"),
             ("postgres://u@/d", "names no host"),
             ("postgres://a/d?user=me@b", "must be written %40"),
+            ("postgres://a/d@b", "must be written %40"),
             ("postgres://a:port/d", "`port`"),
             ("postgres://a/d?sslmode=maybe", "sslmode must be"),
             ("postgres://a/d?colour=red", "colour"),
