@@ -27,8 +27,7 @@ pub(super) struct Conduct {
     /// Calls that were given up on, and have not returned.
     overdue: u32,
     shunned_until: Option<Instant>,
-    /// In a row.
-    pub(super) failures: u32,
+    failures: u32,
     last_error: String,
     fenced: bool,
     pub(super) blank: bool,
@@ -41,6 +40,11 @@ pub(super) struct Conduct {
 impl Conduct {
     pub(super) fn is_failing(&self) -> bool {
         self.failures >= FAILING_AFTER
+    }
+
+    /// If it is failing, a time that is later the more recently it was tried.
+    pub(super) fn last_try(&self) -> Option<Instant> {
+        self.shunned_until.filter(|_| self.is_failing())
     }
 
     pub(super) fn is_overdue(&self) -> bool {

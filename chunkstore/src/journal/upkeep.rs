@@ -40,9 +40,9 @@ pub(super) fn choose(roster: &Roster, current: &Set, layout: Layout) -> Vec<Driv
     while members.len() < width {
         let best = (0..pool.len()).min_by_key(|at| {
             let it = &pool[*at];
-            // Those that have failed least go first, so that every failing drive gets its turn.
-            let failures = roster.with(it.drive, |conduct| if conduct.is_failing() { conduct.failures } else { 0 });
-            (!it.up, failures, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
+            // The least recently tried go first, so that every failing drive gets its turn.
+            let last_try = roster.with(it.drive, |conduct| conduct.last_try());
+            (!it.up, last_try, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
         });
         let Some(best) = best.map(|at| pool.swap_remove(at)) else { break };
         members.push(best.drive);
@@ -203,10 +203,13 @@ mod tests {
     async fn failing_drives_take_turns_at_being_tried_again() {
         let members = Arc::new(SimulatedMembers::default());
         let roster = Roster::new(members.clone());
-        for id in 0..4 {
-            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: true, active: true };
+        for (id, failures) in [(3, 100), (2, 5), (1, 5), (0, 5)] {
+            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: false, active: true };
             members.start(candidate, SimulatedDisk::new(id, 1 << 30));
-            roster.with(DriveId(id), |conduct| conduct.failures = if id == 0 { 11 } else { 10 });
+            for _ in 0..failures {
+                roster.clone().ask_one(DriveId(id), Ask::Status).await;
+            }
+            members.update(DriveId(id), |candidate| candidate.up = true);
         }
         assert_eq!(choose(&roster, &Set::default(), Layout::new(1, 1).unwrap()), [1, 2, 3].map(DriveId));
     }
