@@ -1,6 +1,7 @@
 //! What the workers show, and what operators ask of them. Both go through the catalog, so any gateway can serve them.
 
 use std::collections::BTreeMap;
+use std::sync::Once;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -109,9 +110,14 @@ impl Requests {
         Table::Worker.key(&[b"requests"])
     }
 
-    /// Requests that cannot be read must not stop repairs, so they count as none. [`Requests::add`] says why.
+    /// Requests that cannot be read must not stop repairs, so they count as none.
     pub(super) async fn watch(catalog: &Catalog, batch: &mut Batch) -> Result<Requests, CatalogError> {
-        or_blank(catalog.watch(batch, &Requests::key()).await)
+        static WARNING: Once = Once::new();
+        let read = catalog.watch(batch, &Requests::key()).await;
+        if let Err(error @ CatalogError::Unreadable(_)) = &read {
+            WARNING.call_once(|| tracing::warn!(%error, "the workers serve no operator's request"));
+        }
+        or_blank(read)
     }
 
     /// Marks those whose run has ended, and says whether there were any.
