@@ -180,10 +180,17 @@ pub struct Report {
     pub space: Space,
     pub usage: Usage,
     /// Why it takes no new shards.
-    pub write_problem: Option<String>,
+    pub write_problem: Option<Failure>,
     /// How many notable things have happened to chunks since `boot`, and the positions of the latest, oldest first.
     pub notices: u64,
     pub noticed: Vec<u64>,
+}
+
+impl Report {
+    /// Whether it is for want of space that the drive takes no new shards.
+    pub fn is_full(&self) -> bool {
+        self.write_problem == Some(Failure::Full)
+    }
 }
 
 /// Why a server did not do what was asked.

@@ -55,7 +55,7 @@ fn segment_garbage(context: &Context) -> u64 {
 }
 
 fn routine_grace(context: &Context) -> Duration {
-    let full = reports(context).iter().any(|report| report.write_problem.is_some());
+    let full = reports(context).iter().any(|report| report.is_full());
     if full { context.settings.gc_grace.min(GRACE_WHEN_FULL) } else { context.settings.gc_grace }
 }
 
@@ -173,7 +173,7 @@ pub(super) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
     let mut turns = HashMap::<_, std::sync::Arc<tokio::sync::Mutex<()>>>::new();
     let each = map.members.iter().filter_map(|member| {
         let report = store.cluster().condition(member.id).filter(|it| it.is_up())?.report?;
-        let percent = match (thorough, report.write_problem.is_some()) {
+        let percent = match (thorough, report.is_full()) {
             (true, _) if report.usage.bytes <= SMALL_DRIVE => 0,
             (false, false) => ROUTINE_PERCENT,
             _ => THOROUGH_PERCENT,

@@ -160,7 +160,7 @@ impl Cluster {
             condition.set_problem(problem);
             condition.answers = outcome.is_ok();
             if let Ok(report) = outcome {
-                condition.write_problem.clone_from(&report.write_problem);
+                condition.write_problem = report.write_problem.as_ref().map(Failure::to_string);
                 condition.report = Some(Arc::new(report));
             }
         });

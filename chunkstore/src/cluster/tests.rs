@@ -8,7 +8,7 @@ use super::{ChunkEncoder, Cluster, EncodedChunk, WriteError};
 use crate::disk::{Faults, FileName, SimulatedDisk};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId, ServerId};
 use crate::map::Map;
-use crate::message::{Authority, Failure, Request};
+use crate::message::{Authority, Failure, Reply, Request};
 use crate::shard::Chunk;
 
 fn layout(text: &str) -> Layout {
@@ -167,4 +167,14 @@ async fn a_server_deletes_nothing_for_a_lower_authority() {
     assert!(read_all(&cluster, chunk).await.is_some());
     cluster.delete(&map, server, seen, &[(chunk.id, None)]).await.unwrap();
     assert!(read_all(&cluster, chunk).await.is_none());
+}
+
+#[tokio::test]
+async fn a_drive_whose_write_failed_is_not_reported_as_full() {
+    let (cluster, disks) = Cluster::simulated(3, layout("2+1")).await;
+    disks[0].set_faults(Faults { write_errors: 1.0, ..Faults::default() });
+    assert!(cluster.write(&encode(Codec::Rs, layout("2+1"), 100), false).await.is_err());
+    let map = cluster.map();
+    let probed = cluster.call(&map, ServerId(0), Request::Probe(None)).await;
+    assert!(matches!(probed, Ok(Reply::Report(report)) if report.write_problem.is_some() && !report.is_full()));
 }

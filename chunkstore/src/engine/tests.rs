@@ -137,7 +137,7 @@ impl Trial {
                     0..6 => trial.append(),
                     6..8 => trial.delete(),
                     8 => drop(trial.engine.compact(trial.random.u64(..60))),
-                    9 => drop(trial.engine.rest()),
+                    9 => drop(trial.engine.flush_index()),
                     _ => drop(trial.engine.merge()),
                 }
             }
@@ -170,11 +170,11 @@ fn count_held(engine: &Engine, count: u32) -> usize {
 }
 
 #[test]
-fn a_drive_at_rest_keeps_no_changes_in_memory() {
+fn a_drive_needs_one_rest_after_its_writes() {
     let (_, engine) = filled(30);
-    assert!(!engine.tables.read().recent.is_empty());
-    engine.rest().unwrap();
-    assert!(engine.tables.read().recent.is_empty());
+    assert!(engine.rest_due());
+    engine.flush_index().unwrap();
+    assert!(!engine.rest_due());
     assert_eq!(count_held(&engine, 30), 30);
 }
 

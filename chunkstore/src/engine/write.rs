@@ -19,7 +19,7 @@ use crate::shard::{Digests, Shard};
 const CHECKPOINT_ENTRIES: usize = if cfg!(test) { 24 } else { 8192 };
 const CHECKPOINT_BYTES: u64 = 64 << 20;
 /// A drive that is not being written keeps fewer changes than this in memory.
-const RESTING_ENTRIES: usize = CHECKPOINT_ENTRIES / 24;
+const RESTING_ENTRIES: usize = if cfg!(test) { 4 } else { 256 };
 
 /// Small appends go into zeros that were written ahead. A flush that grows a file must also commit the file system's
 /// own journal, which costs half as much again.
@@ -186,10 +186,9 @@ impl Engine {
         self.checkpoint(&mut self.writer.lock())
     }
 
-    /// Frees the memory of the recent changes, if there are enough to be worth a checkpoint.
-    pub(crate) fn rest(&self) -> io::Result<()> {
-        let worthwhile = self.tables.read().recent.len() >= RESTING_ENTRIES;
-        if worthwhile { self.flush_index() } else { Ok(()) }
+    /// Whether nothing is being written, and enough changes are in memory for freeing it to be worth a checkpoint.
+    pub(crate) fn rest_due(&self) -> bool {
+        !self.writer.is_locked() && self.tables.read().recent.len() >= RESTING_ENTRIES
     }
 
     /// Waits for changes under way, and refuses all later ones.

@@ -1,9 +1,9 @@
 //! Group commit: one thread per drive appends all the shards that are waiting, and flushes once.
 
 use std::io;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::sync::oneshot;
 
@@ -14,8 +14,6 @@ use crate::message::Failure;
 
 const MAX_WAITING: usize = 4096;
 const MAX_BATCH_BYTES: usize = 8 << 20;
-/// After this long with no write, the index's recent changes leave memory.
-const REST_AFTER: Duration = Duration::from_secs(5);
 
 struct Waiting {
     stored: Stored,
@@ -44,20 +42,8 @@ impl Committer {
     }
 }
 
-/// Waits for the next write, and lets the engine rest if that is long in coming.
-fn next_write(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) -> Option<Box<Waiting>> {
-    match queue.recv_timeout(REST_AFTER) {
-        Err(RecvTimeoutError::Timeout) => {
-            // A failure loses nothing, and the next checkpoint that a write needs reports it.
-            let _ = drive.upgrade()?.engine.rest();
-            queue.recv().ok()
-        }
-        received => received.ok(),
-    }
-}
-
 fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) {
-    while let Some(first) = next_write(drive, queue)
+    while let Ok(first) = queue.recv()
         && let Some(drive) = drive.upgrade()
     {
         let gate = drive.gate.lock();
@@ -76,7 +62,7 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) {
             let outcome = outcomes.as_ref().map_err(Failure::clone);
             let _ = waiting.done.send(outcome.and_then(|each| each[at].map_err(|Occupied| Failure::Occupied)));
         }
-        merge_in_background(&drive);
+        drive.merge_if_due();
     }
 }
 
@@ -88,25 +74,11 @@ fn append(drive: &Drive, batch: &[Waiting]) -> Result<Vec<Result<(), Occupied>>,
     let shards: Vec<_> = batch.iter().map(|waiting| &waiting.stored).collect();
     let outcomes = drive.engine.append(&shards).map_err(Failure::from);
     *drive.last_write.lock() = match &outcomes {
-        Ok(_) => LastWrite::Fine,
+        Ok(_) => LastWrite::Fine(Instant::now()),
         Err(failure) => {
             tracing::warn!(server = %drive.label.server, %failure, "a write failed");
             LastWrite::Failed(Instant::now(), failure.clone())
         }
     };
     outcomes
-}
-
-/// Starts a merge of the index's runs if one is due. A large one takes seconds, which writes must not wait for.
-pub(super) fn merge_in_background(drive: &Arc<Drive>) {
-    if drive.engine.merge_due() {
-        let drive = drive.clone();
-        let merge = move || {
-            if let Err(error) = drive.engine.merge() {
-                tracing::warn!(server = %drive.label.server, %error, "could not merge the index");
-            }
-        };
-        // With no thread to be had, the next write tries again.
-        let _ = std::thread::Builder::new().name("index-merge".into()).spawn(merge);
-    }
 }

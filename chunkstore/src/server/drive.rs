@@ -23,10 +23,12 @@ const MAX_NOTICED: usize = 64;
 const AUTHORITY_SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// A drive asks for no new shards for this long after a write failed, and once a flush has taken this long.
 const WRITE_TROUBLE: Duration = Duration::from_secs(5);
+/// After this long with no write, the index's recent changes leave memory.
+const REST_AFTER: Duration = Duration::from_secs(5);
 
 /// How the latest write went.
 pub(super) enum LastWrite {
-    Fine,
+    Fine(Instant),
     Started(Instant),
     Failed(Instant, Failure),
 }
@@ -85,7 +87,7 @@ impl Drive {
             disk,
             gate: Mutex::new(()),
             threads: Threads::default(),
-            last_write: Mutex::new(LastWrite::Fine),
+            last_write: Mutex::new(LastWrite::Fine(Instant::now())),
             witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
             notices: Mutex::default(),
         })
@@ -146,6 +148,33 @@ impl Drive {
         Ok(self.disk.space()?.available < self.engine.reserve())
     }
 
+    /// Starts a merge of the index's runs if one is due.
+    pub(super) fn merge_if_due(self: &Arc<Self>) {
+        if self.engine.merge_due() {
+            self.in_background("merge", Engine::merge);
+        }
+    }
+
+    /// Starts a checkpoint if writes have paused and left many changes in memory.
+    pub(super) fn rest_if_due(self: &Arc<Self>) {
+        let paused = matches!(*self.last_write.lock(), LastWrite::Fine(at) if at.elapsed() > REST_AFTER);
+        if paused && self.engine.rest_due() {
+            self.in_background("save", Engine::flush_index);
+        }
+    }
+
+    /// Work on the index can take seconds, which neither writes nor probes must wait for.
+    fn in_background(self: &Arc<Self>, verb: &'static str, work: fn(&Engine) -> io::Result<()>) {
+        let drive = self.clone();
+        let work = move || {
+            if let Err(error) = work(&drive.engine) {
+                tracing::warn!(server = %drive.label.server, %error, "could not {verb} the index");
+            }
+        };
+        // With no thread to be had, the next probe tries again.
+        let _ = std::thread::Builder::new().name(format!("index-{verb}")).spawn(work);
+    }
+
     pub(super) fn describe(&self, report: &mut Report) {
         (report.boot, report.label, report.epoch) = (self.boot, Some(self.label), self.epoch());
         report.authority = self.witness.lock().highest;
@@ -154,9 +183,11 @@ impl Drive {
         report.usage.bytes += journal;
         report.usage.live += journal;
         report.write_problem = match &*self.last_write.lock() {
-            _ if report.space.available < self.engine.reserve() => Some(Failure::Full.to_string()),
-            LastWrite::Started(at) if at.elapsed() > WRITE_TROUBLE => Some("a flush is not finishing".into()),
-            LastWrite::Failed(at, failure) if at.elapsed() < WRITE_TROUBLE => Some(failure.to_string()),
+            _ if report.space.available < self.engine.reserve() => Some(Failure::Full),
+            LastWrite::Started(at) if at.elapsed() > WRITE_TROUBLE => {
+                Some(Failure::Disk("a flush is not finishing".into()))
+            }
+            LastWrite::Failed(at, failure) if at.elapsed() < WRITE_TROUBLE => Some(failure.clone()),
             _ => None,
         };
         let (count, positions) = &*self.notices.lock();

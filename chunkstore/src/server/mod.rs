@@ -113,7 +113,10 @@ impl Server {
             Report { boot: self.instance, zone: self.zone.clone(), space, mount_point, ..Report::default() };
         if let Some(open) = &*self.open.load() {
             open.drive.describe(&mut report);
-            commit::merge_in_background(&open.drive);
+            open.drive.merge_if_due();
+            if report.write_problem.is_none() {
+                open.drive.rest_if_due();
+            }
         }
         Ok(report)
     }
