@@ -2,13 +2,15 @@
 
 #![allow(unsafe_code, reason = "the allocator has no other switches once the process runs")]
 
-/// With an arena for each thread, a store of a million objects takes 120 to 230 MiB rather than 31. With shard buffers
-/// mapped afresh each time, page faults take a tenth of an upload.
+/// With an arena for each thread rather than each core, a store of a million objects takes four times the memory. With
+/// shard buffers mapped afresh each time, page faults take a tenth of an upload.
 pub(crate) fn tune() {
     #[cfg(target_env = "gnu")]
-    for (option, value) in
-        [(libc::M_ARENA_MAX, 2), (libc::M_MMAP_THRESHOLD, 8 << 20), (libc::M_TRIM_THRESHOLD, 16 << 20)]
-    {
+    for (option, value) in [
+        (libc::M_ARENA_MAX, std::thread::available_parallelism().map_or(2, |cores| cores.get() as libc::c_int)),
+        (libc::M_MMAP_THRESHOLD, 8 << 20),
+        (libc::M_TRIM_THRESHOLD, 8 << 20),
+    ] {
         // SAFETY: `mallopt` takes two integers, and `main` calls this before there is a second thread.
         unsafe { libc::mallopt(option, value) };
     }

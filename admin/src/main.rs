@@ -21,6 +21,9 @@ use clap::Parser;
 
 /// Disk work queues behind this many threads, which bounds the memory of their stacks and buffers.
 const MAX_BLOCKING_THREADS: usize = 64;
+/// Shorter than the time between probes, which would otherwise keep alive a dozen threads and the memory that the
+/// allocator has set aside for each.
+const SPARE_THREAD_LIFE: Duration = Duration::from_millis(500);
 /// How long the process waits for disk work that is still running after its command has ended.
 const EXIT_WAIT: Duration = Duration::from_secs(5);
 
@@ -36,8 +39,11 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: cli::Cli) -> anyhow::Result<()> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_keep_alive(SPARE_THREAD_LIFE)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(cli.run());
     runtime.shutdown_timeout(EXIT_WAIT);
     outcome
