@@ -148,7 +148,9 @@ impl Journal {
 
     /// Finishes whatever a recovery or a failed change of anchor left open. No entry may be added before.
     pub(super) async fn settle(&self, head: &mut Head) -> Result<(), JournalError> {
-        if !head.settled {
+        // A member that was emptied takes no entry until it has the anchor again, and the void may need it.
+        let is_blank = |drive| self.roster.with(drive, |conduct| conduct.blank);
+        if !head.settled || (head.must_void && self.anchor().set.count(is_blank) > 0) {
             self.publish(head, Anchor::clone(&self.anchor())).await?;
         }
         if head.must_void {

@@ -242,6 +242,19 @@ async fn commits_need_three_drives_and_succeed_again_when_they_return() {
 }
 
 #[tokio::test]
+async fn an_emptied_drive_that_every_commit_needs_is_taken_back_without_a_restart() {
+    let mut machine = Machine::new(1, "1+1", 2);
+    let (embedded, drive) = (machine.create().await, machine.ids()[0]);
+    put(&embedded, "before", 10).await.unwrap();
+    machine.disk(drive).wipe();
+    machine.restart_server(drive, SimulatedDisk::kill);
+    assert!(put(&embedded, "refused", 10).await.is_err());
+    put(&embedded, "after", 10).await.unwrap();
+    embedded.maintain(machine.layout, false).await.unwrap();
+    assert_eq!(embedded.protection().achieved, 1);
+}
+
+#[tokio::test]
 async fn commits_go_round_a_hung_drive() {
     let (mut machine, embedded, _) = filled(6).await;
     let ids = machine.ids();
