@@ -1,6 +1,7 @@
 //! Chunk servers, their protocol, the map that places shards on them, and reading and writing chunks.
 //!
-//! Each layer uses only those below it: `cluster`, `net`, `server`, `message`, then `engine` and `journal`, and `disk`.
+//! Each layer uses only those below it: `journal`, `cluster`, `net`, `server`, `message`, then `engine` and
+//! `journal_files`, and `disk`.
 
 mod checksum;
 mod cluster;
@@ -10,6 +11,7 @@ mod engine;
 pub mod fuzz;
 mod ids;
 pub mod journal;
+mod journal_files;
 pub mod map;
 mod message;
 mod net;

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::Space;
 use crate::engine::{Stored, Usage};
 use crate::ids::{ChunkId, DriveId, Epoch, ServerId, StoreId};
-use crate::journal;
+use crate::journal_files::protocol as journal;
 use crate::map::{Map, Member};
 use crate::shard::{Digests, Shard};
 

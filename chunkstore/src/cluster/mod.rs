@@ -1,7 +1,7 @@
 //! The chunk servers of one store, as one process sees them: its image of the map, and which of them answer.
 
 mod encode;
-mod journal;
+
 mod read;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
@@ -180,7 +180,7 @@ impl Cluster {
     }
 
     /// Asks a server under the epoch of `map`. After [`Failure::Stale`] the image has been corrected.
-    async fn call(&self, map: &Map, server: ServerId, request: Request) -> Result<Reply, Failure> {
+    pub(crate) async fn call(&self, map: &Map, server: ServerId, request: Request) -> Result<Reply, Failure> {
         let unknown = || Failure::Unreachable(format!("the map has no server {server}"));
         let member = map.member(server).ok_or_else(unknown)?;
         let alive = self.conditions.read().get(&server).ok_or_else(unknown)?.alive.clone();

@@ -3,11 +3,8 @@
 //! A write reaches at least `m + 1` members of the set and a recovery hears from at least `n - m`, so the two always
 //! meet. docs/catalog.md gives the whole argument. The journal does not look inside what it keeps.
 
-mod anchor;
 mod coding;
-mod files;
-mod log_file;
-mod protocol;
+mod members;
 mod reader;
 mod recovery;
 mod roster;
@@ -19,9 +16,8 @@ mod writer;
 
 use async_trait::async_trait;
 
-pub use anchor::Position;
-pub(crate) use files::JournalFiles;
-pub use protocol::{Reply, Request};
+pub use crate::journal_files::anchor::Position;
+pub use crate::journal_files::protocol::{Reply, Request};
 pub use reader::{End, LogReader, Reader};
 pub use recovery::Recovery;
 #[cfg(any(test, feature = "simulation"))]

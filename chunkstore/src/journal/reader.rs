@@ -7,11 +7,20 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
 
-use super::anchor::{Anchor, Ballot, Position, members_of};
-use super::protocol::{Answer, Ask, FIRST, LAST, MAX_PAYLOAD, Record};
 use super::roster::Roster;
 use super::{JournalError, coding};
 use crate::DriveId;
+use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, members_of};
+use crate::journal_files::protocol::{Answer, Ask, FIRST, LAST, MAX_PAYLOAD, Record};
+
+impl Set {
+    /// Succeeds if those that were `heard` must include a member of every write.
+    pub(super) fn check_read_quorum(&self, heard: impl Fn(DriveId) -> bool) -> Result<(), JournalError> {
+        let (heard, members) = (self.count(heard), self.members.len());
+        let needed = members.saturating_sub(self.parity);
+        if heard >= needed { Ok(()) } else { Err(JournalError::TooFewToRead { heard, needed, members }) }
+    }
+}
 
 /// A journal as one anchor describes it.
 pub struct Reader {

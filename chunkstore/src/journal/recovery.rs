@@ -7,10 +7,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use tomos_codec::Layout;
 
-use super::anchor::{Anchor, Ballot, Position, Set, Snapshot, members_of};
-use super::protocol::{Answer, Ask, Standing};
 use super::roster::{Answers, Roster};
 use super::{End, Journal, JournalError, Members, Reader, Source, upkeep};
+use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, Snapshot, members_of};
+use crate::journal_files::protocol::{Answer, Ask, Standing};
 use crate::{DriveId, StoreId, random_bytes};
 
 /// What the drives have said about a store's journal.

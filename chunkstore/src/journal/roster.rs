@@ -9,10 +9,10 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
-use super::anchor::{Anchor, Ballot, Set};
-use super::protocol::{Answer, Ask, Request, Standing};
 use super::{Candidate, JournalError, Members};
 use crate::DriveId;
+use crate::journal_files::anchor::{Anchor, Ballot, Set};
+use crate::journal_files::protocol::{Answer, Ask, Request, Standing};
 
 /// Once enough drives have answered, the rest get as long again, and at least this long.
 const PATIENCE: Duration = Duration::from_millis(400);

@@ -7,9 +7,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::{Candidate, JournalFiles, Members, Reply, Request};
+use super::{Candidate, Members, Reply, Request};
 use crate::DriveId;
 use crate::disk::SimulatedDisk;
+use crate::journal_files::JournalFiles;
 
 /// How long a call to a hung drive takes to fail.
 const TIME_LIMIT: Duration = Duration::from_secs(10);

@@ -8,11 +8,11 @@ use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use tomos_codec::Layout;
 
-use super::anchor::{Position, Set, Snapshot};
-use super::protocol::{Answer, Ask, MAX_PAYLOAD};
 use super::roster::Roster;
 use super::{Journal, JournalError, coding};
 use crate::DriveId;
+use crate::journal_files::anchor::{Position, Set, Snapshot};
+use crate::journal_files::protocol::{Answer, Ask, MAX_PAYLOAD};
 
 const PIECE: usize = MAX_PAYLOAD;
 /// Flushing as it goes keeps a snapshot from piling up dirty pages that a commit's flush would wait for.

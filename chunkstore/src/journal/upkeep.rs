@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use tomos_codec::Layout;
 
-use super::anchor::{Anchor, Set, members_of};
-use super::protocol::Ask;
 use super::roster::{Conduct, Roster};
 use super::{Candidate, Journal, JournalError, Source};
 use crate::DriveId;
+use crate::journal_files::anchor::{Anchor, Set, members_of};
+use crate::journal_files::protocol::Ask;
 
 /// The log is replaced by a snapshot when it takes this much, and half as much as the last snapshot.
 const MIN_LOG_BYTES: u64 = 2 << 20;

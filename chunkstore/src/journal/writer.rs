@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::anchor::{Anchor, Ballot, Position, Set, members_of};
-use super::protocol::{Ask, FIRST, LAST, MAX_PAYLOAD, Record};
 use super::roster::Roster;
-use super::{JournalError, Reader, coding, log_file};
+use super::{JournalError, Reader, coding};
 use crate::DriveId;
+use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, members_of};
+use crate::journal_files::log_file;
+use crate::journal_files::protocol::{Ask, FIRST, LAST, MAX_PAYLOAD, Record};
 
 /// What one write at a time may change.
 pub(super) struct Head {

@@ -14,7 +14,7 @@ use super::threads::Threads;
 use crate::disk::{Disk, Register, register};
 use crate::engine::{Engine, Entry, Patience, State, Stored};
 use crate::ids::{ChunkId, Epoch};
-use crate::journal::JournalFiles;
+use crate::journal_files::JournalFiles;
 use crate::map::Map;
 use crate::message::{Authority, Failure, Held, Label, MAX_BATCH, Reply, Report};
 

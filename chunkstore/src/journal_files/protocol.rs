@@ -7,21 +7,21 @@ use tomos_codec::Layout;
 use super::anchor::{Anchor, Ballot, Position};
 
 /// The most bytes in one entry or one piece of a snapshot, and so in one shard.
-pub(super) const MAX_PAYLOAD: usize = 1 << 20;
+pub(crate) const MAX_PAYLOAD: usize = 1 << 20;
 /// An entry's first byte says whether it holds the first part of a message, the last, or both.
-pub(super) const FIRST: u8 = 1;
-pub(super) const LAST: u8 = 2;
+pub(crate) const FIRST: u8 = 1;
+pub(crate) const LAST: u8 = 2;
 
 /// A message to the journal's files on one drive.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Request(pub(super) Ask);
+pub struct Request(pub(crate) Ask);
 
 /// The answer to a [`Request`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reply(pub(super) Answer);
+pub struct Reply(pub(crate) Answer);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Ask {
+pub(crate) enum Ask {
     Status,
     /// Refuse lower generations from now on.
     Seal {
@@ -59,7 +59,7 @@ pub(super) enum Ask {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Answer {
+pub(crate) enum Answer {
     Standing(Box<Standing>),
     Done,
     /// The records of one file, with `None` where some are unreadable, and the number to go on from.
@@ -78,25 +78,25 @@ pub(super) enum Answer {
 
 /// What a drive knows about the journal.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Standing {
-    pub(super) generation: u64,
+pub(crate) struct Standing {
+    pub(crate) generation: u64,
     /// When the drive last ceased to be blank. It may have lost anything older.
-    pub(super) born: Ballot,
-    pub(super) anchor: Option<Anchor>,
-    pub(super) log_bytes: u64,
-    pub(super) files_missing: bool,
+    pub(crate) born: Ballot,
+    pub(crate) anchor: Option<Anchor>,
+    pub(crate) log_bytes: u64,
+    pub(crate) files_missing: bool,
     /// Whether it was given a share of its anchor's snapshot.
-    pub(super) has_snapshot: bool,
+    pub(crate) has_snapshot: bool,
 }
 
 /// One shard of one attempt at an entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Record {
-    pub(super) ballot: Ballot,
-    pub(super) position: Position,
-    pub(super) layout: Layout,
-    pub(super) index: u8,
+pub(crate) struct Record {
+    pub(crate) ballot: Ballot,
+    pub(crate) position: Position,
+    pub(crate) layout: Layout,
+    pub(crate) index: u8,
     /// The length of the whole entry.
-    pub(super) len: usize,
-    pub(super) shard: Bytes,
+    pub(crate) len: usize,
+    pub(crate) shard: Bytes,
 }

@@ -14,7 +14,7 @@ const MARK: usize = 8;
 /// A frame starts with the length and the checksum of its record.
 const HEAD: usize = 8;
 /// About what a record takes beside its shard.
-pub(super) const OVERHEAD: usize = MARK + HEAD + 32;
+pub(crate) const OVERHEAD: usize = MARK + HEAD + 32;
 /// A file takes no more records once it is this long.
 const FULL: u64 = 2 << 20;
 /// Zeros are written this far ahead at most, so that most flushes need not touch the file system's own journal.
@@ -113,7 +113,7 @@ mod tests {
 
     use super::*;
     use crate::disk::{Disk, FileName, SimulatedDisk};
-    use crate::journal::anchor::{Ballot, Position};
+    use crate::journal_files::anchor::{Ballot, Position};
 
     const NONCE: u64 = 0x1234_5678_9abc_def1;
 

@@ -6,7 +6,7 @@ use tomos_codec::Layout;
 use super::*;
 use crate::StoreId;
 use crate::disk::{Faults, SimulatedDisk};
-use crate::journal::Position;
+use crate::journal_files::anchor::Position;
 
 fn ballot(generation: u64, count: u64) -> Ballot {
     Ballot { generation, count }

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 
-use super::Cluster;
+use crate::cluster::Cluster;
 use crate::ids::DriveId;
 use crate::journal::{self, Candidate, Members};
 use crate::map::Role;

@@ -5,14 +5,13 @@ use std::collections::BTreeSet;
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
 
-use super::JournalError;
 use crate::{DriveId, StoreId};
 
 /// Orders everything that any writer sends. Each attempt at a write has a new one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Ballot {
-    pub(super) generation: u64,
-    pub(super) count: u64,
+pub(crate) struct Ballot {
+    pub(crate) generation: u64,
+    pub(crate) count: u64,
 }
 
 /// A point in the log. The digest covers every entry up to it, so equal positions mean equal histories.
@@ -24,7 +23,7 @@ pub struct Position {
 }
 
 impl Position {
-    pub(super) fn after(self, payload: &[u8]) -> Position {
+    pub(crate) fn after(self, payload: &[u8]) -> Position {
         let mut digest = Digest::new(CrcAlgorithm::Crc64Nvme);
         digest.update(&self.digest.to_le_bytes());
         digest.update(payload);
@@ -34,67 +33,60 @@ impl Position {
 
 /// The drives that entries are written to.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Set {
+pub(crate) struct Set {
     /// In ascending order.
-    pub(super) members: Vec<DriveId>,
-    pub(super) parity: usize,
+    pub(crate) members: Vec<DriveId>,
+    pub(crate) parity: usize,
     /// Nothing was written to this set under a lower ballot.
-    pub(super) since: Ballot,
+    pub(crate) since: Ballot,
 }
 
 impl Set {
-    pub(super) fn count(&self, which: impl Fn(DriveId) -> bool) -> usize {
+    pub(crate) fn count(&self, which: impl Fn(DriveId) -> bool) -> usize {
         self.members.iter().filter(|drive| which(**drive)).count()
-    }
-
-    /// Succeeds if those that were `heard` must include a member of every write.
-    pub(super) fn check_read_quorum(&self, heard: impl Fn(DriveId) -> bool) -> Result<(), JournalError> {
-        let (heard, members) = (self.count(heard), self.members.len());
-        let needed = members.saturating_sub(self.parity);
-        if heard >= needed { Ok(()) } else { Err(JournalError::TooFewToRead { heard, needed, members }) }
     }
 }
 
 /// Where the catalog as of one position is kept.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Snapshot {
+pub(crate) struct Snapshot {
     /// Names it. It also replaces every record with a lower ballot.
-    pub(super) taken: Ballot,
-    pub(super) position: Position,
-    pub(super) len: u64,
+    pub(crate) taken: Ballot,
+    pub(crate) position: Position,
+    pub(crate) len: u64,
     /// Shard `i` of each piece is on holder `i`.
-    pub(super) holders: Vec<DriveId>,
-    pub(super) parity: usize,
+    pub(crate) holders: Vec<DriveId>,
+    pub(crate) parity: usize,
 }
 
 /// Of two anchors, the one with the higher ballot holds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Anchor {
-    pub(super) store: StoreId,
-    pub(super) ballot: Ballot,
-    pub(super) set: Set,
+pub(crate) struct Anchor {
+    pub(crate) store: StoreId,
+    pub(crate) ballot: Ballot,
+    pub(crate) set: Set,
     /// Sets that are handing over. Until they have, a write or a recovery needs its quorum of each of them too.
-    pub(super) leaving: Vec<Set>,
+    pub(crate) leaving: Vec<Set>,
     /// Sets that have handed over, and still hold the snapshot or entries after it.
-    pub(super) former: Vec<Set>,
+    pub(crate) former: Vec<Set>,
     /// The log is known to reach this entry.
-    pub(super) floor: u64,
-    pub(super) snapshot: Snapshot,
+    pub(crate) floor: u64,
+    pub(crate) snapshot: Snapshot,
 }
 
 impl Anchor {
     /// The sets whose quorums count.
-    pub(super) fn voting(&self) -> impl Iterator<Item = &Set> {
+    pub(crate) fn voting(&self) -> impl Iterator<Item = &Set> {
         self.leaving.iter().chain([&self.set])
     }
 
     /// The sets that hold anything.
-    pub(super) fn holding(&self) -> impl Iterator<Item = &Set> {
+    pub(crate) fn holding(&self) -> impl Iterator<Item = &Set> {
         self.former.iter().chain(self.voting())
     }
 }
 
 /// Each member of the sets, once.
-pub(super) fn members_of<'a>(sets: impl Iterator<Item = &'a Set>) -> BTreeSet<DriveId> {
+pub(crate) fn members_of<'a>(sets: impl Iterator<Item = &'a Set>) -> BTreeSet<DriveId> {
     sets.flat_map(|set| &set.members).copied().collect()
 }
