@@ -25,7 +25,7 @@ pub fn records(bytes: &[u8]) {
     }
     let disk = SimulatedDisk::new(0, 1 << 20);
     disk.create(FileName::Segment(0)).unwrap().write(0, &[&segment]).unwrap();
-    let engine = Engine::open(Arc::new(disk), 0, false).unwrap();
+    let engine = Engine::open(Arc::new(disk), 0, false, Default::default()).unwrap();
     engine.scan(0, |entry| engine.check(entry.id(), false).unwrap().is_some()).unwrap();
     engine.compact(0).unwrap();
 }
@@ -44,5 +44,5 @@ pub fn protocol(bytes: &[u8]) {
     let member = cluster.map().members[0].clone();
     let mut call = (Envelope { server: member.id, drive: member.drive, epoch: Epoch(u64::MAX) }, request);
     call.payload().into_iter().for_each(|payload| *payload = rest.to_vec().into());
-    let _ = runtime.block_on(cluster.network().answer(None, call.0, call.1));
+    let _ = runtime.block_on(cluster.network().answer(None, crate::Level::CURRENT, call.0, call.1));
 }

@@ -99,6 +99,13 @@ impl fmt::Display for BlobId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct EncodingId(pub u32);
 
+impl EncodingId {
+    /// 0 for an upload, and higher with each rewrite.
+    pub fn generation(self) -> u32 {
+        self.0 >> 8
+    }
+}
+
 /// A few MiB of a blob under one encoding: the unit of placement and repair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ChunkId {

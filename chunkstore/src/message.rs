@@ -13,6 +13,7 @@ use crate::disk::Space;
 use crate::engine::{Stored, Usage};
 use crate::ids::{ChunkId, DriveId, Epoch, ServerId, StoreId};
 use crate::journal_files::protocol as journal;
+use crate::level::Level;
 use crate::map::{Map, Member};
 use crate::shard::{Digests, Shard};
 
@@ -128,6 +129,42 @@ pub(crate) enum Request {
     },
     Export(ChunkId),
     Journal(journal::Request),
+    // A server of format level 1 knows none of those that follow.
+    /// Durably raises the drive's level, after which releases below it are refused.
+    Upgrade(Level),
+    Copies(CopyRequest),
+}
+
+/// The most bytes of a copy of the catalog in one message.
+pub(crate) const COPY_PIECE: usize = 1 << 20;
+
+/// A request about the copies of the catalog, each of which is named by its time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum CopyRequest {
+    List,
+    /// The next piece. The copy is listed once its `last` piece is flushed.
+    Write {
+        time: u64,
+        offset: u64,
+        bytes: Bytes,
+        last: bool,
+    },
+    Read {
+        time: u64,
+        offset: u64,
+    },
+    Remove {
+        time: u64,
+        authority: Authority,
+    },
+}
+
+/// A whole export of the catalog on one drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CatalogCopy {
+    /// When it was taken, in seconds since 1970.
+    pub time: u64,
+    pub len: u64,
 }
 
 /// A shard that a server has.
@@ -162,6 +199,21 @@ pub(crate) enum Reply {
     },
     Shard(Box<Stored>),
     Journal(journal::Reply),
+    // A gateway of format level 1 is sent none of those that follow.
+    Examined(Box<Report>, Box<Details>),
+    Copies(Vec<CatalogCopy>),
+    Piece(Bytes),
+}
+
+/// What a server adds to its [`Report`]. One of format level 1 says nothing, and has the default.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Details {
+    /// The highest level that its release knows.
+    pub supported: Level,
+    /// The level of its drive.
+    pub level: Level,
+    pub read_only: bool,
 }
 
 /// A server's account of itself.
@@ -238,6 +290,22 @@ impl From<std::io::Error> for Failure {
 }
 
 impl Failure {
+    const SILENCE: &str = "no answer";
+
+    /// For a server that may be there, and has not answered in time.
+    pub fn silence(how: &str) -> Self {
+        Failure::Unreachable(format!("{} {how}", Self::SILENCE))
+    }
+
+    /// Whether the server may be slow or hung, rather than gone.
+    pub fn is_silence(&self) -> bool {
+        matches!(self, Failure::Unreachable(why) if why.contains(Self::SILENCE))
+    }
+
+    pub(crate) fn read_only() -> Self {
+        Failure::Disk("it is read-only".into())
+    }
+
     pub(crate) fn unexpected_reply() -> Self {
         Failure::Malformed("the reply does not fit the request".into())
     }
@@ -253,6 +321,20 @@ pub(crate) enum Lane {
 }
 
 impl Request {
+    /// Whether it changes what a drive holds, other than its map and what checks have found.
+    pub(crate) fn writes(&self) -> bool {
+        match self {
+            Request::Journal(request) => request.0.writes(),
+            Request::Copies(request) => matches!(request, CopyRequest::Write { .. } | CopyRequest::Remove { .. }),
+            Request::Format(_) | Request::Put { .. } | Request::Delete { .. } | Request::Compact { .. } => true,
+            Request::Rebuild { .. } | Request::Fetch { .. } | Request::Upgrade(_) => true,
+            Request::Probe(_) | Request::Install(_) | Request::GetMap | Request::Read { .. } => false,
+            Request::List { .. } | Request::Stat(_) | Request::Verify(_) | Request::Sum { .. } | Request::Export(_) => {
+                false
+            }
+        }
+    }
+
     pub(crate) fn lane(&self) -> Lane {
         match self {
             Request::Probe(_) | Request::GetMap | Request::Journal(_) => Lane::Control,

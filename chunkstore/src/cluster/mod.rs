@@ -1,5 +1,7 @@
 //! The chunk servers of one store, as one process sees them: its image of the map, and which of them answer.
 
+mod condition;
+mod copies;
 mod encode;
 
 mod read;
@@ -12,66 +14,26 @@ mod write;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
-use tokio_util::sync::CancellationToken;
 
 use crate::ids::ServerId;
+use crate::level::Level;
 use crate::map::{Map, Member};
-use crate::message::{Authority, Failure, Reply, Report, Request, Target};
+use crate::message::{Failure, Reply, Request, Target};
 use crate::net::Network;
+pub use condition::Condition;
 pub use encode::{ChunkEncoder, EncodedChunk};
 pub use read::Unreadable;
-pub use write::WriteError;
+pub use write::{Holder, WriteError};
+
+/// How often one read or write goes on because a server has come back.
+pub(crate) const MAX_RETURNS: usize = 8;
 
 /// How many shards that reads found bad are being reported at once. Others wait for the next read or scrub.
 const MAX_SUSPICIONS: usize = 8;
-
-/// What was last learned of a server.
-#[derive(Clone, Debug)]
-pub struct Condition {
-    /// Why it is down.
-    pub problem: Option<String>,
-    /// Why it takes no new shards although it is up.
-    pub write_problem: Option<String>,
-    /// When it last went up or down.
-    pub since: Instant,
-    /// Its last answer to a probe, which may be from a drive that the map does not name.
-    pub report: Option<Arc<Report>>,
-    /// Whether that answer came to the latest probe.
-    pub answers: bool,
-    /// Reads prefer other servers until then.
-    slow_until: Option<Instant>,
-    /// Cancelled whenever it is found to be down, which ends the calls that are waiting for it.
-    alive: CancellationToken,
-}
-
-impl Default for Condition {
-    fn default() -> Self {
-        let (since, alive) = (Instant::now(), CancellationToken::new());
-        Condition { problem: None, write_problem: None, since, report: None, answers: false, slow_until: None, alive }
-    }
-}
-
-impl Condition {
-    /// Whether the server answers, with the drive that the map names.
-    pub fn is_up(&self) -> bool {
-        self.problem.is_none()
-    }
-
-    fn set_problem(&mut self, problem: Option<String>) {
-        if problem.is_some() != self.problem.is_some() {
-            self.since = Instant::now();
-        }
-        if problem.is_some() {
-            std::mem::take(&mut self.alive).cancel();
-        }
-        self.problem = problem;
-    }
-}
 
 /// A handle on a store's chunk servers.
 pub struct Cluster {
@@ -81,6 +43,8 @@ pub struct Cluster {
     /// Held while a newer map is fetched, so that a burst of corrections fetches it once.
     correcting: tokio::sync::Mutex<()>,
     suspicions: Arc<Semaphore>,
+    /// A server whose release is below this counts as down.
+    level: RwLock<Level>,
 }
 
 impl Cluster {
@@ -92,7 +56,13 @@ impl Cluster {
             map: ArcSwap::new(map),
             correcting: Default::default(),
             suspicions: Arc::new(Semaphore::new(MAX_SUSPICIONS)),
+            level: Default::default(),
         })
+    }
+
+    /// Sets the store's format level. Servers of a release that does not know it are not used.
+    pub fn require_level(&self, level: Level) {
+        *self.level.write() = level;
     }
 
     /// The way to the servers.
@@ -136,36 +106,9 @@ impl Cluster {
 
     fn update(&self, member: &Member, change: impl FnOnce(&mut Condition)) {
         let mut conditions = self.conditions.write();
-        if self.map.load().member(member.id).is_some_and(|now| now.drive == member.drive) {
+        let same = |now: &Member| now.drive == member.drive && now.address == member.address;
+        if self.map.load().member(member.id).is_some_and(same) {
             conditions.get_mut(&member.id).map(change);
-        }
-    }
-
-    /// Asks a server how it is, and takes a newer map from it if it has one.
-    pub async fn probe(&self, server: ServerId, authority: Option<Authority>) {
-        let map = self.map();
-        let Some(member) = map.member(server) else { return };
-        let outcome = self.network.probe(&member.into(), authority).await;
-        let problem = match outcome.as_ref().map(|report| (report.label, report.mount_point)) {
-            Err(failure) => Some(failure.to_string()),
-            Ok((None, false)) if member.mount_point => Some("its disk is not mounted".into()),
-            Ok((None, _)) => Some("its drive is blank, and is about to be filled".into()),
-            Ok((Some(label), _)) if label.store != map.store => Some("its drive belongs to another store".into()),
-            Ok((Some(label), _)) if label.server != server => Some(format!("it has server {}'s drive", label.server)),
-            Ok((Some(label), _)) if label.drive != member.drive => Some("its drive was changed".into()),
-            Ok(_) => None,
-        };
-        let newer = outcome.as_ref().ok().filter(|report| report.epoch > map.epoch).and_then(|report| report.label);
-        self.update(member, |condition| {
-            condition.set_problem(problem);
-            condition.answers = outcome.is_ok();
-            if let Ok(report) = outcome {
-                condition.write_problem = report.write_problem.as_ref().map(Failure::to_string);
-                condition.report = Some(Arc::new(report));
-            }
-        });
-        if let Some(label) = newer {
-            self.correct(&map, &Target { drive: label.drive, ..member.into() }).await;
         }
     }
 
@@ -193,7 +136,7 @@ impl Cluster {
         match &outcome {
             Err(Failure::Stale) => Box::pin(self.correct(map, &target)).await,
             Err(failure @ (Failure::Unreachable(_) | Failure::NoDrive(_))) => {
-                self.update(member, |condition| condition.set_problem(Some(failure.to_string())));
+                self.update(member, |condition| condition.set_failure(failure));
             }
             Err(failure @ (Failure::Full | Failure::Disk(_))) if is_write => {
                 self.update(member, |condition| condition.write_problem = Some(failure.to_string()));

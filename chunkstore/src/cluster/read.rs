@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tomos_codec::Decoder;
 
-use super::Cluster;
+use super::{Cluster, MAX_RETURNS};
 use crate::ids::{ChunkId, ServerId};
 use crate::map::{Group, Map};
 use crate::message::{Failure, Reply, Request};
@@ -128,10 +128,16 @@ impl Cluster {
     /// A range of a chunk's bytes, which must lie within it. Every byte has passed a checksum.
     pub async fn read(self: &Arc<Self>, chunk: Chunk, range: Range<usize>) -> Result<Vec<Bytes>, Unreadable> {
         let (mut gathered, mut cause) = (Gathered::new(chunk, range), None);
-        for _ in 0..ATTEMPTS {
-            cause = self.gather(&self.map(), &mut gathered).await.or(cause);
-            if let Some(pieces) = gathered.assemble() {
-                return Ok(pieces);
+        for _ in 0..MAX_RETURNS {
+            let began = Instant::now();
+            for _ in 0..ATTEMPTS {
+                cause = self.gather(&self.map(), &mut gathered).await.or(cause);
+                if let Some(pieces) = gathered.assemble() {
+                    return Ok(pieces);
+                }
+            }
+            if !Box::pin(self.await_return(began)).await {
+                break;
             }
         }
         let cause = cause.map(|(server, failure)| format!(" (server {server}: {failure})")).unwrap_or_default();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Cluster;
 use crate::ids::{ChunkId, ServerId};
+use crate::level::Level;
 use crate::map::Map;
 use crate::message::{Authority, Failure, Held, Hop, MAX_BATCH, Reply, Request, Target};
 use crate::shard::Shard;
@@ -17,6 +18,11 @@ impl Cluster {
     /// Gives a server a map that the catalog has committed. It refuses writes under older ones from then on.
     pub async fn install(&self, map: &Arc<Map>, server: ServerId) -> Result<(), Failure> {
         self.call(map, server, Request::Install(map.clone())).await.map(drop)
+    }
+
+    /// Raises a drive's format level. Its server refuses older releases from then on.
+    pub async fn upgrade(&self, server: ServerId, level: Level) -> Result<(), Failure> {
+        self.call(&self.map(), server, Request::Upgrade(level)).await.map(drop)
     }
 
     /// Asks under exactly this map, which is installed first if need be.

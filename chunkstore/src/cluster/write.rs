@@ -1,12 +1,15 @@
 //! Writing a chunk: each shard to its home in the group's row, or to a spare if the home cannot take it.
 
+use std::time::Instant;
+
 use futures_util::future::join_all;
 use tomos_codec::Layout;
 
-use super::{Cluster, EncodedChunk};
+use super::{Cluster, EncodedChunk, MAX_RETURNS};
 use crate::ids::{ChunkId, DriveId, ServerId};
 use crate::map::Map;
 use crate::message::{Failure, Request};
+use crate::shard::Chunk;
 
 /// Each correction brings a newer map, so more than one is needed only while it keeps changing.
 const MAX_CORRECTIONS: usize = 8;
@@ -23,7 +26,39 @@ pub enum WriteError {
     Unavailable(String),
 }
 
+/// A server that flushed a shard, as it was then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    server: ServerId,
+    drive: DriveId,
+    boot: Option<u64>,
+}
+
 impl Cluster {
+    fn holder(&self, map: &Map, server: ServerId) -> Option<Holder> {
+        let boot = self.conditions.read().get(&server)?.boot();
+        Some(Holder { server, drive: map.member(server)?.drive, boot })
+    }
+
+    /// Whether a server is up, and its drive has been neither replaced nor opened again since it took a shard.
+    pub fn still_holds(&self, holder: Holder) -> bool {
+        self.is_up(holder.server) && self.holder(&self.map.load(), holder.server) == Some(holder)
+    }
+
+    /// Asks the servers that are up which of them has each shard of a chunk.
+    pub async fn holders(&self, chunk: Chunk) -> Vec<Option<Holder>> {
+        let (map, mut holders) = (self.map(), vec![None; chunk.layout.width()]);
+        let servers = map.groups[map.group_of(chunk.id.position())].servers().filter(|&server| self.is_up(server));
+        let ask = async |server| {
+            let holder = self.holder(&map, server)?;
+            let held = self.stat(&map, server, vec![chunk.id]).await.ok()?[0].filter(|held| !held.damaged)?;
+            Some((usize::from(held.shard.index), holder))
+        };
+        for (index, holder) in join_all(servers.map(ask)).await.into_iter().flatten() {
+            holders.get_mut(index).into_iter().for_each(|place| *place = Some(holder));
+        }
+        holders
+    }
     /// `wanted`, or a layout with fewer data shards if too few of the chunk's servers take writes.
     pub fn layout_for(&self, id: ChunkId, wanted: Layout) -> Layout {
         let map = self.map.load();
@@ -35,8 +70,19 @@ impl Cluster {
     /// Flushes every shard, each on a server of its own, and returns the drives that have them. `narrow` tells the
     /// workers that the chunk is to be widened.
     pub async fn write(&self, encoded: &EncodedChunk, narrow: bool) -> Result<Vec<(ServerId, DriveId)>, WriteError> {
-        let layout = encoded.chunk.layout;
-        let mut placed: Vec<Option<(ServerId, DriveId)>> = vec![None; layout.width()];
+        let holders = self.complete(encoded, narrow, Vec::new()).await?;
+        Ok(holders.into_iter().map(|holder| (holder.server, holder.drive)).collect())
+    }
+
+    /// As [`Cluster::write`], for the shards that are not `placed` already.
+    pub async fn complete(
+        &self,
+        encoded: &EncodedChunk,
+        narrow: bool,
+        mut placed: Vec<Option<Holder>>,
+    ) -> Result<Vec<Holder>, WriteError> {
+        let (layout, mut began, mut returns) = (encoded.chunk.layout, Instant::now(), 0);
+        placed.resize(layout.width(), None);
         let (mut refusals, mut corrections) = (Vec::<(ServerId, Failure)>::new(), 0);
         while placed.contains(&None) {
             let map = self.map();
@@ -50,16 +96,27 @@ impl Cluster {
                 }
                 other => other,
             };
-            let plan = plan.map_err(|usable| shortfall(layout, usable, &refusals))?;
+            let plan = match plan.map_err(|usable| shortfall(layout, usable, &refusals)) {
+                Err(WriteError::Unavailable(_))
+                    if returns < MAX_RETURNS && Box::pin(self.await_return(began)).await =>
+                {
+                    (began, returns) = (Instant::now(), returns + 1);
+                    refusals.clear();
+                    continue;
+                }
+                plan => plan?,
+            };
+            // Taken before the shards are sent, so that a restart at any later moment shows.
+            let holders: Vec<_> = plan.iter().map(|&(_, server)| self.holder(&map, server)).collect();
             let puts = plan.iter().map(|&(shard, server)| {
                 let notable = narrow || row.get(shard) != Some(&server);
                 self.call(&map, server, Request::Put { stored: Box::new(encoded.shards[shard].clone()), notable })
             });
             let outcomes = join_all(puts).await;
             corrections += usize::from(outcomes.iter().any(|outcome| matches!(outcome, Err(Failure::Stale))));
-            for ((shard, server), outcome) in plan.into_iter().zip(outcomes) {
+            for (((shard, server), outcome), holder) in plan.into_iter().zip(outcomes).zip(holders) {
                 match outcome {
-                    Ok(_) => placed[shard] = map.member(server).map(|member| (server, member.drive)),
+                    Ok(_) => placed[shard] = holder,
                     Err(Failure::Stale) if corrections <= MAX_CORRECTIONS => {}
                     Err(failure) => refusals.push((server, failure)),
                 }
@@ -73,10 +130,10 @@ impl Cluster {
 fn assign(
     map: &Map,
     group: usize,
-    placed: &[Option<(ServerId, DriveId)>],
+    placed: &[Option<Holder>],
     usable: &dyn Fn(ServerId) -> bool,
 ) -> Result<Vec<(usize, ServerId)>, usize> {
-    let mut taken: Vec<ServerId> = placed.iter().flatten().map(|&(server, _)| server).collect();
+    let mut taken: Vec<ServerId> = placed.iter().flatten().map(|holder| holder.server).collect();
     let (mut plan, mut homeless) = (Vec::with_capacity(placed.len()), Vec::new());
     for shard in (0..placed.len()).filter(|&shard| placed[shard].is_none()) {
         match map.groups[group].row.get(shard).filter(|&home| usable(*home) && !taken.contains(home)) {

@@ -9,9 +9,9 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 
-use super::{Disk, File, FileName, Register, Space};
+use super::{Disk, Facts, File, FileName, Register, Space};
 use crate::checksum::crc32c;
 
 const REGISTERS: [(Register, &str); 5] = [
@@ -39,6 +39,8 @@ fn format_name(name: FileName) -> String {
         FileName::Journal(number) => format!("{number:016x}.journal"),
         FileName::Catalog => "catalog.redb".into(),
         FileName::CatalogDraft => "catalog.draft".into(),
+        FileName::CatalogCopy(time) => format!("{time:016x}.catalog"),
+        FileName::CatalogCopyDraft(time) => format!("{time:016x}.catalog-draft"),
     }
 }
 
@@ -51,6 +53,8 @@ fn parse_name(text: &str) -> Option<FileName> {
         (number, "segment") => FileName::Segment(u32::from_str_radix(number, 16).ok()?),
         (number, "index") => FileName::Run(u32::from_str_radix(number, 16).ok()?),
         (number, "journal") => FileName::Journal(u64::from_str_radix(number, 16).ok()?),
+        (time, "catalog") => FileName::CatalogCopy(u64::from_str_radix(time, 16).ok()?),
+        (time, "catalog-draft") => FileName::CatalogCopyDraft(u64::from_str_radix(time, 16).ok()?),
         ("catalog", "redb") => FileName::Catalog,
         ("catalog", "draft") => FileName::CatalogDraft,
         _ => return None,
@@ -78,13 +82,27 @@ impl Directory {
     fn open_with(&self, name: FileName, fresh: bool) -> io::Result<Arc<dyn File>> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(fresh).truncate(fresh).mode(0o600);
-        Ok(Arc::new(RealFile(options.open(self.path_of(name))?)))
+        let path = self.path_of(name);
+        let file = match options.open(&path) {
+            Err(error) if !fresh && refuses_writes(&error) => fs::File::open(&path)?,
+            other => other?,
+        };
+        let never_renamed = matches!(name, FileName::Segment(_) | FileName::Journal(_));
+        Ok(Arc::new(RealFile(file, never_renamed.then_some(path))))
     }
+}
+
+fn refuses_writes(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied)
+}
+
+fn identity(about: &fs::Metadata) -> u64 {
+    about.ino() ^ about.dev().rotate_left(40)
 }
 
 impl Disk for Directory {
     fn lock(&self) -> io::Result<()> {
-        let identity = |file: &fs::File| file.metadata().map(|about| (about.dev(), about.ino()));
+        let identity = |file: &fs::File| file.metadata().map(|about| identity(&about));
         let directory = fs::File::open(&self.path)?;
         let mut held = self.lock.lock();
         if held.as_ref().map(identity).transpose()? != Some(identity(&directory)?) {
@@ -134,9 +152,37 @@ impl Disk for Directory {
     fn is_mount_point(&self) -> io::Result<bool> {
         Ok(fs::metadata(&self.path)?.dev() != fs::metadata(self.path.join(".."))?.dev())
     }
+
+    fn inspect(&self, name: FileName) -> io::Result<Facts> {
+        let about = fs::metadata(self.path_of(name))?;
+        let changed = i128::from(about.ctime()) * 1_000_000_000 + i128::from(about.ctime_nsec());
+        Ok(Facts { size: about.len(), identity: identity(&about), changed })
+    }
+
+    fn is_read_only(&self) -> bool {
+        matches!(rustix::fs::access(&self.path, rustix::fs::Access::WRITE_OK), Err(Errno::ROFS | Errno::ACCESS))
+    }
+
+    fn set_aside(&self, names: &[FileName], tag: u64) -> io::Result<()> {
+        let folder = self.path.join(format!("aside-{tag:016x}"));
+        fs::create_dir_all(&folder)?;
+        for &name in names {
+            let (from, to) = (self.path_of(name), folder.join(format_name(name)));
+            // A link takes no space, and these files are only ever replaced or removed, never overwritten.
+            if !to.exists() && fs::hard_link(&from, &to).is_err() {
+                let draft = folder.join("draft");
+                fs::copy(&from, &draft)?;
+                fs::File::open(&draft)?.sync_all()?;
+                fs::rename(draft, to)?;
+            }
+        }
+        fs::File::open(folder)?.sync_all()?;
+        self.sync_names()
+    }
 }
 
-struct RealFile(fs::File);
+/// With the path at which a flush expects to find it, if it must stay at one.
+struct RealFile(fs::File, Option<PathBuf>);
 
 impl File for RealFile {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
@@ -187,9 +233,11 @@ impl File for RealFile {
 
     fn sync(&self) -> io::Result<()> {
         self.0.sync_data()?;
-        // A file that was removed under us takes writes and flushes, and keeps none of them.
-        if self.0.metadata()?.nlink() == 0 {
-            return Err(io::Error::new(ErrorKind::NotFound, "the file was removed while in use"));
+        // A file that was removed or swapped under us takes writes and flushes, and the next start finds none of them.
+        let about = self.0.metadata()?;
+        let in_place = |path| fs::metadata(path).is_ok_and(|there| identity(&there) == identity(&about));
+        if about.nlink() == 0 || !self.1.as_ref().is_none_or(in_place) {
+            return Err(io::Error::new(ErrorKind::NotFound, "the file was removed or replaced while in use"));
         }
         Ok(())
     }

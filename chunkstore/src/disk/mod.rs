@@ -1,6 +1,7 @@
 //! All that a chunk server asks of its drive. Tests put a disk behind this that drops unflushed writes.
 
 mod directory;
+mod overlay;
 pub mod register;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
@@ -9,6 +10,7 @@ use std::io;
 use std::sync::Arc;
 
 pub use directory::Directory;
+pub use overlay::Overlay;
 #[cfg(any(test, feature = "simulation"))]
 pub use simulated::{Faults, SimulatedDisk};
 
@@ -42,6 +44,20 @@ pub enum FileName {
     Catalog,
     /// That index, while it is being rebuilt.
     CatalogDraft,
+    /// A whole export of the catalog, named by its time in seconds since 1970.
+    CatalogCopy(u64),
+    /// Such a copy, while it is being written.
+    CatalogCopyDraft(u64),
+}
+
+/// What the file system says of a file, by which a change behind our back is noticed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Facts {
+    pub size: u64,
+    /// Differs once another file has taken the name.
+    pub identity: u64,
+    /// When it last changed in any way, in nanoseconds.
+    pub changed: i128,
 }
 
 /// The size of the file system under a drive, in bytes.
@@ -69,6 +85,18 @@ pub trait Disk: Send + Sync + 'static {
     fn space(&self) -> io::Result<Space>;
     /// Whether a file system is mounted at the drive's directory.
     fn is_mount_point(&self) -> io::Result<bool>;
+    /// Looks at a file without reading it.
+    fn inspect(&self, name: FileName) -> io::Result<Facts> {
+        Ok(Facts { size: self.open(name)?.size()?, ..Facts::default() })
+    }
+    /// Whether this process can only read the drive.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+    /// Durably keeps the files as they are now, in a folder named by `tag` that nothing else touches.
+    fn set_aside(&self, _names: &[FileName], _tag: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 /// An open file. Writes are durable only after [`File::sync`].

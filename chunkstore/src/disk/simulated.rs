@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -59,6 +60,9 @@ struct State {
     boot: u64,
     capacity: u64,
     faults: Faults,
+    /// How long the next flush of a journal's anchor takes.
+    stall: Duration,
+    set_aside: Vec<(u64, FileName)>,
     random: fastrand::Rng,
 }
 
@@ -87,7 +91,8 @@ impl SimulatedDisk {
     /// A blank drive of `capacity` bytes.
     pub fn new(seed: u64, capacity: u64) -> Self {
         let (faults, random) = (Faults::default(), fastrand::Rng::with_seed(seed));
-        let state = State { names: Names::new(), history: vec![Names::new()], boot: 0, capacity, faults, random };
+        let (names, history, stall, set_aside) = (Names::new(), vec![Names::new()], Duration::ZERO, Vec::new());
+        let state = State { names, history, boot: 0, capacity, faults, stall, set_aside, random };
         SimulatedDisk { state: Arc::new(Mutex::new(state)), boot: 0 }
     }
 
@@ -125,6 +130,46 @@ impl SimulatedDisk {
         let mut state = self.state.lock();
         state.names.clear();
         state.history = vec![Names::new()];
+    }
+
+    /// Has the next change to the journal's anchor take this long, as on a drive that is slow but not failing.
+    pub fn stall_once(&self, time: Duration) {
+        self.state.lock().stall = time;
+    }
+
+    /// Another drive with the files that this one has now, all flushed.
+    pub fn copy(&self) -> Self {
+        let state = &mut *self.state.lock();
+        let copy = SimulatedDisk::new(state.random.u64(..), state.capacity);
+        let flushed = |bytes: &Vec<u8>| Inode { cached: bytes.clone(), durable: bytes.clone(), dirty: Vec::new() };
+        let names =
+            state.names.iter().map(|(name, inode)| (*name, Arc::new(Mutex::new(flushed(&inode.lock().cached)))));
+        let mut theirs = copy.state.lock();
+        theirs.names = names.collect();
+        theirs.history = vec![theirs.names.clone()];
+        drop(theirs);
+        copy
+    }
+
+    /// Removes or cuts short one of the files that `which` picks.
+    pub fn damage_file(&self, which: impl Fn(FileName) -> bool) {
+        let state = &mut *self.state.lock();
+        let names: Vec<_> = state.names.keys().copied().filter(|name| which(*name)).collect();
+        let Some(name) = state.random.choice(names) else { return };
+        if state.random.bool() {
+            state.names.remove(&name);
+            state.history = vec![state.names.clone()];
+        } else {
+            let inode = &mut *state.names[&name].lock();
+            let len = state.random.usize(..=inode.cached.len() / 2);
+            inode.cached.truncate(len);
+            inode.durable.truncate(len);
+        }
+    }
+
+    /// The files that were set aside, with their tags.
+    pub fn kept_aside(&self) -> Vec<(u64, FileName)> {
+        self.state.lock().set_aside.clone()
     }
 
     /// Flips `count` random bits in the files that `which` picks.
@@ -169,6 +214,10 @@ impl Disk for SimulatedDisk {
     }
 
     fn create(&self, name: FileName) -> io::Result<Arc<dyn File>> {
+        if name == FileName::Draft(super::Register::Anchor) {
+            let stall = std::mem::take(&mut self.state.lock().stall);
+            std::thread::sleep(stall);
+        }
         let mut state = self.change()?;
         let inode = Arc::<Mutex<Inode>>::default();
         state.names.insert(name, inode.clone());
@@ -217,6 +266,11 @@ impl Disk for SimulatedDisk {
 
     fn is_mount_point(&self) -> io::Result<bool> {
         Ok(false)
+    }
+
+    fn set_aside(&self, names: &[FileName], tag: u64) -> io::Result<()> {
+        self.change()?.set_aside.extend(names.iter().map(|name| (tag, *name)));
+        Ok(())
     }
 }
 

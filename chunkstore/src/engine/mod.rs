@@ -2,6 +2,7 @@
 //!
 //! Every call blocks and none starts a thread, so a seeded test can drive it step by step.
 
+mod audit;
 mod compact;
 mod index;
 pub(crate) mod record;
@@ -10,7 +11,7 @@ mod recover;
 mod tests;
 mod write;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, File, FileName};
+use crate::disk::{Disk, Facts, File, FileName};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
 use crate::shard::{Digests, Shard};
 pub(crate) use index::{Entry, State};
@@ -90,7 +91,10 @@ pub(crate) struct Engine {
     compacting: Mutex<()>,
     next_run: AtomicU32,
     index_damaged: AtomicBool,
-    /// Segments were missing, or the index had to be made again.
+    /// The files as the last audit found them, and the segments that it found cut short or swapped.
+    seen: Mutex<HashMap<FileName, Facts>>,
+    suspects: Mutex<BTreeSet<u32>>,
+    /// Segments were missing or altered, or the index had to be made again.
     pub(crate) opened_with_losses: bool,
 }
 
@@ -228,13 +232,6 @@ impl Engine {
         self.index_damaged.load(Ordering::Relaxed)
     }
 
-    /// Whether someone removed a file from under us. Opening the drive again takes stock of what is left.
-    pub(crate) fn lost_files(&self) -> io::Result<bool> {
-        let expected = || self.tables.read().files().collect::<HashSet<_>>();
-        let (before, present) = (expected(), self.disk.list()?.into_iter().collect::<HashSet<_>>());
-        Ok(before.intersection(&expected()).any(|name| !present.contains(name)))
-    }
-
     /// The sum over segments, with the index and the zeros ahead counted as live bytes.
     pub(crate) fn usage(&self) -> Usage {
         let tables = self.tables.read();
@@ -258,9 +255,10 @@ impl Tables {
         entry.state != State::Deleted && self.segments.contains_key(&entry.segment)
     }
 
-    fn files(&self) -> impl Iterator<Item = FileName> {
-        let runs = self.runs.iter().map(|run| FileName::Run(run.name.number));
-        runs.chain(self.segments.keys().copied().map(FileName::Segment))
+    /// Each file, with the least that it must hold.
+    fn files(&self) -> impl Iterator<Item = (FileName, u64)> {
+        let runs = self.runs.iter().map(|run| (FileName::Run(run.name.number), run.size()));
+        runs.chain(self.segments.iter().map(|(&number, usage)| (FileName::Segment(number), usage.bytes)))
     }
 
     /// Records `new` in place of `old`, which is what the index held for its chunk.

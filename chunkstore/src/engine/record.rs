@@ -11,7 +11,7 @@ use crate::shard::{Digests, Shard};
 /// The last byte is the format's version.
 const MAGIC: [u8; 4] = *b"\xd4SH\x01";
 const FIXED_LEN: usize = MAGIC.len() + Shard::LEN + 4 + 4;
-const MAX_HEADER_LEN: usize = FIXED_LEN + 4 * Layout::MAX_WIDTH;
+pub(super) const MAX_HEADER_LEN: usize = FIXED_LEN + 4 * Layout::MAX_WIDTH;
 /// How much is read at a time while looking for a header past damage.
 const SEARCH_LEN: usize = 256 << 10;
 const BLOCK_LEN: usize = 4096;

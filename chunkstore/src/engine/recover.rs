@@ -1,5 +1,6 @@
 //! Opening a drive: replaying the records that the index does not cover, which is all of them if it is damaged.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -22,20 +23,28 @@ fn segment_len(capacity: u64) -> u64 {
 impl Engine {
     /// Opens the drive. With `rebuild`, or if the index proves damaged, the index is made again from the segments.
     /// That brings back deleted shards that were not yet compacted, which collection then finds again.
-    pub(crate) fn open(disk: Arc<dyn Disk>, nonce: u64, rebuild: bool) -> io::Result<Engine> {
+    /// The shards in the segments that are `suspects` are looked for one by one.
+    pub(crate) fn open(disk: Arc<dyn Disk>, nonce: u64, rebuild: bool, suspects: BTreeSet<u32>) -> io::Result<Engine> {
         if !rebuild {
             let manifest = register::read(&*disk, Register::Manifest);
-            match manifest.and_then(|manifest| Engine::open_from(disk.clone(), nonce, manifest.unwrap_or_default())) {
+            let open =
+                |manifest: Option<_>| Engine::open_from(disk.clone(), nonce, manifest.unwrap_or_default(), suspects);
+            match manifest.and_then(open) {
                 Err(error) if error.kind() == ErrorKind::InvalidData => tracing::warn!("{error}; rebuilding it"),
                 opened => return opened,
             }
         }
         // The old manifest goes first: it names runs that are about to be removed.
         register::write(&*disk, Register::Manifest, &Manifest::default())?;
-        Ok(Engine { opened_with_losses: true, ..Engine::open_from(disk, nonce, Manifest::default())? })
+        Ok(Engine { opened_with_losses: true, ..Engine::open_from(disk, nonce, Manifest::default(), BTreeSet::new())? })
     }
 
-    fn open_from(disk: Arc<dyn Disk>, nonce: u64, mut manifest: Manifest) -> io::Result<Engine> {
+    fn open_from(
+        disk: Arc<dyn Disk>,
+        nonce: u64,
+        mut manifest: Manifest,
+        mut suspects: BTreeSet<u32>,
+    ) -> io::Result<Engine> {
         // A process that was killed may have left names, and below it bytes, that only the page cache has.
         disk.sync_names()?;
         let runs: io::Result<_> = manifest.runs.iter().map(|&name| Run::open(&*disk, name).map(Arc::new)).collect();
@@ -53,7 +62,7 @@ impl Engine {
         segments.sort_unstable();
         let lost = manifest.segments.extract_if(.., |number, _| segments.binary_search(number).is_err());
         let opened_with_losses = lost.map(|(_, usage)| usage.shards).sum::<u64>() > 0;
-        let engine = Engine {
+        let mut engine = Engine {
             segment_len: segment_len(disk.space()?.total),
             disk,
             nonce,
@@ -64,8 +73,16 @@ impl Engine {
             compacting: Default::default(),
             next_run: AtomicU32::new(next_run),
             index_damaged: Default::default(),
+            seen: Default::default(),
+            suspects: Default::default(),
             opened_with_losses,
         };
+        let saved = engine.disk.inspect(FileName::Register(Register::Manifest)).map_or(0, |facts| facts.changed);
+        for (&number, usage) in &engine.tables.read().segments {
+            let facts = engine.disk.inspect(FileName::Segment(number))?;
+            suspects
+                .extend((!engine.looks_whole(number, usage.bytes, facts, facts.changed >= saved)).then_some(number));
+        }
         let (first, offset) = manifest.replay_from;
         engine.writer.lock().segment = first;
         let size = |segment| engine.disk.open(FileName::Segment(segment))?.size();
@@ -82,6 +99,10 @@ impl Engine {
             }
         }
         engine.writer.lock().seal();
+        engine.opened_with_losses |= engine.take_stock(&suspects)?;
+        let files: Vec<_> = engine.tables.read().files().collect();
+        let seen = files.into_iter().map(|(name, _)| Ok((name, engine.disk.inspect(name)?)));
+        engine.seen = seen.collect::<io::Result<std::collections::HashMap<_, _>>>()?.into();
         Ok(engine)
     }
 

@@ -32,7 +32,7 @@ fn shard(serial: u32, index: usize) -> Stored {
 }
 
 fn open(disk: &SimulatedDisk) -> Engine {
-    Engine::open(Arc::new(disk.clone()), NONCE, false).unwrap()
+    Engine::open(Arc::new(disk.clone()), NONCE, false, Default::default()).unwrap()
 }
 
 /// The number of the intact shard that the engine holds of a chunk.
@@ -93,7 +93,7 @@ impl Trial {
             // Recovery itself may be cut short.
             let power_cut_after = (self.random.u8(..4) == 0).then(|| self.random.u32(..8));
             self.disk.set_faults(Faults { power_cut_after, ..Faults::default() });
-            match Engine::open(Arc::new(self.disk.clone()), NONCE, false) {
+            match Engine::open(Arc::new(self.disk.clone()), NONCE, false, Default::default()) {
                 Ok(engine) if power_cut_after.is_none() => break self.engine = engine,
                 Err(error) if power_cut_after.is_none() => panic!("a sound disk did not open: {error}"),
                 _ => {}
@@ -192,7 +192,7 @@ fn a_damaged_index_costs_no_shard() {
     let mut engine = open(&disk.crash());
     if engine.scan(0, |_| true).is_err() {
         assert!(engine.index_damaged());
-        engine = Engine::open(Arc::new(disk.crash()), NONCE, true).unwrap();
+        engine = Engine::open(Arc::new(disk.crash()), NONCE, true, Default::default()).unwrap();
     }
     assert_eq!(count_held(&engine, 200), 200);
 }

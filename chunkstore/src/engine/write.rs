@@ -63,11 +63,16 @@ pub(super) struct Writer {
 impl Writer {
     /// Leaves the current segment for good.
     pub(super) fn seal(&mut self) {
-        if let Some(file) = self.file.take().filter(|_| self.size > self.offset) {
+        if let Some(file) = self.file.take().filter(|file| self.size > self.offset && !self.is_cut_short(&**file)) {
             // Zeros that stay are only garbage.
             let _ = file.truncate(self.offset.into());
         }
         (self.segment, self.offset, self.size) = (self.segment + 1, 0, 0);
+    }
+
+    /// Whether someone has truncated the segment. Writing on would hide the hole from the next audit.
+    fn is_cut_short(&self, file: &dyn File) -> bool {
+        file.size().is_ok_and(|size| size < self.offset.into())
     }
 
     pub(super) fn check_open(&self) -> io::Result<()> {
@@ -130,7 +135,8 @@ impl Engine {
         if let Err(error) = file.write(writer.offset.into(), &parts).and_then(|()| file.sync()) {
             // What the device now has is unknown, and a second flush would succeed without telling.
             if file.truncate(writer.offset.into()).is_err() {
-                self.tables.write().segments.entry(writer.segment).or_default().bytes = offset.into();
+                let size = file.size().unwrap_or(offset.into()).max(writer.offset.into());
+                self.tables.write().segments.entry(writer.segment).or_default().bytes = size;
             }
             // The next checkpoint moves past these records, so that a deletion covers them too.
             writer.unindexed_bytes += u64::from(offset - writer.offset);
@@ -146,7 +152,9 @@ impl Engine {
     }
 
     fn current_segment(&self, writer: &mut Writer) -> io::Result<Arc<dyn File>> {
-        if u64::from(writer.offset) >= self.segment_len {
+        if u64::from(writer.offset) >= self.segment_len
+            || writer.file.as_deref().is_some_and(|it| writer.is_cut_short(it))
+        {
             writer.seal();
         }
         if let Some(file) = &writer.file {

@@ -3,7 +3,10 @@
 //! A write reaches at least `m + 1` members of the set and a recovery hears from at least `n - m`, so the two always
 //! meet. docs/catalog.md gives the whole argument. The journal does not look inside what it keeps.
 
+mod choice;
 mod coding;
+mod lease;
+mod lineage;
 mod members;
 mod reader;
 mod recovery;
@@ -14,10 +17,13 @@ mod snapshot;
 mod upkeep;
 mod writer;
 
+use std::time::Instant;
+
 use async_trait::async_trait;
 
 pub use crate::journal_files::anchor::Position;
 pub use crate::journal_files::protocol::{Reply, Request};
+pub use lineage::Lineage;
 pub use reader::{End, LogReader, Reader};
 pub use recovery::Recovery;
 #[cfg(any(test, feature = "simulation"))]
@@ -45,6 +51,31 @@ pub trait Members: Send + Sync {
     async fn call(&self, drive: DriveId, request: Request) -> Result<Reply, String>;
     /// Every drive now known. One that is left out is taken to be gone for good.
     fn drives(&self) -> Vec<Candidate>;
+
+    /// What to call a drive in a message.
+    fn name(&self, drive: DriveId) -> String {
+        format!("drive {drive}")
+    }
+
+    /// Changes whenever the drive is opened again, after which it may hold less, or other files.
+    fn boot(&self, _drive: DriveId) -> Option<u64> {
+        None
+    }
+
+    /// Whether another process could reach the drives, and so take the journal over.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Whether a drive has come back since `began`. It waits a little for those that may be restarting.
+    async fn await_return(&self, _began: Instant) -> bool {
+        false
+    }
+
+    /// Gives the drives that are slow rather than absent a little more time, and says whether there were any.
+    async fn await_slow(&self) -> bool {
+        false
+    }
 }
 
 /// Why the journal could not be read or written.
@@ -66,4 +97,6 @@ pub enum JournalError {
     Deposed,
     #[error("cannot take a snapshot: {0}")]
     Source(String),
+    #[error("{0} holds later commits than the journal that the other drives gave")]
+    Superseded(String),
 }

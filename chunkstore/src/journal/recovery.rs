@@ -3,15 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use futures_util::future::join_all;
 
 use tomos_codec::Layout;
 
+use super::lineage::{Evidence, Lineage};
 use super::roster::{Answers, Roster};
-use super::{End, Journal, JournalError, Members, Reader, Source, upkeep};
+use super::{End, Journal, JournalError, Members, Reader, Source, choice};
 use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, Snapshot, members_of};
 use crate::journal_files::protocol::{Answer, Ask, Standing};
 use crate::{DriveId, StoreId, random_bytes};
+
+/// How long a start waits for slow drives if the others cannot prove where the journal ends.
+const SLOW_LIMIT: Duration = Duration::from_secs(60);
 
 /// What the drives have said about a store's journal.
 pub struct Recovery {
@@ -20,6 +26,9 @@ pub struct Recovery {
     heard: BTreeMap<DriveId, Standing>,
     anchor: Option<Arc<Anchor>>,
     generation: u64,
+    /// How far each drive saw the journal get, before anything was written to it.
+    evidence: Vec<(DriveId, Evidence)>,
+    lineage: Lineage,
 }
 
 fn newest<'a>(standings: impl Iterator<Item = &'a Standing>) -> Option<&'a Anchor> {
@@ -32,12 +41,29 @@ fn is_quorum(answers: &Answers) -> bool {
     newest(standings).is_some_and(|anchor| anchor.voting().all(|set| set.check_read_quorum(heard).is_ok()))
 }
 
+/// Whether the drives that were heard are a quorum, and are too many for all of them to be old copies.
+fn is_convincing(heard: &BTreeMap<DriveId, Standing>) -> bool {
+    let was_heard = |drive| heard.contains_key(&drive);
+    let convinces = |set: &Set| set.check_read_quorum(was_heard).is_ok() && set.count(was_heard) > set.parity;
+    newest(heard.values()).is_some_and(|anchor| anchor.voting().all(convinces))
+}
+
 impl Recovery {
     /// Asks every drive for its anchor. It changes nothing.
     pub async fn survey(store: StoreId, members: Arc<dyn Members>) -> Result<Self, JournalError> {
         let roster = Roster::new(members);
-        let drives = roster.candidates().iter().map(|candidate| candidate.drive).collect();
-        let heard = roster.poll(drives, Ask::Status, is_quorum).await;
+        // A slow drive may be the only one that is up to date, so each gets its whole time limit.
+        let (began, mut heard) = (Instant::now(), roster.poll(roster.up(), Ask::Status, |_| false).await);
+        while !is_convincing(&heard) && began.elapsed() < SLOW_LIMIT && roster.members().await_slow().await {
+            heard = roster.poll(roster.up(), Ask::Status, |_| false).await;
+        }
+        let gather = async |(&drive, standing): (&DriveId, &Standing)| {
+            let boot = roster.members().boot(drive);
+            let evidence = Evidence::with(roster.members(), drive, standing.clone()).await.ok()?;
+            roster.with(drive, |conduct| conduct.vetted = Some(boot));
+            Some((drive, evidence))
+        };
+        let evidence = join_all(heard.iter().map(gather)).await.into_iter().flatten().collect();
         let mut anchors = heard.values().filter_map(|standing| standing.anchor.as_ref());
         if let Some(other) = anchors.find(|anchor| anchor.store != store) {
             return Err(JournalError::OtherStore(other.store));
@@ -49,7 +75,35 @@ impl Recovery {
         let step = 1 + u64::from(u32::from_le_bytes(random_bytes()));
         let generation = if now > highest { now } else { highest.saturating_add(step) };
         let anchor = newest(heard.values()).cloned().map(Arc::new);
-        Ok(Recovery { store, roster, heard, anchor, generation })
+        Ok(Recovery { store, roster, heard, anchor, generation, evidence, lineage: Lineage::default() })
+    }
+
+    /// The latest entry that any drive shows to have been durable.
+    pub fn known_entry(&self) -> u64 {
+        self.evidence.iter().flat_map(|(_, evidence)| evidence.durable()).map(|(_, entry)| entry).max().unwrap_or(0)
+    }
+
+    /// Takes the lineage that was kept in the journal, and checks that no drive knows a later history than the one
+    /// that ends at `end`. It changes nothing.
+    pub fn check_history(&mut self, kept: Lineage, end: Position) -> Result<(), JournalError> {
+        let lineage = kept.clone().followed_by(self.generation, end.entry);
+        let later = self.evidence.iter().filter(|(_, evidence)| lineage.is_contradicted_by(evidence));
+        let names: Vec<_> = later.map(|(drive, _)| self.roster.members().name(*drive)).collect();
+        self.lineage = kept;
+        if names.is_empty() { Ok(()) } else { Err(JournalError::Superseded(names.join(" and "))) }
+    }
+
+    /// The lineage that [`Recovery::begin_afresh`] gives a journal at this entry.
+    pub fn fresh_lineage(&self, entry: u64) -> Lineage {
+        Lineage::afresh(self.generation, entry)
+    }
+
+    /// Fixes the writer's history. Drives that hold a journal which it has replaced are vetted again, and keep it.
+    fn establish(&self, lineage: Lineage) {
+        for (drive, _) in self.evidence.iter().filter(|(_, evidence)| lineage.replacer_of(evidence).is_some()) {
+            self.roster.with(*drive, |conduct| conduct.vetted = None);
+        }
+        self.roster.lineage.get_or_init(|| lineage);
     }
 
     /// The generation that this writer will have: about the time in nanoseconds.
@@ -74,15 +128,22 @@ impl Recovery {
     pub async fn seal(&mut self) -> Result<(), JournalError> {
         self.check_quorum()?;
         let ask = Ask::Seal { generation: self.generation };
-        self.heard = self.roster.poll(self.heard.keys().copied().collect(), ask, is_quorum).await;
+        let surveyed = std::mem::take(&mut self.heard);
+        self.heard = self.roster.poll(surveyed.keys().copied().collect(), ask, is_quorum).await;
         // The earlier writer may have published since the survey.
         let anchors = newest(self.heard.values()).cloned().map(Arc::new).into_iter().chain(self.anchor.take());
         self.anchor = anchors.max_by_key(|anchor| anchor.ballot);
-        self.check_quorum()
+        let sealed = self.check_quorum();
+        // A drive that is slow to take the seal, or is read-only, is read all the same: it may be the one that is
+        // up to date.
+        self.heard = surveyed.into_iter().chain(std::mem::take(&mut self.heard)).collect();
+        sealed
     }
 
     /// Goes on from the end of the log. With too few drives up to write, the journal finishes recovering when it can.
-    pub async fn resume(self, end: End) -> Result<Journal, JournalError> {
+    pub async fn resume(mut self, end: End) -> Result<Journal, JournalError> {
+        self.check_history(self.lineage.clone(), end.position)?;
+        self.establish(self.lineage.clone().followed_by(self.generation, end.position.entry));
         let anchor = self.anchor.ok_or(JournalError::Missing)?;
         self.heard.iter().for_each(|(drive, standing)| self.roster.examine(*drive, standing, &anchor));
         let journal = Journal::new(self.roster, self.generation, Anchor::clone(&anchor), end.position);
@@ -93,7 +154,7 @@ impl Recovery {
         let mut head = journal.head.lock().await;
         (head.doubtful, head.must_void) = (end.doubtful, true);
         match journal.settle(&mut head).await {
-            Err(JournalError::Deposed) => return Err(JournalError::Deposed),
+            Err(error @ (JournalError::Deposed | JournalError::Superseded(_))) => return Err(error),
             Err(error) => tracing::warn!("the catalog takes no writes for now: {error}"),
             Ok(()) => {}
         }
@@ -112,8 +173,9 @@ impl Recovery {
         let old = self.anchor.as_ref().map(|anchor| &anchor.set);
         let like_old = old.and_then(|set| super::coding::layout_on(set.members.len(), set.parity));
         let wanted = layout.or(like_old).or(Layout::new(4, 2).ok()).ok_or(JournalError::Missing)?;
-        let members = upkeep::choose(&self.roster, &Set::default(), wanted);
-        let parity = if layout.is_some() { wanted.m() } else { wanted.m().min(members.len().saturating_sub(1)) };
+        let (members, parity) = choice::choose(&self.roster, &Set::default(), wanted);
+        let parity = if layout.is_some() { parity } else { parity.min(members.len().saturating_sub(1)) };
+        self.establish(self.fresh_lineage(position.entry));
         let mut anchor = Anchor {
             store: self.store,
             ballot: Ballot::default(),
@@ -123,7 +185,8 @@ impl Recovery {
             floor: position.entry,
             snapshot: Snapshot::default(),
         };
-        let journal = Journal::new(self.roster, self.generation, anchor.clone(), position);
+        let mut journal = Journal::new(self.roster, self.generation, anchor.clone(), position);
+        journal.has_predecessor = self.anchor.is_some();
         {
             let head = &mut *journal.head.lock().await;
             anchor.set.members = journal.enlist(head, &anchor, None).await?.into_iter().collect();

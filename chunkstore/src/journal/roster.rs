@@ -1,7 +1,7 @@
 //! Asking several drives at once, and remembering how each has behaved.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -9,6 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use super::lineage::{Evidence, Lineage};
 use super::{Candidate, JournalError, Members};
 use crate::DriveId;
 use crate::journal_files::anchor::{Anchor, Ballot, Set};
@@ -29,7 +30,11 @@ pub(super) struct Conduct {
     shunned_until: Option<Instant>,
     failures: u32,
     last_error: String,
-    fenced: bool,
+    pub(super) fenced: bool,
+    /// The opening of the drive whose evidence was checked against the lineage.
+    pub(super) vetted: Option<Option<u64>>,
+    /// The last record that it flushed for this writer.
+    flushed: Option<Ballot>,
     pub(super) blank: bool,
     /// It has lost something that it was given. The next snapshot makes up for that.
     pub(super) damaged: bool,
@@ -63,11 +68,46 @@ pub(super) type Answers = BTreeMap<DriveId, Answer>;
 pub(super) struct Roster {
     members: Arc<dyn Members>,
     conduct: Arc<Mutex<BTreeMap<DriveId, Conduct>>>,
+    /// This writer's history, once recovery has established it.
+    pub(super) lineage: Arc<OnceLock<Lineage>>,
+    /// The name of a drive that contradicts it. Nothing is read or written any more then.
+    pub(super) superseded_by: Arc<OnceLock<String>>,
 }
 
 impl Roster {
     pub(super) fn new(members: Arc<dyn Members>) -> Self {
-        Roster { members, conduct: Arc::default() }
+        Roster { members, conduct: Arc::default(), lineage: Arc::default(), superseded_by: Arc::default() }
+    }
+
+    pub(super) fn members(&self) -> &dyn Members {
+        &*self.members
+    }
+
+    /// Whether the drive has been opened again since its evidence was checked.
+    pub(super) fn needs_vetting(&self, drive: DriveId) -> bool {
+        let boot = self.members.boot(drive);
+        self.with(drive, |conduct| conduct.vetted != Some(boot))
+    }
+
+    /// Checks a drive before it is written to: that it knows no later history, and still has what it was given.
+    async fn vet(&self, drive: DriveId) -> Result<(), String> {
+        let Some(lineage) = self.lineage.get().filter(|_| self.needs_vetting(drive)) else { return Ok(()) };
+        let (boot, flushed) = (self.members.boot(drive), self.with(drive, |conduct| conduct.flushed));
+        if let Some(evidence) = Evidence::gather(&*self.members, drive).await? {
+            if lineage.is_contradicted_by(&evidence) {
+                let name = self.superseded_by.get_or_init(|| self.members.name(drive));
+                return Err(JournalError::Superseded(name.clone()).to_string());
+            }
+            if let Some(generation) = lineage.replacer_of(&evidence) {
+                let kept = self.members.call(drive, Request(Ask::SetAside { generation })).await;
+                kept.map_err(|error| format!("its old journal could not be set aside: {error}"))?;
+            }
+            let snapshot = evidence.standing.anchor.as_ref().map(|anchor| anchor.snapshot.taken);
+            let lost_records = flushed > evidence.last.map(|(ballot, _)| ballot).max(snapshot);
+            self.with(drive, |conduct| conduct.damaged |= lost_records || evidence.standing.files_missing);
+        }
+        self.with(drive, |conduct| (conduct.vetted, conduct.trimmed_to) = (Some(boot), None));
+        Ok(())
     }
 
     pub(super) fn candidates(&self) -> Vec<Candidate> {
@@ -100,6 +140,9 @@ impl Roster {
     }
 
     pub(super) fn too_few(&self, set: &Set, reached: usize) -> JournalError {
+        if let Some(name) = self.superseded_by.get() {
+            return JournalError::Superseded(name.clone());
+        }
         if self.is_deposed(set) {
             return JournalError::Deposed;
         }
@@ -128,7 +171,15 @@ impl Roster {
     }
 
     pub(super) async fn ask_one(self, drive: DriveId, ask: Ask) -> (DriveId, Option<Answer>) {
-        let result = self.members.call(drive, Request(ask)).await.map(|reply| reply.0);
+        let record = if let Ask::Append { record, .. } = &ask { Some(record.ballot) } else { None };
+        let writes = ask.writes();
+        let call = async {
+            if writes {
+                self.vet(drive).await?;
+            }
+            self.members.call(drive, Request(ask)).await.map(|reply| reply.0)
+        };
+        let result = call.await;
         self.with(drive, |conduct| {
             conduct.last_error = match result {
                 Ok(Answer::Damaged) => {
@@ -144,11 +195,15 @@ impl Roster {
                     JournalError::Deposed.to_string()
                 }
                 Ok(answer) => {
-                    conduct.failures = 0;
+                    // A drive that only reads well is still failing.
+                    conduct.failures = if writes { 0 } else { conduct.failures };
+                    conduct.flushed = conduct.flushed.max(record);
                     return (drive, Some(answer));
                 }
                 Err(error) => error,
             };
+            // Where openings cannot be told apart, any failure may have been one.
+            conduct.vetted.take_if(|boot| boot.is_none());
             conduct.failures = conduct.failures.saturating_add(1);
             conduct.shunned_until = Some(Instant::now() + SHUNNED_FOR);
             (drive, None)

@@ -1,13 +1,14 @@
-//! Keeping a journal short and protected: choosing its set, taking snapshots, trimming and verifying.
+//! Keeping a journal short and protected: moving its set, taking snapshots, trimming and verifying.
 //!
 //! There is one repair for every loss: a new snapshot, after which nothing older is needed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
 use tomos_codec::Layout;
 
-use super::roster::{Conduct, Roster};
+use super::choice::{choose, zones_within};
+use super::roster::Conduct;
 use super::{Candidate, Journal, JournalError, Source};
 use crate::DriveId;
 use crate::journal_files::anchor::{Anchor, Set, members_of};
@@ -24,42 +25,29 @@ pub struct Protection {
     pub achieved: usize,
 }
 
-/// The best members for `layout`, in order: working drives, spread over zones, and otherwise those of `current`. A
-/// member that is down keeps its place if no other drive can take it, so that it counts again when it returns.
-pub(super) fn choose(roster: &Roster, current: &Set, layout: Layout) -> Vec<DriveId> {
-    let mut pool: Vec<_> = roster.candidates().into_iter().filter(|candidate| candidate.active).collect();
-    let works = |it: &Candidate| it.up && !roster.with(it.drive, |conduct| conduct.is_failing());
-    // If the others are too few to write, failing drives get another try: nothing else would ever ask them again.
-    if pool.iter().filter(|it| works(it)).count() > layout.m() {
-        pool.iter_mut().for_each(|it| it.up = works(it));
-    }
-    pool.retain(|candidate| candidate.up || current.members.contains(&candidate.drive));
-    // With 2m + 1 members, m can be down and the rest can still write, and so hand over to a new set.
-    let width = layout.width().max(2 * layout.m() + 1);
-    let (mut members, mut in_zone) = (Vec::new(), BTreeMap::<String, usize>::new());
-    while members.len() < width {
-        let best = (0..pool.len()).min_by_key(|at| {
-            let it = &pool[*at];
-            // The least recently tried go first, so that every failing drive gets its turn.
-            let last_try = roster.with(it.drive, |conduct| conduct.last_try());
-            (!it.up, last_try, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
-        });
-        let Some(best) = best.map(|at| pool.swap_remove(at)) else { break };
-        members.push(best.drive);
-        *in_zone.entry(best.zone).or_default() += 1;
-    }
-    members.sort();
-    members
-}
-
 impl Journal {
+    /// For each set that holds anything, its sound members and how many of them it can spare.
+    fn margins(&self) -> Vec<(Vec<Candidate>, usize)> {
+        let unsound = |conduct: &mut Conduct| conduct.blank || conduct.damaged || conduct.is_failing();
+        let mut sound = self.roster.candidates();
+        sound.retain(|it| it.up && !self.roster.with(it.drive, unsound));
+        let margin = |set: &Set| {
+            let sound: Vec<_> = sound.iter().filter(|it| set.members.contains(&it.drive)).cloned().collect();
+            let lost = set.members.len() - sound.len();
+            (sound, set.parity.saturating_sub(lost))
+        };
+        self.anchor().holding().map(margin).collect()
+    }
+
     /// How many drives may be lost. It asks no drive.
     pub fn protection(&self) -> Protection {
-        let up = self.roster.up();
-        let unsound = |conduct: &mut Conduct| conduct.blank || conduct.damaged || conduct.is_failing();
-        let lost = |set: &Set| set.count(|drive| !up.contains(&drive) || self.roster.with(drive, unsound));
-        let achieved = self.anchor().holding().map(|set| set.parity.saturating_sub(lost(set))).min();
-        Protection { intended: self.intended_parity.load(SeqCst), achieved: achieved.unwrap_or(0) }
+        let (intended, spare) = (self.intended_parity.load(SeqCst), self.margins().iter().map(|it| it.1).min());
+        Protection { intended, achieved: spare.unwrap_or(0).min(intended) }
+    }
+
+    /// How many whole zones may be lost, whichever they are. It asks no drive.
+    pub fn zones_tolerated(&self) -> usize {
+        self.margins().iter().map(|(sound, spare)| zones_within(sound, *spare)).min().unwrap_or(0)
     }
 
     /// Whether the journal keeps anything on the drive that it needs.
@@ -70,9 +58,7 @@ impl Journal {
     /// Does whatever is due. With `verify`, it first reads all that the members hold.
     pub async fn maintain(&self, layout: Layout, verify: bool, source: &dyn Source) -> Result<(), JournalError> {
         let mut retry_at = self.upkeep.lock().await;
-        if self.is_deposed() {
-            return Err(JournalError::Deposed);
-        }
+        self.check_standing()?;
         self.intended_parity.store(layout.m(), SeqCst);
         if verify {
             self.verify().await;
@@ -94,7 +80,8 @@ impl Journal {
 
     async fn move_set(&self, layout: Layout) -> Result<(), JournalError> {
         let current = &self.anchor().set;
-        let mut set = Set { members: choose(&self.roster, current, layout), parity: layout.m(), since: current.since };
+        let (members, parity) = choose(&self.roster, current, layout);
+        let mut set = Set { members, parity, since: current.since };
         let up = self.roster.up();
         let working = set.count(|drive| up.contains(&drive));
         if set == *current || working <= set.parity || set.members.len() - working > set.parity {
@@ -123,13 +110,14 @@ impl Journal {
             (self.anchor(), head.tick())
         };
         let due = |it: &mut Conduct| (it.trimmed_to != Some(anchor.ballot) || it.is_failing()) && !it.is_overdue();
-        let drives = self.roster.up().into_iter().filter(|drive| self.roster.with(*drive, due)).collect();
+        let reopened = |drive| self.roster.needs_vetting(drive) && !self.roster.with(drive, |it| it.is_overdue());
+        let drives = self.roster.up().into_iter().filter(|&it| reopened(it) || self.roster.with(it, due)).collect();
         let ask = Ask::Install { ballot, anchor: Some(Anchor::clone(&anchor)), trim: true };
         for (drive, standing) in self.roster.poll(drives, ask, |_| false).await {
             self.roster.examine(drive, &standing, &anchor);
             self.roster.with(drive, |conduct| conduct.trimmed_to = Some(anchor.ballot));
         }
-        Ok(())
+        self.check_standing()
     }
 
     /// Replaces the snapshot and the log with a new snapshot. The caller holds `upkeep`.
@@ -171,46 +159,5 @@ impl Journal {
         }
         // Writing each ledger again mends any rot in it.
         self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use super::*;
-    use crate::disk::SimulatedDisk;
-    use crate::journal::SimulatedMembers;
-
-    #[tokio::test]
-    async fn a_drive_that_kept_failing_is_chosen_only_if_the_others_are_too_few_to_write() {
-        let members = Arc::new(SimulatedMembers::default());
-        for id in 0..3 {
-            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: id > 0, active: true };
-            members.start(candidate, SimulatedDisk::new(id, 1 << 30));
-        }
-        let roster = Roster::new(members.clone());
-        while !roster.with(DriveId(0), |conduct| conduct.is_failing()) {
-            roster.clone().ask_one(DriveId(0), Ask::Status).await;
-        }
-        members.update(DriveId(0), |candidate| candidate.up = true);
-        let chosen = |m| choose(&roster, &Set::default(), Layout::new(1, m).unwrap());
-        assert_eq!(chosen(1), [1, 2].map(DriveId));
-        assert_eq!(chosen(2), [0, 1, 2].map(DriveId));
-    }
-
-    #[tokio::test]
-    async fn failing_drives_take_turns_at_being_tried_again() {
-        let members = Arc::new(SimulatedMembers::default());
-        let roster = Roster::new(members.clone());
-        for (id, failures) in [(3, 100), (2, 5), (1, 5), (0, 5)] {
-            let candidate = Candidate { drive: DriveId(id), zone: String::new(), up: false, active: true };
-            members.start(candidate, SimulatedDisk::new(id, 1 << 30));
-            for _ in 0..failures {
-                roster.clone().ask_one(DriveId(id), Ask::Status).await;
-            }
-            members.update(DriveId(id), |candidate| candidate.up = true);
-        }
-        assert_eq!(choose(&roster, &Set::default(), Layout::new(1, 1).unwrap()), [1, 2, 3].map(DriveId));
     }
 }

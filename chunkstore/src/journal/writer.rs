@@ -4,15 +4,21 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::lease::{Lease, TAKEOVER_WAIT};
+use super::lineage::{Evidence, Lineage};
+use super::members::Stranger;
 use super::roster::Roster;
 use super::{JournalError, Reader, coding};
-use crate::DriveId;
+use crate::cluster::MAX_RETURNS;
 use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, members_of};
 use crate::journal_files::log_file;
 use crate::journal_files::protocol::{Ask, FIRST, LAST, MAX_PAYLOAD, Record};
+use crate::{DriveId, Network, Target};
 
 /// What one write at a time may change.
 pub(super) struct Head {
@@ -22,6 +28,8 @@ pub(super) struct Head {
     /// Whether this generation is on a write quorum. No anchor of it may exist before, or a later recovery could
     /// miss the generation and choose a lower one.
     sealed: bool,
+    /// An earlier writer may go on answering reads until then, so no message is added before.
+    quiet_until: Option<Instant>,
     /// Whether the journal's anchor is known to be the newest anywhere, with no hand-over under way.
     settled: bool,
     /// The last entry that recovery found, until it has been written again at full parity.
@@ -39,6 +47,10 @@ impl Head {
 
 /// A journal that this process writes.
 pub struct Journal {
+    pub(super) generation: u64,
+    /// Whether an earlier writer may still be running.
+    pub(super) has_predecessor: bool,
+    pub(super) lease: Arc<Lease>,
     pub(super) roster: Roster,
     pub(super) head: tokio::sync::Mutex<Head>,
     /// Held by maintenance. It keeps the log's size at which a snapshot that failed is worth another try.
@@ -56,9 +68,12 @@ pub struct Journal {
 impl Journal {
     pub(super) fn new(roster: Roster, generation: u64, anchor: Anchor, position: Position) -> Self {
         let first = Ballot { generation, count: 0 };
-        let head =
-            Head { last_ballot: first, cut: first, sealed: false, settled: false, doubtful: None, must_void: false };
+        let (sealed, quiet_until, settled, doubtful, must_void) = Default::default();
+        let head = Head { last_ballot: first, cut: first, sealed, quiet_until, settled, doubtful, must_void };
         Journal {
+            generation,
+            has_predecessor: true,
+            lease: Arc::default(),
             roster,
             head: head.into(),
             upkeep: 0.into(),
@@ -91,6 +106,28 @@ impl Journal {
         self.deposed.load(SeqCst)
     }
 
+    /// Fails once another process has taken the journal over, or a drive has shown a later history.
+    pub fn check_standing(&self) -> Result<(), JournalError> {
+        match self.roster.superseded_by.get() {
+            Some(name) => Err(JournalError::Superseded(name.clone())),
+            None if self.is_deposed() => Err(JournalError::Deposed),
+            None => Ok(()),
+        }
+    }
+
+    /// The takeovers up to this writer's own, for the next recovery to be given.
+    pub fn lineage(&self) -> Lineage {
+        self.roster.lineage.get().cloned().unwrap_or_default()
+    }
+
+    /// Whether a drive that is not in the map knows of commits that this journal does not have.
+    pub async fn is_behind(&self, network: Arc<Network>, stranger: Target) -> Result<bool, String> {
+        let drive = stranger.drive;
+        let Some(evidence) = Evidence::gather(&Stranger(network, stranger), drive).await? else { return Ok(false) };
+        let later_writer = evidence.durable().any(|(generation, _)| generation > self.generation);
+        Ok(later_writer || self.lineage().is_contradicted_by(&evidence))
+    }
+
     /// Reads what has been written.
     pub fn reader(&self) -> Reader {
         Reader::new(self.roster.clone(), self.anchor(), self.roster.up())
@@ -99,19 +136,41 @@ impl Journal {
     /// Durably adds a message of any length. After an error, a recovery before the next success may yet find it.
     pub async fn append(&self, message: &[u8]) -> Result<Position, JournalError> {
         let head = &mut *self.head.lock().await;
+        for returns in 1.. {
+            let began = Instant::now();
+            match self.try_append(head, message).await {
+                Err(JournalError::TooFewToWrite { .. })
+                    if returns < MAX_RETURNS && self.roster.members().await_return(began).await => {}
+                Err(error) => return Err(error),
+                Ok(()) => break,
+            }
+        }
+        Ok(self.position())
+    }
+
+    async fn try_append(&self, head: &mut Head, message: &[u8]) -> Result<(), JournalError> {
         self.settle(head).await?;
+        if let Some(time) = head.quiet_until.filter(|_| !message.is_empty()) {
+            tokio::time::sleep_until(time.into()).await;
+            head.quiet_until = None;
+        }
         let parts = message.chunks(MAX_PAYLOAD - 1);
         let count = parts.len();
         for (index, part) in parts.enumerate() {
             let flags = if index == 0 { FIRST } else { 0 } | if index + 1 == count { LAST } else { 0 };
             self.extend(head, &[&[flags], part].concat()).await.inspect_err(|_| head.must_void = true)?;
         }
-        Ok(self.position())
+        Ok(())
     }
 
     /// Makes sure that no append that failed can still take effect. With none such, it writes nothing.
     pub async fn confirm(&self) -> Result<(), JournalError> {
-        self.settle(&mut *self.head.lock().await).await
+        self.append(&[]).await.map(drop)
+    }
+
+    /// Fails if too few members are up for a write. It asks no drive.
+    pub fn check_writable(&self) -> Result<(), JournalError> {
+        self.anchor().voting().try_for_each(|set| self.roster.targets(set, &BTreeSet::new()).map(drop))
     }
 
     async fn extend(&self, head: &mut Head, payload: &[u8]) -> Result<(), JournalError> {
@@ -126,6 +185,8 @@ impl Journal {
         let (anchor, mut failed) = (self.anchor(), BTreeSet::new());
         let set = &anchor.set;
         loop {
+            self.check_standing()?;
+            let asked = Instant::now();
             let targets = self.roster.targets(set, &failed).map_err(|error| self.noted(error))?;
             let layout = coding::layout_on(targets.len(), set.parity).ok_or_else(|| self.roster.too_few(set, 0))?;
             let (ballot, cut, len) = (head.tick(), head.cut, payload.len());
@@ -136,13 +197,14 @@ impl Journal {
             self.log_bytes
                 .fetch_add((done.len() * (coding::shard_len(layout, len) + log_file::OVERHEAD)) as u64, SeqCst);
             if done.len() == targets.len() {
+                self.lease.confirm(asked);
                 return Ok(());
             }
             failed.extend(targets.into_iter().filter(|drive| !done.contains_key(drive)));
         }
     }
 
-    fn noted(&self, error: JournalError) -> JournalError {
+    pub(super) fn noted(&self, error: JournalError) -> JournalError {
         self.deposed.fetch_or(matches!(error, JournalError::Deposed), SeqCst);
         error
     }
@@ -216,7 +278,10 @@ impl Journal {
         if let Some(set) = lacking(&|drive| took.contains_key(&drive)) {
             return Err(self.noted(self.roster.too_few(set, set.count(|drive| took.contains_key(&drive)))));
         }
-        head.sealed = true;
+        self.check_standing()?;
+        if !std::mem::replace(&mut head.sealed, true) && self.has_predecessor && self.roster.members().is_shared() {
+            head.quiet_until = Some(Instant::now() + TAKEOVER_WAIT);
+        }
         Ok(took.into_keys().collect())
     }
 }

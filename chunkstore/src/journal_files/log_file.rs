@@ -56,6 +56,9 @@ impl LogFile {
 
     /// Writes and flushes a record. After a failure the file must take no more: it may have a hole.
     pub(super) fn append(&mut self, record: &Record) -> io::Result<()> {
+        if self.file.size()? < self.size {
+            return Err(io::Error::other("the journal's file was cut short while in use"));
+        }
         let body = postcard::to_stdvec(record).map_err(io::Error::other)?;
         let end = self.end + (MARK + HEAD + body.len()) as u64;
         let mut zeros = Vec::new();
@@ -69,6 +72,18 @@ impl LogFile {
         self.end = end;
         self.file.write(end, &[&mark(self.nonce, end)])
     }
+}
+
+/// Whether a file begins and ends as the log with this nonce does. One that was cut short or swapped does not.
+pub(super) fn looks_whole(file: &dyn File, nonce: u64) -> io::Result<bool> {
+    let size = file.size()?;
+    if size == 0 || !size.is_multiple_of(PAGE) {
+        return Ok(false);
+    }
+    let start = size - 2 * MARK as u64;
+    let tail = file.read(start, 2 * MARK)?;
+    let ends_in_mark = tail.windows(MARK).zip(start..).any(|(window, at)| window == mark(nonce, at));
+    Ok(file.read(0, MARK)? == mark(nonce, 0) && (ends_in_mark || tail[MARK..] == [0; MARK]))
 }
 
 /// The records of a file that has had at least one flushed, with `None` in place of any that cannot be read.

@@ -56,6 +56,18 @@ pub(crate) enum Ask {
         offset: u64,
         len: usize,
     },
+    /// Keep the journal's files and the catalog's copies in a folder of their own, since the writer of this
+    /// generation is about to replace them. Format level 1 does not know this.
+    SetAside {
+        generation: u64,
+    },
+}
+
+impl Ask {
+    /// Whether it writes to the drive.
+    pub(crate) fn writes(&self) -> bool {
+        !matches!(self, Ask::Status | Ask::ReadLog { .. } | Ask::ReadPiece { .. })
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

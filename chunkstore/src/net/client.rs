@@ -84,7 +84,7 @@ impl Connection {
                 return Err(Failure::Unreachable("it hung up; is it a Tomos chunk server?".into()));
             }
             Ok(Err(error)) => return Err(Failure::Unreachable(format!("cannot connect: {error}"))),
-            Err(_) => return Err(Failure::Unreachable("cannot connect: no answer".into())),
+            Err(_) => return Err(Failure::silence("to a new connection")),
         };
         let (reader, writer) = tokio::io::split(stream);
         let (queue, queued) = mpsc::channel(MAX_QUEUED);

@@ -7,10 +7,13 @@ use ring::hmac;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::ids::random_bytes;
+use crate::level::Level;
 use crate::secret::Secret;
 
 const MAGIC: &[u8; 7] = b"TOMOSCS";
 const VERSION: u8 = 1;
+/// Follows the version, with the sender's format level. The first release has random bytes there, and ignores them.
+const LEVEL_MARK: &[u8; 7] = b"FORMAT=";
 const GREETING_LEN: usize = 8 + 32;
 const PROOF_LEN: usize = 32;
 /// The first bytes of TLS's alert and handshake records.
@@ -20,6 +23,8 @@ const TLS_RECORDS: [u8; 2] = [0x15, 0x16];
 pub(super) struct SessionKeys {
     pub(super) send: hmac::Key,
     pub(super) receive: hmac::Key,
+    /// The highest level that the other end knows.
+    pub(super) level: Level,
 }
 
 /// Both greetings under the secret, from which the proofs and the session's keys are derived.
@@ -37,14 +42,15 @@ impl Transcript {
         Secret::new(hmac::sign(&self.secret, &[purpose.as_bytes(), &self.greetings].concat()).as_ref())
     }
 
-    fn keys(&self, send: &str, receive: &str) -> SessionKeys {
+    fn keys(&self, send: &str, receive: &str, theirs: &[u8; GREETING_LEN]) -> SessionKeys {
         let key = |purpose| hmac::Key::new(hmac::HMAC_SHA256, self.derive(purpose).expose());
-        SessionKeys { send: key(send), receive: key(receive) }
+        let level = theirs[MAGIC.len() + 1..].strip_prefix(LEVEL_MARK).map_or(Level::FIRST, |rest| Level(rest[0]));
+        SessionKeys { send: key(send), receive: key(receive), level }
     }
 }
 
 fn greeting() -> Vec<u8> {
-    [&MAGIC[..], &[VERSION], &random_bytes::<32>()].concat()
+    [&MAGIC[..], &[VERSION], LEVEL_MARK, &[Level::CURRENT.0], &random_bytes::<24>()].concat()
 }
 
 async fn send(stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
@@ -89,10 +95,11 @@ pub(super) async fn as_client(
 ) -> io::Result<SessionKeys> {
     let mine = greeting();
     send(stream, &mine).await?;
-    let transcript = Transcript::new(secret, &mine, &read_greeting(stream).await?);
+    let theirs = read_greeting(stream).await?;
+    let transcript = Transcript::new(secret, &mine, &theirs);
     send(stream, transcript.derive("client proof").expose()).await?;
     check_proof(stream, transcript.derive("server proof")).await?;
-    Ok(transcript.keys("requests", "replies"))
+    Ok(transcript.keys("requests", "replies", &theirs))
 }
 
 pub(super) async fn as_server(
@@ -101,12 +108,13 @@ pub(super) async fn as_server(
 ) -> io::Result<SessionKeys> {
     let mine = greeting();
     send(stream, &mine).await?;
-    let transcript = Transcript::new(secret, &read_greeting(stream).await?, &mine);
+    let theirs = read_greeting(stream).await?;
+    let transcript = Transcript::new(secret, &theirs, &mine);
     if let Err(error) = check_proof(stream, transcript.derive("client proof")).await {
         // A stranger gets nothing to test guesses against, only the news that it failed.
         send(stream, &[0; PROOF_LEN]).await?;
         return Err(error);
     }
     send(stream, transcript.derive("server proof").expose()).await?;
-    Ok(transcript.keys("replies", "requests"))
+    Ok(transcript.keys("replies", "requests", &theirs))
 }

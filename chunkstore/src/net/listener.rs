@@ -10,6 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::frame::{self, Frames, Signer};
 use super::{CONNECT_LIMIT, Network, Security, Stream, accept_connections, handshake};
+use crate::journal_files::protocol::{self as journal, Answer};
+use crate::level::Level;
 use crate::message::{Envelope, Failure, Reply, Request};
 use crate::server::Server;
 
@@ -39,7 +41,7 @@ impl Network {
         let security = self.security.as_ref().ok_or_else(|| io::Error::other("there is no cluster secret"))?;
         let (stream, keys) = tokio::time::timeout(CONNECT_LIMIT, accept(socket, security)).await??;
         let (reader, writer) = tokio::io::split(stream);
-        let (replies, queued) = mpsc::channel(MAX_CALLS);
+        let ((replies, queued), level) = (mpsc::channel(MAX_CALLS), keys.level);
         let (mut frames, calls) = (Frames::new(reader, Signer::new(keys.receive)), Arc::new(Semaphore::new(MAX_CALLS)));
         let serve = async {
             loop {
@@ -48,7 +50,7 @@ impl Network {
                 let (network, sole, replies) = (self.clone(), sole.clone(), replies.clone());
                 tokio::spawn(async move {
                     let answer = match message {
-                        Ok((envelope, request)) => network.answer(sole, envelope, request).await,
+                        Ok((envelope, request)) => network.answer(sole, level, envelope, request).await,
                         Err(unknown) => Err(unknown),
                     };
                     let _ = replies.send((call, answer, place)).await;
@@ -61,10 +63,11 @@ impl Network {
         }
     }
 
-    /// The answer to a request that came from outside this process.
+    /// The answer to a request that came from outside this process, from a release that knows `level`.
     pub(crate) async fn answer(
         &self,
         sole: Option<Arc<Server>>,
+        level: Level,
         envelope: Envelope,
         request: Request,
     ) -> Result<Reply, Failure> {
@@ -73,7 +76,22 @@ impl Network {
         }
         let server = sole.or_else(|| self.local(envelope.server));
         let absent = || Failure::NoDrive("that address is a `tomos serve`, which has no such drive".into());
-        server.ok_or_else(absent)?.handle(self, envelope, request).await
+        let server = server.ok_or_else(absent)?;
+        let request = match request {
+            request if level >= server.level() => request,
+            // From these two, an older gateway that is still running learns that it was replaced, and stops serving.
+            // One that is starting has no authority yet, and gets the refusal.
+            Request::Probe(Some(_)) => Request::Probe(None),
+            Request::Journal(_) => return Ok(Reply::Journal(journal::Reply(Answer::Fenced))),
+            _ => {
+                let level = server.level();
+                return Err(Failure::Unusable(format!("the store was raised to format level {level}; upgrade tomos")));
+            }
+        };
+        match server.handle(self, envelope, request).await? {
+            Reply::Examined(report, _) if level == Level::FIRST => Ok(Reply::Report(report)),
+            reply => Ok(reply),
+        }
     }
 }
 

@@ -10,6 +10,7 @@ mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -18,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::ids::{Epoch, ServerId};
 use crate::map::Map;
-use crate::message::{Authority, Envelope, Failure, Label, Reply, Report, Request, Target};
+use crate::message::{Authority, Details, Envelope, Failure, Label, Reply, Report, Request, Target};
 use crate::secret::Secret;
 use crate::server::{Peers, Server};
 pub use accept::accept_connections;
@@ -40,12 +41,25 @@ pub struct Network {
     security: Option<Security>,
     locals: RwLock<HashMap<ServerId, Arc<Server>>>,
     remotes: RwLock<HashMap<String, Arc<client::Remote>>>,
+    read_only: AtomicBool,
 }
 
 impl Network {
     /// Without `security`, only local servers can be reached.
     pub fn new(security: Option<Security>) -> Arc<Network> {
-        Arc::new(Network { security, locals: RwLock::default(), remotes: RwLock::default() })
+        Arc::new(Network { security, locals: RwLock::default(), remotes: RwLock::default(), read_only: false.into() })
+    }
+
+    /// Refuses from now on to send any request that would change a drive.
+    pub fn forbid_writes(&self) {
+        self.read_only.store(true, Ordering::Relaxed);
+    }
+
+    /// Has two servers of this process take each other's ids, for drives that have changed places.
+    pub fn swap(&self, one: ServerId, other: ServerId) {
+        let mut locals = self.locals.write();
+        let moved = [(other, locals.remove(&one)), (one, locals.remove(&other))];
+        locals.extend(moved.into_iter().filter_map(|(id, server)| Some((id, server?))));
     }
 
     /// Makes a server of this process the one with that id.
@@ -74,7 +88,13 @@ impl Network {
         let envelope = Envelope { server: target.server, drive: target.drive, epoch };
         let (limit, is_probe) = (request.time_limit(), matches!(request, Request::Probe(_)));
         let call = async {
-            match self.local(target.server) {
+            let local = self.local(target.server);
+            // A drive of this process that is only read keeps its map in memory.
+            let installs = matches!(request, Request::Install(_)) && local.is_none();
+            if self.read_only.load(Ordering::Relaxed) && (request.writes() || installs) {
+                return Err(Failure::read_only());
+            }
+            match local {
                 Some(server) => server.handle(self, envelope, request).await,
                 None => Box::pin(self.call_remote(target, envelope, request)).await,
             }
@@ -84,7 +104,7 @@ impl Network {
             if is_probe && let Some(endpoint) = &target.endpoint {
                 self.remotes.write().remove(endpoint);
             }
-            Err(Failure::Unreachable(format!("no answer in {} seconds", limit.as_secs())))
+            Err(Failure::silence(&format!("in {} seconds", limit.as_secs())))
         })
     }
 
@@ -101,17 +121,18 @@ impl Network {
 
     /// How a server is, whatever drive it has.
     pub async fn probe(&self, target: &Target, authority: Option<Authority>) -> Result<Report, Failure> {
-        self.report(target, Request::Probe(authority)).await
+        Ok(self.report(target, Request::Probe(authority)).await?.0)
     }
 
     /// Labels a server's blank drive.
     pub async fn format(&self, target: &Target, label: Label) -> Result<Report, Failure> {
-        self.report(target, Request::Format(label)).await
+        Ok(self.report(target, Request::Format(label)).await?.0)
     }
 
-    async fn report(&self, target: &Target, request: Request) -> Result<Report, Failure> {
+    pub(crate) async fn report(&self, target: &Target, request: Request) -> Result<(Report, Details), Failure> {
         match self.call(target, Epoch::default(), request).await? {
-            Reply::Report(report) => Ok(*report),
+            Reply::Report(report) => Ok((*report, Details::default())),
+            Reply::Examined(report, details) => Ok((*report, *details)),
             _ => Err(Failure::unexpected_reply()),
         }
     }

@@ -131,7 +131,7 @@ async fn a_mangled_request_gets_an_answer_and_harms_no_shard() {
         let at = random.usize(1..bytes.len());
         bytes[at] = if random.bool() { random.u8(..) } else { random.u8(..4) };
         if let Ok(request) = postcard::from_bytes(&bytes) {
-            let answer = cluster.network().answer(None, envelope, request).await;
+            let answer = cluster.network().answer(None, crate::Level::CURRENT, envelope, request).await;
             assert!(!format!("{:?}", answer.err()).contains("panic"));
         }
     }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -11,17 +12,18 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use super::threads::Threads;
-use crate::disk::{Disk, Register, register};
+use crate::disk::{Disk, FileName, Overlay, Register, register};
 use crate::engine::{Engine, Entry, Patience, State, Stored};
 use crate::ids::{ChunkId, Epoch};
 use crate::journal_files::JournalFiles;
+use crate::level::Level;
 use crate::map::Map;
 use crate::message::{Authority, Failure, Held, Label, MAX_BATCH, Reply, Report};
 
 const MAX_NOTICED: usize = 64;
 /// The count of commits changes all the time, and is saved no more often than this.
 const AUTHORITY_SAVE_INTERVAL: Duration = Duration::from_secs(5);
-/// A drive asks for no new shards for this long after a write failed, and once a flush has taken this long.
+/// A drive asks for no new shards once a flush has taken this long. After a failure it tries a write this often.
 const WRITE_TROUBLE: Duration = Duration::from_secs(5);
 /// After this long with no write, the index's recent changes leave memory.
 const REST_AFTER: Duration = Duration::from_secs(5);
@@ -42,7 +44,13 @@ struct Witness {
 
 pub(super) struct Drive {
     pub(super) label: Label,
+    level: AtomicU8,
     pub(super) boot: u64,
+    /// If so, `disk` keeps no change.
+    pub(super) read_only: bool,
+    /// Whether it may hold less than it did before this opening.
+    losses: bool,
+    pub(super) copy_bytes: AtomicU64,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) engine: Engine,
     pub(super) journal: Arc<JournalFiles>,
@@ -51,6 +59,7 @@ pub(super) struct Drive {
     /// one allowed is still to come.
     pub(super) gate: Mutex<()>,
     pub(super) last_write: Mutex<LastWrite>,
+    retesting: AtomicBool,
     pub(super) threads: Threads,
     witness: Mutex<Witness>,
     notices: Mutex<(u64, VecDeque<u64>)>,
@@ -70,16 +79,28 @@ fn held(entry: Entry) -> Held {
 
 impl Drive {
     /// Opens a drive; `before` is the same one as it was last open in this process.
-    pub(super) fn open(disk: Arc<dyn Disk>, label: Label, before: Option<&Drive>) -> io::Result<Drive> {
+    pub(super) fn open(
+        disk: Arc<dyn Disk>,
+        (label, level): (Label, Level),
+        before: Option<&Drive>,
+    ) -> io::Result<Drive> {
+        let read_only = disk.is_read_only();
+        let disk = if read_only { Arc::new(Overlay::new(disk)) } else { disk };
         register::keep_ballast(&*disk);
+        let suspects = before.map(|before| before.engine.suspects()).unwrap_or_default();
         let nonce = label.store.0 ^ u64::from(label.server.0);
         let rebuild = before.is_some_and(|before| before.engine.index_damaged());
         let authority = read_replaceable(&*disk, Register::Authority)?.unwrap_or_default();
-        Ok(Drive {
+        let engine = Engine::open(disk.clone(), nonce, rebuild, suspects)?;
+        let drive = Drive {
             label,
+            level: level.0.into(),
             boot: fastrand::u64(..),
-            engine: Engine::open(disk.clone(), nonce, rebuild)?,
-            journal: match before {
+            read_only,
+            losses: engine.opened_with_losses || before.is_some(),
+            copy_bytes: 0.into(),
+            engine,
+            journal: match before.filter(|before| before.read_only == read_only) {
                 Some(before) => before.journal.clone(),
                 None => Arc::new(JournalFiles::open(disk.clone())?),
             },
@@ -87,10 +108,42 @@ impl Drive {
             disk,
             gate: Mutex::new(()),
             threads: Threads::default(),
+            retesting: false.into(),
             last_write: Mutex::new(LastWrite::Fine(Instant::now())),
             witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
             notices: Mutex::default(),
-        })
+        };
+        drive.copies()?;
+        Ok(drive)
+    }
+
+    pub(super) fn level(&self) -> Level {
+        Level(self.level.load(Ordering::SeqCst))
+    }
+
+    pub(super) fn upgrade(&self, level: Level) -> Result<Reply, Failure> {
+        if level > Level::CURRENT {
+            return Err(Failure::Unusable(format!("this tomos does not know format level {level}; upgrade it")));
+        }
+        let _gate = self.gate.lock();
+        // The drive may have been swapped since it was last probed.
+        if register::read(&*self.disk, Register::Label)? != Some(self.label) {
+            return Err(Failure::NoDrive("its drive was changed".into()));
+        }
+        if level > self.level() {
+            register::write_at_level(&*self.disk, Register::Label, &self.label, level)?;
+            self.level.store(level.0, Ordering::SeqCst);
+        }
+        Ok(Reply::Done)
+    }
+
+    /// Whether a file was removed, cut short or swapped behind our back.
+    pub(super) fn was_tampered_with(&self) -> io::Result<bool> {
+        let has_map = self.map.load().is_some();
+        let map_is_gone = |error: io::Error| has_map && error.kind() == ErrorKind::NotFound;
+        let map_is_gone = self.disk.inspect(FileName::Register(Register::Map)).is_err_and(map_is_gone);
+        // Both are asked, since each remembers what it finds.
+        Ok(self.journal.was_tampered_with()? | self.engine.was_tampered_with()? | map_is_gone)
     }
 
     pub(super) fn epoch(&self) -> Epoch {
@@ -155,6 +208,27 @@ impl Drive {
         }
     }
 
+    /// Tries a small write some time after one has failed. The drive takes no shards until one succeeds.
+    pub(super) fn retest_if_due(self: &Arc<Self>) {
+        let mut last = self.last_write.lock();
+        let LastWrite::Failed(at, _) = &mut *last else { return };
+        if at.elapsed() < WRITE_TROUBLE || self.retesting.swap(true, Ordering::SeqCst) {
+            return;
+        }
+        *at = Instant::now();
+        let drive = self.clone();
+        let retest = move || {
+            *drive.last_write.lock() = match register::write_ballast(&*drive.disk) {
+                Ok(()) => LastWrite::Fine(Instant::now()),
+                Err(error) => LastWrite::Failed(Instant::now(), error.into()),
+            };
+            drive.retesting.store(false, Ordering::SeqCst);
+        };
+        if std::thread::Builder::new().name("retest".into()).spawn(retest).is_err() {
+            self.retesting.store(false, Ordering::SeqCst);
+        }
+    }
+
     /// Starts a checkpoint if writes have paused and left many changes in memory.
     pub(super) fn rest_if_due(self: &Arc<Self>) {
         let paused = matches!(*self.last_write.lock(), LastWrite::Fine(at) if at.elapsed() > REST_AFTER);
@@ -178,16 +252,19 @@ impl Drive {
     pub(super) fn describe(&self, report: &mut Report) {
         (report.boot, report.label, report.epoch) = (self.boot, Some(self.label), self.epoch());
         report.authority = self.witness.lock().highest;
-        (report.usage, report.losses) = (self.engine.usage(), self.engine.opened_with_losses);
-        let journal = self.journal.bytes();
+        (report.usage, report.losses) = (self.engine.usage(), self.losses);
+        let journal = self.journal.bytes() + self.copy_bytes.load(Ordering::Relaxed);
         report.usage.bytes += journal;
         report.usage.live += journal;
         report.write_problem = match &*self.last_write.lock() {
+            _ if self.read_only => Some(Failure::read_only()),
             _ if report.space.available < self.engine.reserve() => Some(Failure::Full),
             LastWrite::Started(at) if at.elapsed() > WRITE_TROUBLE => {
                 Some(Failure::Disk("a flush is not finishing".into()))
             }
-            LastWrite::Failed(at, failure) if at.elapsed() < WRITE_TROUBLE => Some(failure.clone()),
+            // Whether it is still full was asked above.
+            LastWrite::Failed(at, Failure::Full) if at.elapsed() >= WRITE_TROUBLE => None,
+            LastWrite::Failed(_, failure) => Some(failure.clone()),
             _ => None,
         };
         let (count, positions) = &*self.notices.lock();

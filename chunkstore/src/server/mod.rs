@@ -2,12 +2,14 @@
 
 mod chain;
 mod commit;
+mod copies;
 mod drive;
 mod threads;
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
@@ -15,13 +17,17 @@ use futures_util::future::BoxFuture;
 use crate::disk::{Disk, Register, register};
 use crate::engine::{Patience, Stored};
 use crate::ids::{ChunkId, Epoch};
-use crate::message::{Authority, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
+use crate::level::Level;
+use crate::message::{Authority, Details, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
 use commit::Committer;
 use drive::Drive;
 use threads::blocking;
 
-/// Every probe of a small drive lists its files. A large one is listed once per this many bytes' worth of probes.
-const BYTES_PER_LISTING: u64 = 64 << 30;
+/// Every probe of a small drive audits its files. A larger one waits a second longer for each of these, up to the most.
+const BYTES_PER_SECOND_OF_REST: u64 = 16 << 30;
+const LONGEST_REST: Duration = Duration::from_secs(30);
+/// Once an examination has taken this long, probes fail at once rather than queue behind it.
+const HUNG_AFTER: Duration = Duration::from_secs(5);
 
 /// The other servers, which one asks for shards when it rebuilds or copies one.
 pub(crate) trait Peers: Sync {
@@ -41,35 +47,49 @@ pub struct Server {
     /// Tells this server from others while its drive is blank.
     instance: u64,
     open: ArcSwapOption<Open>,
-    /// Counts probes. Held while the drive is examined, so that a hung one ties up one thread and no more.
-    examining: Arc<tokio::sync::Mutex<u64>>,
+    /// When the files were last audited. Held while the drive is examined, so that a hung one ties up one thread.
+    examining: Arc<tokio::sync::Mutex<Instant>>,
+    /// When the examination under way began.
+    examining_since: parking_lot::Mutex<Option<Instant>>,
 }
 
 impl Server {
     /// A server for the drive. Nothing is read until it is probed.
     pub fn new(disk: Arc<dyn Disk>, zone: String) -> Arc<Server> {
         let instance = fastrand::u64(..);
-        Arc::new(Server { disk, zone, instance, open: ArcSwapOption::empty(), examining: Arc::default() })
+        let (open, examining_since) = Default::default();
+        let examining = Arc::new(Instant::now().into());
+        Arc::new(Server { disk, zone, instance, open, examining, examining_since })
     }
 
     /// Opens the drive if need be, and says how it is.
     pub async fn probe(self: &Arc<Self>) -> Result<Report, Failure> {
-        self.examine(None, None).await
+        Ok(self.examine(None, None).await?.0)
+    }
+
+    /// The level of the drive, if it is open.
+    pub(crate) fn level(&self) -> Level {
+        self.open.load().as_ref().map(|open| open.drive.level()).unwrap_or_default()
     }
 
     async fn examine(
         self: &Arc<Self>,
         format: Option<Label>,
         witness: Option<(Authority, Arc<Drive>)>,
-    ) -> Result<Report, Failure> {
-        let (server, mut probes) = (self.clone(), self.examining.clone().lock_owned().await);
+    ) -> Result<(Report, Details), Failure> {
+        if self.examining_since.lock().is_some_and(|since| since.elapsed() > HUNG_AFTER) {
+            return Err(Failure::silence("from its drive, which is hung or still being opened"));
+        }
+        let (server, mut audited) = (self.clone(), self.examining.clone().lock_owned().await);
         blocking(move || {
-            *probes += 1;
+            *server.examining_since.lock() = Some(Instant::now());
             if let Some((authority, drive)) = witness {
                 // The report shows the prober if it was outranked.
                 let _ = drive.witness(authority);
             }
-            server.refresh(format, *probes).map_err(|error| {
+            let outcome = server.refresh(format, &mut audited);
+            *server.examining_since.lock() = None;
+            outcome.map_err(|error| {
                 // A drive that merely failed to answer stays open, and is tried again.
                 if error.kind() == ErrorKind::NotFound {
                     server.close();
@@ -85,21 +105,28 @@ impl Server {
         .await
     }
 
-    fn refresh(&self, format: Option<Label>, probes: u64) -> io::Result<Report> {
+    fn refresh(&self, format: Option<Label>, audited: &mut Instant) -> io::Result<(Report, Details)> {
         self.disk.lock()?;
-        let mut label: Option<Label> = register::read(&*self.disk, Register::Label)?;
+        let read_only = self.disk.is_read_only();
+        let mut label: Option<(Label, Level)> = register::read_with_level(&*self.disk, Register::Label)?;
         if let Some(new) = format {
-            if label.is_some_and(|old| old.store != new.store || old.server != new.server) {
+            if label.is_some_and(|(old, _)| old.store != new.store || old.server != new.server) {
                 return Err(io::Error::other("the drive is not blank"));
             }
             self.close();
-            register::write(&*self.disk, Register::Label, &new)?;
-            label = Some(new);
+            let level = label.map(|(_, level)| level).unwrap_or_default();
+            register::write_at_level(&*self.disk, Register::Label, &new, level)?;
+            label = Some((new, level));
         }
-        let before = self.open.load_full().filter(|open| Some(open.drive.label) == label);
-        let sound = |drive: &Drive| {
-            let listing_due = probes.is_multiple_of(1 + drive.engine.usage().bytes / BYTES_PER_LISTING);
-            io::Result::Ok(!(drive.engine.index_damaged() || (listing_due && drive.engine.lost_files()?)))
+        let before = self.open.load_full().filter(|open| Some(open.drive.label) == label.map(|(label, _)| label));
+        let mut sound = |drive: &Drive| {
+            let rest = Duration::from_secs(drive.engine.usage().bytes / BYTES_PER_SECOND_OF_REST).min(LONGEST_REST);
+            let audit_due = audited.elapsed() >= rest;
+            if audit_due {
+                *audited = Instant::now();
+            }
+            let changed = drive.read_only != read_only || drive.engine.index_damaged();
+            io::Result::Ok(!(changed || (audit_due && drive.was_tampered_with()?)))
         };
         if !before.as_ref().map_or(Ok(false), |open| sound(&open.drive))? {
             self.close();
@@ -111,14 +138,16 @@ impl Server {
         let (space, mount_point) = (self.disk.space()?, self.disk.is_mount_point()?);
         let mut report =
             Report { boot: self.instance, zone: self.zone.clone(), space, mount_point, ..Report::default() };
+        let details = Details { supported: Level::CURRENT, level: self.level(), read_only };
         if let Some(open) = &*self.open.load() {
             open.drive.describe(&mut report);
             open.drive.merge_if_due();
+            open.drive.retest_if_due();
             if report.write_problem.is_none() {
                 open.drive.rest_if_due();
             }
         }
-        Ok(report)
+        Ok((report, details))
     }
 
     fn close(&self) {
@@ -147,13 +176,15 @@ impl Server {
         request: Request,
     ) -> Result<Reply, Failure> {
         let open = self.open.load_full().filter(|open| open.drive.label.drive == envelope.drive);
+        let examined = |(report, details)| Reply::Examined(Box::new(report), Box::new(details));
         match (request, open) {
             (Request::Probe(authority), open) => {
                 let witness = authority.zip(open.map(|open| open.drive.clone()));
-                Ok(Reply::Report(Box::new(self.examine(None, witness).await?)))
+                self.examine(None, witness).await.map(examined)
             }
-            (Request::Format(label), _) => Ok(Reply::Report(Box::new(self.examine(Some(label), None).await?))),
+            (Request::Format(label), _) => self.examine(Some(label), None).await.map(examined),
             (_, None) => Err(Failure::NoDrive("its drive is not the one that the map names".into())),
+            (request, Some(open)) if open.drive.read_only && request.writes() => Err(Failure::read_only()),
             (Request::Read { chunk, stripes }, Some(open)) => open.read(envelope.epoch, chunk, stripes).await,
             (Request::Put { stored, notable }, Some(open)) => open.put(envelope.epoch, *stored, notable).await,
             // Boxed, so that the futures of reads and writes stay small.
@@ -218,6 +249,8 @@ fn on_disk(drive: &Drive, epoch: Epoch, request: Request) -> Result<Reply, Failu
     match request {
         Request::Journal(request) => drive.journal.handle(request).map(Reply::Journal).map_err(Failure::Disk),
         Request::Install(map) => drive.install(map),
+        Request::Upgrade(level) => drive.upgrade(level),
+        Request::Copies(request) => drive.answer_about_copies(request),
         Request::List { positions } => drive.list(epoch, positions),
         Request::Stat(chunks) if chunks.len() <= MAX_BATCH => drive.stat(&chunks),
         Request::Verify(chunks) if chunks.len() <= MAX_BATCH => drive.verify(&chunks),

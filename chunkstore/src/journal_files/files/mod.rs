@@ -1,5 +1,8 @@
 //! The journal's files on one drive, and the answers that the drive gives about them.
 
+mod audit;
+
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::anchor::{Anchor, Ballot};
 use super::log_file::{self, LogFile, checksum};
 use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record, Reply, Request, Standing};
-use crate::disk::{Disk, File, FileName, Register, register};
+use crate::disk::{Disk, Facts, File, FileName, Register, register};
 use crate::random_bytes;
 
 /// A snapshot leaves this much of a drive free for the log, or a sixty-fourth of a small one.
@@ -23,7 +26,7 @@ enum Kind {
     Snapshot,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Listed {
     number: u64,
     #[serde(with = "postcard::fixint::le")]
@@ -34,7 +37,7 @@ struct Listed {
 }
 
 /// The value of [`Register::Anchor`]. It lists the files so that a missing one is known to be missing.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Ledger {
     generation: u64,
     born: Ballot,
@@ -52,6 +55,27 @@ struct State {
     log: Option<(Ballot, LogFile)>,
     /// The snapshot being written, with its nonce and length.
     snapshot: Option<(Ballot, Arc<dyn File>, u64, u64)>,
+    /// The files as the last audit found them.
+    seen: HashMap<FileName, Facts>,
+    /// A file that was begun at this ballot is not whole. Only a later snapshot makes up for it.
+    lost: Option<Ballot>,
+}
+
+fn read_ledger(disk: &dyn Disk) -> io::Result<Option<Ledger>> {
+    match register::read(disk, Register::Anchor) {
+        Err(error) if error.kind() == ErrorKind::InvalidData => Ok(None),
+        other => other,
+    }
+}
+
+impl State {
+    fn load(disk: &dyn Disk) -> io::Result<State> {
+        let ledger = read_ledger(disk)?;
+        let listed = ledger.iter().flat_map(|ledger| &ledger.files).map(|file| file.number);
+        let next_number = numbers_on(disk)?.into_iter().chain(listed).max().map_or(0, |last| last.wrapping_add(1));
+        let (appended, log, snapshot, seen, lost) = Default::default();
+        Ok(State { ledger, next_number, appended, log, snapshot, seen, lost })
+    }
 }
 
 /// The journal's files on one drive.
@@ -67,14 +91,9 @@ fn refused(why: &str) -> io::Error {
 
 impl JournalFiles {
     pub(crate) fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
-        let ledger: Option<Ledger> = match register::read(&*disk, Register::Anchor) {
-            Err(error) if error.kind() == ErrorKind::InvalidData => None,
-            other => other?,
-        };
-        let listed = ledger.iter().flat_map(|ledger| &ledger.files).map(|file| file.number);
-        let next_number = numbers_on(&*disk)?.into_iter().chain(listed).max().map_or(0, |last| last.wrapping_add(1));
-        let state = State { ledger, next_number, appended: Ballot::default(), log: None, snapshot: None };
+        let state = State::load(&*disk)?;
         let files = JournalFiles { disk, state: Mutex::new(state), bytes: AtomicU64::new(0) };
+        files.check_files(&mut files.state.lock())?;
         files.measure()?;
         Ok(files)
     }
@@ -92,7 +111,7 @@ impl JournalFiles {
     fn answer(&self, ask: Ask) -> io::Result<Answer> {
         let mut state = self.state.lock();
         let generation = match &ask {
-            Ask::Seal { generation } => Some(*generation),
+            Ask::Seal { generation } | Ask::SetAside { generation } => Some(*generation),
             Ask::Install { ballot, .. } | Ask::WritePiece { snapshot: ballot, .. } => Some(ballot.generation),
             Ask::Append { record, .. } => Some(record.ballot.generation),
             Ask::Status | Ask::ReadLog { .. } | Ask::ReadPiece { .. } => None,
@@ -108,10 +127,20 @@ impl JournalFiles {
             None => {}
         }
         match ask {
-            Ask::Status => self.standing(ledger),
+            Ask::Status => self.standing(&state, ledger),
+            Ask::SetAside { generation } => {
+                let mut names = self.disk.list()?;
+                names.retain(|name| {
+                    matches!(
+                        name,
+                        FileName::Journal(_) | FileName::CatalogCopy(_) | FileName::Register(Register::Anchor)
+                    )
+                });
+                self.disk.set_aside(&names, generation).map(|()| Answer::Done)
+            }
             Ask::Seal { .. } => {
                 self.store(&mut state, &ledger)?;
-                self.standing(ledger)
+                self.standing(&state, ledger)
             }
             Ask::Install { ballot, anchor, trim } => self.install(&mut state, ledger, ballot, anchor, trim),
             Ask::Append { cut, record } => self.append(&mut state, ledger, cut, &record),
@@ -146,11 +175,12 @@ impl JournalFiles {
         Ok(())
     }
 
-    fn standing(&self, ledger: Ledger) -> io::Result<Answer> {
+    fn standing(&self, state: &State, ledger: Ledger) -> io::Result<Answer> {
         let Ledger { generation, born, anchor, files } = ledger;
         let cut = anchor.as_ref().map(|anchor| anchor.snapshot.taken).unwrap_or_default();
         let has_snapshot = files.iter().any(|file| file.kind == Kind::Snapshot && file.begun == cut);
-        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing: false, has_snapshot };
+        let files_missing = state.lost >= Some(cut);
+        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing, has_snapshot };
         for file in files.iter().filter(|file| file.begun >= cut) {
             match self.size_of(file.number) {
                 Some(size) if file.kind != Kind::Snapshot => standing.log_bytes += size,
@@ -175,7 +205,7 @@ impl JournalFiles {
         }
         let Some(kept) = kept else {
             self.store(state, &ledger)?;
-            return self.standing(ledger);
+            return self.standing(state, ledger);
         };
         let abandoned = |file: &Listed| file.kind == Kind::Snapshot && file.begun != kept && file.begun < ballot;
         let unneeded: Vec<_> = ledger.files.extract_if(.., |file| file.begun < kept || abandoned(file)).collect();
@@ -186,7 +216,7 @@ impl JournalFiles {
         self.store(state, &ledger)?;
         // Until now, a ledger whose writing failed could have been on the drive, listing one of these.
         self.remove_where(|number| ledger.files.iter().all(|file| file.number != number))?;
-        self.standing(ledger)
+        self.standing(state, ledger)
     }
 
     fn remove_where(&self, which: impl Fn(u64) -> bool) -> io::Result<()> {
