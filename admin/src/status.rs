@@ -37,9 +37,29 @@ pub(crate) struct Status {
     pub tolerance: Tolerance,
     /// `embedded` or `postgres`.
     pub catalog: String,
+    #[serde(default)]
+    pub format: Format,
     pub servers: Vec<ServerStatus>,
     pub jobs: Vec<JobStatus>,
     pub version: String,
+}
+
+/// The store's format level.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Format {
+    pub level: u8,
+    /// What an upgrade through this gateway raises it to.
+    pub highest: u8,
+}
+
+/// A whole copy of the catalog on some drives.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct CatalogCopy {
+    /// When it was taken, in seconds since 1970.
+    pub time: u64,
+    pub bytes: u64,
+    /// The ids of the servers that have it.
+    pub servers: Vec<String>,
 }
 
 /// Sizes in bytes.

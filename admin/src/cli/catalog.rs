@@ -1,4 +1,4 @@
-//! `catalog`: saving the catalog to a file, and loading that file into an empty one.
+//! `catalog`: saving the catalog to a file or to the drives, and loading a file into an empty catalog.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -15,7 +15,9 @@ use tomos_gateway::catalog::{self, Summary, Target};
 
 use super::client::{Client, ClientArgs, REPLY_WAIT};
 use super::confirm::Confirmation;
-use super::units::plural;
+use super::table::{Cell, table};
+use super::units::{bytes, moment, plural};
+use crate::status::CatalogCopy;
 
 #[derive(clap::Args)]
 pub(super) struct CatalogArgs {
@@ -44,6 +46,12 @@ enum Action {
         #[arg(long, env = "TOMOS_CATALOG", hide_env_values = true, value_name = "URL|DIR")]
         catalog: String,
     },
+    /// Write a copy of the catalog to the drives now. The store also does so by itself, at least daily
+    #[command(after_help = "Example:\n  tomos catalog copy")]
+    Copy,
+    /// List the copies of the catalog on the drives
+    #[command(after_help = "Example:\n  tomos catalog copies")]
+    Copies,
 }
 
 /// What a file holds.
@@ -62,6 +70,22 @@ pub(super) async fn run(args: CatalogArgs) -> anyhow::Result<()> {
                 confirmation.require(&format!("This replaces {}.", file.display()))?;
             }
             (export(&client, &file).await?, "Exported and verified", "Keep the file private: it holds secret keys.")
+        }
+        Action::Copy => {
+            let copy: CatalogCopy = args.client.client()?.post("catalog/copies").await?;
+            let sentence = format!("Copied the catalog to {}.", plural(copy.servers.len() as u64, "server"));
+            return args.client.output().say(&copy, &sentence);
+        }
+        Action::Copies => {
+            let copies: Vec<CatalogCopy> = args.client.client()?.list("catalog/copies").await?;
+            return args.client.output().show(&copies, |copies| {
+                let row = |it: &CatalogCopy| [moment(it.time), bytes(it.bytes), it.servers.join(", ")].map(Cell::text);
+                table(
+                    ["TAKEN", "SIZE", "SERVERS"],
+                    copies.iter().map(row),
+                    "No copy yet. `tomos catalog copy` writes one.",
+                )
+            });
         }
         Action::Import { file, catalog } => {
             let input =

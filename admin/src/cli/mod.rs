@@ -10,10 +10,12 @@ mod job;
 mod logging;
 mod output;
 mod progress;
+mod salvage;
 mod server;
 mod status;
 mod table;
 mod units;
+mod upgrade;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
@@ -91,8 +93,14 @@ Examples:
     Key(access::KeyArgs),
     /// Create and list named keys for server-side encryption
     Kms(access::KmsArgs),
-    /// Export the catalog to a file, or import one
+    /// Export the catalog to a file, import one, or copy it to the drives
     Catalog(catalog::CatalogArgs),
+    /// Raise the store's format level, once every server and gateway runs this release
+    #[command(after_help = "Example:\n  tomos upgrade --yes")]
+    Upgrade(upgrade::UpgradeArgs),
+    /// With no server running, save all that can be rebuilt from some drives. It never writes to them
+    #[command(after_help = "Example:\n  tomos salvage --drive /mnt/a --drive /mnt/b --drive /mnt/d --to /rescue")]
+    Salvage(salvage::SalvageArgs),
     /// Measure speed
     #[command(subcommand)]
     Bench(bench::Bench),
@@ -123,6 +131,8 @@ impl Cli {
             Command::Kms(args) => access::kms(args).await,
             Command::Bench(bench) => bench.run().await,
             Command::Catalog(args) => catalog::run(args).await,
+            Command::Upgrade(args) => upgrade::run(args).await,
+            Command::Salvage(args) => salvage::run(args).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "tomos", &mut script);

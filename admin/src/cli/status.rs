@@ -65,7 +65,7 @@ fn jobs(jobs: &[JobStatus]) -> String {
         let ended = job.last.as_ref().map_or_else(|| "-".to_owned(), |last| moment(last.at));
         Some([Cell::text(job_name(job.kind)), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
     });
-    table(["JOB", "STATE", "LAST ENDED", "DETAIL"], rows, "")
+    table(["JOB", "STATE", "LAST ENDED", "PROGRESS, OR RESULT AT THAT TIME"], rows, "")
 }
 
 /// Prints the objects with a degraded or lost chunk.

@@ -7,6 +7,7 @@ use tomos_chunkstore::map::{Map, Member, Role};
 use tomos_gateway::blobs::{Suspension, Totals};
 use tomos_gateway::objects::Usage;
 
+use super::advice::{advise_on, mark_outdated};
 use super::{Node, NodeError};
 use crate::status::{ByteCounts, ChunkCounts, Health, Parity, ServerState, ServerStatus, Status, Tolerance};
 use crate::workers::{Board, Fingerprint};
@@ -53,11 +54,17 @@ impl Node {
     pub(crate) async fn status(&self) -> Status {
         let mut advice = Vec::new();
         let late = || Err(NodeError::Unavailable("the catalog does not answer".into()));
-        let fresh = tokio::time::timeout(COUNT_WAIT + CATALOG_WAIT, self.read()).await.unwrap_or_else(|_| late());
+        let read =
+            async { tokio::time::timeout(COUNT_WAIT + CATALOG_WAIT, self.read()).await.unwrap_or_else(|_| late()) };
+        let (fresh, write_failure) = tokio::join!(read, self.why_writes_fail());
         match &fresh {
             Ok(reading) => *self.last_reading.lock() = reading.clone(),
             Err(error) => advice.push(format!("Requests are failing, and these figures may be old: {error}.")),
         }
+        if let Some(why) = write_failure.as_ref().filter(|_| fresh.is_ok()) {
+            advice.push(format!("Writes are failing: {why}."));
+        }
+        advice.extend(self.store.doubt.clone());
         let Reading { board, totals, usage, suspension } = self.last_reading.lock().clone();
         let (map, policy, now) = (self.store.map(), self.store.policy(), Fingerprint::of(self.store.cluster()));
         let counted_under = board.summary.as_ref().map(|summary| summary.fingerprint);
@@ -78,6 +85,8 @@ impl Node {
         let (health, summary) = match tally.lost {
             0 if fresh.is_err() => (Health::Degraded, "The catalog cannot be reached.".into()),
             0 if unverified => (Health::Degraded, "The servers have changed, and shards are being counted.".into()),
+            0 if self.store.is_read_only() => (Health::Degraded, "The store is read-only.".into()),
+            0 if write_failure.is_some() => (Health::Degraded, "All data can be read, but writes are failing.".into()),
             0 if short && tolerated == 0 => {
                 (Health::Degraded, "All data can be read, but no more servers may fail.".into())
             }
@@ -90,11 +99,13 @@ impl Node {
             advice.push("Bring back the servers that are down, if you can. `tomos at-risk` names the objects.".into());
         }
         let servers: Vec<_> = map.members.iter().map(|member| self.server_status(member)).collect();
-        advice.extend(servers.iter().filter_map(|server| advise_on(server, health)));
+        let worth_advice = |server: &&ServerStatus| !self.store.is_read_only() || server.state == ServerState::Down;
+        advice.extend(servers.iter().filter(worth_advice).filter_map(|server| advise_on(server, health)));
+        advice.extend(self.store.notes.iter().cloned());
         if tally.repairable > 0 {
             advice.push("Missing shards are being rebuilt. `tomos repair --wait` follows that.".into());
         }
-        if writable <= layout.m() {
+        if writable <= layout.m() && !self.store.is_read_only() {
             advice.push(format!("Writes are refused: they need {} servers that can take them.", layout.m() + 1));
         }
         if let Some(Suspension(reason)) = suspension {
@@ -109,7 +120,25 @@ impl Node {
             advice
                 .push("New objects have no parity, so losing a drive loses them. `tomos server add` adds one.".into());
         }
-        let zones = zones_for_new_chunks(&map, layout).min(tally.zone_tolerance.unwrap_or(u32::MAX));
+        let format = self.format();
+        if format.level < format.highest && !self.store.is_read_only() {
+            advice.push(
+                "An upgrade of the store's format is available. Once every server and gateway runs this \
+                         release and you will not go back, run `tomos upgrade`."
+                    .into(),
+            );
+        }
+        let for_new_chunks = policy.layouts().map(|layout| zones_for_new_chunks(&map, layout));
+        let for_journal = self.store.embedded.as_ref().map(|embedded| embedded.zones_tolerated() as u32);
+        let zones = for_new_chunks.chain(tally.zone_tolerance).chain(for_journal).min().unwrap_or(0);
+        let chunks = ChunkCounts {
+            total: totals.chunks,
+            degraded: tally.degraded,
+            lost: tally.lost,
+            misplaced: tally.misplaced,
+        };
+        let mut jobs: Vec<_> = board.jobs.into_values().collect();
+        jobs.iter_mut().for_each(|job| mark_outdated(job, &chunks, health));
         Status {
             health,
             summary,
@@ -120,17 +149,13 @@ impl Node {
             epoch: map.epoch.0,
             objects: usage.objects,
             bytes,
-            chunks: ChunkCounts {
-                total: totals.chunks,
-                degraded: tally.degraded,
-                lost: tally.lost,
-                misplaced: tally.misplaced,
-            },
+            chunks,
             parity: Parity { intended: layout.m() as u32, achieved: achieved.max(0) as u32 },
             tolerance: Tolerance { servers: tolerated, zones: zones.min(tolerated) },
-            catalog: if self.store.embedded.is_some() { "embedded" } else { "postgres" }.into(),
+            catalog: if self.store.in_postgres { "postgres" } else { "embedded" }.into(),
+            format,
             servers,
-            jobs: board.jobs.into_values().collect(),
+            jobs,
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }
@@ -177,22 +202,6 @@ impl Node {
             available: report.space.available,
             problem: self.store.why_unfilled(member).or(condition.problem).or(condition.write_problem),
         }
-    }
-}
-
-fn advise_on(server: &ServerStatus, health: Health) -> Option<String> {
-    let ServerStatus { id, address, .. } = server;
-    match (server.state, &server.problem) {
-        (ServerState::Down, Some(problem)) if health == Health::Lost => Some(format!(
-            "Server {id} ({address}) is down: {problem}. Do not empty its drive, which may hold the last shards of some objects."
-        )),
-        (ServerState::Down, Some(problem)) => Some(format!(
-            "Server {id} ({address}) is down: {problem}. Bring it back, put an empty drive in its place, or add another \
-             and run `tomos server remove {id}`."
-        )),
-        (ServerState::Drained, _) => Some(format!("Server {id} is empty. `tomos server remove {id}` lets go of it.")),
-        (_, Some(problem)) => Some(format!("Server {id} ({address}) takes no writes: {problem}.")),
-        (_, None) => None,
     }
 }
 

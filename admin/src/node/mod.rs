@@ -1,5 +1,6 @@
 //! One running `tomos serve`, as the admin API sees it.
 
+mod advice;
 mod health;
 mod inspect;
 
@@ -9,14 +10,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
-use tomos_chunkstore::{BlobId, ServerId};
+use tomos_chunkstore::{BlobId, Level, ServerId};
 use tomos_codec::{Codec, Layout};
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::{ObjectError, Objects};
 use tomos_gateway::s3::S3;
 
-use crate::status::{Event, JobKind, JobStatus, ObjectAtRisk, ServerStatus, Severity};
+use crate::status::{CatalogCopy, Event, Format, JobKind, JobStatus, ObjectAtRisk, ServerStatus, Severity};
 pub(crate) use crate::store::NodeError;
 use crate::store::Store;
 use crate::workers::{self, Settings, Totals, Workers};
@@ -40,6 +41,10 @@ pub(crate) struct Node {
     names: tokio::sync::Mutex<Option<Names>>,
     /// What status falls back on while the catalog is away.
     last_reading: Mutex<health::Reading>,
+}
+
+fn describe_copy((copy, servers): (tomos_chunkstore::CatalogCopy, Vec<ServerId>)) -> CatalogCopy {
+    CatalogCopy { time: copy.time, bytes: copy.len, servers: servers.iter().map(ServerId::to_string).collect() }
 }
 
 impl From<ObjectError> for NodeError {
@@ -83,7 +88,9 @@ impl Node {
     pub(crate) async fn ready(&self) -> bool {
         let (map, cluster) = (self.store.map(), self.store.cluster());
         let up = map.members.iter().filter(|member| cluster.is_up(member.id)).count();
-        up >= self.store.policy().store.layout.k() && self.store.blobs.totals().await.is_ok()
+        up >= self.store.policy().store.layout.k()
+            && self.catalog.check_current().await.is_ok()
+            && self.store.blobs.totals().await.is_ok()
     }
 
     pub(crate) fn events(&self) -> Vec<Event> {
@@ -178,6 +185,23 @@ impl Node {
 
     /// Accepts an imported or restored catalog as the right one.
     pub(crate) async fn resume_collection(&self) -> Result<(), NodeError> {
-        Ok(workers::resume_collection(&self.store).await?)
+        self.workers.confirm_catalog().await
+    }
+
+    /// The copies of the catalog on the drives, newest first.
+    pub(crate) async fn catalog_copies(&self) -> Vec<CatalogCopy> {
+        self.store.cluster().catalog_copies().await.into_iter().rev().map(describe_copy).collect()
+    }
+
+    pub(crate) async fn copy_catalog(&self) -> Result<CatalogCopy, NodeError> {
+        self.store.copy_catalog().await.map(describe_copy)
+    }
+
+    pub(crate) fn format(&self) -> Format {
+        Format { level: self.store.blobs.level().0, highest: Level::CURRENT.0 }
+    }
+
+    pub(crate) async fn upgrade(&self) -> Result<Format, NodeError> {
+        self.store.upgrade().await.map(|()| self.format())
     }
 }

@@ -35,6 +35,12 @@ pub(crate) struct Args {
     /// Start from the state directory's catalog although too few drives are left to confirm that it is the latest
     #[arg(long, env = "TOMOS_TRUST_STATE_DIR", conflicts_with = "catalog")]
     pub(super) trust_state_dir: bool,
+    /// Start from the newest copy of the catalog on the drives, if the journal is lost or the database is empty
+    #[arg(long, env = "TOMOS_RESTORE_CATALOG", conflicts_with = "trust_state_dir")]
+    pub(super) restore_catalog: bool,
+    /// Serve reads from drives that cannot be written, and change nothing
+    #[arg(long, env = "TOMOS_READ_ONLY", conflicts_with_all = ["trust_state_dir", "restore_catalog"])]
+    pub(super) read_only: bool,
 
     /// Where to serve S3
     #[arg(

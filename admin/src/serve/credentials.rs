@@ -38,7 +38,7 @@ fn generate(path: &Path) -> std::io::Result<String> {
 }
 
 impl RootKey {
-    pub(super) fn load(state_dir: &Path) -> anyhow::Result<RootKey> {
+    pub(super) fn load(state_dir: &Path, read_only: bool) -> anyhow::Result<RootKey> {
         match (variable("TOMOS_ACCESS_KEY"), variable("TOMOS_SECRET_KEY")) {
             (Some(access_key), Some(secret)) => {
                 return Ok(RootKey { access_key, secret: Secret::new(secret), file: None });
@@ -48,6 +48,9 @@ impl RootKey {
         }
         let path = state_dir.join("credentials");
         let text = match read_text(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound && read_only => {
+                bail!("--read-only cannot save a new root key; set TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY to any pair")
+            }
             Err(error) if error.kind() == ErrorKind::NotFound => generate(&path),
             other => other,
         };

@@ -6,75 +6,31 @@ mod banner;
 mod credentials;
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::Network;
-use tomos_chunkstore::disk::{Directory, Disk};
+
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::Objects;
 use tomos_gateway::s3::{S3, S3Options};
 
+use crate::host::Host;
 use crate::node::Node;
-use crate::store::{Choices, Machine, Setup};
-use crate::workers::{self, Settings};
+use crate::store::{Choices, Mode, Setup};
+use crate::workers::Settings;
 use crate::{allocator, process, security};
 pub(crate) use args::Args;
 use credentials::RootKey;
 
 /// For the last commits and for saving the indexes, none of which the next start needs.
 const CLOSE_LIMIT: Duration = Duration::from_secs(15);
-
-/// The real directories of this machine.
-struct Host {
-    state_dir: PathBuf,
-    /// One handle, since it holds the lock.
-    state: Arc<Directory>,
-}
-
-impl Host {
-    fn open(dir: &Path) -> anyhow::Result<Host> {
-        let unusable = || format!("cannot use {} as the state directory", dir.display());
-        process::make_directory(dir).with_context(unusable)?;
-        let state_dir = std::path::absolute(dir)?;
-        let state = Arc::new(Directory::new(&state_dir));
-        let locked = state.lock();
-        let busy = locked.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        ensure!(!busy, "{}: another process is using it", unusable());
-        locked.with_context(unusable)?;
-        Ok(Host { state_dir, state })
-    }
-}
-
-impl Machine for Host {
-    fn state(&self) -> Arc<dyn Disk> {
-        self.state.clone()
-    }
-
-    fn disk(&self, directory: &Path) -> Arc<dyn Disk> {
-        Arc::new(Directory::new(self.locate(directory)))
-    }
-
-    fn prepare(&self, directory: &Path) -> io::Result<()> {
-        process::make_directory(&self.locate(directory))
-    }
-
-    fn locate(&self, directory: &Path) -> PathBuf {
-        self.state_dir.join(directory)
-    }
-
-    /// Drives inside the state directory are named from there, so that it can be moved with them.
-    fn name(&self, directory: &Path) -> PathBuf {
-        let whole: PathBuf = std::path::absolute(directory).unwrap_or_else(|_| directory.into()).components().collect();
-        whole.strip_prefix(&self.state_dir).map_or_else(|_| whole.clone(), Path::to_path_buf)
-    }
-}
 
 /// The cluster listener, and the address under which others are to reach it.
 async fn cluster_listener(address: &str) -> anyhow::Result<(TcpListener, String)> {
@@ -102,28 +58,23 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         let task = tokio::spawn(network.clone().listen(listener, None, CancellationToken::new()));
         (endpoint, _cluster_task) = (Some(reached_at), Some(AbortOnDropHandle::new(task)));
     }
-    let host = Host::open(&args.dir)?;
-    let root = RootKey::load(&host.state_dir)?;
-    let setup = Setup {
-        machine: Arc::new(host),
-        network,
-        drives: args.drive,
-        chunk_servers: args.chunk_server,
-        shared: match &args.catalog {
-            Some(url) => Some(Catalog::postgres(url).await?),
-            None => None,
-        },
-        choices: Choices {
-            codec: args.codec,
-            layout: args.layout.map(|choice| choice.0),
-            parity_step: args.parity_step,
-        },
-        zone: args.zone.unwrap_or_else(process::host_name),
-        endpoint,
-        trust_state_dir: args.trust_state_dir,
+    let host = Host::open(&args.dir, args.read_only)?;
+    let root = RootKey::load(&host.state_dir, args.read_only)?;
+    let zone = args.zone.clone().unwrap_or_else(process::host_name);
+    let mut setup = Setup::new(Arc::new(host), network, args.drive, zone);
+    (setup.chunk_servers, setup.endpoint, setup.zone_is_given) = (args.chunk_server, endpoint, args.zone.is_some());
+    setup.choices =
+        Choices { codec: args.codec, layout: args.layout.map(|choice| choice.0), parity_step: args.parity_step };
+    if let Some(url) = &args.catalog {
+        setup.shared = Some(Catalog::postgres(url).await?);
+    }
+    setup.mode = match (args.read_only, args.restore_catalog, args.trust_state_dir) {
+        (true, ..) => Mode::ReadOnly,
+        (_, true, _) => Mode::Restore { database: args.catalog },
+        (.., true) => Mode::TrustStateDir,
+        _ => Mode::Normal,
     };
     let store = setup.open().await?;
-    workers::check_catalog(&store, args.trust_state_dir).await?;
 
     let objects = Objects::new(store.blobs.clone(), master_key.clone());
     let identity = Identity::new(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_key);

@@ -33,29 +33,55 @@ pub(super) struct Found {
     /// The server that this process runs for a directory.
     pub(super) local: Option<Arc<Server>>,
     pub(super) report: Result<Report, Failure>,
+    /// Why its drive is not used, if it is another store's or a second copy.
+    pub(super) set_aside: Option<String>,
 }
 
 impl Found {
-    pub(super) async fn at(place: Place, network: &Network, machine: &dyn Machine, zone: &str) -> Found {
-        match &place {
+    /// Asks a place what it is. A drive that has not opened by the end of `patience` goes on opening.
+    pub(super) async fn at(
+        place: Place,
+        network: &Network,
+        machine: &dyn Machine,
+        zone: &str,
+        patience: impl Future<Output = ()>,
+    ) -> Found {
+        let (name, local, report) = match &place {
             Place::Directory(directory) => {
                 let server = Server::new(machine.disk(directory), zone.to_owned());
-                let name = machine.locate(directory).display().to_string();
-                Found { report: server.probe().await, name, place, local: Some(server) }
+                let report = tokio::select! {
+                    report = server.probe() => report,
+                    () = patience => Err(Failure::silence("from its drive, which is hung or still being opened")),
+                };
+                (machine.locate(directory).display().to_string(), Some(server), report)
             }
             Place::Endpoint(endpoint) => {
                 let target = Target { server: NOBODY, drive: DriveId(0), endpoint: Some(endpoint.clone()) };
-                Found { report: network.probe(&target, None).await, name: endpoint.clone(), place, local: None }
+                (endpoint.clone(), None, network.probe(&target, None).await)
             }
-        }
+        };
+        Found { place, name, local, report, set_aside: None }
     }
 
+    /// A way to its drive that does not make it a member.
+    pub(super) fn reach(&self, network: &Arc<Network>, label: Label) -> (Arc<Network>, Target) {
+        let target = Target { server: NOBODY, drive: label.drive, endpoint: self.address(None).endpoint };
+        let Some(server) = &self.local else { return (network.clone(), target) };
+        let own = Network::new(None);
+        own.attach(NOBODY, server.clone());
+        (own, target)
+    }
+
+    /// The label of its drive, unless that is set aside.
     pub(super) fn label(&self) -> Option<Label> {
-        self.report.as_ref().ok()?.label
+        self.report.as_ref().ok().filter(|_| self.set_aside.is_none())?.label
     }
 
     /// Its report, or an error that says why there is none.
     pub(super) fn answer(&self) -> Result<&Report, NodeError> {
+        if let Some(why) = &self.set_aside {
+            return Err(NodeError::Refused(why.clone()));
+        }
         self.report.as_ref().map_err(|failure| NodeError::Invalid(format!("cannot use {}: {failure}", self.name)))
     }
 
@@ -100,12 +126,8 @@ impl Found {
     }
 
     /// The newest map that its drive was given.
-    pub(super) async fn map(&self, network: &Network) -> Option<Arc<Map>> {
-        let label = self.label()?;
-        if let Some(server) = &self.local {
-            network.attach(label.server, server.clone());
-        }
-        let target = Target { server: label.server, drive: label.drive, endpoint: self.address(None).endpoint };
+    pub(super) async fn map(&self, network: &Arc<Network>) -> Option<Arc<Map>> {
+        let (network, target) = self.reach(network, self.label()?);
         network.map(&target).await.ok().flatten()
     }
 }

@@ -13,6 +13,8 @@ use super::{NodeError, Store, active_servers};
 use crate::status::Severity;
 
 const MAX_ZONE_LEN: usize = 64;
+/// How long a directory that is being added may take to open.
+const OPEN_LIMIT: std::time::Duration = std::time::Duration::from_secs(60);
 
 /// Refuses a layout that needs more servers than there are.
 pub(super) fn check_fits(layout: Layout, servers: usize) -> Result<(), NodeError> {
@@ -44,21 +46,40 @@ impl Store {
         let (map, network) = (self.map(), self.cluster().network());
         let ours = |member: &&Member| member.address.directory.is_none() || member.address.endpoint == self.endpoint;
         if let Some(member) = map.members.iter().filter(ours).find(|member| Place::of(&member.address) == place) {
-            return self.keep_server(member).await;
+            return self.keep_server(member, zone).await;
         }
         if let Place::Directory(directory) = &place {
             let failed = |error| NodeError::Invalid(format!("cannot use {address}: {error}"));
             self.machine.prepare(directory).map_err(failed)?;
         }
-        self.enrol(&Found::at(place, network, &*self.machine, &self.zone).await, zone).await
+        self.enrol(&Found::at(place, network, &*self.machine, &self.zone, tokio::time::sleep(OPEN_LIMIT)).await, zone)
+            .await
     }
 
-    async fn keep_server(&self, member: &Member) -> Result<ServerId, NodeError> {
-        if member.role == Role::Active {
+    /// For a server that is added again: it stays if it was leaving, and moves to `zone` if that is given.
+    async fn keep_server(&self, member: &Member, zone: Option<String>) -> Result<ServerId, NodeError> {
+        let zone = zone.unwrap_or_else(|| member.zone.clone());
+        if member.role == Role::Active && zone == member.zone {
             return Err(self.already_in(member));
         }
-        self.change(|map, _, _| member_mut(map, member.id).map(|member| member.role = Role::Active)).await?;
+        self.change(|map, _, _| member_mut(map, member.id).map(|it| (it.role, it.zone) = (Role::Active, zone.clone())))
+            .await?;
         Ok(member.id)
+    }
+
+    /// Refuses a drive that knows a later state of the store than the embedded catalog does, which would overwrite it.
+    async fn refuse_later_history(&self, found: &Found) -> Result<(), NodeError> {
+        let (Some(embedded), Some(label)) = (&self.embedded, found.label()) else { return Ok(()) };
+        let (network, target) = found.reach(self.cluster().network(), label);
+        if found.answer()?.epoch > self.map().epoch || embedded.is_behind(network, target).await? {
+            return Err(NodeError::Refused(format!(
+                "{} knows a later state of this store than this catalog does. Was this machine restored from a backup? \
+                 Stop it, and start `tomos serve` with an empty state directory and only the newer drives. To give up \
+                 what that drive holds instead, empty it and add it again",
+                found.name
+            )));
+        }
+        Ok(())
     }
 
     fn already_in(&self, member: &Member) -> NodeError {
@@ -69,6 +90,7 @@ impl Store {
         let _enrolling = self.enrolling.lock().await;
         let store = self.map().store;
         found.refuse_foreign(store)?;
+        self.refuse_later_history(found).await?;
         let mut joining = found.member(ServerId(0), self.endpoint.as_deref())?;
         joining.zone = zone.unwrap_or(joining.zone);
         let admit = |map: &mut Map, role| {
@@ -95,6 +117,11 @@ impl Store {
             return Err(error);
         }
         self.cluster().probe(member.id, None).await;
+        if self.cluster().condition(member.id).is_some_and(|it| it.answers && it.details.supported < self.blobs.level())
+        {
+            self.remove_server(member.id).await?;
+            return Err(NodeError::Refused(format!("{} runs a tomos that is too old for this store", found.name)));
+        }
         if journal_needs_it {
             self.catch_up().await;
             return Ok(member.id);

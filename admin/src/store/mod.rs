@@ -1,14 +1,18 @@
 //! An open store: its catalog, its servers, and the changes to the map that keep the two in step.
 
+pub(crate) mod authority;
 mod choices;
+mod copies;
 mod discover;
 mod events;
+mod facts;
 mod membership;
 mod monitor;
 mod open;
 mod policy;
+mod upgrade;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,7 +27,7 @@ use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
 
 pub(crate) use choices::Choices;
 pub(crate) use events::{Events, unix_now};
-pub(crate) use open::Setup;
+pub(crate) use open::{Mode, Setup, newest_catalog};
 pub(crate) use policy::{Policy, Wanted, active_servers};
 
 /// A change to the map is made again this often while other gateways keep getting in first.
@@ -64,8 +68,13 @@ pub(crate) trait Machine: Send + Sync {
 
 pub(crate) struct Store {
     pub(crate) blobs: Blobs,
-    /// The catalog's own controls, unless it is in PostgreSQL.
+    /// The catalog's own controls, unless it is in PostgreSQL or is only read.
     pub(crate) embedded: Option<Embedded>,
+    pub(crate) in_postgres: bool,
+    /// What the start found that an operator should know, such as drives that it set aside.
+    pub(crate) notes: Vec<String>,
+    /// Why the catalog of a store that is only read may lack the latest commits.
+    pub(crate) doubt: Option<String>,
     pub(crate) events: Events,
     /// What probes tell the servers, while this process runs the workers.
     pub(crate) authority: Mutex<Option<Authority>>,
@@ -75,6 +84,10 @@ pub(crate) struct Store {
     policy: Mutex<Arc<Policy>>,
     /// Why each blank replacement could not be labelled, when that was last tried.
     unwritable: Mutex<HashMap<ServerId, String>>,
+    /// The openings of drives that are second copies of a member's.
+    duplicates: Mutex<HashSet<u64>>,
+    /// Held while a copy of the catalog is written.
+    copying: tokio::sync::Mutex<()>,
     machine: Arc<dyn Machine>,
     zone: String,
     /// Where other processes reach the drives of this one.
@@ -96,6 +109,10 @@ impl Store {
 
     pub(crate) fn map(&self) -> Arc<Map> {
         self.cluster().map()
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.catalog().is_read_only()
     }
 
     /// The authority under which this process may delete, if it may.

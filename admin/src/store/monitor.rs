@@ -21,7 +21,13 @@ const LONGEST_REST: Duration = Duration::from_secs(300);
 impl Store {
     /// Runs until it is dropped.
     pub(crate) async fn monitor(self: Arc<Self>) {
-        tokio::join!(self.keep_probing(), self.keep_following(), self.keep_journal());
+        tokio::join!(
+            self.keep_probing(),
+            self.keep_following(),
+            self.keep_journal(),
+            self.keep_drives(),
+            self.keep_copying()
+        );
     }
 
     /// Probes every server now.
@@ -70,6 +76,7 @@ impl Store {
             tokio::time::sleep(PERIOD).await;
             let outcome = async {
                 self.refresh_policy().await?;
+                self.blobs.refresh_level().await?;
                 self.blobs.tend_leases(false).await
             };
             let outcome = outcome.await;
@@ -93,6 +100,16 @@ impl Store {
         }
     }
 
+    /// Follows drives that change places, and raises new ones to the store's level.
+    async fn keep_drives(&self) {
+        while !self.is_read_only() {
+            tokio::time::sleep(PERIOD).await;
+            if let Err(error) = self.follow_moves().await.and(self.spread_level().await) {
+                tracing::debug!(%error, "could not bring the drives up to date");
+            }
+        }
+    }
+
     async fn keep_journal(&self) {
         // A snapshot that does not fit uses up space each time it is tried, so failures are retried ever more rarely,
         // unless the servers change.
@@ -100,7 +117,8 @@ impl Store {
         while self.embedded.is_some() {
             tokio::time::sleep(PERIOD).await;
             let state = |member: &Member| {
-                (member.drive, self.cluster().is_up(member.id), self.cluster().is_writable(member.id))
+                let boot = self.cluster().condition(member.id).filter(|it| it.is_up()).map(|it| it.boot());
+                (member.drive, boot, self.cluster().is_writable(member.id))
             };
             let servers: Vec<_> = self.map().members.iter().map(state).collect();
             if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < rest && *then == servers) {

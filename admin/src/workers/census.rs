@@ -12,7 +12,9 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{Cluster, ServerId};
+use tomos_chunkstore::{Cluster, DriveId, ServerId};
+
+use tomos_gateway::blobs::Totals;
 
 use super::survey::Survey;
 use super::tally::Tally;
@@ -22,6 +24,8 @@ const GROUPS_AT_ONCE: usize = 2;
 /// A group with uploads under way is looked at again after this long, then twice as long, up to the longest.
 const FIRST_RECOUNT: Duration = Duration::from_secs(2);
 const LONGEST_RECOUNT: Duration = Duration::from_secs(3600);
+/// A shard that could not be read may be readable later, so a chunk that is lost for want of one is tried this often.
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// Recounts that no change of servers forces take at most one part in this many of the time.
 const LEISURE: u32 = 5;
 
@@ -87,6 +91,8 @@ struct State {
     written: (u64, u64),
     /// Some chunk may have no shard left. Only a whole audit, or a count that comes out exact, clears this.
     audit_owed: bool,
+    /// Which drives were up, and which opening of each, when the last count began.
+    drives: Vec<(DriveId, Option<u64>)>,
     rest_until: Option<Instant>,
 }
 
@@ -136,7 +142,7 @@ impl Context {
     pub(super) async fn recount(&self, all: bool) -> Result<Tally, JobError> {
         let _refreshing = self.census.refreshing.lock().await;
         if all {
-            self.census.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
+            self.forget_counts();
         }
         loop {
             match self.recount_once().await {
@@ -146,32 +152,43 @@ impl Context {
         }
     }
 
+    /// Has every group counted again.
+    pub(super) fn forget_counts(&self) {
+        self.census.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
+    }
+
+    /// The groups whose tally may be out of date. It also notes whether the catalog must be audited: a chunk that has
+    /// lost its last shard is in no server's list, so counting groups never finds it.
+    fn groups_due(&self, map: &Map, signatures: &[u64], totals: &Totals) -> Vec<usize> {
+        let (state, now) = (&mut *self.census.state.lock(), Instant::now());
+        state.groups.resize_with(map.groups.len(), Counted::default);
+        self.heed_notices(map, state);
+        let rested = state.rest_until.is_none_or(|until| until <= now);
+        // A deletion can mend a group, and a commit can turn an upload's shards into a chunk that lacks some.
+        let written = (totals.chunks, totals.commits);
+        let catalog_changed = rested && std::mem::replace(&mut state.written, written) != written;
+        let is_due = |at: &usize| {
+            let Counted { tally, signature, again } = &state.groups[*at];
+            let scheduled = rested && again.is_some_and(|(when, _)| when <= Instant::now());
+            let unsettled = tally.degraded + tally.lost + tally.undecided > 0;
+            *signature != Some(signatures[*at]) || scheduled || (catalog_changed && unsettled)
+        };
+        let due: Vec<_> = (0..map.groups.len()).filter(is_due).collect();
+
+        let boot = |server| self.store.cluster().condition(server).filter(|it| it.is_up())?.boot();
+        let drives: Vec<_> = map.members.iter().map(|member| (member.drive, boot(member.id))).collect();
+        let shards_may_be_gone = state.drives.iter().any(|drive| drive.1.is_some() && !drives.contains(drive));
+        let losses_may_be_over = state.vanished.lost > 0 && (catalog_changed || !due.is_empty());
+        state.audit_owed |= shards_may_be_gone || losses_may_be_over || due.len() == map.groups.len();
+        state.drives = drives;
+        due
+    }
+
     async fn recount_once(&self) -> Result<Tally, JobError> {
         let (started, fingerprint, map) = (Instant::now(), Fingerprint::of(self.store.cluster()), self.store.map());
         let before = self.store.blobs.totals().await?;
         let signatures = self.signatures(&map, before.outdated);
-        let due = {
-            let state = &mut *self.census.state.lock();
-            state.groups.resize_with(map.groups.len(), Counted::default);
-            self.heed_notices(&map, state);
-            let rested = state.rest_until.is_none_or(|until| until <= started);
-            // Deleting a damaged object mends the store too.
-            let changed = rested
-                && std::mem::replace(&mut state.written, (before.chunks, before.commits))
-                    != (before.chunks, before.commits);
-            let is_due = |at: &usize| {
-                let Counted { tally, signature, again } = &state.groups[*at];
-                let scheduled = rested && again.is_some_and(|(when, _)| when <= Instant::now());
-                *signature != Some(signatures[*at]) || scheduled || (changed && tally.degraded + tally.lost > 0)
-            };
-            let due: Vec<_> = (0..map.groups.len()).filter(is_due).collect();
-            let is_dark = |&at: &usize| {
-                !map.groups[at].row.iter().take(self.narrowest()).any(|&it| self.store.cluster().is_up(it))
-            };
-            let has_losses = state.vanished.lost > 0 && (changed || !due.is_empty());
-            state.audit_owed |= has_losses || due.len() == map.groups.len() || due.iter().any(is_dark);
-            due
-        };
+        let due = self.groups_due(&map, &signatures, &before);
         let mut counts =
             stream::iter(due.clone()).map(|at| self.count(&map, at, signatures[at])).buffer_unordered(GROUPS_AT_ONCE);
         while counts.next().await.transpose()?.is_some() {}
@@ -193,11 +210,6 @@ impl Context {
         Ok(tally)
     }
 
-    /// The fewest servers that a new chunk is on.
-    fn narrowest(&self) -> usize {
-        self.store.policy().layouts().map(|layout| layout.width()).min().unwrap_or(1)
-    }
-
     /// Checks the catalog's chunks against the servers.
     pub(super) async fn audit(&self) -> Result<(), JobError> {
         let vanished = audit::vanished(&self.store).await?;
@@ -207,11 +219,11 @@ impl Context {
     }
 
     async fn count(&self, map: &Arc<Map>, group: usize, signature: u64) -> Result<(), JobError> {
-        let (tally, all_answered) = Tally::of(self, Survey::new(self, map.clone(), group)).await?;
+        let (tally, in_doubt) = Tally::of(self, Survey::new(self, map.clone(), group)).await?;
         let counted = &mut self.census.state.lock().groups[group];
         let waited = counted.again.map_or(Duration::ZERO, |(_, waited)| waited);
-        let wait = (waited * 2).clamp(FIRST_RECOUNT, LONGEST_RECOUNT);
-        let again = (tally.undecided > 0 || !all_answered).then(|| (Instant::now() + wait, wait));
+        let wait = (waited * 2).clamp(FIRST_RECOUNT, if in_doubt { LONGEST_RETRY } else { LONGEST_RECOUNT });
+        let again = (tally.undecided > 0 || in_doubt).then(|| (Instant::now() + wait, wait));
         *counted = Counted { tally, signature: Some(signature), again };
         Ok(())
     }

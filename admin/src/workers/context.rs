@@ -8,12 +8,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, watch};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{ChunkId, Failure, ServerId};
+use tomos_gateway::blobs::Suspension;
 use tomos_gateway::catalog::CatalogError;
 use tomos_gateway::objects::{ObjectError, Objects};
 
 use super::board::{Board, Requests};
 use super::census::{Census, Fingerprint};
 use super::pace::Pace;
+use super::relink;
 use super::tally::Tally;
 use crate::status::JobKind;
 use crate::store::{NodeError, Store};
@@ -135,10 +137,18 @@ impl Context {
         }
     }
 
-    /// Takes in replaced drives, and lets the map and the layout follow the servers.
+    /// Takes in replaced drives, lets the map and the layout follow the servers, and an old catalog the drives.
     async fn settle(&self) -> Result<(), JobError> {
+        if self.store.is_read_only() {
+            return Ok(());
+        }
         self.store.adopt_drives().await?;
-        Ok(self.store.change(|_, _, _| Ok(())).await?)
+        self.store.follow_reports().await?;
+        if self.store.catalog().get::<Suspension>(&Suspension::key()).await?.is_some() {
+            relink::run(self).await?;
+            self.forget_counts();
+        }
+        Ok(())
     }
 
     /// Asks every server how it is, and counts every shard.
@@ -154,6 +164,7 @@ impl Context {
         while ticks.changed().await.is_ok() {
             let servers = Fingerprint::of(self.store.cluster());
             let outcome = match settled == Some(servers) {
+                true if self.store.is_read_only() => Ok(()),
                 true => self.store.adopt_drives().await.map_err(JobError::from),
                 false => self.settle().await,
             };

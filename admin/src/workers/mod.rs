@@ -15,6 +15,7 @@ mod pace;
 mod plan;
 mod protect;
 mod rebalance;
+mod relink;
 mod repair;
 mod runner;
 mod scrub;
@@ -32,18 +33,19 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::BlobId;
+use tomos_gateway::blobs::Suspension;
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
 use tomos_gateway::objects::{ObjectError, Objects, WalkCursor};
 
 use crate::status::{JobKind, ObjectAtRisk, Severity};
-use crate::store::Store;
+use crate::store::{NodeError, Store, authority};
 pub(crate) use board::Board;
 use board::Requests;
 pub(crate) use census::Fingerprint;
 use context::{Context, JobError};
 pub(crate) use context::{Settings, Totals};
 use office::Office;
-pub(crate) use office::{check_catalog, resume_collection};
+
 use runner::Job;
 
 const TICK: Duration = Duration::from_millis(500);
@@ -99,6 +101,16 @@ impl Workers {
         self.wake.notify_one();
     }
 
+    /// Accepts an imported or restored catalog as the right one, once its records name what the drives hold.
+    pub(crate) async fn confirm_catalog(&self) -> Result<(), NodeError> {
+        self.store.probe_all().await;
+        if self.store.catalog().get::<Suspension>(&Suspension::key()).await?.is_some() {
+            let relinked = relink::run(&*self.new_context().await?).await;
+            relinked.map_err(|error| NodeError::Unavailable(format!("{error}; try again")))?;
+        }
+        Ok(authority::resume_collection(&self.store).await?)
+    }
+
     async fn new_context(&self) -> Result<Arc<Context>, CatalogError> {
         let board = Board::resume(self.store.catalog()).await?;
         let (store, objects, totals) = (self.store.clone(), self.objects.clone(), self.totals.clone());
@@ -112,7 +124,10 @@ impl Workers {
         let serve = async {
             loop {
                 // With the embedded catalog nobody else could run them, and counting needs no lease.
-                let held = office.attend(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true));
+                let held = match self.store.is_read_only() {
+                    true => Some(true),
+                    false => office.attend(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true)),
+                };
                 let running = self.context.lock().clone();
                 match (held, running) {
                     (Some(true), None) => self.start(&mut tasks).await,
@@ -138,12 +153,12 @@ impl Workers {
     async fn start(&self, tasks: &mut JoinSet<()>) {
         let Ok(context) = self.new_context().await else { return };
         tasks.spawn(context.clone().keep_counting());
-        for job in jobs() {
+        for job in jobs().into_iter().filter(|_| !self.store.is_read_only()) {
             tasks.spawn(runner::keep_running(context.clone(), job));
         }
         *self.context.lock() = Some(context);
         self.hurry();
-        if self.store.embedded.is_none() {
+        if self.store.embedded.is_none() && !self.store.is_read_only() {
             self.store.events.record(Severity::Info, "This gateway now runs the background workers".into());
         }
     }

@@ -73,6 +73,11 @@ impl Situation {
         self.intact().len() as i32 - self.chunk.layout.k() as i32
     }
 
+    /// Whether the chunk is live, and lost unless shards that failed a check turn out to be readable.
+    pub(super) fn needs_damaged_shards(&self) -> bool {
+        self.wanted.is_some() && self.holders.len() >= self.chunk.layout.k() && self.tolerance() < 0
+    }
+
     /// The numbers of the wanted shards that have no intact copy.
     pub(super) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
         let wanted = 0..self.wanted.map_or(0, |wanted| wanted.width as u8);

@@ -84,6 +84,7 @@ impl<'a> Survey<'a> {
         self.close_unknown_leases(&fates).await?;
         let mut page: Vec<_> = chunks.iter().map(|((_, id), shards)| self.judge(&fates[&id.blob], shards)).collect();
         self.ask_again(&mut page).await;
+        self.retry_damaged(&mut page).await;
         Ok(Some(page))
     }
 
@@ -99,6 +100,19 @@ impl<'a> Survey<'a> {
                 for (&at, held) in batch.iter().zip(found) {
                     let situation = &mut page[at].0;
                     situation.holders.extend(held.map(|held| holder(&situation.chunk, server, held)));
+                }
+            }
+        }
+    }
+
+    /// Has the damaged shards of chunks that seem lost read again. The error may have been a passing one.
+    async fn retry_damaged(&self, page: &mut [(Situation, Verdict)]) {
+        for (situation, _) in page.iter_mut().filter(|(situation, _)| situation.needs_damaged_shards()) {
+            let chunk = situation.chunk;
+            for doubted in situation.holders.iter_mut().filter(|holder| holder.damaged) {
+                let found = self.context.store.cluster().verify(&self.map, doubted.server, vec![chunk.id]).await;
+                if let Ok([Some(held)]) = found.as_deref() {
+                    *doubted = holder(&chunk, doubted.server, *held);
                 }
             }
         }

@@ -38,9 +38,10 @@ fn least<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
 }
 
 impl Tally {
-    /// Counts a group.
+    /// Counts a group, and says whether a later count might differ although nothing changes: a server that is up did
+    /// not answer, or a chunk is lost only as long as some shard stays unreadable.
     pub(super) async fn of(context: &Context, mut survey: Survey<'_>) -> Result<(Tally, bool), JobError> {
-        let mut tally = Tally::default();
+        let (mut tally, mut in_doubt) = (Tally::default(), false);
         while let Some(page) = survey.page().await? {
             let (writable, awaited) = (|server| survey.is_writable(server), |server| context.is_awaited(server));
             let may_delete = context.may_delete();
@@ -48,12 +49,12 @@ impl Tally {
                 Ground { map: &survey.map, group: survey.group, writable: &writable, awaited: &awaited, may_delete };
             for (situation, verdict) in &page {
                 tally.count(situation, *verdict, ground, &survey);
+                in_doubt |= situation.needs_damaged_shards();
             }
             tally.trim(MAX_AT_RISK / 8);
             tokio::task::yield_now().await;
         }
-        let all_answered = survey.silent.iter().all(|&server| !context.store.cluster().is_up(server));
-        Ok((tally, all_answered))
+        Ok((tally, in_doubt || survey.silent.iter().any(|&server| context.store.cluster().is_up(server))))
     }
 
     fn count(&mut self, situation: &Situation, verdict: Verdict, ground: Ground, survey: &Survey) {

@@ -71,12 +71,9 @@ struct Life {
 
 impl Life {
     async fn start(disks: Arc<Disks>, drives: &[PathBuf], choices: Choices) -> Life {
-        let (network, drives, zone) = (Network::new(None), drives.to_vec(), "here".into());
-        let (chunk_servers, shared, endpoint, trust_state_dir) = Default::default();
-        let setup =
-            Setup { machine: disks, network, drives, chunk_servers, shared, choices, zone, endpoint, trust_state_dir };
+        let mut setup = Setup::new(disks, Network::new(None), drives.to_vec(), "here".into());
+        setup.choices = choices;
         let store = setup.open().await.unwrap();
-        super::check_catalog(&store, false).await.unwrap();
         assert!(Office::default().attend(&store).await.unwrap());
         let objects = Objects::new(store.blobs.clone(), None);
         let identity = Identity::new(store.catalog().clone(), "root".into(), Secret::new("secret"), None);

@@ -1,4 +1,4 @@
-//! The map as the catalog keeps it, and the fence that stops a write from counting on a drive that is gone.
+//! The map as the catalog keeps it, and the fence that makes a commit hear of drives that are gone.
 
 use std::sync::Arc;
 
@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::Epoch;
 use tomos_chunkstore::map::{Map, Role};
 
-use super::write::Written;
-use super::{BlobError, Blobs};
+use super::Blobs;
 use crate::catalog::{Batch, Catalog, CatalogError, Record, Table, map_key};
 
 /// The epoch of the last map in which a drive with shards on it was replaced or removed.
@@ -48,20 +47,12 @@ impl Blobs {
         Ok(())
     }
 
-    /// Fails if a drive that acknowledged the shards has been replaced since. The commit must be conditional on `fence`,
-    /// which is the value of [`key`].
-    pub(super) async fn check_fence(&self, fence: Option<&[u8]>, written: &Written) -> Result<(), BlobError> {
-        let fence = fence.map(Fence::decode).transpose()?;
-        if let Some(Fence(epoch)) = fence.filter(|fence| fence.0 > written.since) {
-            if self.cluster().map().epoch < epoch {
-                self.refresh_map().await?;
-            }
-            let map = self.cluster().map();
-            let gone = written.drives.iter().find(|&&(id, drive)| map.member(id).is_none_or(|now| now.drive != drive));
-            if let Some((server, _)) = gone {
-                return Err(BlobError::Unavailable(format!("server {server} was replaced during the upload")));
-            }
+    /// Brings the image of the map up to the last replacement of a drive. A commit that relies on shards must be
+    /// conditional on `fence`, which is the value of [`key`].
+    pub(super) async fn pass_fence(&self, fence: Option<&[u8]>) -> Result<(), CatalogError> {
+        match fence.map(Fence::decode).transpose()? {
+            Some(Fence(epoch)) if self.cluster().map().epoch < epoch => self.refresh_map().await,
+            _ => Ok(()),
         }
-        Ok(())
     }
 }

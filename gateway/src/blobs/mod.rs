@@ -1,8 +1,10 @@
 //! Blobs: immutable runs of bytes, erasure-coded on the chunk servers and counted in the catalog.
 
 mod budget;
+mod encodings;
 mod fence;
 mod lease;
+mod level;
 mod protection;
 mod read;
 mod record;
@@ -11,8 +13,11 @@ mod rewrite;
 mod write;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Cluster, random_bytes};
 
@@ -25,6 +30,8 @@ pub(crate) use write::{BlobWriter, NewBlob};
 
 /// The keys asked of the catalog at a time.
 const PAGE: usize = 1024;
+/// A write that failed is reported this long, unless a later one succeeds.
+const FAILURE_KEPT: Duration = Duration::from_secs(10);
 
 /// A bucket, under a name that is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -117,6 +124,9 @@ struct Shared {
     leases: lease::Leases,
     budget: budget::Budget,
     readers: Arc<()>,
+    level: AtomicU8,
+    /// When and why the latest write of a chunk failed, if it did.
+    last_failure: Mutex<Option<(Instant, BlobError)>>,
 }
 
 /// A handle on a store's blobs.
@@ -126,8 +136,17 @@ pub struct Blobs(Arc<Shared>);
 impl Blobs {
     /// The catalog must hold a [`StoreProtection`].
     pub fn new(catalog: Catalog, cluster: Arc<Cluster>) -> Self {
-        let (leases, budget, readers) = Default::default();
-        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, readers }))
+        let (leases, budget, readers, level, last_failure) = Default::default();
+        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, readers, level, last_failure }))
+    }
+
+    fn note_write(&self, failure: Option<&BlobError>) {
+        *self.0.last_failure.lock() = failure.map(|failure| (Instant::now(), failure.clone()));
+    }
+
+    /// Why this process's latest write to the drives failed, if it did just now.
+    pub fn write_failure(&self) -> Option<BlobError> {
+        self.0.last_failure.lock().clone().filter(|(at, _)| at.elapsed() < FAILURE_KEPT).map(|(_, failure)| failure)
     }
 
     /// The catalog that records them.

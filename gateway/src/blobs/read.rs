@@ -38,32 +38,46 @@ impl Blobs {
         self.catalog().get(&record::key(blob)).await?.ok_or(BlobError::Gone)
     }
 
-    /// A range that lies within one chunk.
+    /// Reads a range chunk by chunk. Each position is worked out from the record in use, since a rewrite may cut the
+    /// blob into other chunks.
     async fn read_window(
         self,
         blob: BlobId,
         mut record: Arc<BlobRecord>,
-        range: Range<u64>,
+        mut range: Range<u64>,
     ) -> Result<Vec<Bytes>, BlobError> {
-        let index = range.start >> record.chunk_bits;
-        let base = index << record.chunk_bits;
-        let within = (range.start - base) as usize..(range.end - base) as usize;
-        loop {
-            let chunk = record.chunk(blob, index as u32).filter(|chunk| within.end <= chunk.len as usize);
+        let (mut pieces, mut recorded) = (Vec::new(), record.clone());
+        while !range.is_empty() {
+            let index = range.start >> record.chunk_bits;
+            let base = index << record.chunk_bits;
+            let chunk = record.chunk(blob, index as u32).filter(|_| range.end <= record.len);
             let chunk = chunk.ok_or_else(|| BlobError::Lost(format!("blob {blob} is shorter than its object")))?;
-            let unreadable = match self.cluster().read(chunk, within.clone()).await {
-                Ok(pieces) => return Ok(pieces),
-                Err(unreadable) => unreadable,
-            };
+            let end = range.end.min(base + u64::from(chunk.len));
+            let unreadable =
+                match self.cluster().read(chunk, (range.start - base) as usize..(end - base) as usize).await {
+                    Ok(more) => {
+                        pieces.extend(more);
+                        range.start = end;
+                        continue;
+                    }
+                    Err(unreadable) => unreadable,
+                };
             // The blob may have been rewritten since its record was read, or have moved to servers that only a newer
             // map knows.
-            let (now, epoch) = (self.record(blob).await?, self.cluster().map().epoch);
+            let (now, epoch) = (Arc::new(self.record(blob).await?), self.cluster().map().epoch);
             self.refresh_map().await?;
-            if now.runs == record.runs && self.cluster().map().epoch == epoch {
-                return Err(if now.is_dead() { BlobError::Gone } else { BlobError::Lost(unreadable.to_string()) });
+            if now.runs != recorded.runs || self.cluster().map().epoch != epoch {
+                (record, recorded) = (now.clone(), now);
+            } else if now.is_dead() {
+                return Err(BlobError::Gone);
+            } else {
+                // Or the catalog itself is from before a rewrite.
+                let later = if record == recorded { Box::pin(self.later_encoding(blob, &now)).await } else { None };
+                let later = later.filter(|later| later.runs != record.runs);
+                record = Arc::new(later.ok_or_else(|| BlobError::Lost(unreadable.to_string()))?);
             }
-            record = Arc::new(now);
         }
+        Ok(pieces)
     }
 }
 

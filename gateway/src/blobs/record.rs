@@ -47,8 +47,12 @@ pub(super) fn encoding(generation: u32, layout: Layout) -> EncodingId {
     EncodingId(generation << 8 | layout.k() as u32)
 }
 
-fn generation(encoding: EncodingId) -> u32 {
-    encoding.0 >> 8
+/// The runs of a blob's chunks, which are given in order.
+pub(super) fn runs_of(chunks: impl Iterator<Item = Chunk>) -> Vec<Run> {
+    let run = |Chunk { id, codec, layout, .. }| Run { first: id.index, encoding: id.encoding, codec, layout };
+    let mut runs: Vec<_> = chunks.map(run).collect();
+    runs.dedup_by_key(|run| (run.encoding, run.codec, run.layout));
+    runs
 }
 
 /// What a chunk that a server holds is to its blob.
@@ -92,13 +96,18 @@ impl BlobRecord {
         (0..self.chunk_count()).filter_map(move |index| self.chunk(blob, index))
     }
 
+    /// The generation of the chunks that reads use.
+    pub(super) fn committed_generation(&self) -> u32 {
+        self.runs.first().map_or(0, |run| run.encoding.generation())
+    }
+
     /// What a chunk of this blob's id is to it.
     pub fn standing(&self, id: ChunkId) -> Standing {
-        let committed = self.runs.first().map_or(0, |run| generation(run.encoding));
+        let committed = self.committed_generation();
         match self.chunk(id.blob, id.index).filter(|chunk| chunk.id == id) {
             Some(_) if self.is_dead() => Standing::Dead,
             Some(chunk) => Standing::Current(chunk),
-            None if generation(id.encoding) < self.generation.max(committed + 1) => Standing::Superseded,
+            None if id.encoding.generation() < self.generation.max(committed + 1) => Standing::Superseded,
             None => Standing::Pending,
         }
     }

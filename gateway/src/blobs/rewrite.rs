@@ -24,22 +24,22 @@ impl Blobs {
         while let Some(piece) = pieces.try_next().await? {
             cutter.write(&piece).await?;
         }
-        let written = cutter.finish().await?;
+        let mut written = cutter.finish().await?;
         let switch = |record: &mut BlobRecord| {
             if record.generation != old.generation {
                 return Err(BlobError::Unavailable("a later rewrite has begun".into()));
             }
-            (record.runs, record.narrow) = (written.runs.clone(), written.narrow);
+
             Ok(())
         };
-        self.update(blob, Some(&written), switch).await
+        self.update(blob, Some(&mut written), switch).await
     }
 
-    /// Changes the record of a blob that is not dead.
+    /// Changes the record of a blob that is not dead, and points it at the chunks that were `written`, if any.
     async fn update(
         &self,
         blob: BlobId,
-        written: Option<&Written>,
+        mut written: Option<&mut Written>,
         change: impl Fn(&mut BlobRecord) -> Result<(), BlobError>,
     ) -> Result<BlobRecord, BlobError> {
         let mut attempts = Attempts::default();
@@ -48,9 +48,11 @@ impl Blobs {
             let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
             let mut record = record.filter(|record| !record.is_dead()).ok_or(BlobError::Gone)?;
             change(&mut record)?;
-            if let Some(written) = written {
+            if let Some(written) = &mut written {
                 let fence = self.catalog().get_raw(&[&fence::key()]).await?.remove(0);
-                self.check_fence(fence.as_deref(), written).await?;
+                self.pass_fence(fence.as_deref()).await?;
+                written.restore_parity(self).await?;
+                (record.runs, record.narrow) = (written.runs(), written.is_narrow());
                 batch.expect(fence::key(), fence);
             }
             batch.put(record::key(blob), &record);

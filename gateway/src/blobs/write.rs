@@ -1,13 +1,11 @@
 //! Writing a blob chunk by chunk, and committing it once every shard is flushed.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
-use tomos_chunkstore::{
-    BlobId, Chunk, ChunkEncoder, ChunkId, Cluster, DriveId, EncodedChunk, Epoch, ServerId, WriteError,
-};
+use tomos_chunkstore::{BlobId, Chunk, ChunkEncoder, ChunkId, EncodedChunk, Holder, WriteError};
 use tomos_codec::{Codec, Layout};
 
 use super::lease::{self, Lease};
@@ -18,8 +16,11 @@ use crate::catalog::Batch;
 /// Chunks of one blob that are flushed while the next one fills.
 const MAX_FLUSHING: usize = 3;
 
-/// A flushed chunk and the drives that have its shards.
-type Flushed = (Chunk, Vec<(ServerId, DriveId)>);
+/// How often the shards of a finished blob are put elsewhere, while one server after another goes down.
+const MAX_RESTORES: usize = 8;
+
+/// A flushed chunk and the servers that have its shards.
+type Flushed = (Chunk, Vec<Holder>);
 
 /// What a blob is to be written as.
 #[derive(Clone, Copy)]
@@ -36,31 +37,78 @@ impl Recipe {
         ChunkId { blob: self.blob, index, encoding: record::encoding(self.generation, layout) }
     }
 
-    /// Flushes a chunk, under a narrower layout if too few servers turn out to take it.
-    async fn flush(self, cluster: &Cluster, mut encoded: EncodedChunk) -> Result<Flushed, BlobError> {
-        loop {
+    /// Flushes the shards of a chunk that are not `placed`, or all of it under a narrower layout if too few servers
+    /// turn out to take them.
+    async fn flush(
+        self,
+        blobs: &Blobs,
+        mut encoded: EncodedChunk,
+        mut placed: Vec<Option<Holder>>,
+    ) -> Result<Flushed, BlobError> {
+        let outcome = loop {
             let chunk = encoded.chunk();
-            match cluster.write(&encoded, chunk.layout != self.layout).await {
-                Ok(drives) => return Ok((chunk, drives)),
+            match blobs.cluster().complete(&encoded, chunk.layout != self.layout, std::mem::take(&mut placed)).await {
+                Ok(holders) => break Ok((chunk, holders)),
                 Err(WriteError::Narrow(layout)) => {
                     let corrupt = || BlobError::Unavailable("a chunk was corrupted in memory".into());
                     encoded = encoded.recode(self.chunk_id(chunk.id.index, layout), layout).ok_or_else(corrupt)?;
                 }
-                Err(WriteError::Full) => return Err(BlobError::Full),
-                Err(WriteError::Unavailable(why)) => return Err(BlobError::Unavailable(why)),
+                Err(WriteError::Full) => break Err(BlobError::Full),
+                Err(WriteError::Unavailable(why)) => break Err(BlobError::Unavailable(why)),
             }
-        }
+        };
+        blobs.note_write(outcome.as_ref().err());
+        outcome
     }
 }
 
 /// The shards of a blob, all flushed.
 pub(super) struct Written {
-    pub(super) len: u64,
-    pub(super) runs: Vec<Run>,
-    pub(super) narrow: bool,
-    /// The drives that acknowledged shards, and the epoch before the first did.
-    pub(super) drives: BTreeSet<(ServerId, DriveId)>,
-    pub(super) since: Epoch,
+    recipe: Recipe,
+    len: u64,
+    chunks: Vec<Flushed>,
+}
+
+impl Written {
+    pub(super) fn runs(&self) -> Vec<Run> {
+        record::runs_of(self.chunks.iter().map(|(chunk, _)| *chunk))
+    }
+
+    pub(super) fn is_narrow(&self) -> bool {
+        self.chunks.iter().any(|(chunk, _)| chunk.layout != self.recipe.layout)
+    }
+
+    /// Sees to it that every shard is on a server that is up now. No worker repairs a blob before it is committed,
+    /// and a long upload can outlive any number of servers.
+    pub(super) async fn restore_parity(&mut self, blobs: &Blobs) -> Result<(), BlobError> {
+        let cluster = blobs.cluster();
+        for _ in 0..MAX_RESTORES {
+            let mut all_held = true;
+            for flushed in &mut self.chunks {
+                if !flushed.1.iter().all(|&holder| cluster.still_holds(holder)) {
+                    all_held = false;
+                    *flushed = Box::pin(restore(blobs, self.recipe, flushed.0)).await?;
+                }
+            }
+            if all_held {
+                return Ok(());
+            }
+        }
+        Err(BlobError::Unavailable("servers keep going down during the upload".into()))
+    }
+}
+
+async fn restore(blobs: &Blobs, recipe: Recipe, chunk: Chunk) -> Result<Flushed, BlobError> {
+    let placed = blobs.cluster().holders(chunk).await;
+    if let Some(holders) = placed.iter().copied().collect() {
+        return Ok((chunk, holders));
+    }
+    let _memory = blobs.0.budget.to_fill(chunk.len.into(), chunk.layout).await?;
+    let pieces = blobs.cluster().read(chunk, 0..chunk.len as usize).await;
+    let pieces = pieces.map_err(|why| BlobError::Unavailable(format!("servers went down during the upload: {why}")))?;
+    let mut encoder = ChunkEncoder::new(chunk.id, chunk.codec, chunk.layout, chunk.len as usize);
+    pieces.into_iter().for_each(|piece| encoder.push(&piece));
+    recipe.flush(blobs, encoder.finish(), placed).await
 }
 
 /// Cuts bytes into chunks and flushes them behind the caller.
@@ -78,13 +126,13 @@ pub(super) struct Cutter {
 
 impl Cutter {
     pub(super) async fn new(blobs: &Blobs, recipe: Recipe, expected_len: u64) -> Result<Self, BlobError> {
-        let _memory = blobs.0.budget.to_fill(expected_len.min(1 << recipe.chunk_bits), recipe.layout).await?;
+        let _memory = blobs.0.budget.to_fill(expected_len.min(1 << recipe.chunk_bits), recipe.layout).await;
+        let _memory = _memory.inspect_err(|error| blobs.note_write(Some(error)))?;
         // A layout is widened in the same commit as the rows, so rows that are too short may just be an old image.
         if blobs.cluster().map().groups[0].row.len() < recipe.layout.width() {
             blobs.refresh_map().await?;
         }
-        let since = blobs.cluster().map().epoch;
-        let written = Written { len: 0, runs: Vec::new(), narrow: false, drives: BTreeSet::new(), since };
+        let written = Written { recipe, len: 0, chunks: Vec::new() };
         let (blobs, layout, flushing) = (blobs.clone(), recipe.layout, VecDeque::new());
         Ok(Cutter { blobs, recipe, expected_len, layout, filling: None, flushing, written, _memory })
     }
@@ -117,15 +165,15 @@ impl Cutter {
         loop {
             let memory = self.blobs.0.budget.to_flush(encoded.chunk().len.into(), self.layout);
             if let Some(memory) = memory.filter(|_| self.flushing.len() < MAX_FLUSHING) {
-                let (recipe, cluster) = (self.recipe, self.blobs.cluster().clone());
+                let (recipe, blobs) = (self.recipe, self.blobs.clone());
                 self.flushing.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
                     let _memory = memory;
-                    recipe.flush(&cluster, encoded).await
+                    recipe.flush(&blobs, encoded, Vec::new()).await
                 })));
                 return Ok(());
             }
             if !self.settle_oldest().await? {
-                let flushed = self.recipe.flush(self.blobs.cluster(), encoded).await?;
+                let flushed = self.recipe.flush(&self.blobs, encoded, Vec::new()).await?;
                 self.note(flushed);
                 return Ok(());
             }
@@ -139,21 +187,16 @@ impl Cutter {
         Ok(true)
     }
 
-    fn note(&mut self, (chunk, drives): Flushed) {
-        let Chunk { id, codec, layout, .. } = chunk;
-        if self.written.runs.last().is_none_or(|run| run.layout != layout) {
-            self.written.runs.push(Run { first: id.index, encoding: id.encoding, codec, layout });
+    fn note(&mut self, flushed: Flushed) {
+        if flushed.0.layout.k() < self.layout.k() {
+            self.layout = flushed.0.layout;
         }
-        if layout.k() < self.layout.k() {
-            self.layout = layout;
-        }
-        self.written.narrow |= layout != self.recipe.layout;
-        self.written.drives.extend(drives);
+        self.written.chunks.push(flushed);
     }
 
     pub(super) async fn finish(mut self) -> Result<Written, BlobError> {
         let last = match self.filling.take() {
-            Some(encoder) => Some(self.recipe.flush(self.blobs.cluster(), encoder.finish()).await?),
+            Some(encoder) => Some(self.recipe.flush(&self.blobs, encoder.finish(), Vec::new()).await?),
             None => None,
         };
         while self.settle_oldest().await? {}
@@ -174,7 +217,7 @@ pub(crate) struct NewBlob {
     blobs: Blobs,
     recipe: Recipe,
     bucket: BucketId,
-    written: Written,
+    written: tokio::sync::Mutex<Written>,
     _lease: Arc<Lease>,
 }
 
@@ -197,7 +240,13 @@ impl BlobWriter {
     /// Returns once every shard is flushed.
     pub(crate) async fn finish(self) -> Result<NewBlob, BlobError> {
         let (blobs, recipe) = (self.cutter.blobs.clone(), self.cutter.recipe);
-        Ok(NewBlob { blobs, recipe, bucket: self.bucket, written: self.cutter.finish().await?, _lease: self.lease })
+        Ok(NewBlob {
+            blobs,
+            recipe,
+            bucket: self.bucket,
+            written: self.cutter.finish().await?.into(),
+            _lease: self.lease,
+        })
     }
 }
 
@@ -215,18 +264,20 @@ impl NewBlob {
             self.blobs.lease_was_closed(lease).await;
             return Err(BlobError::Unavailable("the gateway was taken for dead during the upload".into()));
         }
-        self.blobs.check_fence(values[1].as_deref(), &self.written).await?;
+        self.blobs.pass_fence(values[1].as_deref()).await?;
+        let mut written = self.written.lock().await;
+        written.restore_parity(&self.blobs).await?;
         let (store, chosen) = protection::decode(&values[2..])?;
         batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.recipe.codec, self.recipe.layout)).into());
         keys.into_iter().zip(values).for_each(|(key, value)| batch.expect(key, value));
         let record = BlobRecord {
             bucket: self.bucket,
-            len: self.written.len,
+            len: written.len,
             chunk_bits: self.recipe.chunk_bits,
             references: 1,
             generation: 0,
-            narrow: self.written.narrow,
-            runs: self.written.runs.clone(),
+            narrow: written.is_narrow(),
+            runs: written.runs(),
         };
         batch.put(record::key(self.id()), &record);
         batch.add(Counter::Chunks.key(), record.chunk_count().into());

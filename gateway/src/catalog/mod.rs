@@ -7,6 +7,7 @@ mod key;
 #[cfg(any(test, feature = "simulation"))]
 mod memory;
 mod postgres;
+mod read_only;
 mod record;
 mod retry;
 #[cfg(test)]
@@ -20,7 +21,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
 pub use batch::Batch;
-pub use embedded::{Embedded, Start};
+pub use embedded::{Embedded, Start, Unproven};
 pub use key::{KeyRange, Table};
 pub use record::Record;
 pub(crate) use record::map_key;
@@ -49,6 +50,19 @@ pub struct OpenError(String);
 /// A place to keep the catalog. Every call is linearizable, and sees no commit that is not yet durable.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync + 'static {
+    /// Succeeds if no other process has taken this one's place, so that what it reads from now on is not stale.
+    async fn check_current(&self) -> Result<(), CatalogError> {
+        Ok(())
+    }
+
+    /// Succeeds if a commit would. It changes nothing.
+    async fn check_writable(&self) -> Result<(), CatalogError> {
+        self.commit(Batch::default()).await
+    }
+
+    fn is_read_only(&self) -> bool {
+        false
+    }
     /// The values of the keys, from one instant.
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError>;
     /// The first `limit` entries of the range, in order; fewer only if the range has no more.
@@ -65,6 +79,16 @@ pub(crate) trait Backend: Send + Sync + 'static {
 pub struct Catalog(Arc<dyn Backend>);
 
 impl Catalog {
+    /// Succeeds if a commit would now. It changes nothing.
+    pub async fn check_writable(&self) -> Result<(), CatalogError> {
+        self.0.check_writable().await
+    }
+
+    /// Succeeds if reads from now on see every commit so far, through whichever process. Ask before each request.
+    pub async fn check_current(&self) -> Result<(), CatalogError> {
+        self.0.check_current().await
+    }
+
     /// The stored bytes of several keys, from one instant.
     pub async fn get_raw(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
         self.0.get(keys).await

@@ -20,6 +20,7 @@ mod md5_lane;
 pub(crate) mod multipart;
 mod part_list;
 mod read;
+mod salvage;
 mod scanner;
 mod segments;
 pub(crate) mod settings;
@@ -39,6 +40,7 @@ pub use error::ObjectError;
 pub use inventory::{BlobHolder, BucketSummary, Usage, WalkCursor};
 pub use kms::KmsKey;
 pub use lifecycle::{LifecycleCursor, LifecycleStep};
+pub use salvage::StoredVersion;
 
 use crate::blobs::Blobs;
 use crate::catalog::Catalog;
@@ -74,7 +76,7 @@ impl Objects {
         }))
     }
 
-    fn catalog(&self) -> &Catalog {
+    pub(crate) fn catalog(&self) -> &Catalog {
         self.0.blobs.catalog()
     }
 }

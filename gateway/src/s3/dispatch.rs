@@ -18,6 +18,7 @@ use super::places::Place;
 use super::request::Request;
 use super::response::{Response, SetHeader};
 use super::{Peer, Result, S3, S3Error, handlers, routing};
+use crate::objects::ObjectError;
 
 impl S3 {
     /// `trusted_key` stands in for a signature.
@@ -70,6 +71,8 @@ impl S3 {
         name: &mut &'static str,
         place: &mut Option<Place>,
     ) -> Result<Response> {
+        let catalog = self.0.objects.catalog();
+        catalog.check_current().await.map_err(ObjectError::from)?;
         let (caller, chunk_signer) = match trusted_key {
             Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
@@ -81,6 +84,9 @@ impl S3 {
         let operation = routing::route(request)?;
         *name = operation.name;
         if operation.writes() {
+            if catalog.is_read_only() {
+                return Err(Code::AccessDenied.because("The store was started with --read-only"));
+            }
             payload.expect(request, chunk_signer)?;
             handlers::read_intent(operation, request, payload).await?;
         }

@@ -1,6 +1,9 @@
 //! Finding a store's drives and servers, from the command line and from the maps that they hold. No catalog is open yet.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use futures_util::future::join_all;
@@ -11,6 +14,10 @@ use super::Setup;
 use crate::store::discover::{Found, Place, check_reach};
 
 const DEFAULT_DRIVES: usize = 6;
+/// A drive that takes longer to open is left to join later. While most are still opening, as when every index is being
+/// rebuilt, the start waits on, up to the second limit.
+const OPEN_LIMIT: Duration = Duration::from_secs(10);
+const LONGEST_OPEN: Duration = Duration::from_secs(600);
 
 impl Setup {
     /// The places on the command line, or the default drives for a store that has no others.
@@ -23,8 +30,8 @@ impl Setup {
         named
     }
 
-    /// Asks each place what it is.
-    pub(super) async fn find(&self, places: Vec<Place>) -> anyhow::Result<Vec<Found>> {
+    /// Asks each place what it is. `earlier` places were asked before.
+    pub(super) async fn find(&self, places: Vec<Place>, earlier: usize) -> anyhow::Result<Vec<Found>> {
         for place in &places {
             if let Place::Directory(directory) = place
                 && directory.to_str().is_none()
@@ -33,16 +40,32 @@ impl Setup {
             }
         }
         if let Some(twice) = (1..places.len()).find(|&at| places[..at].contains(&places[at])) {
-            let name = Found::at(places[twice].clone(), &self.network, &*self.machine, &self.zone).await.name;
+            let name = match &places[twice] {
+                Place::Directory(directory) => self.machine.locate(directory).display().to_string(),
+                Place::Endpoint(endpoint) => endpoint.clone(),
+            };
             bail!("the same server, {name}, is named twice");
         }
-        let found =
-            join_all(places.into_iter().map(|at| Found::at(at, &self.network, &*self.machine, &self.zone))).await;
-        for (at, one) in found.iter().enumerate() {
-            // The drive is there and cannot be used, which waiting will not mend.
-            if matches!(one.report, Err(Failure::Unusable(_))) && one.local.is_some() {
-                one.answer()?;
+        let (began, all, waiting) = (Instant::now(), places.len() + earlier, AtomicUsize::new(places.len()));
+        let patience = async || {
+            tokio::time::sleep(OPEN_LIMIT).await;
+            while waiting.load(Relaxed) * 2 > all && began.elapsed() < LONGEST_OPEN {
+                tracing::info!("waiting for the drives to open");
+                tokio::time::sleep(OPEN_LIMIT).await;
             }
+        };
+        let ask = async |place| {
+            let found = Found::at(place, &self.network, &*self.machine, &self.zone, patience()).await;
+            waiting.fetch_sub(1, Relaxed);
+            found
+        };
+        let found = join_all(places.into_iter().map(ask)).await;
+        // One drive that is locked or closed to us is set aside. If all are, the mistake is in how we were started.
+        let mut local = found.iter().filter(|one| one.local.is_some());
+        if earlier == 0 && local.clone().all(|one| matches!(one.report, Err(Failure::Unusable(_)))) {
+            local.try_for_each(|one| one.answer().map(drop))?;
+        }
+        for (at, one) in found.iter().enumerate() {
             let boot = |it: &Found| it.report.as_ref().ok().map(|report| report.boot);
             if let Some(twin) = found[..at].iter().find(|other| boot(one).is_some() && boot(other) == boot(one)) {
                 bail!("{} and {} are the same server; name it once", twin.name, one.name);
@@ -53,7 +76,10 @@ impl Setup {
 
     /// Makes the directories of a new store, and gives its id and a member for each place. Nothing is labelled yet.
     pub(super) async fn first_members(&self, found: &mut Vec<Found>) -> anyhow::Result<(StoreId, Vec<Member>)> {
-        found.iter().filter(|one| one.local.is_none()).try_for_each(|one| one.answer().map(drop))?;
+        found
+            .iter()
+            .filter(|one| one.local.is_none() || one.set_aside.is_some())
+            .try_for_each(|one| one.answer().map(drop))?;
         let places: Vec<_> = std::mem::take(found).into_iter().map(|one| one.place).collect();
         for place in &places {
             if let Place::Directory(directory) = place {
@@ -61,7 +87,7 @@ impl Setup {
                 self.machine.prepare(directory).with_context(failed)?;
             }
         }
-        *found = self.find(places).await?;
+        *found = self.find(places, 0).await?;
         // Labels without a map are those of a first start that was cut short.
         let id = found.iter().find_map(Found::label).map_or_else(StoreId::random, |label| label.store);
         let labelled: Vec<_> = found.iter().filter_map(Found::label).map(|label| label.server).collect();
@@ -84,7 +110,9 @@ impl Setup {
             found.iter().filter(|it| it.local.is_some()).filter_map(|it| map.member(it.label()?.server));
         let here = || {
             let named = endpoint.is_some() && *endpoint == self.endpoint;
-            self.shared.is_none() || named || local_members.clone().any(|it| it.address.endpoint == *endpoint)
+            self.owns_every_directory(endpoint)
+                || named
+                || local_members.clone().any(|it| it.address.endpoint == *endpoint)
         };
         match one.label() {
             Some(label) => label.server == member.id,
@@ -92,10 +120,19 @@ impl Setup {
         }
     }
 
+    /// Whether a directory that the map has under this endpoint can only be on this machine. After a takeover it is on
+    /// the machine that was lost, whatever this one has at that path.
+    pub(super) fn owns_every_directory(&self, endpoint: &Option<String>) -> bool {
+        self.shared.is_none() && (endpoint.is_none() || !self.is_takeover)
+    }
+
     /// Whether this process may run the drive of a member that the command line does not name.
     fn may_run(&self, member: &Member) -> bool {
         let Address { endpoint, directory: Some(directory) } = &member.address else { return false };
-        self.shared.is_none() || endpoint.is_none() || *endpoint == self.endpoint || directory.is_relative()
+        self.owns_every_directory(endpoint)
+            || endpoint.is_none()
+            || *endpoint == self.endpoint
+            || directory.is_relative()
     }
 
     /// Finds the rest of a store's local drives and attaches them. Returns the newest map, with the addresses as they
@@ -110,7 +147,8 @@ impl Setup {
             if others.is_empty() {
                 break;
             }
-            found.extend(self.find(others).await?);
+            let earlier = found.len().max(map.members.len().saturating_sub(others.len()));
+            found.extend(self.find(others, earlier).await?);
             map = newest_map(Some(map), found, &self.network).await?.context("the map has gone")?;
         }
         let before = map.clone();
@@ -119,9 +157,7 @@ impl Setup {
             let Some(one) = standing.max_by_key(|one| one.label().is_some()) else { continue };
             if let Some(server) = &one.local {
                 self.network.attach(member.id, server.clone());
-            } else if one.place == Place::of(&member.address)
-                || self.network.probe(&(&*member).into(), None).await.is_ok()
-            {
+            } else if one.place == Place::of(&member.address) || self.is_still_in_place(member, one, found).await {
                 continue;
             }
             member.address = one.address(self.endpoint.as_deref());
@@ -132,20 +168,55 @@ impl Setup {
         check_reach(&map.members)?;
         Ok(map)
     }
+
+    /// Whether the drive that answered as `one` also answers at the member's own address, which is then just another
+    /// name for it.
+    async fn is_still_in_place(&self, member: &Member, one: &Found, found: &[Found]) -> bool {
+        let set_aside = found.iter().any(|it| it.set_aside.is_some() && it.place == Place::of(&member.address));
+        !set_aside && self.network.probe(&member.into(), None).await.is_ok_and(|report| report.label == one.label())
+    }
 }
 
-/// The newest of a map and those on some drives, all of which must be one store's.
-pub(super) async fn newest_map(known: Option<Map>, found: &[Found], network: &Network) -> anyhow::Result<Option<Map>> {
-    let stores = || found.iter().filter_map(Found::label).map(|label| label.store);
-    let commonest = stores().max_by_key(|&store| stores().filter(|&other| other == store).count());
-    let Some(store) = known.as_ref().map(|map| map.store).or(commonest) else { return Ok(None) };
-    found.iter().try_for_each(|one| one.refuse_foreign(store))?;
-    let server = |one: &Found| one.label().map(|label| label.server);
-    for (at, one) in found.iter().enumerate() {
-        if let Some(twin) = found[..at].iter().find(|other| server(one).is_some() && server(other) == server(one)) {
-            bail!("{} and {} are copies of the same drive; name only one of them", twin.name, one.name);
-        }
+/// The store that most of the drives belong to, unless that is in doubt or is not the `known` one.
+fn store_of(known: Option<StoreId>, found: &[Found]) -> anyhow::Result<Option<StoreId>> {
+    let stores = || found.iter().filter_map(|one| Some(one.report.as_ref().ok()?.label?.store));
+    let count = |store| stores().filter(|&other| other == store).count();
+    let Some(store) = known.or_else(|| stores().max_by_key(|&store| count(store))) else { return Ok(None) };
+    // The state directory or the database settles a tie.
+    let is_rival = |other| other != store && count(other) + usize::from(known.is_none()) > count(store);
+    if let Some(rival) = found.iter().find(|one| one.label().is_some_and(|label| is_rival(label.store))) {
+        rival.refuse_foreign(store)?;
+    }
+    Ok(Some(store))
+}
+
+/// The newest of a map and those on some drives. Drives of other stores are set aside, and so are all but the most
+/// recent of several copies of one drive.
+pub(super) async fn newest_map(
+    known: Option<Map>,
+    found: &mut [Found],
+    network: &Arc<Network>,
+) -> anyhow::Result<Option<Map>> {
+    let Some(store) = store_of(known.as_ref().map(|map| map.store), found)? else { return Ok(None) };
+    for one in found.iter_mut() {
+        one.set_aside = one.set_aside.take().or(one.refuse_foreign(store).err().map(|why| why.to_string()));
     }
     let on_drives = join_all(found.iter().map(|one| one.map(network))).await;
-    Ok(on_drives.into_iter().flatten().map(Arc::unwrap_or_clone).chain(known).max_by_key(|map| map.epoch))
+    let newest = on_drives.into_iter().flatten().map(Arc::unwrap_or_clone).chain(known).max_by_key(|map| map.epoch);
+
+    let mut ranked: Vec<_> = (0..found.len()).filter_map(|at| Some((at, found[at].label()?))).collect();
+    ranked.sort_by_key(|&(at, label)| {
+        let member = newest.as_ref().and_then(|map| map.member(label.server));
+        let report = found[at].report.as_ref().ok();
+        let progress = report.map(|it| (it.epoch, it.authority.incarnation, it.authority.term, it.authority.commits));
+        let in_place = member.is_some_and(|member| found[at].place == Place::of(&member.address));
+        Reverse((member.is_some_and(|member| member.drive == label.drive), progress, in_place))
+    });
+    for (rank, &(at, label)) in ranked.iter().enumerate() {
+        if let Some(&(better, _)) = ranked[..rank].iter().find(|(_, other)| other.server == label.server) {
+            let (name, kept) = (&found[at].name, &found[better].name);
+            found[at].set_aside = Some(format!("{name} and {kept} are copies of the same drive, and {kept} is used"));
+        }
+    }
+    Ok(newest)
 }

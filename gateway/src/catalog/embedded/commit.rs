@@ -1,12 +1,14 @@
 //! Group commit: all the batches that are waiting become one message of the journal.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
 
 use super::index::IndexError;
 use super::running::{MAX_UNFLUSHED, Running};
+use super::start::lineage_key;
 use super::view::{Contents, Overlay};
 use crate::catalog::batch::{Change, Condition};
 use crate::catalog::dump::{Space, counter_bytes, counter_value};
@@ -95,9 +97,15 @@ async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec
         let order = running.order.lock().await;
         let contents = running.contents()?;
         match stage(&contents, waiting) {
-            Ok((changes, admitted)) => {
+            Ok((mut changes, admitted)) => {
                 if changes.bytes() > 0 {
+                    if !running.lineage_kept.load(Relaxed) {
+                        let lineage = running.journal.lineage().encode();
+                        changes.set(Space::Entries, lineage_key().into(), Some(lineage.into()));
+                    }
                     let position = running.journal.append(&changes.encode()).await?;
+                    running.lineage_kept.store(true, Relaxed);
+                    running.last_commit_failed.store(false, Relaxed);
                     contents.apply(changes, position);
                     running.note_unflushed(&contents);
                 } else if admitted.contains(&true) {
@@ -133,7 +141,10 @@ pub(super) async fn run(running: Arc<Running>, mut queue: mpsc::Receiver<Waiting
         while !waiting.is_empty() {
             let outcomes: Vec<_> = match commit_group(&running, &waiting).await {
                 Ok(admitted) => admitted.into_iter().map(|it| it.then_some(()).ok_or(CatalogError::Conflict)).collect(),
-                Err(error) => vec![Err(error); waiting.len()],
+                Err(error) => {
+                    running.last_commit_failed.store(true, Relaxed);
+                    vec![Err(error); waiting.len()]
+                }
             };
             for ((_, caller), outcome) in waiting.drain(..outcomes.len()).zip(outcomes) {
                 // A caller may have stopped waiting.

@@ -2,6 +2,7 @@
 //! directory is an index of it.
 
 mod commit;
+mod frozen;
 mod guard;
 mod index;
 mod load;
@@ -13,23 +14,28 @@ mod view;
 
 use std::future::ready;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use tokio::io::AsyncRead;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
 use tomos_chunkstore::disk::Disk;
 use tomos_chunkstore::journal::{JournalError, Members, Protection};
-use tomos_chunkstore::{DriveId, StoreId};
+use tomos_chunkstore::{DriveId, Network, StoreId, Target};
 use tomos_codec::Layout;
 
-use super::dump::{Page, Space, counter_value};
-use super::{Backend, Batch, Catalog, CatalogError, KeyRange, OpenError};
+use super::dump::{Page, Parser, Space, counter_value};
+use super::{Backend, Batch, Catalog, CatalogError, KeyRange, OpenError, Table, TransferError};
+pub use frozen::Unproven;
 use index::{IndexError, blocking};
 use running::{Running, Snapshots};
 pub use start::Start;
 pub(super) use start::import;
+#[cfg(test)]
+pub(super) use start::lineage_key;
 
 /// A longer scan leaves the async threads.
 const MAX_INLINE_SCAN: usize = 128;
@@ -61,6 +67,25 @@ impl Embedded {
         tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_flushing()));
         let _stop_on_drop = running.closed.clone().drop_guard();
         Ok(Embedded(Arc::new(Handle { running, queue, _stop_on_drop })))
+    }
+
+    /// Makes an export, with the changes of `extra`, the index on `disk`, for a start with [`Start::TrustIndex`].
+    pub async fn replace_index(
+        disk: &Arc<dyn Disk>,
+        export: impl AsyncRead + Unpin,
+        extra: Batch,
+    ) -> Result<(), TransferError> {
+        start::replace_index(disk, &mut Parser::new(export).await?, extra).await
+    }
+
+    /// How many whole zones the catalog can lose. It asks no drive.
+    pub fn zones_tolerated(&self) -> usize {
+        self.0.running.journal.zones_tolerated()
+    }
+
+    /// Whether a drive that is not in the map knows of commits that this catalog does not have.
+    pub async fn is_behind(&self, network: Arc<Network>, drive: Target) -> Result<bool, CatalogError> {
+        self.0.running.journal.is_behind(network, drive).await.map_err(CatalogError::Unavailable)
     }
 
     /// The handle for reading and committing.
@@ -100,6 +125,21 @@ impl Embedded {
 
 #[async_trait]
 impl Backend for Handle {
+    async fn check_current(&self) -> Result<(), CatalogError> {
+        Ok(self.running.journal.check_current().await?)
+    }
+
+    async fn check_writable(&self) -> Result<(), CatalogError> {
+        self.running.journal.check_current().await?;
+        self.running.journal.check_writable()?;
+        if !self.running.last_commit_failed.load(Relaxed) {
+            return Ok(());
+        }
+        // Only a real entry shows that whatever failed has passed. This one removes a key that is never set.
+        let mut batch = Batch::default();
+        batch.delete(Table::Store.key(&[b"probe"]));
+        self.commit(batch).await
+    }
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
         self.running.read(|contents| ready(contents.get(Space::Entries, keys))).await
     }

@@ -1,6 +1,7 @@
 //! An open embedded catalog: keeping its index up to date, and replacing the index when it fails.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -31,6 +32,9 @@ pub(super) struct Running {
     contents: ArcSwap<Contents>,
     /// While this is free, the contents are those of the journal's position. It keeps the last failure to heal.
     pub(super) order: Mutex<Option<(Instant, CatalogError)>>,
+    /// Whether the journal has this writer's lineage, which goes with its first commit.
+    pub(super) lineage_kept: AtomicBool,
+    pub(super) last_commit_failed: AtomicBool,
     changed: Notify,
     grown: Notify,
     pub(super) closed: CancellationToken,
@@ -38,20 +42,20 @@ pub(super) struct Running {
 
 impl From<JournalError> for CatalogError {
     fn from(error: JournalError) -> Self {
-        CatalogError::Unavailable(error.to_string())
+        let advice = if matches!(error, JournalError::Superseded(_)) { "; restart `tomos serve`" } else { "" };
+        CatalogError::Unavailable(format!("{error}{advice}"))
     }
 }
 
 impl Running {
     pub(super) fn new(disk: Arc<dyn Disk>, journal: Journal, contents: Arc<Contents>) -> Arc<Self> {
-        let (order, changed, grown, closed) = Default::default();
-        Arc::new(Running { disk, journal, contents: ArcSwap::new(contents), order, changed, grown, closed })
+        let (order, lineage_kept, last_commit_failed, changed, grown, closed) = Default::default();
+        let contents = ArcSwap::new(contents);
+        Arc::new(Running { disk, journal, contents, order, lineage_kept, last_commit_failed, changed, grown, closed })
     }
 
     pub(super) fn contents(&self) -> Result<Arc<Contents>, CatalogError> {
-        if self.journal.is_deposed() {
-            return Err(JournalError::Deposed.into());
-        }
+        self.journal.check_standing()?;
         if self.closed.is_cancelled() {
             return Err(CatalogError::Unavailable("it is closed".into()));
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::io::AsyncRead;
 use tomos_chunkstore::disk::{Directory, Disk, FileName};
-use tomos_chunkstore::journal::{Image, Journal, JournalError, Members, Position, Recovery, Source};
+use tomos_chunkstore::journal::{Image, Journal, JournalError, Lineage, Members, Position, Recovery, Source};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{StoreId, random_bytes};
 use tomos_codec::Layout;
@@ -18,8 +18,8 @@ use super::index::{IndexError, Stamp};
 use super::load::{self, Draft, LoadError};
 use super::running::image_of;
 use super::view::Contents;
-use crate::catalog::dump::Parser;
-use crate::catalog::{Batch, CatalogError, OpenError, Record, TransferError, map_key};
+use crate::catalog::dump::{Parser, Space};
+use crate::catalog::{Batch, CatalogError, OpenError, Record, Table, TransferError, map_key};
 
 /// What to do if the drives hold no journal that can be recovered. One that can is always used.
 #[derive(Clone, Debug)]
@@ -33,20 +33,60 @@ pub enum Start {
     TrustIndex { extra: Batch },
 }
 
+impl Record for Lineage {
+    const NAME: &'static str = "journal's lineage";
+}
+
+pub(in crate::catalog) fn lineage_key() -> Vec<u8> {
+    Table::Store.key(&[b"lineage"])
+}
+
+pub(super) fn kept_lineage(contents: &Contents) -> Result<Lineage, LoadError> {
+    let stored = contents.get(Space::Entries, &[&lineage_key()])?.pop().flatten();
+    Ok(stored.as_deref().map(Lineage::decode).transpose()?.unwrap_or_default())
+}
+
+/// A refusal to start. `index_is_latest` says that the state directory has every commit that any drive shows, without
+/// which trusting it would lose data.
+fn refusal(error: LoadError, index_is_latest: bool) -> OpenError {
+    let advice = match &error {
+        LoadError::Journal(JournalError::Missing | JournalError::TooFewToRead { .. } | JournalError::Lost(_)) => {
+            if index_is_latest {
+                ". Bring the missing drives back. If they are gone for good, --trust-state-dir starts from the state \
+                 directory's catalog, which has every commit that the remaining drives know of"
+            } else {
+                ". Bring the missing drives back, or read what is left with --read-only. If they are gone for good, \
+                 --restore-catalog starts from the newest catalog that can still be found"
+            }
+        }
+        LoadError::Ahead { .. } if index_is_latest => {
+            ". Were the drives restored from a backup? Put the newer ones back if you have them. Otherwise start \
+             with --trust-state-dir to keep the index, or move catalog.redb away to keep what the drives hold"
+        }
+        LoadError::Ahead { .. } | LoadError::Journal(JournalError::Superseded(_)) => {
+            ". Were some drives restored from a backup? Start without those and with an empty state directory, to \
+             go on from the later commits"
+        }
+        _ => "",
+    };
+    OpenError(format!("cannot open the catalog: {error}{advice}"))
+}
+
 impl From<LoadError> for OpenError {
     fn from(error: LoadError) -> Self {
-        let advice = match error {
-            LoadError::Journal(JournalError::Missing | JournalError::TooFewToRead { .. } | JournalError::Lost(_)) => {
-                ". Bring the missing drives back. If they are gone for good, --trust-state-dir starts from the state \
-                 directory's copy of the catalog, or from an export that was imported there"
-            }
-            LoadError::Ahead { .. } => {
-                ". Were the drives restored from a backup? Start with --trust-state-dir to keep the index, or move \
-                 catalog.redb away to keep what the drives hold"
-            }
-            _ => "",
-        };
-        OpenError(format!("cannot open the catalog: {error}{advice}"))
+        refusal(error, false)
+    }
+}
+
+/// The index in the state directory, if it is intact. It fails if that is another store's.
+pub(super) async fn own_index(disk: &Arc<dyn Disk>, store: StoreId) -> Result<Option<Arc<Contents>>, OpenError> {
+    let existing = load::existing(disk).await.map_err(LoadError::from)?;
+    match existing.as_ref().map(|contents| contents.stamp().store).filter(|other| *other != store) {
+        None => Ok(existing),
+        Some(other) => Err(OpenError(format!(
+            "the state directory holds the catalog of store {other}, and the drives belong to store {store}; \
+             name this store's own state directory, or an empty one"
+        ))),
     }
 }
 
@@ -86,14 +126,8 @@ pub(super) async fn open(
     members: Arc<dyn Members>,
     start: Start,
 ) -> Result<(Journal, Arc<Contents>), OpenError> {
-    let existing = load::existing(disk).await.map_err(LoadError::from)?;
+    let existing = own_index(disk, store).await?;
     let stamp = existing.as_ref().map(|contents| contents.stamp());
-    if let Some(Stamp { store: other, .. }) = stamp.filter(|stamp| stamp.store != store) {
-        return Err(OpenError(format!(
-            "the state directory holds the catalog of store {other}, and the drives belong to store {store}; \
-             name this store's own state directory, or an empty one"
-        )));
-    }
     let mut recovery = Recovery::survey(store, members).await.map_err(LoadError::from)?;
     if let Some(contents) = existing.as_ref().filter(|contents| contents.stamp().imported) {
         let Start::TrustIndex { extra } = start else {
@@ -106,9 +140,14 @@ pub(super) async fn open(
         return Ok(trust(recovery, contents.clone(), &extra).await?);
     }
 
+    let index_is_latest = stamp.is_some_and(|stamp| stamp.position.entry >= recovery.known_entry());
     let recovered = async {
         recovery.seal().await?;
-        load::catch_up(disk, (store, existing.as_ref()), (&recovery.reader()?, u64::MAX), |log| log.end()).await
+        let reader = recovery.reader()?;
+        let (contents, end) =
+            load::catch_up(disk, (store, existing.as_ref()), (&reader, u64::MAX), |log| log.end()).await?;
+        recovery.check_history(kept_lineage(&contents)?, contents.stamp().position)?;
+        Ok((contents, end))
     };
     let is_new = stamp.is_none_or(|stamp| stamp.position.entry == 0);
     Ok(match (recovered.await, start, existing) {
@@ -127,7 +166,7 @@ pub(super) async fn open(
             }
             trust(recovery, contents, &extra).await?
         }
-        (Err(error), ..) => return Err(error.into()),
+        (Err(error), ..) => return Err(refusal(error, index_is_latest)),
     })
 }
 
@@ -151,7 +190,9 @@ async fn trust(
 ) -> Result<(Journal, Arc<Contents>), LoadError> {
     // Numbered past any entry of the old journal, so that drives which still hold that one cannot displace this index.
     let entry = contents.stamp().position.entry.max(recovery.generation() >> 10);
-    let journal = recovery.begin_afresh(None, branch(&contents, extra, entry)?, &Fixed(&contents)).await?;
+    let mut extra = extra.clone();
+    extra.put(lineage_key(), &recovery.fresh_lineage(entry));
+    let journal = recovery.begin_afresh(None, branch(&contents, &extra, entry)?, &Fixed(&contents)).await?;
     contents.clear_imported();
     contents.flush().await?;
     Ok((journal, contents))
@@ -167,7 +208,16 @@ pub(in crate::catalog) async fn import(
     if disk.open(FileName::Catalog).is_ok() {
         return Err(TransferError::NotEmpty(state_dir.display().to_string()));
     }
-    let draft = Draft::new(&disk).await.map_err(CatalogError::from)?;
+    replace_index(&disk, dump, extra).await
+}
+
+/// As [`import`], in a state directory that is locked already. An index that is there is set aside.
+pub(super) async fn replace_index(
+    disk: &Arc<dyn Disk>,
+    dump: &mut Parser<impl AsyncRead + Unpin>,
+    extra: Batch,
+) -> Result<(), TransferError> {
+    let draft = Draft::new(disk).await.map_err(CatalogError::from)?;
     draft.fill(dump).await?.map_err(CatalogError::from)?;
     let map = draft.get(map_key()).await.map_err(CatalogError::from)?;
     let store = Map::decode(&map.ok_or(TransferError::Damaged("it has no map"))?)?.store;
@@ -175,6 +225,9 @@ pub(in crate::catalog) async fn import(
         let contents = draft.stamp(Stamp { store, position: Position::default(), imported: true }).await?;
         branch(&contents, &extra, 0)?;
         contents.flush().await?;
+        if let Ok(facts) = disk.inspect(FileName::Catalog) {
+            disk.set_aside(&[FileName::Catalog], facts.changed as u64)?;
+        }
         draft.promote().await
     };
     Ok(finish.await.map_err(CatalogError::from)?)

@@ -36,7 +36,8 @@ pub(super) struct State {
 
 impl State {
     pub(super) async fn of(catalog: &Catalog) -> State {
-        let entries = catalog.scan(&KeyRange { start: vec![], end: vec![0xff; 9] }, 1 << 20).await.unwrap();
+        let mut entries = catalog.scan(&KeyRange { start: vec![], end: vec![0xff; 9] }, 1 << 20).await.unwrap();
+        entries.retain(|(key, _)| *key != super::embedded::lineage_key());
         let counters = catalog.counters(&COUNTERS).await.unwrap().try_into().unwrap();
         State { entries: entries.into_iter().collect(), counters }
     }

@@ -1,0 +1,85 @@
+//! The blobs on the drives that no object of the catalog uses: later uploads, unfinished ones, or all of them if there
+//! is no catalog. Their shards' names say all that is needed to read them.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use tomos_chunkstore::{BlobId, Chunk, Cluster, EncodingId};
+use tomos_gateway::blobs::{self, Blobs};
+
+use super::target::Target;
+use super::{Entry, Fate};
+
+/// A blob's chunks, by encoding and index.
+pub(super) type Chunks = BTreeMap<(EncodingId, u32), Chunk>;
+
+pub(super) async fn find(
+    cluster: &Cluster,
+    named: &HashSet<BlobId>,
+    catalog: Option<&Blobs>,
+    warnings: &mut Vec<String>,
+) -> anyhow::Result<BTreeMap<BlobId, Chunks>> {
+    let (map, mut found) = (cluster.map(), BTreeMap::<BlobId, Chunks>::new());
+    for member in map.members.iter().filter(|member| cluster.is_up(member.id)) {
+        let mut next = Some(0);
+        while let Some(from) = next.take() {
+            match cluster.list(&map, member.id, from..=u64::MAX).await {
+                Err(failure) => warnings.push(format!("server {} could not be listed: {failure}", member.id)),
+                Ok((held, more)) => {
+                    next = more;
+                    for chunk in held.iter().map(|held| held.shard.chunk).filter(|it| !named.contains(&it.id.blob)) {
+                        found.entry(chunk.id.blob).or_default().insert((chunk.id.encoding, chunk.id.index), chunk);
+                    }
+                }
+            }
+        }
+    }
+    // What the catalog knows to have been deleted, or never to have been stored, stays so.
+    if let Some(catalog) = catalog {
+        let fates = catalog.fates(&Vec::from_iter(found.keys().copied())).await?;
+        found.retain(|blob, _| match &fates[blob] {
+            blobs::Fate::Recorded(record) => !record.is_dead(),
+            fate => !matches!(fate, blobs::Fate::Abandoned),
+        });
+    }
+    Ok(found)
+}
+
+/// Saves a blob from whichever of its encodings can be read. Chunks that are missing at its end cannot be noticed.
+pub(super) async fn save(
+    cluster: &Arc<Cluster>,
+    blob: BlobId,
+    chunks: Chunks,
+    target: &mut Target,
+) -> anyhow::Result<Entry> {
+    // Within a generation, every chunk but the last has the same length, which is a power of two.
+    let mut strides = BTreeMap::<u32, u64>::new();
+    for chunk in chunks.values() {
+        let stride = strides.entry(chunk.id.encoding.generation()).or_default();
+        *stride = u64::from(chunk.len).next_power_of_two().max(*stride);
+    }
+    let start = |chunk: &Chunk| u64::from(chunk.id.index) * strides[&chunk.id.encoding.generation()];
+    let len = chunks.values().map(|chunk| start(chunk) + u64::from(chunk.len)).max().unwrap_or(0);
+    let mut in_order: Vec<_> = chunks.values().collect();
+    in_order.sort_by_key(|chunk| start(chunk));
+    let (mut draft, mut reached, mut cause) = (target.draft(len)?, 0, None);
+    for chunk in in_order {
+        if start(chunk) + u64::from(chunk.len) <= reached {
+            continue;
+        }
+        match cluster.read(*chunk, 0..chunk.len as usize).await {
+            Err(unreadable) => cause = Some(unreadable.to_string()),
+            Ok(pieces) => {
+                draft.note_missing(reached..start(chunk));
+                reached = start(chunk);
+                for piece in pieces {
+                    reached += draft.write(reached, &piece)?;
+                }
+            }
+        }
+    }
+    draft.note_missing(reached..len);
+    let (state, missing) = (draft.fate(), draft.missing.clone());
+    let (path, cause) = (target.keep_blob(draft, blob)?, cause.filter(|_| state != Fate::Saved));
+    Ok(Entry { state, name: blob.to_string(), version: None, path, missing, cause })
+}
