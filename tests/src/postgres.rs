@@ -130,7 +130,8 @@ impl Postgres {
         }
     }
 
-    fn set(&self, setting: &str, value: &str) {
+    /// Changes a setting of the whole instance, by a reload.
+    pub fn set(&self, setting: &str, value: &str) {
         self.sql(&format!("alter system set {setting} = '{value}'"));
         self.sql("select pg_reload_conf()");
         wait_until("PostgreSQL to reload", || self.sql(&format!("show {setting}")) == value);

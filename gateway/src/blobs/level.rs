@@ -40,7 +40,7 @@ impl Blobs {
             let mut batch = Batch::default();
             let stored: Option<Level> = self.catalog().watch(&mut batch, &key()).await?;
             batch.put(key(), &stored.unwrap_or_default().max(Level::CURRENT));
-            match self.catalog().commit(batch).await {
+            match self.catalog().commit_and_fence(batch).await {
                 Err(CatalogError::Conflict) => {}
                 outcome => return outcome.and(self.refresh_level().await.map(drop)),
             }

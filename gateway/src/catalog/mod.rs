@@ -70,6 +70,11 @@ pub(crate) trait Backend: Send + Sync + 'static {
     async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError>;
     /// Applies the batch at most once, even if the caller stops waiting.
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError>;
+    /// Commits, and in the same step shuts out the gateways of older releases that share this catalog.
+    async fn commit_and_fence(&self, batch: Batch) -> Result<(), CatalogError> {
+        self.commit(batch).await
+    }
+
     /// Every entry and then every counter, in order, from one instant.
     fn dump(&self) -> BoxStream<'static, Result<dump::Page, CatalogError>>;
 }
@@ -121,5 +126,10 @@ impl Catalog {
     pub async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
         batch.check_limits()?;
         self.0.commit(batch).await
+    }
+
+    /// Commits, and in the same step shuts out the gateways of older releases that share this catalog.
+    pub(crate) async fn commit_and_fence(&self, batch: Batch) -> Result<(), CatalogError> {
+        self.0.commit_and_fence(batch).await
     }
 }

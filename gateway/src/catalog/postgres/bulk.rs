@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tokio::io::AsyncRead;
 use tokio::time::timeout;
+use tokio_postgres::RowStream;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::types::Type;
-use tokio_postgres::{Client, RowStream};
 
 use super::commit::{self, Arguments};
 use super::connection::{Connector, Session};
@@ -53,7 +53,8 @@ async fn pages_of(
     session: Arc<Session>,
     space: Space,
 ) -> Result<BoxStream<'static, Result<Page, CatalogError>>, CatalogError> {
-    let rows = in_time(async { session.query_raw(DUMPS[space as usize], [0; 0]).await.map_err(failed) }).await?;
+    let statement = session.version.spell(DUMPS[space as usize]);
+    let rows = in_time(async { session.query_raw(&*statement, [0; 0]).await.map_err(failed) }).await?;
     let pages = stream::try_unfold((session, rows.fuse().boxed()), move |(session, mut rows)| async move {
         Ok(in_time(next_page(space, &mut rows)).await?.map(|page| (page, (session, rows))))
     });
@@ -69,12 +70,12 @@ pub(super) fn dump(connector: Arc<Connector>) -> BoxStream<'static, Result<Page,
     stream::once(in_time(begin)).try_flatten().boxed()
 }
 
-async fn copy(client: &Client, page: &Page) -> Result<u64, tokio_postgres::Error> {
+async fn copy(session: &Session, page: &Page) -> Result<u64, tokio_postgres::Error> {
     let (statement, types): (_, &[_]) = match page.space {
         Space::Entries => ("copy tomos.entries from stdin binary", &[Type::BYTEA, Type::BYTEA]),
         Space::Counters => ("copy tomos.counters from stdin binary", &[Type::BYTEA, Type::INT4, Type::INT8]),
     };
-    let mut writer = pin!(BinaryCopyInWriter::new(client.copy_in(statement).await?, types));
+    let mut writer = pin!(BinaryCopyInWriter::new(session.copy_in(&*session.version.spell(statement)).await?, types));
     for (key, value) in &page.rows {
         match page.space {
             Space::Entries => writer.as_mut().write(&[key, &&value[..]]).await?,
@@ -93,15 +94,17 @@ pub(in crate::catalog) async fn import(
     let (_, session) = Connector::open(url).await?;
     // Readers are kept out too, so that a gateway that starts meanwhile does not take the catalog for empty.
     let begin = "set statement_timeout = 0; begin; lock tomos.entries, tomos.counters";
-    session.batch_execute(begin).await.map_err(failed)?;
+    let spell = |statement| session.version.spell(statement);
+    session.batch_execute(&spell(begin)).await.map_err(failed)?;
     let in_use = "select exists (select from tomos.entries) or exists (select from tomos.counters)";
-    if session.query_one_scalar(in_use, &[]).await.map_err(failed)? {
+    if session.query_one_scalar(&*spell(in_use), &[]).await.map_err(failed)? {
         return Err(TransferError::NotEmpty("the database".into()));
     }
     while let Some(page) = dump.next().await? {
         copy(&session, &page).await.map_err(failed)?;
     }
     let (extra, turn) = (Batch { conditions: Vec::new(), ..extra }, Turn::first_of_new_lane());
-    session.execute(commit::STATEMENT, &Arguments::of(&extra).for_turn(&turn)).await.map_err(failed)?;
-    Ok(session.batch_execute("analyze tomos.entries, tomos.counters; commit").await.map_err(failed)?)
+    session.execute(&*spell(commit::STATEMENT), &Arguments::of(&extra).for_turn(&turn)).await.map_err(failed)?;
+    session.batch_execute(&spell("analyze tomos.entries, tomos.counters; commit")).await.map_err(failed)?;
+    Ok(session.check_replicated().map_err(CatalogError::Unavailable)?)
 }

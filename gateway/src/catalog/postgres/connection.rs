@@ -3,27 +3,32 @@
 use std::error::Error;
 use std::iter::successors;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use tokio::time::timeout;
-use tokio_postgres::{Client, Config};
+use tokio_postgres::{AsyncMessage, Client, Config};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::address::Address;
+use super::schema::{self, Version};
 use crate::catalog::OpenError;
 
-const SCHEMA_VERSION: i32 = 1;
+/// The function in PostgreSQL that warns when a commit stops waiting for the standby. Its words may be translated.
+const STANDBY_WAIT: &str = "SyncRepWaitForLSN";
 /// For each host, unless the URL has a `connect_timeout`.
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 
 /// Plans are made once and must stay right as the tables grow, so every one goes through the primary key. The time
-/// limits end work that a gateway has given up on. An acknowledged commit must be flushed, whatever the default.
+/// limits end work that a gateway has given up on. A commit must be flushed, on the synchronous standby too, whatever
+/// the server's default is or becomes.
 const SETTINGS: &str = "
     set default_transaction_isolation = 'read committed';
     set plan_cache_mode = force_generic_plan; set enable_seqscan = off; set enable_bitmapscan = off; set jit = off;
     set lock_timeout = '10s'; set statement_timeout = '30s'; set client_min_messages = warning;
-    select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'";
+    select set_config('synchronous_commit',
+        case current_setting('synchronous_commit') when 'remote_apply' then 'remote_apply' else 'on' end, false)";
 
 /// The error with its causes, which is where tokio-postgres keeps what matters.
 pub(super) fn describe(error: &tokio_postgres::Error) -> String {
@@ -38,7 +43,20 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
 pub(super) struct Session {
     client: Client,
     timeline: Option<u32>,
-    _driver: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
+    /// As it was when the session began.
+    pub(super) version: Version,
+    wait_was_cancelled: Arc<AtomicBool>,
+    _driver: AbortOnDropHandle<()>,
+}
+
+impl Session {
+    /// Fails if a commit of this session returned without the synchronous standby, of which PostgreSQL only warns.
+    pub(super) fn check_replicated(&self) -> Result<(), String> {
+        if self.wait_was_cancelled.load(SeqCst) {
+            return Err("PostgreSQL stopped waiting for its synchronous standby, which may lack the commit".into());
+        }
+        Ok(())
+    }
 }
 
 impl Deref for Session {
@@ -64,16 +82,9 @@ impl Connector {
         let address = Address::parse(url).map_err(|why| OpenError(format!("the catalog's URL is not valid: {why}")))?;
         let connector = Connector { address, favourite: 0.into(), timeline: 0.into() };
         let session = connector.connect().await.map_err(OpenError)?;
-        match prepare_schema(&session).await {
-            Ok(SCHEMA_VERSION) => Ok((connector, session)),
-            Ok(version) => Err(OpenError(format!(
-                "the catalog in PostgreSQL has schema version {version}, and this tomos reads {SCHEMA_VERSION}; \
-                 upgrade tomos"
-            ))),
-            Err(error) => {
-                Err(OpenError(format!("cannot set up the schema `tomos` in PostgreSQL: {}", describe(&error))))
-            }
-        }
+        let failed = |error| OpenError(format!("cannot set up the schema `tomos` in PostgreSQL: {}", describe(&error)));
+        schema::create(&session).await.map_err(failed)?;
+        Ok((connector, session))
     }
 
     pub(super) async fn connect(&self) -> Result<Session, String> {
@@ -96,9 +107,24 @@ impl Connector {
     }
 
     async fn connect_to(&self, config: &Config) -> Result<Session, String> {
-        let (client, driver) = config.connect(self.address.tls.clone()).await.map_err(|error| describe(&error))?;
-        let mut session = Session { client, timeline: None, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) };
-        session.batch_execute(SETTINGS).await.map_err(|error| describe(&error))?;
+        let (client, mut connection) =
+            config.connect(self.address.tls.clone()).await.map_err(|error| describe(&error))?;
+        let wait_was_cancelled = Arc::new(AtomicBool::new(false));
+        let cancelled = wait_was_cancelled.clone();
+        // A notice is handled here before the answer that follows it is handed on.
+        let _driver = AbortOnDropHandle::new(tokio::spawn(async move {
+            while let Some(Ok(message)) = std::future::poll_fn(|context| connection.poll_message(context)).await {
+                let is_cancel = matches!(message, AsyncMessage::Notice(it) if it.routine() == Some(STANDBY_WAIT));
+                cancelled.fetch_or(is_cancel, SeqCst);
+            }
+        }));
+        client.batch_execute(SETTINGS).await.map_err(|error| describe(&error))?;
+        let version = Version::of(&client).await.map_err(|error| describe(&error))?;
+        if version > Version::NEWEST {
+            let (Version(found), Version(known)) = (version, Version::NEWEST);
+            return Err(format!("the catalog has schema version {found}, and this tomos reads {known}; upgrade tomos"));
+        }
+        let mut session = Session { client, timeline: None, version, wait_was_cancelled, _driver };
         // Not every service that speaks PostgreSQL's protocol answers this.
         let file = session.query_typed_one("select pg_walfile_name(pg_current_wal_lsn())", &[]).await.ok();
         let timeline = file.and_then(|row| u32::from_str_radix(row.try_get::<_, &str>(0).ok()?.get(..8)?, 16).ok());
@@ -114,22 +140,4 @@ impl Connector {
     pub(super) fn is_obsolete(&self, session: &Session) -> bool {
         session.is_closed() || session.timeline.is_some_and(|timeline| timeline < self.timeline.load(Relaxed))
     }
-}
-
-/// Gives the schema's version. The lock lets gateways start together on an empty database.
-async fn prepare_schema(client: &Client) -> Result<i32, tokio_postgres::Error> {
-    client.batch_execute("begin; select pg_advisory_xact_lock(x'746f6d6f73'::bigint)").await?;
-    let exists = "select exists (select from pg_tables where schemaname = 'tomos' and tablename = 'version')";
-    if !client.query_one_scalar::<bool, _>(exists, &[]).await? {
-        // Even `create schema if not exists` needs a right that the owner of a ready-made schema may lack.
-        if !client
-            .query_one_scalar::<bool, _>("select exists (select from pg_namespace where nspname = 'tomos')", &[])
-            .await?
-        {
-            client.batch_execute("create schema tomos").await?;
-        }
-        client.batch_execute(include_str!("schema.sql")).await?;
-    }
-    let version = client.query_one_scalar("select version from tomos.version", &[]).await?;
-    client.batch_execute("commit").await.map(|()| version)
 }

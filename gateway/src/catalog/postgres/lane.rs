@@ -11,6 +11,7 @@ use tokio_postgres::{Row, Statement};
 use tomos_chunkstore::random_bytes;
 
 use super::connection::{Connector, Session, describe};
+use super::schema::Version;
 use crate::catalog::CatalogError;
 
 /// A statement is tried so often at most, each time on a new connection.
@@ -30,7 +31,7 @@ impl Prepared {
     ) -> Result<Vec<Row>, tokio_postgres::Error> {
         let known = self.statements.iter().position(|(known, _)| *known == text);
         if known.is_none() {
-            self.statements.push((text, self.session.prepare(text).await?));
+            self.statements.push((text, self.session.prepare(&self.session.version.spell(text)).await?));
         }
         self.session.query(&self.statements[known.unwrap_or(self.statements.len() - 1)].1, values).await
     }
@@ -121,15 +122,24 @@ impl Lanes {
                 Some(connection) => connection,
                 none => none.insert(Prepared { session: self.connector.connect().await?, statements: Vec::new() }),
             };
-            let error = match connection.query(text, &values.for_turn(&lane.turn)).await {
-                Ok(rows) => return Ok(rows),
-                Err(error) => error,
+            let (why, may_pass) = match connection.query(text, &values.for_turn(&lane.turn)).await {
+                Ok(rows) => match connection.session.check_replicated() {
+                    Ok(()) => return Ok(rows),
+                    // The retry learns the outcome, and waits for the standby again.
+                    Err(why) => (why, true),
+                },
+                Err(error) => {
+                    // These classes are: connection lost, read-only, rolled back, and server shutting down.
+                    let passing = |code: &str| ["08", "25", "40", "57P"].iter().any(|class| code.starts_with(class));
+                    // A statement that an upgrade of the schema overtakes can fail in other ways.
+                    let overtaken = attempts == 1 && connection.session.version < Version::NEWEST;
+                    let may_pass = overtaken || error.code().is_none_or(|code| passing(code.code()));
+                    (format!("PostgreSQL failed: {}", describe(&error)), may_pass)
+                }
             };
             lane.connection = None;
-            // These classes are: connection lost, read-only, rolled back, and server shutting down.
-            let passing = |code: &str| ["08", "25", "40", "57P"].iter().any(|class| code.starts_with(class));
-            if attempts == ATTEMPTS || !error.code().is_none_or(|code| passing(code.code())) {
-                return Err(format!("PostgreSQL failed: {}", describe(&error)));
+            if attempts == ATTEMPTS || !may_pass {
+                return Err(why);
             }
             (attempts, lane.turn.is_retry) = (attempts + 1, true);
         }

@@ -6,6 +6,7 @@ mod commit;
 mod connection;
 mod gets;
 mod lane;
+mod schema;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -31,6 +32,7 @@ use lane::Lanes;
 
 const READ_LIMIT: Duration = Duration::from_secs(5);
 const COMMIT_LIMIT: Duration = Duration::from_secs(10);
+const RAISE_LIMIT: Duration = Duration::from_secs(25);
 /// Connections for scans and counters, and for commits.
 const READ_LANES: usize = 4;
 const COMMIT_LANES: usize = 12;
@@ -40,6 +42,12 @@ const COUNTERS: &str = "
     select (select coalesce(sum(amount), 0)::bigint from tomos.counters c where c.key = k.key)
     from unnest($1::bytea[]) with ordinality as k (key, place) order by place";
 
+/// Whether a commit has been waiting for the synchronous standby for some time.
+const STANDBY_IS_AWAITED: &str = "
+    select exists (select from pg_stat_activity
+                   where wait_event = 'SyncRep' and query_start < now() - interval '1 second')";
+/// How long a trial commit runs before PostgreSQL is asked what it waits for.
+const TRIAL_LIMIT: Duration = Duration::from_millis(1500);
 const TIDY_EVERY: Duration = Duration::from_secs(3600);
 /// Removes lanes long past any retry, and counters that are back at 0. Under REPEATABLE READ it fails rather than
 /// remove a row that was just added to, and it gives way to a commit at once.
@@ -89,8 +97,35 @@ impl Catalog {
     }
 }
 
+impl Postgres {
+    /// Fails if commits are waiting for a standby. They would wait for ever, and otherwise only look slow.
+    async fn check_standby(&self) -> Result<(), CatalogError> {
+        let rows = timeout(TRIAL_LIMIT, self.reads.query(STANDBY_IS_AWAITED, &[])).await;
+        if rows.is_ok_and(|rows| rows.is_ok_and(|rows| rows.iter().any(|row| row.try_get(0).unwrap_or(false)))) {
+            let why = "PostgreSQL's commits wait for a synchronous standby that does not answer; bring it back";
+            return Err(CatalogError::Unavailable(why.into()));
+        }
+        Ok(())
+    }
+}
+
 #[async_trait]
 impl Backend for Postgres {
+    async fn check_writable(&self) -> Result<(), CatalogError> {
+        self.check_standby().await?;
+        let mut trial = self.commit(Batch::default());
+        if let Ok(outcome) = timeout(TRIAL_LIMIT, &mut trial).await {
+            return outcome;
+        }
+        self.check_standby().await?;
+        trial.await
+    }
+
+    async fn commit_and_fence(&self, batch: Batch) -> Result<(), CatalogError> {
+        let raised = timeout(RAISE_LIMIT, schema::raise(&self.commits.connector, &batch)).await;
+        raised.unwrap_or_else(|_| Err(CatalogError::Unavailable(format!("PostgreSQL took over {RAISE_LIMIT:?}"))))
+    }
+
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
         self.gets.get(keys).await
     }
@@ -106,7 +141,10 @@ impl Backend for Postgres {
     }
 
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
-        let rows = self.commits.query(commit::STATEMENT, &Arguments::of(&batch)).await?;
+        let rows = match self.commits.query(commit::STATEMENT, &Arguments::of(&batch)).await {
+            Ok(rows) => rows,
+            Err(error) => return self.check_standby().await.and(Err(error)),
+        };
         let row = rows.first().ok_or_else(|| CatalogError::Unavailable("PostgreSQL gave no outcome".into()))?;
         if column(row, 0)? { Ok(()) } else { Err(CatalogError::Conflict) }
     }

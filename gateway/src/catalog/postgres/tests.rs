@@ -159,8 +159,8 @@ async fn opening_names_what_is_wrong_and_checks_certificates_as_asked() {
     assert!(refusal(&with("verify-full", &for_another_host.authority)).await.contains("not valid for name"));
     assert!(refusal(&with("require", &unrelated.authority)).await.contains("invalid peer certificate"));
 
-    postgres.sql("update tomos.version set version = 2");
-    assert!(refusal(&url).await.contains("schema version 2"));
+    postgres.sql("update tomos.version set version = 3");
+    assert!(refusal(&url).await.contains("schema version 3"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -179,4 +179,76 @@ async fn an_import_is_all_or_nothing_and_only_into_an_empty_database() {
 
     source.commit(counted_put("extra")).await.unwrap();
     assert!(rows(&Catalog::postgres(&postgres.url()).await.unwrap()).await == rows(&source).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_is_acknowledged_only_once_the_synchronous_standby_has_it() {
+    let primary = Postgres::start();
+    let mut standby = primary.synchronous_standby();
+    let before_the_reload = Catalog::postgres(&primary.url()).await.unwrap();
+    before_the_reload.commit(counted_put("first")).await.unwrap();
+    primary.set("synchronous_commit", "local");
+    let after_the_reload = Catalog::postgres(&primary.url()).await.unwrap();
+    standby.kill();
+
+    let commit = |catalog: &Catalog, key| {
+        let catalog = catalog.clone();
+        tokio::spawn(async move { catalog.commit(counted_put(key)).await })
+    };
+    let commits = [commit(&before_the_reload, "a"), commit(&after_the_reload, "b")];
+    let waiters = "from pg_stat_activity where wait_event = 'SyncRep'";
+    let both_wait_apart_from = async |earlier: &str| loop {
+        assert!(commits.iter().all(|commit| !commit.is_finished()), "a commit did not wait for the standby");
+        let ids = primary.sql(&format!("select pid {waiters}"));
+        if ids.lines().filter(|id| !earlier.lines().any(|it| it == *id)).count() == 2 {
+            break ids;
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    };
+    let first = both_wait_apart_from("").await;
+    primary.sql(&format!("select pg_cancel_backend(pid) {waiters}"));
+    both_wait_apart_from(&first).await;
+    assert!(after_the_reload.check_writable().await.unwrap_err().to_string().contains("synchronous standby"));
+
+    standby.restart();
+    for commit in commits {
+        // A slow standby may outlast the commit's time limit, which is an error and no acknowledgement.
+        assert!(!matches!(commit.await.unwrap(), Err(CatalogError::Conflict)));
+    }
+    assert_eq!(puts(&after_the_reload).await, 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn raising_the_schema_shuts_out_the_old_statements_and_fails_no_commit_of_this_release() {
+    let postgres = Postgres::start();
+    let [raising, other] = [(); 2].map(|()| postgres.url());
+    let (raising, other) = (Catalog::postgres(&raising).await.unwrap(), Catalog::postgres(&other).await.unwrap());
+    let (_, old) = Connector::open(&postgres.url()).await.unwrap();
+    let (read, write) = ("select from tomos.entries where key = 'a'", old.prepare(STATEMENT).await.unwrap());
+    let read = old.prepare(read).await.unwrap();
+    old.query(&read, &[]).await.unwrap();
+
+    let writers = join_all((0..8).map(async |writer| {
+        for n in 0..50 {
+            let (key, mut blind) = (format!("{writer}-{n}"), Batch::default());
+            other.commit(counted_put(&key)).await.unwrap();
+            blind.put_bytes(key.clone().into(), vec![2]);
+            other.commit(blind).await.unwrap();
+            assert_eq!(other.get_raw(&[key.as_bytes()]).await.unwrap()[0].as_deref(), Some(&[2][..]));
+        }
+    }));
+    let raise = async {
+        while puts(&raising).await < 50 {}
+        assert!(matches!(raising.commit_and_fence(counted_put("0-0")).await, Err(CatalogError::Conflict)));
+        old.query(&read, &[]).await.unwrap();
+        raising.commit_and_fence(counted_put("level")).await.unwrap();
+        raising.commit_and_fence(counted_put("again")).await.unwrap();
+    };
+    tokio::join!(writers, raise);
+    assert_eq!((puts(&other).await, rows(&raising).await.len()), (402, 403));
+
+    let (batch, turn) = (Batch::default(), Turn::first_of_new_lane());
+    for refused in [old.query(&read, &[]).await, old.query(&write, &Arguments::of(&batch).for_turn(&turn)).await] {
+        assert!(super::describe(&refused.unwrap_err()).contains("upgrade tomos"));
+    }
 }
