@@ -9,6 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tomos_chunkstore::{Secret, Security};
+use tomos_gateway::MasterKeys;
 
 const MIN_CLUSTER_SECRET_LEN: usize = 8;
 const MASTER_KEY_LEN: usize = 32;
@@ -18,13 +19,27 @@ pub(crate) fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
 }
 
-/// The key for server-side encryption, if there is one.
-pub(crate) fn master_key() -> anyhow::Result<Option<Secret>> {
-    let Some(text) = variable("TOMOS_MASTER_KEY") else { return Ok(None) };
-    match base64::engine::general_purpose::STANDARD.decode(text) {
-        Ok(bytes) if bytes.len() == MASTER_KEY_LEN => Ok(Some(Secret::new(bytes))),
-        _ => bail!("TOMOS_MASTER_KEY must be 32 bytes in base64; `openssl rand -base64 32` makes one"),
-    }
+/// A secret from the variable `name`, or from the file that `name` with `_FILE` after it names.
+pub(crate) fn secret_variable(name: &str) -> anyhow::Result<Option<String>> {
+    let Some(path) = variable(&format!("{name}_FILE")) else { return Ok(variable(name)) };
+    ensure!(variable(name).is_none(), "both {name} and {name}_FILE are set; keep one");
+    let text = read_text(Path::new(&path)).with_context(|| format!("cannot read {path}, which {name}_FILE names"))?;
+    ensure!(!text.trim().is_empty(), "{path}, which {name}_FILE names, is empty");
+    Ok(Some(text.trim().to_owned()))
+}
+
+/// The keys for server-side encryption.
+pub(crate) fn master_keys() -> anyhow::Result<MasterKeys> {
+    let read = |name| {
+        let Some(text) = secret_variable(name)? else { return Ok(None) };
+        match base64::engine::general_purpose::STANDARD.decode(text) {
+            Ok(bytes) if bytes.len() == MASTER_KEY_LEN => Ok(Some(Secret::new(bytes))),
+            _ => bail!("{name} must be 32 bytes in base64; `openssl rand -base64 32` makes one"),
+        }
+    };
+    let (current, old) = (read("TOMOS_MASTER_KEY")?, read("TOMOS_OLD_MASTER_KEY")?);
+    ensure!(current.is_some() || old.is_none(), "TOMOS_OLD_MASTER_KEY is set, but TOMOS_MASTER_KEY is not");
+    Ok(MasterKeys::new(current, old))
 }
 
 /// A text file without the byte-order mark that some editors put in front.
@@ -77,7 +92,7 @@ pub(crate) struct ClusterArgs {
 impl ClusterArgs {
     /// How this process speaks the cluster protocol; `None` if it has no secret. One that `listens` must have one.
     pub(crate) fn security(&self, listens: bool) -> anyhow::Result<Option<Security>> {
-        let Some(secret) = variable("TOMOS_CLUSTER_SECRET") else {
+        let Some(secret) = secret_variable("TOMOS_CLUSTER_SECRET")? else {
             ensure!(
                 !listens,
                 "TOMOS_CLUSTER_SECRET is not set; give every server and gateway the same one, such as from `openssl rand -hex 32`"

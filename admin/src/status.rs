@@ -179,6 +179,16 @@ pub(crate) struct JobOutcome {
     pub at: u64,
 }
 
+/// A rotation of the master key, in the gateway that was asked for it.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct RotationStatus {
+    pub running: bool,
+    /// Records resealed in this run or else the last.
+    pub resealed: u64,
+    /// How the last run ended.
+    pub last: Option<JobOutcome>,
+}
+
 /// How much an event matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]

@@ -4,8 +4,11 @@ pub mod blobs;
 pub mod catalog;
 pub mod identity;
 pub mod objects;
+mod rotation;
 pub mod s3;
 mod sealing;
 mod timestamp;
 
+pub use rotation::{OtherKeys, Rotation};
+pub use sealing::MasterKeys;
 pub use timestamp::Timestamp;

@@ -15,6 +15,7 @@ use super::extract::{Json, Path, Query};
 use super::paging::Paging;
 use super::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, Page, User};
 use super::{Routes, Shared};
+use crate::status::RotationStatus;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -42,6 +43,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(list_keys, create_key))
         .routes(routes!(revoke_key))
         .routes(routes!(list_kms_keys, create_kms_key))
+        .routes(routes!(get_rotation, start_rotation))
 }
 
 /// List the users
@@ -131,4 +133,20 @@ async fn list_kms_keys(State(api): Shared, Query(paging): Query<Paging>) -> ApiR
 async fn create_kms_key(State(api): Shared, Json(key): Json<KmsKey>) -> ApiResult<impl IntoResponse> {
     api.node.objects.create_kms_key(&key.name).await?;
     Ok((StatusCode::CREATED, Action::event(format!("created KMS key {}", key.name)), Json(key)))
+}
+
+/// Follow the rotation of the master key
+#[utoipa::path(get, path = "/api/v1/master-key/rotation", tag = "Access",
+    responses((status = 200, description = "This gateway's rotation", body = RotationStatus)))]
+async fn get_rotation(State(api): Shared) -> Json<RotationStatus> {
+    Json(api.node.master_keys.rotation_status())
+}
+
+/// Reseal under the master key all that the old one sealed
+#[utoipa::path(post, path = "/api/v1/master-key/rotation", tag = "Access",
+    responses((status = 202, description = "It runs in this gateway", body = RotationStatus)))]
+async fn start_rotation(State(api): Shared) -> impl IntoResponse {
+    api.node.master_keys.start_rotation();
+    let action = Action::event("started a rotation of the master key".to_owned());
+    (StatusCode::ACCEPTED, action, Json(api.node.master_keys.rotation_status()))
 }

@@ -1,5 +1,8 @@
 //! `user`, `key` and `kms`: who may use the store, and the keys that encrypt for them.
 
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
 use http::Method;
 use serde_json::json;
 
@@ -10,6 +13,9 @@ use super::table::{Cell, table};
 use super::units::moment;
 use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User};
 use crate::outbound::escaped;
+use crate::status::RotationStatus;
+
+const ROTATION_POLL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub(super) struct UserArgs {
@@ -115,6 +121,12 @@ Example:
     /// List the keys
     #[command(after_help = "Example:\n  tomos kms list")]
     List,
+    /// Reseal under TOMOS_MASTER_KEY what TOMOS_OLD_MASTER_KEY sealed. Every gateway must have been given both
+    #[command(after_help = "Example:\n  tomos kms rotate --wait")]
+    Rotate {
+        #[command(flatten)]
+        wait: super::job::Wait,
+    },
 }
 
 /// Runs a `user` command.
@@ -185,6 +197,19 @@ pub(super) async fn kms(args: KmsArgs) -> anyhow::Result<()> {
         KmsAction::Create { name } => {
             let key: KmsKey = client.call(Method::POST, "kms-keys", &KmsKey { name }).await?;
             output.say(&key, &format!("Created KMS key {}.", key.name))
+        }
+        KmsAction::Rotate { wait } => {
+            let mut rotation: RotationStatus = client.post("master-key/rotation").await?;
+            if !wait.wanted() {
+                return output.say(&rotation, "Started the rotation. `tomos status` says while the old key is needed.");
+            }
+            while rotation.running {
+                tokio::time::sleep(ROTATION_POLL).await;
+                rotation = client.get("master-key/rotation").await?;
+            }
+            let last = rotation.last.as_ref().context("the gateway was restarted; run the rotation again")?;
+            ensure!(last.complete, "the rotation left work undone: {}", inert(&last.message));
+            output.say(&rotation, &format!("The rotation finished: {}.", last.message))
         }
         KmsAction::List => output.show(&client.list::<KmsKey>("kms-keys").await?, |keys| {
             let rows = keys.iter().map(|key| [Cell::text(&key.name)]);

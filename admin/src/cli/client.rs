@@ -45,7 +45,7 @@ impl ClientArgs {
     /// A client that acts with the key in the environment.
     pub(super) fn client(&self) -> anyhow::Result<Client> {
         let variable =
-            |name| security::variable(name).with_context(|| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}"));
+            |name| security::secret_variable(name)?.with_context(|| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}"));
         let key = Credentials::new(variable("TOMOS_ACCESS_KEY")?, variable("TOMOS_SECRET_KEY")?, None, None, "tomos");
         Client::new(&self.admin_url, key)
     }

@@ -49,6 +49,7 @@ enum Command {
     #[command(after_help = "\
 Secrets come from the environment: TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY (the root key, made on the first start if unset),
 TOMOS_CLUSTER_SECRET (for remote chunk servers) and TOMOS_MASTER_KEY (32 bytes in base64, for encryption).
+Each can also be read from a file, named in the same variable with _FILE after it.
 
 Examples:
   tomos serve ./data
@@ -91,7 +92,7 @@ Examples:
     User(access::UserArgs),
     /// Create, list and revoke access keys
     Key(access::KeyArgs),
-    /// Create and list named keys for server-side encryption
+    /// Create and list named keys for server-side encryption, and rotate the master key
     Kms(access::KmsArgs),
     /// Export the catalog to a file, import one, or copy it to the drives
     Catalog(catalog::CatalogArgs),

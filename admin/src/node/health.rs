@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tomos_chunkstore::map::{Map, Member, Role};
+use tomos_gateway::OtherKeys;
 use tomos_gateway::blobs::{Suspension, Totals};
 use tomos_gateway::objects::Usage;
 
@@ -26,6 +27,7 @@ pub(super) struct Reading {
     totals: Totals,
     usage: Usage,
     suspension: Option<Suspension>,
+    other_keys: OtherKeys,
 }
 
 fn servers(count: u32) -> String {
@@ -47,7 +49,8 @@ impl Node {
         };
         self.store.refresh_policy().await?;
         let (totals, usage) = (self.store.blobs.totals().await?, self.objects.usage().await?);
-        Ok(Reading { board, totals, usage, suspension: self.catalog.get(&Suspension::key()).await? })
+        let other_keys = self.master_keys.rotation.other_keys().await?;
+        Ok(Reading { board, totals, usage, other_keys, suspension: self.catalog.get(&Suspension::key()).await? })
     }
 
     /// The state of the store. It never fails: what cannot be learned is said in the advice.
@@ -65,7 +68,8 @@ impl Node {
             advice.push(format!("Writes are failing: {why}."));
         }
         advice.extend(self.store.doubt.clone());
-        let Reading { board, totals, usage, suspension } = self.last_reading.lock().clone();
+        let Reading { board, totals, usage, suspension, other_keys } = self.last_reading.lock().clone();
+        advice.extend(super::master_keys::advise(&other_keys));
         let (map, policy, now) = (self.store.map(), self.store.policy(), Fingerprint::of(self.store.cluster()));
         let counted_under = board.summary.as_ref().map(|summary| summary.fingerprint);
         let (tally, layout) = (board.summary.unwrap_or_default().tally, policy.store.layout);
@@ -84,6 +88,9 @@ impl Node {
             tally.degraded > 0 || journal.is_some_and(|it| it.achieved < it.intended) || writable < layout.width();
         let (health, summary) = match tally.lost {
             0 if fresh.is_err() => (Health::Degraded, "The catalog cannot be reached.".into()),
+            0 if !other_keys.missing.is_empty() => {
+                (Health::Degraded, "Some data cannot be decrypted, because a master key is missing.".into())
+            }
             0 if unverified => (Health::Degraded, "The servers have changed, and shards are being counted.".into()),
             0 if self.store.is_read_only() => (Health::Degraded, "The store is read-only.".into()),
             0 if write_failure.is_some() => (Health::Degraded, "All data can be read, but writes are failing.".into()),

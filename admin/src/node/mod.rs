@@ -3,6 +3,7 @@
 mod advice;
 mod health;
 mod inspect;
+mod master_keys;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::{BlobId, Level, ServerId};
 use tomos_codec::{Codec, Layout};
+use tomos_gateway::Rotation;
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::{ObjectError, Objects};
@@ -33,11 +35,12 @@ pub(crate) struct Node {
     pub(crate) objects: Objects,
     pub(crate) identity: Identity,
     pub(crate) s3: S3,
+    pub(crate) master_keys: master_keys::MasterKeys,
     /// What the S3 listener is bound to.
     pub(crate) s3_address: SocketAddr,
     pub(crate) tls: bool,
     store: Arc<Store>,
-    workers: Arc<Workers>,
+    pub(crate) workers: Arc<Workers>,
     names: tokio::sync::Mutex<Option<Names>>,
     /// What status falls back on while the catalog is away.
     last_reading: Mutex<health::Reading>,
@@ -71,7 +74,8 @@ impl Node {
     ) -> Node {
         let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
         let (names, last_reading) = Default::default();
-        Node { catalog, objects, identity, s3, s3_address, tls, store, workers, names, last_reading }
+        let master_keys = master_keys::MasterKeys::new(Rotation::new(objects.clone(), identity.clone()));
+        Node { catalog, objects, identity, s3, master_keys, s3_address, tls, store, workers, names, last_reading }
     }
 
     /// Runs the background workers whenever it is this node's turn, until `stop`.

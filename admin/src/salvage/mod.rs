@@ -83,7 +83,7 @@ pub(crate) struct Summary {
 /// Saves what it can, and calls `tell` for each object or blob that is not saved whole.
 pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Summary> {
     process::raise_file_limit();
-    let (master_key, mut target) = (security::master_key()?, Target::check(&args.to, &args.drive)?);
+    let (master_keys, mut target) = (security::master_keys()?, Target::check(&args.to, &args.drive)?);
     let state_dir = args.catalog.as_ref().map(PathBuf::from).filter(|path| path.is_dir());
     let host = Arc::new(Host::open(state_dir.as_ref().unwrap_or(&args.to), true)?);
     let (cluster, warnings) =
@@ -110,7 +110,7 @@ pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Sum
         summary.catalog = Some(recovered.source);
         let blobs = blobs.insert(Blobs::new(recovered.catalog, cluster.clone()));
         blobs.refresh_level().await?;
-        let (objects, mut cursor) = (Objects::new(blobs.clone(), master_key), WalkCursor::default());
+        let (objects, mut cursor) = (Objects::with_keys(blobs.clone(), master_keys), WalkCursor::default());
         while let Some(page) = objects.walk(&mut cursor, OBJECTS_PER_PAGE).await? {
             for holder in page {
                 let Some(entry) = save(&objects, &holder, &mut target).await? else { continue };

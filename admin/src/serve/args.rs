@@ -42,6 +42,9 @@ pub(crate) struct Args {
     #[arg(long, env = "TOMOS_READ_ONLY", conflicts_with_all = ["trust_state_dir", "restore_catalog"])]
     pub(super) read_only: bool,
 
+    /// Start although TOMOS_MASTER_KEY opens nothing in the store, because the key that did is lost
+    #[arg(long, env = "TOMOS_LOST_MASTER_KEY")]
+    pub(super) lost_master_key: bool,
     /// Where to serve S3
     #[arg(
         long,

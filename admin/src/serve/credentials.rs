@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use tomos_chunkstore::{Secret, random_bytes};
 
-use crate::security::{read_text, variable};
+use crate::security::{read_text, secret_variable};
 
 pub(super) struct RootKey {
     pub(super) access_key: String,
@@ -39,7 +39,7 @@ fn generate(path: &Path) -> std::io::Result<String> {
 
 impl RootKey {
     pub(super) fn load(state_dir: &Path, read_only: bool) -> anyhow::Result<RootKey> {
-        match (variable("TOMOS_ACCESS_KEY"), variable("TOMOS_SECRET_KEY")) {
+        match (secret_variable("TOMOS_ACCESS_KEY")?, secret_variable("TOMOS_SECRET_KEY")?) {
             (Some(access_key), Some(secret)) => {
                 return Ok(RootKey { access_key, secret: Secret::new(secret), file: None });
             }

@@ -46,7 +46,7 @@ async fn cluster_listener(address: &str) -> anyhow::Result<(TcpListener, String)
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::raise_file_limit();
     allocator::keep_trimming()?;
-    let master_key = security::master_key()?;
+    let master_keys = security::master_keys()?;
     let tls = args.tls_cert.as_deref().zip(args.tls_key.as_deref());
     let tls = tls.map(|(cert, key)| security::server_tls(cert, key)).transpose()?;
     let network = Network::new(args.cluster.security(args.cluster_listen.is_some())?);
@@ -76,14 +76,24 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     };
     let store = setup.open().await?;
 
-    let objects = Objects::new(store.blobs.clone(), master_key.clone());
-    let identity = Identity::new(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_key);
+    let objects = Objects::with_keys(store.blobs.clone(), master_keys.clone());
+    let identity =
+        Identity::with_keys(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_keys);
     let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: args.domain });
     let settings = Settings { repair_after: args.repair_after, gc_grace: args.gc_grace, scrub_every: args.scrub_every };
     let s3_address = s3_listener.local_addr()?;
     let s3_url = banner::url(s3_address, tls.is_some());
     let admin_url = banner::url(admin_listener.local_addr()?, tls.is_some());
     let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, s3_address, tls.is_some()));
+
+    if let Some(why) = node.master_keys.rotation.why_key_is_wrong().await?.filter(|_| !args.lost_master_key) {
+        let _ = tokio::time::timeout(CLOSE_LIMIT, store.close()).await;
+        anyhow::bail!(
+            "{why}. Start with that key. To change keys, give it as TOMOS_OLD_MASTER_KEY and run `tomos kms rotate`. \
+             If it is lost, start with --lost-master-key"
+        );
+    }
+    let _review = (!store.is_read_only()).then(|| AbortOnDropHandle::new(tokio::spawn(node.master_keys.review())));
 
     let (stop, stop_workers) = (process::stop_signal()?, CancellationToken::new());
     let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor()));

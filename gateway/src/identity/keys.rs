@@ -8,8 +8,8 @@ use tomos_chunkstore::{Secret, random_bytes};
 use super::users::{StoredUser, catalog_key_of_user, no_such_user, or_root};
 use super::{Identity, IdentityError};
 use crate::Timestamp;
-use crate::catalog::{Attempts, Batch, Record, Table};
-use crate::sealing::{Sealed, wrong_master_key};
+use crate::catalog::{Attempts, Batch, CatalogError, Record, Table};
+use crate::sealing::{KeyId, Sealed, SealingKey, note_use};
 
 const MAX_KEYS_PER_USER: usize = 100;
 const MAX_BUCKETS_PER_KEY: usize = 100;
@@ -108,7 +108,7 @@ impl Identity {
         let (id, secret) = pair.unwrap_or_else(generate_pair);
         check_new_key(&id, &secret, &buckets)?;
         let mut stored = StoredKey {
-            secret: match &self.master_key {
+            secret: match self.master_keys.current() {
                 Some(master) => StoredSecret::Sealed(master.seal(secret.expose(), id.as_bytes())),
                 None => StoredSecret::Plain(secret.expose().to_vec()),
             },
@@ -131,6 +131,7 @@ impl Identity {
             stored.key.admin = user.admin;
             batch.put(user_at.clone(), &StoredUser::Present(user));
             batch.put(key_at.clone(), &stored);
+            note_use(&self.catalog, &mut batch, self.master_keys.current().map(SealingKey::id)).await?;
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(Credential { key: stored.key, secret });
             }
@@ -195,13 +196,39 @@ impl Identity {
         let Some(StoredKey { key, secret }) = self.catalog.get(&catalog_key_of_access_key(id)).await? else {
             return Ok(None);
         };
-        let master = self.master_key.as_deref();
         let secret = match secret {
             StoredSecret::Plain(bytes) => Secret::new(bytes),
-            StoredSecret::Sealed(sealed) => master
-                .and_then(|master| master.open(&sealed, id.as_bytes()))
-                .ok_or_else(|| IdentityError::Sealed(wrong_master_key(sealed.key_id(), master)))?,
+            StoredSecret::Sealed(sealed) => {
+                self.master_keys.open(&sealed, id.as_bytes()).map_err(IdentityError::Sealed)?
+            }
         };
         Ok(Some(Credential { key, secret }))
+    }
+
+    /// The master key that the record of an access key is sealed under.
+    pub(crate) fn master_key_of(value: &[u8]) -> Result<Option<KeyId>, CatalogError> {
+        Ok(match StoredKey::decode(value)?.secret {
+            StoredSecret::Plain(_) => None,
+            StoredSecret::Sealed(sealed) => Some(sealed.key_id()),
+        })
+    }
+
+    /// Reseals the access key at a key of the catalog, if it is still there. The inner error is why it did not open.
+    pub(crate) async fn reseal(&self, at: &[u8], to: KeyId) -> Result<Result<(), String>, CatalogError> {
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            let Some(mut stored) = self.catalog.watch::<StoredKey>(&mut batch, at).await? else { return Ok(Ok(())) };
+            if let StoredSecret::Sealed(sealed) = &mut stored.secret
+                && let Err(why) = self.master_keys.reseal(sealed, stored.key.id.as_bytes(), to)
+            {
+                return Ok(Err(why));
+            }
+            batch.put(at.to_vec(), &stored);
+            note_use(&self.catalog, &mut batch, [to]).await?;
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(Ok(()));
+            }
+        }
     }
 }

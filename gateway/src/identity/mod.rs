@@ -12,7 +12,7 @@ pub use users::{NewUser, User};
 
 use crate::Timestamp;
 use crate::catalog::{Catalog, CatalogError, KeyRange, Record, Table};
-use crate::sealing::SealingKey;
+use crate::sealing::MasterKeys;
 
 /// The user of the root key. It always exists and is an administrator.
 pub const ROOT_USER: &str = "root";
@@ -38,12 +38,17 @@ pub enum IdentityError {
 pub struct Identity {
     catalog: Catalog,
     root: Arc<Credential>,
-    master_key: Option<Arc<SealingKey>>,
+    master_keys: Arc<MasterKeys>,
 }
 
 impl Identity {
     /// The root key comes from configuration and is never stored. Other secrets are sealed if there is a master key.
     pub fn new(catalog: Catalog, root_access_key: String, root_secret: Secret, master_key: Option<Secret>) -> Self {
+        Identity::with_keys(catalog, root_access_key, root_secret, MasterKeys::new(master_key, None))
+    }
+
+    /// Like [`Identity::new`], and it also opens what an old master key sealed.
+    pub fn with_keys(catalog: Catalog, root_access_key: String, root_secret: Secret, master_keys: MasterKeys) -> Self {
         let key = AccessKey {
             id: root_access_key,
             user: ROOT_USER.to_owned(),
@@ -52,8 +57,7 @@ impl Identity {
             read_only: false,
             created: Timestamp::default(),
         };
-        let master_key = master_key.map(|key| Arc::new(SealingKey::new(key.expose())));
-        Identity { catalog, root: Arc::new(Credential { key, secret: root_secret }), master_key }
+        Identity { catalog, root: Arc::new(Credential { key, secret: root_secret }), master_keys: master_keys.into() }
     }
 
     async fn page<R: Record>(&self, table: Table, after: Option<&str>, limit: usize) -> Result<Vec<R>, CatalogError> {

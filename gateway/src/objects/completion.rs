@@ -148,6 +148,8 @@ impl Objects {
             let chosen = completion.choose(self.parts_of(content).await?, cipher.as_ref());
             if chosen.is_ok_and(|(_, unused)| unused.is_empty()) {
                 let checksum = content.open_checksum(cipher.as_ref())?;
+                // The first attempt may have failed because a standby of the catalog lacked it.
+                self.catalog().check_writable().await?;
                 return Ok((version, checksum));
             }
         }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
 
 use super::{ObjectError, Objects, Result};
-use crate::sealing::{KeyId, SealingKey, wrong_master_key};
+use crate::sealing::{KeyId, SealingKey};
 
 /// How stored content is encrypted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +39,13 @@ pub(crate) struct DefaultEncryption {
 pub(crate) struct Cipher {
     pub(crate) encryption: Encryption,
     pub(super) key: SealingKey,
+}
+
+impl Encryption {
+    /// The master key that seals the data keys directly, as under SSE-S3.
+    pub(super) fn master_key(&self) -> Option<KeyId> {
+        if let Encryption::Managed(id) = self { Some(*id) } else { None }
+    }
 }
 
 impl Cipher {
@@ -84,11 +91,11 @@ impl Objects {
     pub(crate) async fn new_cipher(&self, choice: KeyChoice) -> Result<Cipher> {
         Ok(match choice {
             KeyChoice::Managed => {
-                let key = self.0.master_key.clone().ok_or(ObjectError::NoMasterKey)?;
+                let key = self.master_keys().current().ok_or(ObjectError::NoMasterKey)?.clone();
                 Cipher { encryption: Encryption::Managed(key.id()), key }
             }
             KeyChoice::Kms(name) => {
-                self.0.master_key.as_ref().ok_or(ObjectError::NoMasterKey)?;
+                self.master_keys().current().ok_or(ObjectError::NoMasterKey)?;
                 Cipher { key: self.open_kms_key(&name).await?, encryption: Encryption::Kms(name) }
             }
             KeyChoice::Customer(secret) => {
@@ -126,9 +133,6 @@ impl Objects {
     }
 
     pub(super) fn master_key(&self, needed: KeyId) -> Result<&SealingKey> {
-        let at_hand = self.0.master_key.as_ref();
-        at_hand
-            .filter(|key| key.id() == needed)
-            .ok_or_else(|| ObjectError::Undecryptable(wrong_master_key(needed, at_hand)))
+        self.master_keys().get(needed).map_err(ObjectError::Undecryptable)
     }
 }

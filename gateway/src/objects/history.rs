@@ -4,6 +4,7 @@
 //! old versions. From a key's first write under versioning, the version table holds all its versions, the current one
 //! too, and the null-version table says which of them has the id `null`.
 
+use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,7 @@ use super::version::{Attributes, Content, Data, Part, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys, part_list};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
+use crate::sealing::{KeyId, note_use};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct NullVersion {
@@ -42,6 +44,8 @@ pub(super) struct History<'a> {
     pub(super) current: Option<Version>,
     pub(super) batch: Batch,
     references: Vec<(BlobId, i64)>,
+    /// The master keys of the versions that the batch writes.
+    master_keys: BTreeSet<KeyId>,
 }
 
 impl<'a> Edit<'a> {
@@ -56,12 +60,14 @@ impl<'a> Edit<'a> {
         let current = stored[1].as_deref().map(Version::decode).transpose()?;
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
-        Ok(History { objects: self.objects, key: self.key, bucket, current, batch, references: Vec::new() })
+        let (references, master_keys) = Default::default();
+        Ok(History { objects: self.objects, key: self.key, bucket, current, batch, references, master_keys })
     }
 
     /// False means that something changed meanwhile: begin again.
     pub(super) async fn commit(&mut self, mut history: History<'_>) -> Result<bool> {
         self.objects.0.blobs.change_references(&mut history.batch, &history.references).await?;
+        note_use(self.objects.catalog(), &mut history.batch, history.master_keys).await?;
         let committed = self.attempts.commit(self.objects.catalog(), history.batch).await?;
         // Of the writers that race for a key, only one can win each round, so this gateway's losers queue up.
         if !committed && self.turn.is_none() {
@@ -203,6 +209,7 @@ impl History<'_> {
     }
 
     fn enter(&mut self, version: &Version) {
+        self.master_keys.extend(version.master_key());
         if version.sequence > 0 {
             self.batch.put(self.version_key(version.sequence), version);
             if version.nonce.is_none() {
@@ -213,6 +220,7 @@ impl History<'_> {
     }
 
     fn set_current(&mut self, latest: Option<&Version>) {
+        self.master_keys.extend(latest.and_then(Version::master_key));
         let at = keys::object(&self.bucket.name, self.key);
         match latest.filter(|version| version.content.is_some()) {
             Some(version) => self.batch.put(at, version),

@@ -5,8 +5,8 @@ use tomos_chunkstore::random_bytes;
 
 use super::{ObjectError, Objects, Result};
 use crate::Timestamp;
-use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
-use crate::sealing::{Sealed, SealingKey};
+use crate::catalog::{Attempts, Batch, KeyRange, Record, Table};
+use crate::sealing::{Sealed, SealingKey, note_use};
 
 const MAX_NAME_BYTES: usize = 256;
 
@@ -18,9 +18,9 @@ pub struct KmsKey {
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredKey {
+pub(super) struct StoredKey {
     key: KmsKey,
-    material: Sealed,
+    pub(super) material: Sealed,
 }
 
 impl Record for StoredKey {
@@ -42,15 +42,20 @@ impl Objects {
             let rule = format!("A key's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of ._-/:");
             return Err(ObjectError::Invalid(rule));
         }
-        let master = self.0.master_key.as_ref().ok_or(ObjectError::NoMasterKey)?;
+        let master = self.master_keys().current().ok_or(ObjectError::NoMasterKey)?;
         let key = KmsKey { name: name.to_owned(), created: Timestamp::now() };
         let stored = StoredKey { key, material: master.seal(&random_bytes::<32>(), &catalog_key(name)) };
-        let mut batch = Batch::default();
-        batch.expect(catalog_key(name), None);
-        batch.put(catalog_key(name), &stored);
-        match self.catalog().commit(batch).await {
-            Err(CatalogError::Conflict) => Err(ObjectError::KeyExists(name.to_owned())),
-            outcome => Ok(outcome.map(|()| stored.key)?),
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = Batch::default();
+            if self.catalog().watch::<StoredKey>(&mut batch, &catalog_key(name)).await?.is_some() {
+                return Err(ObjectError::KeyExists(name.to_owned()));
+            }
+            note_use(self.catalog(), &mut batch, [master.id()]).await?;
+            batch.put(catalog_key(name), &stored);
+            if attempts.commit(self.catalog(), batch).await? {
+                return Ok(stored.key);
+            }
         }
     }
 

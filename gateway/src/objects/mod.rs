@@ -20,6 +20,7 @@ mod md5_lane;
 pub(crate) mod multipart;
 mod part_list;
 mod read;
+mod reseal;
 mod salvage;
 mod scanner;
 mod segments;
@@ -44,7 +45,7 @@ pub use salvage::StoredVersion;
 
 use crate::blobs::Blobs;
 use crate::catalog::Catalog;
-use crate::sealing::SealingKey;
+use crate::sealing::MasterKeys;
 
 /// How many queues the writers that conflict are spread over.
 const CONTENTION_QUEUES: usize = 256;
@@ -57,7 +58,7 @@ pub struct Objects(Arc<Shared>);
 
 struct Shared {
     blobs: Blobs,
-    master_key: Option<SealingKey>,
+    master_keys: MasterKeys,
     settings: settings::Cache,
     contention: Vec<Mutex<()>>,
     /// One for each upload that may hash on a thread of its own.
@@ -67,13 +68,22 @@ struct Shared {
 impl Objects {
     /// Without a master key, only encryption under customers' keys is possible.
     pub fn new(blobs: Blobs, master_key: Option<Secret>) -> Self {
+        Objects::with_keys(blobs, MasterKeys::new(master_key, None))
+    }
+
+    /// Like [`Objects::new`], and it also opens what an old master key sealed.
+    pub fn with_keys(blobs: Blobs, master_keys: MasterKeys) -> Self {
         Objects(Arc::new(Shared {
             blobs,
-            master_key: master_key.map(|key| SealingKey::new(key.expose())),
+            master_keys,
             settings: settings::Cache::default(),
             contention: (0..CONTENTION_QUEUES).map(|_| Mutex::new(())).collect(),
             md5_lanes: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
         }))
+    }
+
+    pub(crate) fn master_keys(&self) -> &MasterKeys {
+        &self.0.master_keys
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {

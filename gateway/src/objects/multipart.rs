@@ -14,6 +14,7 @@ use super::writer::Written;
 use super::{ObjectError, Objects, Result, keys};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
+use crate::sealing::note_use;
 
 pub(crate) const MAX_PARTS: u16 = 10_000;
 
@@ -21,7 +22,7 @@ pub(crate) const MAX_PARTS: u16 = 10_000;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct UploadId(pub(super) [u8; 16]);
 
-/// An upload under way. The record never changes, so parts do not conflict with each other.
+/// An upload under way. Only a rotation of the master key changes the record, so parts do not conflict with each other.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Upload {
     pub(crate) id: UploadId,
@@ -64,6 +65,7 @@ impl Objects {
             let mut batch = Batch::default();
             self.watch_bucket(&mut batch, bucket).await?;
             batch.put(keys::upload(&bucket.name, key, upload.id), upload);
+            note_use(self.catalog(), &mut batch, upload.encryption.as_ref().and_then(Encryption::master_key)).await?;
             if attempts.commit(self.catalog(), batch).await? {
                 return Ok(());
             }
@@ -109,7 +111,7 @@ impl Objects {
         bucket: &Bucket,
         key: &str,
         id: UploadId,
-        part: Part,
+        mut part: Part,
         written: Option<&Written>,
     ) -> Result<Part> {
         let number = part.number;
@@ -118,7 +120,10 @@ impl Objects {
             let mut history = edit.begin().await?;
             let upload: Option<Upload> =
                 self.catalog().watch(&mut history.batch, &keys::upload(&bucket.name, key, id)).await?;
-            upload.ok_or(ObjectError::NoSuchUpload)?;
+            // A rotation may have resealed the upload since this part began.
+            if let Some(Encryption::Managed(master_key)) = upload.ok_or(ObjectError::NoSuchUpload)?.encryption {
+                self.reseal_piece(&mut part.piece, master_key)?;
+            }
             let earlier: Option<Part> = self.catalog().watch(&mut history.batch, &keys::part(id, number)).await?;
             history.change_references(&earlier, -1);
             history.batch.put(keys::part(id, number), &part);

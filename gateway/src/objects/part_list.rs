@@ -1,5 +1,5 @@
 //! The parts of a finished multipart object. They are kept in pages outside its record, so that listings do not carry
-//! them and a ranged read fetches only the pages it needs. A list never changes, and belongs to one version.
+//! them and a ranged read fetches only the pages it needs. A list belongs to one version, and changes only when it is resealed.
 
 use std::ops::Range;
 

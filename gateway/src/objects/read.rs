@@ -73,7 +73,12 @@ impl Objects {
 
     fn read_piece(&self, piece: &Piece, size: u64, cipher: Option<&Cipher>, range: Range<u64>) -> Result<ByteStream> {
         let Some(sealed) = &piece.key else { return Ok(self.0.blobs.read(piece.blob, range).err_into().boxed()) };
-        let secret = cipher.and_then(|cipher| cipher.key.open(sealed, &piece.blob.to_bytes()));
+        // A rotation may have resealed the parts since their version was read.
+        let key = match cipher {
+            Some(cipher) if cipher.encryption.master_key().is_some() => Some(self.master_key(sealed.key_id())?),
+            cipher => cipher.map(|cipher| &cipher.key),
+        };
+        let secret = key.and_then(|key| key.open(sealed, &piece.blob.to_bytes()));
         let key = secret.and_then(|secret| DataKey::try_from(secret.expose()).ok());
         let key = key.ok_or_else(|| ObjectError::Undecryptable("its data key does not open".to_owned()))?;
         let mut decryptor = Decryptor::new(&key, size, range);

@@ -13,7 +13,7 @@ use super::lock::Lock;
 use super::part_list::ListId;
 use crate::Timestamp;
 use crate::catalog::Record;
-use crate::sealing::Sealed;
+use crate::sealing::{KeyId, Sealed};
 
 pub(crate) type Tags = Vec<(String, String)>;
 
@@ -93,6 +93,10 @@ pub(crate) enum VersionId {
 }
 
 impl Version {
+    pub(super) fn master_key(&self) -> Option<KeyId> {
+        self.content.as_ref()?.encryption.as_ref()?.master_key()
+    }
+
     pub(crate) fn id(&self) -> VersionId {
         self.nonce.map_or(VersionId::Null, |nonce| VersionId::Numbered { sequence: self.sequence, nonce })
     }

@@ -10,6 +10,12 @@ use crate::{MIB, multipart};
 
 const VARIABLE: &str = "TOMOS_MASTER_KEY";
 
+const OLD_VARIABLE: &str = "TOMOS_OLD_MASTER_KEY";
+
+fn other_key() -> String {
+    BASE64_STANDARD.encode([7; 32])
+}
+
 fn store_with_master_key() -> (Store, Bucket) {
     let store = Store::builder().drives(6).env(VARIABLE, MASTER_KEY).env("TOMOS_LOG", "tomos=trace,info").start();
     store.cli("kms create").arg(KMS_KEY).succeeds();
@@ -111,7 +117,11 @@ fn a_wrong_master_key_is_named_as_the_cause_and_repair_needs_none() {
         bucket.request("PUT", key).headers(&kind.for_writing()).body(&body).send().expect(200);
     }
 
-    restart_with(&mut store, |serve| serve.env(VARIABLE, BASE64_STANDARD.encode([7; 32])));
+    store.stop();
+    store.command.clone().env(VARIABLE, other_key()).refused(&[VARIABLE, OLD_VARIABLE, "--lost-master-key"]);
+    store.command = store.command.clone().env(VARIABLE, other_key()).env("TOMOS_LOST_MASTER_KEY", "true");
+    store.restart();
+    assert_eq!(store.status()["health"], "degraded");
     for (key, _) in &objects[..2] {
         let refusal = bucket.request("GET", key).send();
         assert!(refusal.status >= 400 && refusal.element("Message").contains("master key"), "{refusal:?}");
@@ -123,6 +133,7 @@ fn a_wrong_master_key_is_named_as_the_cause_and_repair_needs_none() {
     store.restart();
     store.cli("repair --wait").succeeds();
     store.cli("scrub --wait").succeeds();
+    assert!(store.status()["summary"].as_str().unwrap().contains("master key is missing"));
 
     store.stop();
     [2, 3].iter().for_each(|&n| store.drives[n].unplug());
@@ -131,4 +142,58 @@ fn a_wrong_master_key_is_named_as_the_cause_and_repair_needs_none() {
     for (key, kind) in &objects {
         assert_same_bytes(key, &bucket.request("GET", key).headers(&kind.key()).send().expect(200).body, &body);
     }
+}
+
+#[test]
+fn rotation_under_load_brings_a_store_that_was_written_under_two_keys_to_one() {
+    let (mut store, bucket) = store_with_master_key();
+    let managed = Kind::Managed.choice();
+    let put = |key: &str, kind: Kind| bucket.request("PUT", key).headers(&kind.choice()).body(key).send().expect(200);
+    put("unversioned", Kind::Managed);
+    bucket
+        .configure("", "versioning", "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>")
+        .expect(200);
+    let hidden = put("hidden", Kind::Managed).header("x-amz-version-id").unwrap().to_owned();
+    bucket.request("DELETE", "hidden").send().expect(204);
+    put("named", Kind::Kms);
+    (0..100).for_each(|n| drop(put(&n.to_string(), Kind::Managed)));
+    multipart::upload(&bucket, "parts", &[b"parts".to_vec()], &managed, &[]);
+    let upload = bucket.request("POST", "unfinished").query("uploads", "").headers(&managed).send().element("UploadId");
+    let etag = bucket.part("unfinished", &upload, 1).body("unfinished").send().expect(200).header("etag").unwrap().to_owned();
+    store.cli("key create root --access-key sealed --secret-key made-up-secret").succeeds();
+
+    restart_with(&mut store, |serve| serve.env(VARIABLE, other_key()).env("TOMOS_LOST_MASTER_KEY", "true"));
+    put("second", Kind::Managed);
+    store.cli("kms rotate --wait").refused(&["still needed", OLD_VARIABLE]);
+
+    let file = store.state_dir.with_file_name("old-key");
+    std::fs::write(&file, format!("\u{feff}{MASTER_KEY}\r\n")).unwrap();
+    restart_with(&mut store, |serve| {
+        serve.without_env("TOMOS_LOST_MASTER_KEY").env("TOMOS_OLD_MASTER_KEY_FILE", &file)
+    });
+    let status = store.status();
+    assert!(status["health"] == "ok" && status["advice"].to_string().contains("kms rotate"), "{status:#}");
+    std::thread::scope(|scope| {
+        // Copies put records under the old key behind the rotation's back.
+        let copy = |n| bucket.copy(&format!("{}", 99 - n), &format!("!{n}")).headers(&managed).send().expect(200);
+        scope.spawn(move || (0..100).for_each(|n| drop(copy(n))));
+        store.cli("kms rotate --wait").succeeds();
+    });
+    if store.status()["advice"].to_string().contains("kms rotate") {
+        store.cli("kms rotate --wait").succeeds();
+    }
+
+    restart_with(&mut store, |serve| serve.without_env("TOMOS_OLD_MASTER_KEY_FILE"));
+    assert_eq!(store.status()["health"], "ok");
+    let part = format!("<Part><PartNumber>1</PartNumber><ETag>{etag}</ETag></Part>");
+    let body = format!("<CompleteMultipartUpload>{part}</CompleteMultipartUpload>");
+    bucket.request("POST", "unfinished").query("uploadId", &upload).body(body).send().expect(200);
+    for key in ["unversioned", "named", "7", "parts", "unfinished", "second"] {
+        assert_eq!(bucket.get(key), key.as_bytes());
+    }
+    (0..100).for_each(|n| assert_eq!(bucket.get(&format!("!{n}")), (99 - n).to_string().as_bytes()));
+    assert_eq!(bucket.request("GET", "hidden").query("versionId", &hidden).send().text(), "hidden");
+    store.cli("status").env("TOMOS_ACCESS_KEY", "sealed").env("TOMOS_SECRET_KEY", "made-up-secret").succeeds();
+    store.stop();
+    store.command.clone().env(VARIABLE, MASTER_KEY).refused(&[VARIABLE]);
 }

@@ -10,6 +10,8 @@ use crate::catalog::embedded::tests::Machine;
 use crate::catalog::{Batch, Catalog, CatalogError, KeyRange, Start};
 
 /// Short keys from the bytes that trip up orderings and escapes, so that they often meet.
+use crate::catalog::embedded::lineage_key;
+
 fn key(random: &mut fastrand::Rng) -> Vec<u8> {
     (0..random.usize(1..4)).map(|_| [0, b'\\', 0x80, 0xff][random.usize(..4)]).collect()
 }
@@ -46,6 +48,7 @@ pub(in crate::catalog) async fn rows(catalog: &Catalog) -> Vec<(Space, Vec<u8>, 
     while let Some(page) = parser.next().await.unwrap() {
         rows.extend(page.rows.into_iter().map(|(key, value)| (page.space, key, value)));
     }
+    rows.retain(|(_, key, _)| *key != lineage_key());
     rows
 }
 
@@ -63,7 +66,13 @@ pub(in crate::catalog) async fn agrees_with(catalog: &Catalog, model: &Catalog, 
         assert_eq!(catalog.get_raw(&keys).await.unwrap(), model.get_raw(&keys).await.unwrap(), "seed {seed}");
         assert_eq!(catalog.counters(&keys).await.unwrap(), model.counters(&keys).await.unwrap(), "seed {seed}");
         let (range, limit) = (range(random), [0, 1, 3, 1000, usize::MAX][random.usize(..5)]);
-        assert_eq!(catalog.scan(&range, limit).await.unwrap(), model.scan(&range, limit).await.unwrap(), "seed {seed}");
+        // The embedded catalog keeps one record of its own.
+        let own = catalog.get_raw(&[&lineage_key()]).await.unwrap()[0].is_some()
+            && (&range.start..&range.end).contains(&&lineage_key());
+        let mut found = catalog.scan(&range, limit.saturating_add(own.into())).await.unwrap();
+        found.retain(|(key, _)| *key != lineage_key());
+        found.truncate(limit);
+        assert_eq!(found, model.scan(&range, limit).await.unwrap(), "seed {seed}");
     }
     assert_eq!(rows(catalog).await, rows(model).await, "seed {seed}");
 }

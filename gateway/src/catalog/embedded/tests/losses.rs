@@ -322,7 +322,7 @@ async fn an_import_into_a_state_directory_takes_effect_only_when_trusted() {
     let target = Target::StateDir(directory.path().into());
     let cut_short = import(&target, &file[..file.len() - 1], Batch::default()).await;
     assert!(matches!(cut_short, Err(TransferError::Damaged(_))));
-    assert_eq!(import(&target, &file[..], Batch::default()).await.unwrap().entries, 4);
+    assert_eq!(import(&target, &file[..], Batch::default()).await.unwrap().entries, 5);
     assert!(matches!(import(&target, &file[..], Batch::default()).await, Err(TransferError::NotEmpty(_))));
 
     let state_dir = Arc::new(tomos_chunkstore::disk::Directory::new(directory.path()));

@@ -1,9 +1,14 @@
 //! Keeping small secrets (access keys' secrets, data keys, checksums) encrypted under another key.
 
+mod master;
+
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hmac;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
+
+pub use master::MasterKeys;
+pub(crate) use master::{KeysInUse, note_use};
 
 /// Names a key without revealing it.
 pub(crate) type KeyId = [u8; 8];
@@ -63,12 +68,6 @@ impl Sealed {
 
 pub(crate) fn aes_key(bytes: &[u8; 32]) -> LessSafeKey {
     LessSafeKey::new(UnboundKey::new(&AES_256_GCM, bytes).expect("AES-256 takes 32 bytes"))
-}
-
-/// Says that something was sealed under the master key `needed`, which is not the one at hand.
-pub(crate) fn wrong_master_key(needed: KeyId, at_hand: Option<&SealingKey>) -> String {
-    let found = at_hand.map_or("is not set".to_owned(), |key| format!("is another key ({})", hex::encode(key.id())));
-    format!("it is encrypted under master key {}, but TOMOS_MASTER_KEY {found}", hex::encode(needed))
 }
 
 #[cfg(test)]
