@@ -176,5 +176,5 @@ async fn a_drive_whose_write_failed_is_not_reported_as_full() {
     assert!(cluster.write(&encode(Codec::Rs, layout("2+1"), 100), false).await.is_err());
     let map = cluster.map();
     let probed = cluster.call(&map, ServerId(0), Request::Probe(None)).await;
-    assert!(matches!(probed, Ok(Reply::Report(report)) if report.write_problem.is_some() && !report.is_full()));
+    assert!(matches!(probed, Ok(Reply::Examined(report, _)) if report.write_problem.is_some() && !report.is_full()));
 }

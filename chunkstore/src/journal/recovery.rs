@@ -55,6 +55,7 @@ impl Recovery {
         // A slow drive may be the only one that is up to date, so each gets its whole time limit.
         let (began, mut heard) = (Instant::now(), roster.poll(roster.up(), Ask::Status, |_| false).await);
         while !is_convincing(&heard) && began.elapsed() < SLOW_LIMIT && roster.members().await_slow().await {
+            tracing::info!("waiting for slow drives, since the others cannot prove where the journal ends");
             heard = roster.poll(roster.up(), Ask::Status, |_| false).await;
         }
         let gather = async |(&drive, standing): (&DriveId, &Standing)| {

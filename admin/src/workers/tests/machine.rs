@@ -1,0 +1,123 @@
+//! Simulated disks, and one process's life on them.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use parking_lot::Mutex;
+use tomos_chunkstore::disk::{Disk, Faults, SimulatedDisk};
+use tomos_chunkstore::{Network, Secret};
+use tomos_gateway::identity::Identity;
+use tomos_gateway::objects::Objects;
+use tomos_gateway::s3::{S3, S3Options};
+
+use crate::node::Node;
+use crate::status::{JobKind, Status};
+use crate::store::{Choices, Machine, Setup, Store};
+use crate::workers::board::Request;
+use crate::workers::{Context, Office, Settings, jobs, runner};
+
+/// The state directory.
+pub(super) const STATE: &str = "";
+
+/// The disks by directory.
+pub(super) struct Disks(pub(super) Mutex<BTreeMap<PathBuf, SimulatedDisk>>);
+
+impl Disks {
+    pub(super) fn at(&self, directory: impl AsRef<Path>) -> SimulatedDisk {
+        self.0.lock()[directory.as_ref()].clone()
+    }
+
+    pub(super) fn set_faults(&self, mut faults: impl FnMut() -> Faults) {
+        self.0.lock().values().for_each(|disk| disk.set_faults(faults()));
+    }
+
+    /// The disks after `change` has been done to each.
+    pub(super) fn map(&self, change: impl Fn(&SimulatedDisk) -> SimulatedDisk) -> Arc<Disks> {
+        Arc::new(Disks(Mutex::new(self.0.lock().iter().map(|(at, disk)| (at.clone(), change(disk))).collect())))
+    }
+
+    pub(super) fn put_back(&self, directory: impl AsRef<Path>, backup: &Disks) {
+        self.0.lock().insert(directory.as_ref().into(), backup.at(directory).copy());
+    }
+}
+
+impl Machine for Disks {
+    fn state(&self) -> Arc<dyn Disk> {
+        self.disk(Path::new(STATE))
+    }
+
+    fn disk(&self, directory: &Path) -> Arc<dyn Disk> {
+        Arc::new(self.at(directory))
+    }
+
+    fn prepare(&self, _: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn locate(&self, directory: &Path) -> PathBuf {
+        directory.into()
+    }
+
+    fn name(&self, directory: &Path) -> PathBuf {
+        directory.into()
+    }
+}
+
+/// One process, from its start to its crash.
+pub(super) struct Life {
+    node: Node,
+    pub(super) context: Arc<Context>,
+}
+
+impl Life {
+    pub(super) async fn start(disks: Arc<Disks>, drives: &[PathBuf], choices: Choices) -> anyhow::Result<Life> {
+        let mut setup = Setup::new(disks, Network::new(None), drives.to_vec(), "here".into());
+        setup.choices = choices;
+        let store = setup.open().await?;
+        anyhow::ensure!(Office::default().attend(&store).await?);
+        let objects = Objects::new(store.blobs.clone(), None);
+        let identity = Identity::new(store.catalog().clone(), "root".into(), Secret::new("secret"), None);
+        let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: None });
+        let settings = Settings { repair_after: Duration::ZERO, gc_grace: Duration::ZERO, scrub_every: Duration::MAX };
+        let node = Node::new(store, settings, objects, identity, s3, ([127, 0, 0, 1], 0).into(), false);
+        let context = node.workers.new_context().await?;
+        *node.workers.context.lock() = Some(context.clone());
+        Ok(Life { node, context })
+    }
+
+    pub(super) fn store(&self) -> &Store {
+        &self.context.store
+    }
+
+    /// The status and body of a reply; `None` if it broke off.
+    pub(super) async fn call(&self, request: http::request::Builder, body: Bytes) -> Option<(u16, Bytes)> {
+        let request = request.header("host", "tomos").header("content-length", body.len()).body(Full::new(body));
+        let (head, body) = self.node.s3.call_as("root", request.unwrap()).await.into_parts();
+        Some((head.status.as_u16(), body.collect().await.ok()?.to_bytes()))
+    }
+
+    pub(super) async fn succeeds(&self, request: http::request::Builder, body: Bytes) -> bool {
+        self.call(request, body).await.is_some_and(|(status, _)| status < 300)
+    }
+
+    /// Runs a job as if an operator had asked, and says whether it left nothing undone.
+    pub(super) async fn job(&self, kind: JobKind) -> bool {
+        let mut job = jobs().into_iter().find(|job| job.kind() == kind).unwrap();
+        let request = Request { ticket: 1, grace: Some(Duration::ZERO), served: false };
+        runner::run_once(&self.context, &mut *job, Some(request)).await
+    }
+
+    /// Status after what a running gateway does by itself within a second or two, short of repairing any chunk.
+    pub(super) async fn status(&self) -> Status {
+        self.store().probe_all().await;
+        let _ = self.store().maintain_journal(false).await;
+        self.store().probe_all().await;
+        self.context.recount(false).await.unwrap();
+        self.node.status().await
+    }
+}
