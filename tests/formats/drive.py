@@ -9,7 +9,10 @@ import shards
 from placement import Map
 from wire import Cursor, expect, register, within
 
-NAMES = r"tomos\.(label|map|authority|manifest|anchor)|ballast\.zeros|[\da-f]{8}\.(segment|index)|[\da-f]{16}\.journal"
+NAMES = (
+    r"tomos\.(label|map|authority|manifest|anchor)|ballast\.zeros"
+    r"|[\da-f]{8}\.(segment|index)|[\da-f]{16}\.(journal|catalog)"
+)
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,9 @@ def read_shards(directory: Path, nonce: int, manifest: Manifest) -> dict[bytes, 
 def read_drive(directory: Path) -> Drive:
     for path in directory.iterdir():
         expect(re.fullmatch(NAMES, path.name), f"{path}: an unknown file")
+        if path.suffix == ".catalog":
+            with within(path):
+                journal.read_export(Cursor(path.read_bytes()))
     store, server, drive = register(directory / "tomos.label", lambda label: (label.id(), label.varint(), label.id()))
     own_map = register(directory / "tomos.map", Map.read)
     expect((own_map.store, own_map.drives.get(server)) == (store, drive), f"{directory}: not in its own map")

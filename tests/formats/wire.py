@@ -105,7 +105,8 @@ def register(path: Path, read: Callable[[Cursor], T]) -> T:
         data = path.read_bytes()
         copy = data[: len(data) // 2]
         expect(data == copy * 2 and len(copy) % 4096 == 0, "not two equal copies")
-        expect(copy[:6] == b"TOMOS\1" and crc32c(copy[:-4]) == copy[-4:], "wrong start or checksum")
+        starts = (b"TOMOS\1", b"TOMOS\2") if path.name == "tomos.label" else (b"TOMOS\1",)
+        expect(copy[:6] in starts and crc32c(copy[:-4]) == copy[-4:], "wrong start or checksum")
         cursor = Cursor(copy[6:-4])
         value = read(cursor)
         expect(not any(cursor.rest()), "bytes follow the value")

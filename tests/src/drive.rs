@@ -47,6 +47,29 @@ impl Drive {
         fs::rename(self.path.with_extension("unplugged"), &self.path).unwrap();
     }
 
+    /// Copies the directory, as a backup would.
+    pub fn copy_to(&self, path: impl AsRef<Path>) -> Drive {
+        crate::Tool::new("cp").arg("--archive").arg(&self.path).arg(path.as_ref()).succeeds();
+        Drive { path: path.as_ref().into() }
+    }
+
+    /// Moves another directory into its place, and removes what was there.
+    pub fn replace_with(&self, other: &Drive) {
+        self.swap_with(other);
+        fs::remove_dir_all(&other.path).unwrap();
+    }
+
+    /// Has two directories trade places at one instant.
+    pub fn swap_with(&self, other: &Drive) {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        renameat_with(CWD, &self.path, CWD, &other.path, RenameFlags::EXCHANGE).unwrap();
+    }
+
+    /// Every file's name and bytes.
+    pub fn contents(&self) -> Vec<(PathBuf, Vec<u8>)> {
+        self.files().into_iter().map(|file| (file.clone(), fs::read(file).unwrap())).collect()
+    }
+
     /// The name under which a store knows it as a local drive.
     pub fn address(&self) -> String {
         self.path.display().to_string()

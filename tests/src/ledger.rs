@@ -51,6 +51,11 @@ impl Ledger {
         Ledger { writers: (0..WRITERS).map(writer).collect() }
     }
 
+    /// Sends the requests through another client from now on, as a load balancer would.
+    pub fn switch_to(&mut self, bucket: &Bucket) {
+        self.writers.iter_mut().for_each(|writer| writer.bucket = bucket.clone());
+    }
+
     /// Puts, gets, copies, deletes and uploads in parts for as long as `meanwhile` runs. Wrong bytes, and any refusal
     /// but a 5xx, panic at once.
     pub fn under_load(&mut self, meanwhile: impl FnOnce(&Load)) -> Load {

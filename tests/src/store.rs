@@ -28,6 +28,7 @@ pub struct StoreBuilder {
     cluster_tls: bool,
     flags: String,
     env: Vec<(String, String)>,
+    binary: Option<PathBuf>,
 }
 
 impl StoreBuilder {
@@ -74,6 +75,11 @@ impl StoreBuilder {
     /// More flags for `serve`, separated by spaces.
     pub fn flags(self, flags: &str) -> Self {
         Self { flags: format!("{} {flags}", self.flags), ..self }
+    }
+
+    /// Runs this `tomos` for every server and gateway.
+    pub fn binary(self, binary: PathBuf) -> Self {
+        Self { binary: Some(binary), ..self }
     }
 
     /// A variable for `serve`.
@@ -138,7 +144,8 @@ impl Store {
 
     /// The `tomos serve` that the next gateway would run: on free ports, with the drives and servers of the first.
     pub fn serve_command(&self) -> Tool {
-        let mut serve = Tool::tomos()
+        let mut serve = self
+            .tomos()
             .arg("serve")
             .arg(self.next_state_dir())
             .words("--listen 127.0.0.1:0 --admin-listen 127.0.0.1:0")
@@ -170,7 +177,8 @@ impl Store {
     pub fn start_server(&mut self, zone: Option<&str>) -> &mut ChunkServer {
         let drive = Drive::create(self.path(&format!("server-{}", self.servers.len())));
         let listen = unused_address();
-        let command = Tool::tomos()
+        let command = self
+            .tomos()
             .arg("chunk-server")
             .arg(&drive.path)
             .option("--listen", listen.to_string())
@@ -213,6 +221,10 @@ impl Store {
     /// The state directory of the next gateway.
     pub fn next_state_dir(&self) -> PathBuf {
         self.path(&format!("state-{}", self.gateways.len()))
+    }
+
+    fn tomos(&self) -> Tool {
+        self.shape.binary.iter().fold(Tool::tomos(), Tool::with_program)
     }
 
     fn with_cluster_tls(&self, command: Tool, host: std::net::IpAddr) -> Tool {

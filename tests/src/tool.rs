@@ -61,6 +61,11 @@ impl Tool {
         &self.program
     }
 
+    /// The same command with another program, such as an older `tomos`.
+    pub fn with_program(self, program: impl AsRef<Path>) -> Tool {
+        Tool { program: program.as_ref().into(), ..self }
+    }
+
     pub fn arg(self, arg: impl AsRef<OsStr>) -> Tool {
         self.args([arg])
     }

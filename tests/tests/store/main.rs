@@ -1,6 +1,8 @@
 //! The store's promises, tested on real processes: nothing acknowledged is lost, whatever fails or changes.
 
+mod bad_drives;
 mod bit_rot;
+mod catalog_copies;
 mod catalog_loss;
 mod collection;
 mod crashes;
@@ -12,6 +14,9 @@ mod membership;
 mod outages;
 mod protection;
 mod repair;
+mod salvage;
+mod stale_history;
 mod start_and_stop;
 mod sync;
 mod transport;
+mod true_status;

@@ -95,27 +95,6 @@ fn a_new_drive_that_cannot_be_written_is_reported_and_filled_once_it_can() {
 }
 
 #[test]
-fn another_stores_drive_stops_serve_and_is_left_alone() {
-    let (mut ours, mut theirs) = (Store::start(), Store::start());
-    let datasets = [&ours, &theirs].map(|store| Dataset::upload(&store.s3(), "data", [100_000; 4]));
-    ours.stop();
-    theirs.stop();
-    let (our_drive, their_drive) = (ours.drives[4].clone(), theirs.drives[4].clone());
-
-    our_drive.unplug();
-    fs::rename(&their_drive.path, &our_drive.path).unwrap();
-    ours.command.refused(&[&our_drive.address(), "another store"]);
-    fs::rename(&our_drive.path, &their_drive.path).unwrap();
-    our_drive.plug_in();
-
-    for (store, dataset) in [&mut ours, &mut theirs].into_iter().zip(datasets) {
-        store.drives[..2].iter().for_each(|drive| drive.unplug());
-        store.restart();
-        dataset.verify();
-    }
-}
-
-#[test]
 fn a_layout_that_cannot_be_kept_stops_serve_and_does_not_spoil_the_next_start() {
     let mut store = Store::builder().drives(6).start_without_gateway();
     store.serve_command().option("--layout", "6+3").refused(&["6+3", "9", "servers"]);
