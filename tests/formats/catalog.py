@@ -67,6 +67,7 @@ READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"!map": Map.read,
     rb"!protection": lambda value: (read_codec(value), read_layout(value), value.flag(), value.varint()),
     rb"!suspension": Cursor.string,
+    rb"!master-keys": lambda value: (value.list_of(lambda it: (it.take(8), it.optional(Cursor.varint))), value.flag()),
     rb"!level": lambda value: value.fixed(1),
     rb"!zones": lambda value: value.list_of(lambda it: (it.varint(), it.string())),
     rb"!lineage": lambda value: value.list_of(lambda it: (it.varint(), it.varint(), it.flag())),

@@ -43,7 +43,11 @@ fn plain_path<'a>(names: impl Iterator<Item = &'a str>) -> Option<PathBuf> {
 fn resolved(path: &Path) -> std::io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     let existing = path.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(&path);
-    Ok(existing.canonicalize()?.join(path.strip_prefix(existing).unwrap_or(&path)))
+    let rest = path.strip_prefix(existing).unwrap_or(&path);
+    if rest.iter().any(|name| name == "..") {
+        return Err(std::io::Error::other(format!("{} has `..` after a directory that is missing", path.display())));
+    }
+    Ok(existing.canonicalize()?.join(rest))
 }
 
 impl Draft {

@@ -71,12 +71,13 @@ impl Store {
 
     /// Writes copies while this process runs the workers, until it is dropped.
     pub(super) async fn keep_copying(&self) {
-        // The newest copy, and the counts of commits and chunks when this process took it.
+        // The newest copy, and the counts of commits and edits when this process took it.
         let (mut newest, mut copied, mut not_before) = (None::<CatalogCopy>, None, 0);
         loop {
             tokio::time::sleep(CHECK_INTERVAL).await;
             let Ok(totals) = self.blobs.totals().await else { continue };
-            let (now, state) = (unix_now(), Some((totals.commits, totals.chunks)));
+            let Ok(edits) = self.catalog().edits().await else { continue };
+            let (now, state) = (unix_now(), Some((totals.commits, edits)));
             if self.right_to_delete().is_none() || (now < not_before && not_before - now <= RETRY_AFTER) {
                 continue;
             }

@@ -106,6 +106,8 @@ impl Disk for Directory {
         let directory = fs::File::open(&self.path)?;
         let mut held = self.lock.lock();
         if held.as_ref().map(identity).transpose()? != Some(identity(&directory)?) {
+            // The directory that was here may have moved to the path of another drive of this process.
+            *held = None;
             directory.try_lock()?;
             *held = Some(directory);
         }

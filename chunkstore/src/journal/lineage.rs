@@ -41,6 +41,12 @@ impl Lineage {
         Lineage(vec![Takeover { generation, entry, replaced: true }])
     }
 
+    /// Whether this journal was begun in place of the one whose lineage is `other`, or of a later state of that one.
+    pub fn has_replaced(&self, other: &Lineage) -> bool {
+        let latest = other.0.last().map_or(0, |takeover| takeover.generation);
+        self.0.iter().any(|takeover| takeover.replaced && takeover.generation > latest)
+    }
+
     /// Whether the drive shows an entry as durable that this history does not have.
     pub(super) fn is_contradicted_by(&self, evidence: &Evidence) -> bool {
         evidence.durable().any(|(generation, entry)| {

@@ -91,7 +91,7 @@ impl Server {
             *server.examining_since.lock() = None;
             outcome.map_err(|error| {
                 // A drive that merely failed to answer stays open, and is tried again.
-                if error.kind() == ErrorKind::NotFound {
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::WouldBlock) {
                     server.close();
                 }
                 match error.kind() {

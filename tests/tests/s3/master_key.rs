@@ -159,7 +159,8 @@ fn rotation_under_load_brings_a_store_that_was_written_under_two_keys_to_one() {
     (0..100).for_each(|n| drop(put(&n.to_string(), Kind::Managed)));
     multipart::upload(&bucket, "parts", &[b"parts".to_vec()], &managed, &[]);
     let upload = bucket.request("POST", "unfinished").query("uploads", "").headers(&managed).send().element("UploadId");
-    let etag = bucket.part("unfinished", &upload, 1).body("unfinished").send().expect(200).header("etag").unwrap().to_owned();
+    let etag =
+        bucket.part("unfinished", &upload, 1).body("unfinished").send().expect(200).header("etag").unwrap().to_owned();
     store.cli("key create root --access-key sealed --secret-key made-up-secret").succeeds();
 
     restart_with(&mut store, |serve| serve.env(VARIABLE, other_key()).env("TOMOS_LOST_MASTER_KEY", "true"));

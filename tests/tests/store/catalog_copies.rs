@@ -68,3 +68,39 @@ fn a_lost_database_is_restored_from_the_drives_into_another_or_into_the_embedded
         dataset.bucket.put("later", "bytes");
     }
 }
+
+#[test]
+fn a_restore_that_fails_leaves_the_journal_in_force() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [1000; 20]);
+    store.kill();
+    store.drives.iter().for_each(|drive| drive.unplug());
+    store.command.clone().arg("--restore-catalog").refused(&["no drive can be used"]);
+    store.drives.iter().for_each(|drive| drive.plug_in());
+    store.restart();
+    dataset.verify();
+}
+
+#[test]
+fn a_copy_of_a_history_that_was_replaced_does_not_come_back() {
+    let mut store = Store::start();
+    let bucket = store.s3().create_bucket("data");
+    store.stop();
+    let state = tomos_tests::Drive::create(&store.state_dir);
+    let backup = state.copy_to(store.path("backup"));
+    store.restart();
+    (0..10).for_each(|n| drop(bucket.put(&n.to_string(), "given up")));
+    store.cli("catalog copy").succeeds();
+    store.stop();
+    state.replace_with(&backup);
+    store.drives[..3].iter().for_each(|drive| drive.unplug());
+    let plain = store.command.clone();
+    store.command = plain.clone().arg("--trust-state-dir");
+    store.restart();
+    bucket.put("later", "kept");
+    store.stop();
+    store.drives[..3].iter().for_each(|drive| drive.plug_in());
+    store.command = plain.arg("--restore-catalog");
+    store.restart();
+    assert_eq!(bucket.list(), ["later"]);
+}

@@ -42,6 +42,7 @@ fn every_version_is_saved_from_four_drives_of_six_and_no_key_leads_outside() {
     let before: Vec<_> = drives.iter().map(Drive::contents).collect();
 
     salvage(drives, &drives[0].path.join("inside")).refused(&["must not be written"]);
+    salvage(drives, &store.path("missing").join("../drive-2/inside")).refused(&["`..`"]);
     salvage(drives, &store.path("keyless")).refused(&["encrypted: odd/versioned"]);
     salvage(drives, &to).env("TOMOS_MASTER_KEY", MASTER_KEY).succeeds();
     salvage(drives, &to).refused(&["not empty"]);
@@ -102,4 +103,25 @@ fn past_the_tolerance_it_uses_a_copy_and_tells_what_is_partial_lost_or_nameless(
 fn it_refuses_the_drives_of_a_running_store() {
     let store = Store::start();
     salvage(&store.drives, &store.path("rescue")).refused(&["another process"]);
+}
+
+#[test]
+fn it_prefers_a_whole_journal_to_an_export_and_reads_drives_that_were_replaced() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [200_000; 3]);
+    let export = store.path("export");
+    store.cli("catalog export").arg(&export).succeeds();
+    dataset.bucket.copy("object-00000", "copy").send().expect(200);
+    store.stop();
+    salvage(&store.drives, &store.path("tie")).option("--catalog", &export).succeeds();
+    assert!(store.path("tie/data/copy").is_file());
+
+    let old: Vec<_> = (0..3).map(|n| store.drives[n].copy_to(store.path(&format!("old-{n}")))).collect();
+    store.drives[..3].iter().for_each(Drive::empty);
+    store.command = store.command.clone().arg("--restore-catalog");
+    store.restart();
+    store.wait_for_status("new drives", |status| !status["servers"].to_string().contains("down"));
+    store.stop();
+    salvage(&[&old[..], &store.drives].concat(), &store.path("all")).succeeds();
+    assert_same_bytes("copy", &fs::read(store.path("all/data/copy")).unwrap(), &dataset.content("object-00000"));
 }

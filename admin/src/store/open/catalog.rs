@@ -13,7 +13,7 @@ use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{self, Batch, Catalog, CatalogError, Embedded, Start, Target};
 
 use super::{Mode, Recovered, Setup, newest_catalog};
-use crate::store::discover::Found;
+use crate::store::discover::{Found, Place};
 use crate::store::facts::Moves;
 use crate::store::{Policy, Store};
 
@@ -65,8 +65,26 @@ impl Setup {
         probed(&map).await
     }
 
+    /// Refuses a start that looks like that of a new store, with one of another's drives among its own.
+    fn refuse_as_new_store(&self, map: &Map, found: &[Found]) -> anyhow::Result<()> {
+        let is_new = |one: &&Found| {
+            let is_blank = one.report.as_ref().is_ok_and(|report| report.label.is_none());
+            is_blank && map.members.iter().all(|member| Place::of(&member.address) != one.place)
+        };
+        let used = found.iter().find(|one| one.label().is_some());
+        match used.filter(|_| self.is_takeover && found.iter().filter(is_new).count() * 2 > found.len()) {
+            None => Ok(()),
+            Some(Found { name, .. }) => anyhow::bail!(
+                "{name} belongs to another store ({}). To make a new store, leave it out. To start that one, leave \
+                 out the blank drives, and add them afterwards",
+                map.store
+            ),
+        }
+    }
+
     /// Opens the store that a map describes.
     pub(super) async fn resume(&self, map: Map, found: &mut Vec<Found>) -> anyhow::Result<Store> {
+        self.refuse_as_new_store(&map, found)?;
         let cluster = self.reach(self.gather(map, found).await?).await;
         let map = cluster.map();
         let problem = |it: &Member| Some(format!("\n  server {}: {}", it.id, cluster.condition(it.id)?.problem?));
@@ -109,15 +127,18 @@ impl Setup {
     }
 
     async fn open_embedded(&self, cluster: Arc<Cluster>) -> anyhow::Result<Store> {
-        let (state, trust) = (self.machine.state(), Start::TrustIndex { extra: blobs::import_batch() });
+        let state = self.machine.state();
         let start = match self.mode {
             Mode::Normal => Start::Recover,
-            Mode::TrustStateDir => trust,
+            Mode::TrustStateDir => Start::TrustIndex { extra: blobs::import_batch() },
             Mode::ReadOnly => {
                 let Recovered { catalog, source, doubt } = self.recover(&cluster).await?;
                 let doubt =
                     doubt.map(|why| format!("The catalog is from {source}, and may lack the latest changes: {why}."));
                 return Ok(Store { doubt, ..self.assemble(catalog, None, cluster).await? });
+            }
+            Mode::Restore { .. } if !cluster.map().members.iter().any(|member| cluster.is_up(member.id)) => {
+                anyhow::bail!("no drive can be used:")
             }
             Mode::Restore { .. } => match self.recover(&cluster).await? {
                 Recovered { doubt: None, .. } => {
@@ -125,8 +146,10 @@ impl Setup {
                     Start::Recover
                 }
                 recovered => {
-                    Embedded::replace_index(&state, export(&recovered), Batch::default()).await?;
-                    trust
+                    let restoring =
+                        Embedded::restore(state, cluster.clone(), export(&recovered), blobs::import_batch());
+                    let embedded = restoring.await?;
+                    return self.assemble(embedded.catalog(), Some(embedded), cluster).await;
                 }
             },
         };

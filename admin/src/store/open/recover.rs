@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use tokio_util::io::StreamReader;
-use tomos_chunkstore::Cluster;
 use tomos_chunkstore::disk::Disk;
+use tomos_chunkstore::{Authority, Cluster};
 use tomos_gateway::blobs::Blobs;
 use tomos_gateway::catalog::{Batch, Catalog, Unproven};
 
@@ -36,7 +36,7 @@ async fn newest_copy(state: &Arc<dyn Disk>, cluster: &Arc<Cluster>) -> Option<(C
 }
 
 /// Of `others`, the journal, the index in the state directory and the copies on the drives, the catalog that has come
-/// furthest; the earlier in that order if they are level.
+/// furthest and was not replaced. If they are level, a journal that is proven whole, or else the earlier in that order.
 pub(crate) async fn newest_catalog(
     state: Arc<dyn Disk>,
     cluster: &Arc<Cluster>,
@@ -58,13 +58,19 @@ pub(crate) async fn newest_catalog(
     found.extend(index.map(|catalog| (catalog, "the state directory".into())).map(doubted));
     found.extend(newest_copy(&state, cluster).await.map(doubted));
 
-    let mut newest = None;
+    found.sort_by_key(|candidate| candidate.doubt.is_some());
+    let mut newest = None::<(Authority, Recovered)>;
     for candidate in found {
         let blobs = Blobs::new(candidate.catalog.clone(), cluster.clone());
-        let (authority, _) = authority::granted(&blobs, &mut Batch::default()).await?;
-        let progress = (authority.incarnation, authority.commits, authority.term);
-        if newest.as_ref().is_none_or(|(best, _)| progress > *best) {
-            newest = Some((progress, candidate));
+        let (own, _) = authority::granted(&blobs, &mut Batch::default()).await?;
+        let is_newer = match &newest {
+            None => true,
+            Some((best, _)) if own.incarnation != best.incarnation => own.incarnation > best.incarnation,
+            Some((_, best)) if best.catalog.has_replaced(&candidate.catalog).await? => false,
+            Some((best, _)) => (own.commits, own.term) > (best.commits, best.term),
+        };
+        if is_newer {
+            newest = Some((own, candidate));
         }
     }
     Ok(newest.map(|(_, recovered)| recovered))

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use futures_util::future::join_all;
-use tomos_chunkstore::map::{Address, Group, Map};
+use tomos_chunkstore::map::{Address, Group, Map, Member};
 use tomos_chunkstore::{Cluster, Epoch, ServerId};
 
 use super::Setup;
 use super::drives::newest_map;
+use crate::store::discover::Found;
 
 /// Later than any map that a catalog could hold, so that none replaces the one made here.
 const EPOCH: Epoch = Epoch(u64::MAX / 2);
@@ -26,23 +27,37 @@ impl Setup {
         for member in &mut map.members {
             member.address = Address { endpoint: None, directory: Some(Default::default()) };
         }
-        for one in &found {
-            let (Some(label), Some(server)) = (one.label(), &one.local) else {
+        let own_label = |one: &Found| one.report.as_ref().ok()?.label.filter(|label| label.store == store);
+        let after_all = found.iter().filter_map(own_label).map(|label| ServerId(label.server.0.saturating_add(1)));
+        map.next_server = after_all.fold(map.next_server, ServerId::max);
+        let mut labelled = Vec::new();
+        for one in &mut found {
+            let (Some(label), Some(server)) = (own_label(one), one.local.clone()) else {
                 left_out
                     .push(one.answer().map_or_else(|why| why.to_string(), |_| format!("{} has no label", one.name)));
                 continue;
             };
-            self.network.attach(label.server, server.clone());
-            map.members.retain(|member| member.id != label.server);
-            map.members.push(one.member(label.server, None)?);
-            map.next_server = map.next_server.max(ServerId(label.server.0.saturating_add(1)));
+            // A drive that was replaced, or a second copy, may have shards that no other has. It gets an id of its own.
+            let mut id = label.server;
+            if one.set_aside.take().is_some() {
+                id = map.next_server;
+                map.next_server.0 = id.0.saturating_add(1);
+            } else {
+                labelled.push(id);
+            }
+            self.network.attach(id, server);
+            map.members.retain(|member| member.id != id);
+            map.members.push(Member { id, ..one.member(id, None)? });
             // Any drive may hold a shard of any group, whatever this map says.
-            let elsewhere = map.groups.iter_mut().filter(|group| !group.servers().any(|it| it == label.server));
-            elsewhere.for_each(|group| group.former.push(label.server));
+            let elsewhere = map.groups.iter_mut().filter(|group| !group.servers().any(|it| it == id));
+            elsewhere.for_each(|group| group.former.push(id));
         }
+        // A probe would put those down, since their labels have other ids.
+        let has_own_id = |id: &ServerId| labelled.contains(id) || !self.network.attached().contains(id);
         map.members.sort_by_key(|member| member.id);
         let cluster = Cluster::new(self.network.clone(), Arc::new(map));
-        join_all(cluster.map().members.iter().map(|member| cluster.probe(member.id, None))).await;
+        join_all(cluster.map().members.iter().map(|it| it.id).filter(has_own_id).map(|id| cluster.probe(id, None)))
+            .await;
         Ok((cluster, left_out))
     }
 }

@@ -10,7 +10,7 @@ use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio::io::AsyncRead;
 use tomos_chunkstore::StoreId;
 use tomos_chunkstore::disk::{Disk, Overlay};
-use tomos_chunkstore::journal::{Members, Position, Recovery};
+use tomos_chunkstore::journal::{Lineage, Members, Position, Recovery};
 
 use super::index::Stamp;
 use super::load::{self, Draft, LoadError};
@@ -47,6 +47,13 @@ impl Catalog {
             Ok((Catalog(Arc::new(Frozen(contents))), proof.err().map(|why| Unproven(why.to_string()))))
         };
         read.await.map_err(|error: LoadError| OpenError(error.to_string()))
+    }
+
+    /// Whether an operator put this catalog in the place of `other`, however far that one had come.
+    pub async fn has_replaced(&self, other: &Catalog) -> Result<bool, CatalogError> {
+        let lineage =
+            async |of: &Catalog| of.get::<Lineage>(&start::lineage_key()).await.map(Option::unwrap_or_default);
+        Ok(lineage(self).await?.has_replaced(&lineage(other).await?))
     }
 
     /// The index in a state directory, if it is intact. It fails if that is another store's.

@@ -23,7 +23,7 @@ use tokio::io::AsyncRead;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
 use tomos_chunkstore::disk::Disk;
-use tomos_chunkstore::journal::{JournalError, Members, Protection};
+use tomos_chunkstore::journal::{Journal, JournalError, Members, Protection};
 use tomos_chunkstore::{DriveId, Network, StoreId, Target};
 use tomos_codec::Layout;
 
@@ -60,22 +60,29 @@ impl Embedded {
         members: Arc<dyn Members>,
         start: Start,
     ) -> Result<Self, OpenError> {
-        let (journal, contents) = start::open(&disk, store, members, start).await?;
+        let opened = start::open(&disk, store, members, start).await?;
+        Ok(Embedded::run(disk, opened))
+    }
+
+    /// Begins a new journal from an export, with the changes of `extra`, in place of any that the drives hold. If it
+    /// fails, a later start still prefers their journal.
+    pub async fn restore(
+        disk: Arc<dyn Disk>,
+        members: Arc<dyn Members>,
+        export: impl AsyncRead + Unpin,
+        extra: Batch,
+    ) -> Result<Self, TransferError> {
+        let opened = start::restore(&disk, members, &mut Parser::new(export).await?, &extra).await?;
+        Ok(Embedded::run(disk, opened))
+    }
+
+    fn run(disk: Arc<dyn Disk>, (journal, contents): (Journal, Arc<view::Contents>)) -> Self {
         let running = Running::new(disk, journal, contents);
         let (queue, waiting) = mpsc::channel(commit::QUEUE);
         tokio::spawn(commit::run(running.clone(), waiting));
         tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_flushing()));
         let _stop_on_drop = running.closed.clone().drop_guard();
-        Ok(Embedded(Arc::new(Handle { running, queue, _stop_on_drop })))
-    }
-
-    /// Makes an export, with the changes of `extra`, the index on `disk`, for a start with [`Start::TrustIndex`].
-    pub async fn replace_index(
-        disk: &Arc<dyn Disk>,
-        export: impl AsyncRead + Unpin,
-        extra: Batch,
-    ) -> Result<(), TransferError> {
-        start::replace_index(disk, &mut Parser::new(export).await?, extra).await
+        Embedded(Arc::new(Handle { running, queue, _stop_on_drop }))
     }
 
     /// How many whole zones the catalog can lose. It asks no drive.

@@ -132,8 +132,9 @@ pub(super) async fn open(
     if let Some(contents) = existing.as_ref().filter(|contents| contents.stamp().imported) {
         let Start::TrustIndex { extra } = start else {
             return Err(OpenError(
-                "the state directory holds an imported catalog; start once with --trust-state-dir to put it in the \
-                 place of the one on the drives, or remove catalog.redb"
+                "the state directory holds an imported catalog. To put it in the place of the one on the drives, and \
+                 give up whatever was written after its export, start once with --trust-state-dir. To keep the one \
+                 on the drives, remove catalog.redb"
                     .into(),
             ));
         };
@@ -208,27 +209,41 @@ pub(in crate::catalog) async fn import(
     if disk.open(FileName::Catalog).is_ok() {
         return Err(TransferError::NotEmpty(state_dir.display().to_string()));
     }
-    replace_index(&disk, dump, extra).await
+    replace_index(&disk, dump, &extra, true).await.map(drop)
 }
 
-/// As [`import`], in a state directory that is locked already. An index that is there is set aside.
-pub(super) async fn replace_index(
+pub(super) async fn restore(
+    disk: &Arc<dyn Disk>,
+    members: Arc<dyn Members>,
+    dump: &mut Parser<impl AsyncRead + Unpin>,
+    extra: &Batch,
+) -> Result<(Journal, Arc<Contents>), TransferError> {
+    // Not marked as imported, so that until the new journal exists it is only an index that is far behind.
+    let contents = replace_index(disk, dump, &Batch::default(), false).await?;
+    let begin =
+        async { trust(Recovery::survey(contents.stamp().store, members).await?, contents.clone(), extra).await };
+    Ok(begin.await.map_err(OpenError::from)?)
+}
+
+/// Makes an index from an export, in a state directory that is locked already. One that is there is set aside.
+async fn replace_index(
     disk: &Arc<dyn Disk>,
     dump: &mut Parser<impl AsyncRead + Unpin>,
-    extra: Batch,
-) -> Result<(), TransferError> {
+    extra: &Batch,
+    imported: bool,
+) -> Result<Arc<Contents>, TransferError> {
     let draft = Draft::new(disk).await.map_err(CatalogError::from)?;
     draft.fill(dump).await?.map_err(CatalogError::from)?;
     let map = draft.get(map_key()).await.map_err(CatalogError::from)?;
     let store = Map::decode(&map.ok_or(TransferError::Damaged("it has no map"))?)?.store;
     let finish = async {
-        let contents = draft.stamp(Stamp { store, position: Position::default(), imported: true }).await?;
-        branch(&contents, &extra, 0)?;
+        let contents = draft.stamp(Stamp { store, position: Position::default(), imported }).await?;
+        branch(&contents, extra, 0)?;
         contents.flush().await?;
         if let Ok(facts) = disk.inspect(FileName::Catalog) {
             disk.set_aside(&[FileName::Catalog], facts.changed as u64)?;
         }
-        draft.promote().await
+        draft.promote().await.map(|()| contents)
     };
     Ok(finish.await.map_err(CatalogError::from)?)
 }
