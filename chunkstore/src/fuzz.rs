@@ -27,7 +27,7 @@ pub fn records(bytes: &[u8]) {
     disk.create(FileName::Segment(0)).unwrap().write(0, &[&segment]).unwrap();
     let engine = Engine::open(Arc::new(disk), 0, false, Default::default()).unwrap();
     engine.scan(0, |entry| engine.check(entry.id(), false).unwrap().is_some()).unwrap();
-    engine.compact(0).unwrap();
+    engine.compact(0, || ()).unwrap();
 }
 
 /// Any bytes are taken as a greeting, as a frame, as a reply, and as a request that a server then answers.

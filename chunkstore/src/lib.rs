@@ -21,7 +21,7 @@ mod server;
 mod shard;
 
 pub use cluster::{ChunkEncoder, Cluster, Condition, EncodedChunk, Holder, Unreadable, WriteError};
-pub use engine::Usage;
+pub use engine::{Place, Usage};
 pub use ids::{BlobId, ChunkId, DriveId, EncodingId, Epoch, LeaseId, ServerId, StoreId, random_bytes};
 pub use level::Level;
 pub use message::{Authority, CatalogCopy, Details, Failure, Held, Label, MAX_BATCH, Report, Target};

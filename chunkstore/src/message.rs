@@ -9,8 +9,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::Space;
-use crate::engine::{Stored, Usage};
+use crate::disk::{Space, Vitals};
+use crate::engine::{Place, Stored, Usage};
 use crate::ids::{ChunkId, DriveId, Epoch, ServerId, StoreId};
 use crate::journal_files::protocol as journal;
 use crate::level::Level;
@@ -133,6 +133,26 @@ pub(crate) enum Request {
     /// Durably raises the drive's level, after which releases below it are refused.
     Upgrade(Level),
     Copies(CopyRequest),
+    /// Brings into the page cache what a long read is about to ask for piece by piece.
+    Prefetch {
+        chunk: ChunkId,
+        stripes: Range<u32>,
+    },
+    /// Checks the next few shards in the order in which they lie on the drive.
+    Scrub(Place),
+    /// Replaces the bad blocks of the server's shard, each from any `k` of the `siblings` that have its stripe.
+    Patch {
+        chunk: ChunkId,
+        siblings: Vec<Hop>,
+    },
+    /// As `Sum`, for some stripes alone.
+    SumOf {
+        goal: Shard,
+        survivors: Vec<u8>,
+        own: u8,
+        upstream: Vec<Hop>,
+        stripes: Range<u32>,
+    },
 }
 
 /// The most bytes of a copy of the catalog in one message.
@@ -203,6 +223,13 @@ pub(crate) enum Reply {
     Examined(Box<Report>, Box<Details>),
     Copies(Vec<CatalogCopy>),
     Piece(Bytes),
+    /// The shards that were checked, and the place to go on from if there are more.
+    Scrubbed {
+        held: Vec<Held>,
+        next: Option<Place>,
+    },
+    /// The bytes of blocks that were replaced.
+    Patched(u64),
 }
 
 /// What a server adds to its [`Report`]. One of format level 1 says nothing, and has the default.
@@ -214,6 +241,7 @@ pub struct Details {
     /// The level of its drive.
     pub level: Level,
     pub read_only: bool,
+    pub vitals: Vitals,
 }
 
 /// A server's account of itself.
@@ -318,6 +346,12 @@ pub(crate) enum Lane {
     Read,
     Write,
     Background,
+    Prefetch,
+    Repair,
+}
+
+impl Lane {
+    pub(crate) const COUNT: usize = Lane::Repair as usize + 1;
 }
 
 impl Request {
@@ -327,7 +361,8 @@ impl Request {
             Request::Journal(request) => request.0.writes(),
             Request::Copies(request) => matches!(request, CopyRequest::Write { .. } | CopyRequest::Remove { .. }),
             Request::Format(_) | Request::Put { .. } | Request::Delete { .. } | Request::Compact { .. } => true,
-            Request::Rebuild { .. } | Request::Fetch { .. } | Request::Upgrade(_) => true,
+            Request::Rebuild { .. } | Request::Fetch { .. } | Request::Upgrade(_) | Request::Patch { .. } => true,
+            Request::Prefetch { .. } | Request::Scrub(_) | Request::SumOf { .. } => false,
             Request::Probe(_) | Request::Install(_) | Request::GetMap | Request::Read { .. } => false,
             Request::List { .. } | Request::Stat(_) | Request::Verify(_) | Request::Sum { .. } | Request::Export(_) => {
                 false
@@ -340,6 +375,8 @@ impl Request {
             Request::Probe(_) | Request::GetMap | Request::Journal(_) => Lane::Control,
             Request::Read { .. } => Lane::Read,
             Request::Put { .. } => Lane::Write,
+            Request::Prefetch { .. } => Lane::Prefetch,
+            Request::Rebuild { .. } | Request::Fetch { .. } | Request::Patch { .. } => Lane::Repair,
             _ => Lane::Background,
         }
     }
@@ -348,7 +385,8 @@ impl Request {
         Duration::from_secs(match self {
             Request::Probe(_) => 6,
             // Each hop of a chain gives up before the one that waits for it, so the blame lands on the right one.
-            Request::Sum { upstream, .. } => 20 + upstream.len() as u64,
+            Request::Sum { upstream, .. } | Request::SumOf { upstream, .. } => 60 + upstream.len() as u64,
+            Request::Patch { .. } | Request::Scrub(_) => 120,
             Request::Rebuild { .. } | Request::Fetch { .. } | Request::Verify(_) => 120,
             Request::Compact { .. } => 600,
             _ => 30,

@@ -11,8 +11,8 @@ use tomos_codec::{Code, Codec, Layout};
 use crate::checksum::crc32c;
 use crate::ids::ChunkId;
 
-/// The most bytes in a chunk.
-pub const MAX_CHUNK_LEN: usize = 4 << 20;
+/// The most bytes in a chunk. A store of format level 1 has none over 4 MiB.
+pub const MAX_CHUNK_LEN: usize = 16 << 20;
 /// The bytes in a row of a whole stripe: the least that a ranged read fetches.
 const ROW_LEN: usize = 32 << 10;
 pub(crate) const CHECKSUM_LEN: usize = 4;

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use tokio_util::sync::CancellationToken;
 
 use super::Cluster;
+use super::lag::Queues;
 use crate::ids::ServerId;
 use crate::map::Member;
 use crate::message::{Authority, Details, Failure, Report, Request, Target};
@@ -34,24 +35,31 @@ pub struct Condition {
     /// What the latest call failed with, if that put it down.
     pub(crate) failure: Option<Failure>,
     /// Reads prefer other servers until then.
-    pub(super) slow_until: Option<Instant>,
+    pub(super) reads_avoid_until: Option<Instant>,
+    /// And writes.
+    pub(super) writes_avoid_until: Option<Instant>,
+    /// How its drive was slow at the latest probe.
+    pub(super) slow: Option<String>,
+    pub(super) queues: Arc<Queues>,
     /// Cancelled whenever it is found to be down, which ends the calls that are waiting for it.
     pub(super) alive: CancellationToken,
 }
 
 impl Default for Condition {
     fn default() -> Self {
-        let (problem, write_problem, report, details, answers, failure, slow_until, alive) = Default::default();
         Condition {
-            problem,
-            write_problem,
+            problem: None,
+            write_problem: None,
             since: Instant::now(),
-            report,
-            details,
-            answers,
-            failure,
-            slow_until,
-            alive,
+            report: None,
+            details: Arc::default(),
+            answers: false,
+            failure: None,
+            reads_avoid_until: None,
+            writes_avoid_until: None,
+            slow: None,
+            queues: Arc::default(),
+            alive: CancellationToken::new(),
         }
     }
 }
@@ -115,8 +123,10 @@ impl Cluster {
             _ => None,
         };
         let newer = report.label.filter(|label| label.store == map.store && report.epoch > map.epoch);
+        let slow = self.judge_speed(server, &details.vitals);
         self.update(member, |condition| {
             condition.set_problem(problem);
+            condition.slow = slow;
             condition.write_problem = report.write_problem.as_ref().map(Failure::to_string);
             (condition.answers, condition.report, condition.details) = (true, Some(report.into()), details.into());
         });

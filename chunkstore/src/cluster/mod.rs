@@ -4,6 +4,8 @@ mod condition;
 mod copies;
 mod encode;
 
+mod lag;
+mod prefetch;
 mod read;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
@@ -104,6 +106,11 @@ impl Cluster {
         self.conditions.read().get(&server).is_some_and(|it| it.is_up() && it.write_problem.is_none())
     }
 
+    /// Whether a server is so much slower than the others that it is passed over where they can do without it.
+    pub fn is_slow(&self, server: ServerId) -> bool {
+        self.conditions.read().get(&server).is_some_and(|it| it.why_slow().is_some())
+    }
+
     fn update(&self, member: &Member, change: impl FnOnce(&mut Condition)) {
         let mut conditions = self.conditions.write();
         let same = |now: &Member| now.drive == member.drive && now.address == member.address;
@@ -126,7 +133,9 @@ impl Cluster {
     pub(crate) async fn call(&self, map: &Map, server: ServerId, request: Request) -> Result<Reply, Failure> {
         let unknown = || Failure::Unreachable(format!("the map has no server {server}"));
         let member = map.member(server).ok_or_else(unknown)?;
-        let alive = self.conditions.read().get(&server).ok_or_else(unknown)?.alive.clone();
+        let queue = lag::Queue::of(&request);
+        let enter = |it: &Condition| (it.alive.clone(), queue.map(|queue| it.queues.join(queue)));
+        let (alive, _queued) = self.conditions.read().get(&server).map(enter).ok_or_else(unknown)?;
         let (target, is_write) = (Target::from(member), matches!(request, Request::Put { .. }));
         let outcome = tokio::select! {
             biased;

@@ -9,15 +9,14 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tomos_codec::Decoder;
 
+use super::lag::{LAG_CHECK, Queue};
 use super::{Cluster, MAX_RETURNS};
 use crate::ids::{ChunkId, ServerId};
 use crate::map::{Group, Map};
 use crate::message::{Failure, Reply, Request};
 use crate::shard::{Chunk, Shard};
 
-/// With no answer for this long, the other servers are asked too.
-const HEDGE_AFTER: Duration = Duration::from_millis(200);
-/// How long reads then keep away from the server that they did not wait for.
+/// How long reads keep away from a server that they did not wait for.
 const AVOID_SLOW_FOR: Duration = Duration::from_secs(3);
 /// A shard that moves between two questions is missed by both, so a failed read is tried again.
 const ATTEMPTS: usize = 3;
@@ -145,10 +144,13 @@ impl Cluster {
     }
 
     /// The fewest questions that should give the wanted bytes.
-    fn first_questions(&self, group: &Group, gathered: &Gathered) -> Vec<(ServerId, Range<usize>)> {
+    pub(super) fn first_questions(&self, group: &Group, gathered: &Gathered) -> Vec<(ServerId, Range<usize>)> {
         let conditions = self.conditions.read();
         let prompt = |server: &ServerId| {
-            conditions.get(server).is_some_and(|it| it.is_up() && it.slow_until.is_none_or(|at| at < Instant::now()))
+            let is_avoided = |until: Instant| Instant::now() < until;
+            conditions
+                .get(server)
+                .is_some_and(|it| it.is_up() && it.slow.is_none() && !it.reads_avoid_until.is_some_and(is_avoided))
         };
         let (k, all) = (gathered.chunk.layout.k(), &gathered.stripes);
         if gathered.chunk.codec.is_systematic() {
@@ -158,7 +160,23 @@ impl Cluster {
                 return direct;
             }
         }
-        group.servers().filter(prompt).take(k).map(|server| (server, all.clone())).collect()
+        let is_slow = |server: &ServerId| !prompt(server) && conditions.get(server).is_some_and(|it| it.is_up());
+        // A spare seldom has a shard, so a slow home comes before it.
+        let homes = || group.servers().take(gathered.chunk.layout.width());
+        let spares = group.servers().skip(gathered.chunk.layout.width()).filter(prompt);
+        homes()
+            .filter(prompt)
+            .chain(homes().filter(is_slow))
+            .chain(spares)
+            .take(k)
+            .map(|it| (it, all.clone()))
+            .collect()
+    }
+
+    pub(super) fn avoid_for_reads(&self, map: &Map, server: ServerId) {
+        if let Some(member) = map.member(server) {
+            self.update(member, |condition| condition.reads_avoid_until = Some(Instant::now() + AVOID_SLOW_FOR));
+        }
     }
 
     /// Asks more and more servers until the read is complete or none is left. Returns the last failure.
@@ -173,12 +191,19 @@ impl Cluster {
         let mut awaited: Vec<ServerId> = asked.iter().map(|(server, _)| *server).collect();
         let mut pending: FuturesUnordered<_> = asked.iter().cloned().map(ask).collect();
         let (mut round, mut hedged, mut last_failure, mut missing) = (0, false, None, None);
+        let mut began = Instant::now();
         while !gathered.is_complete() {
-            let next = tokio::time::timeout(HEDGE_AFTER, pending.next()).await;
+            let next = tokio::time::timeout(LAG_CHECK, pending.next()).await;
+            let lags = |&server: &ServerId| {
+                self.lags((server, Queue::Read, began), group.servers(), gathered.chunk.layout.k())
+            };
+            if next.is_err() && !awaited.iter().any(lags) {
+                continue;
+            }
             hedged |= next.is_err();
             let Ok(Some((server, stripes, outcome))) = next else {
                 // First the other servers that are up, and as a last resort those thought to be down.
-                round += 1;
+                (round, began) = (round + 1, Instant::now());
                 if round > 2 && pending.is_empty() {
                     break;
                 }
@@ -212,9 +237,7 @@ impl Cluster {
         if let Some(server) = missing.filter(|_| !all.clone().all(|stripe| gathered.has_rows(stripe))) {
             self.suspect(server, id);
         }
-        for member in awaited.into_iter().filter(|_| hedged).filter_map(|server| map.member(server)) {
-            self.update(member, |condition| condition.slow_until = Some(Instant::now() + AVOID_SLOW_FOR));
-        }
+        awaited.into_iter().filter(|_| hedged).for_each(|server| self.avoid_for_reads(map, server));
         last_failure
     }
 

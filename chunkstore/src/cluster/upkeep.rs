@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::Cluster;
+use crate::engine::Place;
 use crate::ids::{ChunkId, ServerId};
 use crate::level::Level;
 use crate::map::Map;
@@ -12,6 +13,10 @@ use crate::shard::Shard;
 
 fn target(map: &Map, server: ServerId) -> Result<Target, Failure> {
     map.member(server).map(Target::from).ok_or_else(|| Failure::Unreachable(format!("the map has no server {server}")))
+}
+
+fn hops(map: &Map, servers: &[(ServerId, u8)]) -> Result<Vec<Hop>, Failure> {
+    servers.iter().map(|&(server, index)| Ok(Hop { target: target(map, server)?, index })).collect()
 }
 
 impl Cluster {
@@ -109,9 +114,32 @@ impl Cluster {
         shard: Shard,
         survivors: &[(ServerId, u8)],
     ) -> Result<(), Failure> {
-        let chain = survivors.iter().map(|&(survivor, index)| Ok(Hop { target: target(map, survivor)?, index }));
-        let chain = chain.collect::<Result<_, Failure>>()?;
+        let chain = hops(map, survivors)?;
         self.call(map, server, Request::Rebuild { shard, chain }).await.map(drop)
+    }
+
+    /// Has `server` replace the bad blocks of its shard, from `siblings` in order of preference, no two with the same
+    /// number. Returns the bytes that it replaced.
+    pub async fn patch(
+        &self,
+        map: &Map,
+        server: ServerId,
+        chunk: ChunkId,
+        siblings: &[(ServerId, u8)],
+    ) -> Result<u64, Failure> {
+        match self.call(map, server, Request::Patch { chunk, siblings: hops(map, siblings)? }).await? {
+            Reply::Patched(bytes) => Ok(bytes),
+            _ => Err(Failure::unexpected_reply()),
+        }
+    }
+
+    /// Has a server check its next few shards, in the order in which they lie on its drive. Returns them, and the
+    /// place to go on from if there are more.
+    pub async fn scrub(&self, server: ServerId, from: Place) -> Result<(Vec<Held>, Option<Place>), Failure> {
+        match self.call(&self.map(), server, Request::Scrub(from)).await? {
+            Reply::Scrubbed { held, next } => Ok((held, next)),
+            _ => Err(Failure::unexpected_reply()),
+        }
     }
 
     /// Has `to` fetch, check and flush the shard that `from` holds of a chunk.

@@ -1,10 +1,13 @@
-//! Writing a chunk: each shard to its home in the group's row, or to a spare if the home cannot take it.
+//! Writing a chunk: each shard to its home in the group's row, or to a spare if the home cannot take it or is slow.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
 use tomos_codec::Layout;
 
+use super::lag::{LAG_CHECK, Queue};
 use super::{Cluster, EncodedChunk, MAX_RETURNS};
 use crate::ids::{ChunkId, DriveId, ServerId};
 use crate::map::Map;
@@ -13,6 +16,8 @@ use crate::shard::Chunk;
 
 /// Each correction brings a newer map, so more than one is needed only while it keeps changing.
 const MAX_CORRECTIONS: usize = 8;
+/// How long writes keep away from a server that they did not wait for.
+const AVOID_SLOW_FOR: Duration = Duration::from_secs(10);
 
 /// Why a chunk was not written.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -83,7 +88,7 @@ impl Cluster {
     ) -> Result<Vec<Holder>, WriteError> {
         let (layout, mut began, mut returns) = (encoded.chunk.layout, Instant::now(), 0);
         placed.resize(layout.width(), None);
-        let (mut refusals, mut corrections) = (Vec::<(ServerId, Failure)>::new(), 0);
+        let (mut refusals, mut corrections, mut detours) = (Vec::<(ServerId, Failure)>::new(), 0, 0);
         while placed.contains(&None) {
             let map = self.map();
             let group = map.group_of(encoded.chunk.id.position());
@@ -96,6 +101,8 @@ impl Cluster {
                 }
                 other => other,
             };
+            let prompt = |server| willing(server) && self.is_writable(server) && !self.is_slow(server);
+            let plan = plan.map(|plan| detour(&map, (group, layout), &placed, &plan, &prompt).unwrap_or(plan));
             let plan = match plan.map_err(|usable| shortfall(layout, usable, &refusals)) {
                 Err(WriteError::Unavailable(_))
                     if returns < MAX_RETURNS && Box::pin(self.await_return(began)).await =>
@@ -106,21 +113,45 @@ impl Cluster {
                 }
                 plan => plan?,
             };
-            // Taken before the shards are sent, so that a restart at any later moment shows.
-            let holders: Vec<_> = plan.iter().map(|&(_, server)| self.holder(&map, server)).collect();
-            let puts = plan.iter().map(|&(shard, server)| {
-                let notable = narrow || row.get(shard) != Some(&server);
-                self.call(&map, server, Request::Put { stored: Box::new(encoded.shards[shard].clone()), notable })
-            });
-            let outcomes = join_all(puts).await;
-            corrections += usize::from(outcomes.iter().any(|outcome| matches!(outcome, Err(Failure::Stale))));
-            for (((shard, server), outcome), holder) in plan.into_iter().zip(outcomes).zip(holders) {
+            let put = async |(shard, server): (usize, ServerId)| {
+                // Taken before the shard is sent, so that a restart at any later moment shows.
+                let (holder, notable) = (self.holder(&map, server), narrow || row.get(shard) != Some(&server));
+                let request = Request::Put { stored: Box::new(encoded.shards[shard].clone()), notable };
+                (shard, server, self.call(&map, server, request).await.map(|_| holder))
+            };
+            let mut puts: FuturesUnordered<_> = plan.iter().copied().map(put).collect();
+            let (mut awaited, sent, mut corrected, mut failed) = (plan, Instant::now(), false, Vec::new());
+            while !awaited.is_empty() {
+                let Ok(Some((shard, server, outcome))) = tokio::time::timeout(LAG_CHECK, puts.next()).await else {
+                    let lags =
+                        |server| self.lags((server, Queue::Write, sent), row.iter().copied(), layout.width() - 1);
+                    let stand_in = |it| {
+                        prompt(it)
+                            && !failed.iter().any(|(server, _)| *server == it)
+                            && awaited.iter().all(|put| put.1 != it)
+                    };
+                    // The shard may still arrive, and the workers then drop one of the two copies.
+                    if detours < layout.width()
+                        && awaited.iter().all(|&(_, server)| lags(server))
+                        && detour(&map, (group, layout), &placed, &awaited, &stand_in).is_some()
+                    {
+                        detours += 1;
+                        for member in awaited.drain(..).filter_map(|(_, server)| map.member(server)) {
+                            self.update(member, |it| it.writes_avoid_until = Some(Instant::now() + AVOID_SLOW_FOR));
+                        }
+                    }
+                    continue;
+                };
+                awaited.retain(|put| put.0 != shard);
                 match outcome {
-                    Ok(_) => placed[shard] = holder,
-                    Err(Failure::Stale) if corrections <= MAX_CORRECTIONS => {}
-                    Err(failure) => refusals.push((server, failure)),
+                    Ok(holder) => placed[shard] = holder,
+                    Err(Failure::Stale) if corrections < MAX_CORRECTIONS => corrected = true,
+                    Err(failure) => failed.push((server, failure)),
                 }
             }
+            drop(puts);
+            corrections += usize::from(corrected);
+            refusals.append(&mut failed);
         }
         Ok(placed.into_iter().flatten().collect())
     }
@@ -150,6 +181,22 @@ fn assign(
         plan.push((shard, spare));
     }
     Ok(plan)
+}
+
+/// Another plan that uses `prompt` servers alone, if this one does not and the chunk then survives as many zones.
+fn detour(
+    map: &Map,
+    (group, layout): (usize, Layout),
+    placed: &[Option<Holder>],
+    plan: &[(usize, ServerId)],
+    prompt: &dyn Fn(ServerId) -> bool,
+) -> Option<Vec<(usize, ServerId)>> {
+    let zones = |plan: &[(usize, ServerId)]| {
+        let servers = placed.iter().flatten().map(|holder| holder.server).chain(plan.iter().map(|put| put.1));
+        map.zones_tolerated(&servers.collect::<Vec<_>>(), layout.k())
+    };
+    plan.iter().find(|(_, server)| !prompt(*server))?;
+    assign(map, group, placed, prompt).ok().filter(|other| zones(other) >= zones(plan))
 }
 
 fn shortfall(layout: Layout, usable: usize, refusals: &[(ServerId, Failure)]) -> WriteError {

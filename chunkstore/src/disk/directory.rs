@@ -9,6 +9,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
+use rustix::fs::Advice;
 use rustix::io::{Errno, retry_on_intr};
 
 use super::{Disk, Facts, File, FileName, Register, Space};
@@ -24,6 +25,11 @@ const REGISTERS: [(Register, &str); 5] = [
 
 /// The most parts that one `pwritev` takes.
 const MAX_PARTS: usize = 1024;
+
+/// The kernel drops only whole folios from its cache, and none is larger than this.
+const MAX_FOLIO: u64 = 2 << 20;
+/// It reads ahead no more at a time than the device's setting, which is at least this by default.
+const PREFETCH_STEP: u64 = 128 << 10;
 
 /// Tells apart the file systems of machines that were made from one image.
 static HOST: LazyLock<u64> = LazyLock::new(|| crc32c(&[rustix::system::uname().nodename().to_bytes()]).into());
@@ -219,6 +225,29 @@ impl File for RealFile {
         Ok(bytes)
     }
 
+    #[expect(unsafe_code, reason = "no safe call asks about the page cache without starting a read")]
+    fn is_cached(&self, offset: u64, len: usize) -> bool {
+        let page = rustix::param::page_size();
+        let (start, len) = (offset - offset % page as u64, len + offset as usize % page);
+        let (Ok(start), mut pages) = (start.try_into(), vec![0u8; len.div_ceil(page)]) else { return false };
+        // SAFETY: the mapping is new, is never touched, and is removed again. `pages` has a byte for each of its pages.
+        let answered = unsafe {
+            let at =
+                libc::mmap(std::ptr::null_mut(), len, libc::PROT_READ, libc::MAP_SHARED, self.0.as_raw_fd(), start);
+            at != libc::MAP_FAILED && (libc::mincore(at, len, pages.as_mut_ptr()) == 0) & (libc::munmap(at, len) == 0)
+        };
+        answered && pages.iter().all(|state| state & 1 == 1)
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) -> io::Result<()> {
+        let end = offset + len as u64;
+        for at in (offset..end).step_by(PREFETCH_STEP as usize) {
+            let _ = rustix::fs::fadvise(&self.0, at, PREFETCH_STEP.min(end - at).try_into().ok(), Advice::WillNeed);
+        }
+        // The advice only starts the reads. The last of them ends last.
+        self.0.read_exact_at(&mut [0; 1][..len.min(1)], end.saturating_sub(1))
+    }
+
     fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let mut slices: Vec<_> = parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
         let mut rest = &mut slices[..];
@@ -246,7 +275,8 @@ impl File for RealFile {
 
     fn forget_cached(&self, offset: u64, len: u64) {
         // Only advice: where it is refused, the read is still right.
-        let _ = rustix::fs::fadvise(&self.0, offset, len.try_into().ok(), rustix::fs::Advice::DontNeed);
+        let (start, end) = (offset - offset % MAX_FOLIO, (offset + len).next_multiple_of(MAX_FOLIO));
+        let _ = rustix::fs::fadvise(&self.0, start, (end - start).try_into().ok(), Advice::DontNeed);
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -6,6 +6,8 @@ pub mod register;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
 
+mod watched;
+
 use std::io;
 use std::sync::Arc;
 
@@ -13,6 +15,8 @@ pub use directory::Directory;
 pub use overlay::Overlay;
 #[cfg(any(test, feature = "simulation"))]
 pub use simulated::{Faults, SimulatedDisk};
+pub use watched::Vitals;
+pub(crate) use watched::{Watch, Watched};
 
 /// A small file that is replaced whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -109,6 +113,14 @@ pub trait File: Send + Sync + 'static {
     }
     /// As [`File::read`], but fails with `WouldBlock` rather than wait for the device.
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
+    /// Whether the page cache has all of a range. It starts no read.
+    fn is_cached(&self, _offset: u64, _len: usize) -> bool {
+        false
+    }
+    /// Brings a range into the page cache, in one pass over the device.
+    fn prefetch(&self, _offset: u64, _len: usize) -> io::Result<()> {
+        Ok(())
+    }
     /// Writes all the parts, one after another.
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     /// Flushes. After a failure the unflushed bytes may be lost even if a later call succeeds.

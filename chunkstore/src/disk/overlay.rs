@@ -180,6 +180,10 @@ impl File for Shadow {
         self.put(&mut self.state.write(), offset, &parts.concat())
     }
 
+    fn prefetch(&self, offset: u64, len: usize) -> io::Result<()> {
+        self.base.as_ref().map_or(Ok(()), |base| base.prefetch(offset, len))
+    }
+
     fn sync(&self) -> io::Result<()> {
         Ok(())
     }

@@ -1,32 +1,29 @@
 //! Giving space back: the live shards of wasteful segments are copied to the end of the log, and the segments go.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering;
 
-use super::index::Entry;
+use super::index::State;
+use super::walk::Walk;
 use super::{Engine, Patience, Usage};
 use crate::disk::FileName;
 
-/// One call copies about this much, and keeps about this many entries in memory.
+/// One call copies about this many bytes or shards, and removes at most so many segments.
 const MAX_BYTES: u64 = 256 << 20;
 const MAX_SHARDS: u64 = 64 << 10;
-/// The bytes copied under one flush, while clients' writes wait.
-const BATCH_BYTES: usize = 2 << 20;
+const MAX_SEGMENTS: usize = 32;
+/// The bytes copied, or the records passed, in one turn at the drive and under one flush.
+const BATCH_BYTES: usize = 8 << 20;
+const BATCH_RECORDS: usize = 4096;
+/// What passing a dead record counts as at most: the bytes that the drive could read in the time of a seek.
+const SEEK_BYTES: usize = 1 << 20;
 
 impl Engine {
     /// Compacts some of the segments that are at least `percent` garbage, and returns the bytes that this freed.
-    pub(crate) fn compact(&self, percent: u64) -> io::Result<u64> {
+    /// It holds what `take_turn` gives during each batch.
+    pub(crate) fn compact<T>(&self, percent: u64, take_turn: impl Fn() -> T) -> io::Result<u64> {
         let _compacting = self.compacting.lock();
         let victims = self.choose_victims(percent);
-        if victims.is_empty() {
-            return Ok(0);
-        }
-        // The counts only choose the victims. What is live in them is the index's to say.
-        let mut live: BTreeMap<u32, Vec<Entry>> = victims.iter().map(|&(number, _)| (number, Vec::new())).collect();
-        self.scan(0, |entry| {
-            live.entry(entry.segment).and_modify(|entries| entries.push(entry));
-            true
-        })?;
         let (mut freed, mut failure) = (0, None);
         for (number, usage) in victims {
             // Copies that cannot be finished would only eat the room that deletions need.
@@ -34,7 +31,7 @@ impl Engine {
                 failure = Some(ErrorKind::StorageFull.into());
                 continue;
             }
-            match self.evacuate(live.remove(&number).unwrap_or_default()).and_then(|()| self.remove_segment(number)) {
+            match self.evacuate(number, &take_turn).and_then(|()| self.remove_segment(number)) {
                 Ok(()) => freed += usage.bytes.saturating_sub(usage.live),
                 // A segment that cannot be read stays as it is, and does not hold up the others.
                 Err(error) => failure = Some(error),
@@ -55,6 +52,7 @@ impl Engine {
         let mut victims: Vec<_> = tables.segments.iter().map(|(&number, &usage)| (number, usage)).collect();
         victims.retain(|(number, usage)| wasteful(*number, usage));
         victims.sort_by_key(|(_, usage)| usage.live);
+        victims.truncate(MAX_SEGMENTS);
         let (mut bytes, mut shards) = (0, 0);
         victims.retain(|(_, usage)| {
             let room = bytes < MAX_BYTES && shards < MAX_SHARDS;
@@ -67,21 +65,28 @@ impl Engine {
         victims
     }
 
-    fn evacuate(&self, mut entries: Vec<Entry>) -> io::Result<()> {
-        entries.sort_by_key(|entry| std::cmp::Reverse(entry.offset));
-        while !entries.is_empty() {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            while bytes < BATCH_BYTES
-                && let Some(entry) = entries.pop()
-            {
-                bytes += entry.record_len();
-                batch.push((entry, self.read_record(&entry, &*self.segment(entry.segment, Patience::Wait)?)?.0));
+    /// The counts only choose the victims. What is live in one is the index's to say, record by record.
+    fn evacuate<T>(&self, segment: u32, take_turn: impl Fn() -> T) -> io::Result<()> {
+        let mut walk = Walk::new(self, segment, 0);
+        while !walk.is_over() {
+            let (_turn, mut batch, mut bytes) = (take_turn(), Vec::new(), 0);
+            while bytes < BATCH_BYTES && !walk.is_over() {
+                let before = walk.offset();
+                let entry = walk.step()?;
+                let passed = ((walk.offset() - before) as usize).max(BATCH_BYTES / BATCH_RECORDS);
+                bytes += if entry.is_some() { passed } else { passed.min(SEEK_BYTES) };
+                if let Some(entry) = entry {
+                    batch.push((entry, self.read_record(&entry, &*self.segment(segment, Patience::Wait)?)?.0));
+                }
             }
             let (mut writer, mut moving) = (self.writer.lock(), Vec::new());
             for (read, stored) in &batch {
                 let now = self.get(read.id(), Patience::Wait)?;
                 if let Some(now) = now.filter(|now| (now.segment, now.offset) == (read.segment, read.offset)) {
-                    moving.push((stored, now.state, Some(now)));
+                    // A shard may move past a scrub that is under way, so it is checked here.
+                    let is_damaged = now.state == State::Whole && !stored.is_intact();
+                    self.damage_found.fetch_or(is_damaged, Ordering::Relaxed);
+                    moving.push((stored, if is_damaged { State::Damaged } else { now.state }, Some(now)));
                 }
             }
             self.write_records(&mut writer, &moving)?;
@@ -92,6 +97,9 @@ impl Engine {
     fn remove_segment(&self, number: u32) -> io::Result<()> {
         let mut writer = self.writer.lock();
         writer.check_open()?;
+        if !self.holes().is_empty() {
+            return Err(io::Error::other("the index is damaged, and may hide live shards until it is mended"));
+        }
         self.checkpoint(&mut writer)?;
         let usage = self.tables.write().segments.remove(&number);
         drop(writer);

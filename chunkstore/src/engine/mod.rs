@@ -5,10 +5,12 @@
 mod audit;
 mod compact;
 mod index;
+mod mend;
 pub(crate) mod record;
 mod recover;
 #[cfg(test)]
 mod tests;
+mod walk;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -27,6 +29,7 @@ use crate::shard::{Digests, Shard};
 pub(crate) use index::{Entry, State};
 use index::{Run, RunName};
 use record::{Header, Site};
+pub use walk::Place;
 pub(crate) use write::{Occupied, Stored};
 
 const MAX_OPEN_SEGMENTS: usize = 128;
@@ -91,6 +94,8 @@ pub(crate) struct Engine {
     compacting: Mutex<()>,
     next_run: AtomicU32,
     index_damaged: AtomicBool,
+    /// Compaction has found a damaged shard, of which the workers have not been told.
+    pub(crate) damage_found: AtomicBool,
     /// The files as the last audit found them, and the segments that it found cut short or swapped.
     seen: Mutex<HashMap<FileName, Facts>>,
     suspects: Mutex<BTreeSet<u32>>,
@@ -124,22 +129,27 @@ impl Engine {
 
     /// Calls `each` on the entries at or after a position, in order, until it returns false.
     pub(crate) fn scan(&self, position: u64, mut each: impl FnMut(Entry) -> bool) -> io::Result<()> {
+        self.scan_with_usage(position, &mut each).map(drop)
+    }
+
+    /// As [`Engine::scan`], and gives what the segments were counted to hold at the same instant.
+    fn scan_with_usage(&self, position: u64, mut each: impl FnMut(Entry) -> bool) -> io::Result<BTreeMap<u32, Usage>> {
         let least = ChunkId { blob: BlobId { lease: LeaseId(0), serial: 0 }, index: 0, encoding: EncodingId(0) };
         let (recent, runs, segments) = {
             let tables = self.tables.read();
             // No position is less than that of `least`, which is 0.
             let recent: Vec<_> = tables.recent.range((position, least)..).map(|(_, entry)| *entry).collect();
-            (recent, tables.runs.clone(), tables.segments.keys().copied().collect::<Vec<_>>())
+            (recent, tables.runs.clone(), tables.segments.clone())
         };
         let mut sources = self.noting_damage(index::sources(&runs, position))?;
         sources.push(Box::new(recent.into_iter().map(Ok)));
         for entry in index::merged(sources) {
             let entry = self.noting_damage(entry)?;
-            if entry.state != State::Deleted && segments.binary_search(&entry.segment).is_ok() && !each(entry) {
+            if entry.state != State::Deleted && segments.contains_key(&entry.segment) && !each(entry) {
                 break;
             }
         }
-        Ok(())
+        Ok(segments)
     }
 
     /// The unchecked blocks of some stripes of a chunk's shard. Stripes past its end are left out.
@@ -150,9 +160,35 @@ impl Engine {
         patience: Patience,
     ) -> io::Result<Option<(Shard, Vec<u8>)>> {
         self.with_entry(id, patience, |entry, file| {
-            let span = entry.shard.span(stripes.start..stripes.end.min(entry.shard.chunk.stripes().end));
-            let offset = u64::from(entry.offset) + u64::from(entry.header_len) + span.start as u64;
-            Ok((entry.shard, patience.read(file, offset, span.len())?))
+            let (offset, len) = entry.extent(stripes.clone());
+            Ok((entry.shard, patience.read(file, offset, len)?))
+        })
+    }
+
+    /// Whether reading some stripes of a chunk's shard would not have to wait for the device.
+    pub(crate) fn is_cached(&self, id: ChunkId, stripes: Range<usize>) -> bool {
+        let cached = self.with_entry(id, Patience::CachedOnly, |entry, file| {
+            let (offset, len) = entry.extent(stripes.clone());
+            Ok(file.is_cached(offset, len))
+        });
+        cached.is_ok_and(|cached| cached.unwrap_or(true))
+    }
+
+    /// Brings some stripes of a chunk's shard into the page cache.
+    pub(crate) fn prefetch(&self, id: ChunkId, stripes: Range<usize>) -> io::Result<()> {
+        let fetched = self.with_entry(id, Patience::Wait, |entry, file| {
+            let (offset, len) = entry.extent(stripes.clone());
+            file.prefetch(offset, len)
+        });
+        fetched.map(drop)
+    }
+
+    /// A chunk's shard, with the digests in its header if that is intact.
+    pub(crate) fn header(&self, id: ChunkId) -> io::Result<Option<Header>> {
+        self.with_entry(id, Patience::Wait, |entry, file| {
+            let bytes = file.read(entry.offset.into(), entry.header_len.into()).unwrap_or_default();
+            let header = Header::parse(&bytes, self.site(entry.segment, entry.offset));
+            Ok(Header { shard: entry.shard, digests: header.map(|header| header.digests).unwrap_or_default() })
         })
     }
 

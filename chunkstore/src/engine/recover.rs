@@ -73,6 +73,7 @@ impl Engine {
             compacting: Default::default(),
             next_run: AtomicU32::new(next_run),
             index_damaged: Default::default(),
+            damage_found: Default::default(),
             seen: Default::default(),
             suspects: Default::default(),
             opened_with_losses,

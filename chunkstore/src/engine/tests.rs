@@ -136,9 +136,14 @@ impl Trial {
                 match trial.random.u8(..11) {
                     0..6 => trial.append(),
                     6..8 => trial.delete(),
-                    8 => drop(trial.engine.compact(trial.random.u64(..60))),
+                    8 => drop(trial.engine.compact(trial.random.u64(..60), || ())),
                     9 => drop(trial.engine.flush_index()),
                     _ => drop(trial.engine.merge()),
+                }
+                // Until a hole is mended it hides shards, also from a deletion.
+                if trial.engine.mend_due() {
+                    trial.promises.retain(|_, promise| *promise != Promise::Gone);
+                    break;
                 }
             }
             trial.restart();
@@ -187,14 +192,36 @@ fn an_index_with_more_pages_than_fences_finds_every_shard() {
 
 #[test]
 fn a_damaged_index_costs_no_shard() {
-    let (disk, _) = filled(200);
-    disk.flip_bits(40, |name| matches!(name, FileName::Run(_)));
-    let mut engine = open(&disk.crash());
-    if engine.scan(0, |_| true).is_err() {
-        assert!(engine.index_damaged());
-        engine = Engine::open(Arc::new(disk.crash()), NONCE, true, Default::default()).unwrap();
+    for flips in [1, 2, 3, 5, 40] {
+        let (disk, _) = filled(1200);
+        disk.flip_bits(flips, |name| matches!(name, FileName::Run(_)));
+        let engine = open(&disk.crash());
+        engine.scan(0, |_| true).unwrap();
+        assert!(flips > 1 || count_held(&engine, 1200) > 1000, "the rest is served meanwhile");
+        engine.append(&[&shard(1200, 0)]).unwrap();
+        drop((engine.merge(), engine.compact(0, || ())));
+        engine.mend().unwrap();
+        assert_eq!((count_held(&engine, 1201), engine.usage().shards), (1201, 1201));
+        assert!(!engine.mend_due());
+        assert_eq!(count_held(&open(&disk.crash()), 1201), 1201);
     }
-    assert_eq!(count_held(&engine, 200), 200);
+}
+
+#[test]
+fn a_sweep_meets_every_live_shard_once_even_past_a_damaged_header() {
+    let (disk, engine) = filled(300);
+    engine.delete(&(0..300).step_by(3).map(|serial| (id(serial), None)).collect::<Vec<_>>()).unwrap();
+    let broken = engine.get(id(7), Patience::Wait).unwrap().unwrap();
+    disk.open(FileName::Segment(broken.segment)).unwrap().write(broken.offset.into(), &[b"gone"]).unwrap();
+    let (mut next, mut met) = (Some(Default::default()), Vec::new());
+    while let Some(from) = next {
+        let meet = |entry: super::Entry| {
+            met.push(entry.id());
+            std::io::Result::Ok(())
+        };
+        next = engine.sweep(from, |passed| passed < 20_000, meet).unwrap();
+    }
+    assert_eq!(met, (0..300).filter(|serial| serial % 3 > 0).map(id).collect::<Vec<_>>());
 }
 
 #[test]
@@ -214,7 +241,7 @@ fn a_finding_about_a_shard_that_compaction_has_moved_is_not_dropped_in_silence()
     let checked = || engine.check(id(0), false).unwrap().unwrap().0;
     let before = checked();
     engine.delete(&[(id(1), None)]).unwrap();
-    assert!(engine.compact(0).unwrap() > 0);
+    assert!(engine.compact(0, || ()).unwrap() > 0);
     assert!(!engine.mark(before, State::Damaged).unwrap());
     assert!(engine.mark(checked(), State::Damaged).unwrap());
     assert_eq!(checked().state, State::Damaged);
@@ -246,7 +273,7 @@ fn a_full_drive_compacts_within_its_reserve() {
     engine
         .delete(&(0..count).filter(|serial| serial % 4 > 0).map(|serial| (id(serial), None)).collect::<Vec<_>>())
         .unwrap();
-    while engine.compact(5).unwrap() > 0 {}
+    while engine.compact(5, || ()).unwrap() > 0 {}
     assert!(disk.used() < full / 2, "{} of {full} bytes are left", disk.used());
     assert_eq!(count_held(&engine, count), count.div_ceil(4) as usize);
 }

@@ -17,7 +17,8 @@ use crate::shard::{Digests, Shard};
 
 /// A checkpoint follows this many changes or appended bytes, which bounds memory and the replay at start-up.
 const CHECKPOINT_ENTRIES: usize = if cfg!(test) { 24 } else { 8192 };
-const CHECKPOINT_BYTES: u64 = 64 << 20;
+/// A checkpoint takes four flushes, which on a hard disk is the time of 20 MiB.
+const CHECKPOINT_BYTES: u64 = 512 << 20;
 /// A drive that is not being written keeps fewer changes than this in memory.
 const RESTING_ENTRIES: usize = if cfg!(test) { 4 } else { 256 };
 
@@ -242,7 +243,7 @@ impl Engine {
         Ok(())
     }
 
-    fn write_run(&self, entries: impl Iterator<Item = io::Result<Entry>>) -> io::Result<Arc<Run>> {
+    pub(super) fn write_run(&self, entries: impl Iterator<Item = io::Result<Entry>>) -> io::Result<Arc<Run>> {
         let number = self.next_run.fetch_add(1, Ordering::Relaxed);
         let written = Run::write(&*self.disk, number, entries).and_then(|run| self.disk.sync_names().map(|()| run));
         if written.is_err() {
@@ -253,19 +254,30 @@ impl Engine {
 
     /// Whether [`Engine::merge`] has work.
     pub(crate) fn merge_due(&self) -> bool {
-        !self.merging.is_locked() && index::due_for_merge(&self.tables.read().runs).is_some()
+        let runs = self.tables.read().runs.clone();
+        let has_work = index::due_for_merge(&runs).is_some() || runs.iter().any(|run| run.lacks_filter());
+        !self.merging.is_locked() && has_work && self.holes().is_empty()
     }
 
-    /// Merges the newest runs, if that is due. Reads and writes go on meanwhile.
+    /// Merges the newest runs if that is due, and makes the filters that are missing. Reads and writes go on meanwhile.
     pub(crate) fn merge(&self) -> io::Result<()> {
         let Some(_merging) = self.merging.try_lock() else { return Ok(()) };
         self.writer.lock().check_open()?;
+        self.merge_newest()?;
+        let runs = self.tables.read().runs.clone();
+        runs.iter().filter(|run| run.lacks_filter()).try_for_each(|run| self.noting_damage(run.make_filter()))
+    }
+
+    fn merge_newest(&self) -> io::Result<()> {
         let runs = self.tables.read().runs.clone();
         let Some(first) = index::due_for_merge(&runs) else { return Ok(()) };
         let entries = index::merged(self.noting_damage(index::sources(&runs[first..], 0))?);
         let needed =
             |entry: &io::Result<Entry>| first > 0 || !entry.as_ref().is_ok_and(|it| it.state == State::Deleted);
         let merged = self.write_run(entries.filter(needed))?;
+        if !self.holes().is_empty() {
+            return self.disk.remove(FileName::Run(merged.name.number));
+        }
         self.publish(&mut self.writer.lock(), |now| drop(now.splice(first..runs.len(), [merged])))?;
         runs[first..].iter().try_for_each(|run| self.disk.remove(FileName::Run(run.name.number)))
     }

@@ -53,6 +53,10 @@ impl Members for Cluster {
         self.condition(self.map().members.iter().find(|member| member.drive == drive)?.id)?.boot()
     }
 
+    fn is_slow(&self, drive: DriveId) -> bool {
+        self.map().members.iter().any(|member| member.drive == drive && Cluster::is_slow(self, member.id))
+    }
+
     fn is_shared(&self) -> bool {
         self.map().members.iter().any(|member| member.address.endpoint.is_some())
     }

@@ -62,6 +62,11 @@ pub trait Members: Send + Sync {
         None
     }
 
+    /// Whether the drive is so much slower than the others that it is best left out where they suffice.
+    fn is_slow(&self, _drive: DriveId) -> bool {
+        false
+    }
+
     /// Whether another process could reach the drives, and so take the journal over.
     fn is_shared(&self) -> bool {
         false

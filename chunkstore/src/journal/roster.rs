@@ -167,7 +167,8 @@ impl Roster {
 
     /// Those of the drives that have not failed or lagged lately.
     pub(super) fn prompt(&self, drives: &[DriveId]) -> Vec<DriveId> {
-        drives.iter().copied().filter(|drive| !self.with(*drive, |conduct| conduct.is_shunned())).collect()
+        let is_prompt = |&drive: &DriveId| !self.with(drive, |it| it.is_shunned()) && !self.members.is_slow(drive);
+        drives.iter().copied().filter(is_prompt).collect()
     }
 
     pub(super) async fn ask_one(self, drive: DriveId, ask: Ask) -> (DriveId, Option<Answer>) {

@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::frame::{self, Frames, Signer};
 use super::{CONNECT_LIMIT, Security, Stream, handshake};
-use crate::message::{Envelope, Failure, Reply, Request};
+use crate::message::{Envelope, Failure, Lane, Reply, Request};
 
 const MAX_QUEUED: usize = 32;
 
@@ -23,7 +23,7 @@ type Waiting = Arc<Mutex<Option<HashMap<u64, oneshot::Sender<Answer>>>>>;
 
 /// A server's connections, one for each lane.
 #[derive(Default)]
-pub(super) struct Remote([tokio::sync::Mutex<Option<Arc<Connection>>>; 4]);
+pub(super) struct Remote([tokio::sync::Mutex<Option<Arc<Connection>>>; Lane::COUNT]);
 
 impl Remote {
     pub(super) async fn call(

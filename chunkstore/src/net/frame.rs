@@ -16,7 +16,8 @@ use tokio::sync::mpsc;
 use crate::message::{Carrier, Failure};
 
 const MAX_MESSAGE_LEN: usize = 8 << 20;
-const MAX_PAYLOAD_LEN: usize = 8 << 20;
+/// A shard is as long as its chunk when `k` is 1, and a little longer with its checksums.
+const MAX_PAYLOAD_LEN: usize = crate::MAX_CHUNK_LEN + (1 << 20);
 const PREFIX_LEN: usize = 16;
 const TAG_LEN: usize = 16;
 

@@ -3,6 +3,7 @@
 //! The target asks the last survivor for the running sum, which asks the one before it, and so on. Each adds the part
 //! that it computes from its own shard, so no server takes in more than one shard's worth and none sees the chunk.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,49 +11,58 @@ use tomos_codec::Reprojection;
 
 use super::Peers;
 use super::drive::Drive;
+use super::scheduler::Class;
 use super::threads::blocking;
-use crate::engine::Stored;
+use crate::engine::{Patience, Stored};
 use crate::message::{Failure, Hop, Reply, Request};
 use crate::shard::{Digests, Shard};
 
-/// The re-projection of one shard from given survivors.
-struct Plan {
+/// The re-projection of one shard, or of some of its stripes, from given survivors.
+pub(super) struct Plan {
     goal: Shard,
     survivors: Vec<u8>,
+    /// `None` for the whole shard.
+    part: Option<Range<usize>>,
     filters: Reprojection,
 }
 
-/// The running sum of every stripe, and what the survivors so far know of their siblings.
-struct Sum {
+/// The running sum of each stripe, and what the survivors so far know of their siblings.
+pub(super) struct Sum {
     bytes: Vec<u8>,
-    digests: Digests,
+    pub(super) digests: Digests,
 }
 
 impl Plan {
-    fn new(goal: Shard, mut survivors: Vec<u8>) -> Result<Arc<Plan>, Failure> {
-        if !goal.is_valid() {
-            return Err(Failure::Malformed("no such shard can exist".into()));
+    pub(super) fn new(goal: Shard, mut survivors: Vec<u8>, part: Option<Range<usize>>) -> Result<Arc<Plan>, Failure> {
+        if !goal.is_valid() || part.as_ref().is_some_and(|it| it.is_empty() || it.end > goal.chunk.stripes().end) {
+            return Err(Failure::Malformed("no such shard or stripe can exist".into()));
         }
         survivors.sort_unstable();
         let numbers: Vec<usize> = survivors.iter().map(|&index| index.into()).collect();
         let filters = Reprojection::new(goal.chunk.code(), &numbers, goal.index.into())
             .map_err(|error| Failure::Malformed(error.to_string()))?;
-        Ok(Arc::new(Plan { goal, survivors, filters }))
+        Ok(Arc::new(Plan { goal, survivors, part, filters }))
+    }
+
+    fn range(&self) -> Range<usize> {
+        self.part.clone().unwrap_or(self.goal.chunk.stripes())
     }
 
     /// Each stripe's number, length, and part of the sum.
     fn stripes<'a>(&self, sum: &'a mut [u8]) -> impl Iterator<Item = (usize, usize, &'a mut [u8])> {
         let (chunk, stride) = (self.goal.chunk, self.filters.sum_len(self.goal.chunk.stripe_len(0)));
-        sum.chunks_mut(stride.max(1)).enumerate().map(move |(at, part)| (at, chunk.stripe_len(at), part))
+        self.range().zip(sum.chunks_mut(stride.max(1))).map(move |(at, part)| (at, chunk.stripe_len(at), part))
     }
 
     /// The sum along a chain, from its far end up to its last hop.
-    async fn pull(&self, peers: &dyn Peers, mut chain: Vec<Hop>) -> Result<Sum, Failure> {
-        let chunk = self.goal.chunk;
-        let len = chunk.stripes().map(|at| self.filters.sum_len(chunk.stripe_len(at))).sum();
-        let Some(last) = chain.pop() else { return Ok(Sum { bytes: vec![0; len], digests: Digests::default() }) };
-        let request =
-            Request::Sum { goal: self.goal, survivors: self.survivors.clone(), own: last.index, upstream: chain };
+    pub(super) async fn pull(&self, peers: &dyn Peers, mut upstream: Vec<Hop>) -> Result<Sum, Failure> {
+        let (goal, survivors) = (self.goal, self.survivors.clone());
+        let len = self.range().map(|at| self.filters.sum_len(goal.chunk.stripe_len(at))).sum();
+        let Some(last) = upstream.pop() else { return Ok(Sum { bytes: vec![0; len], digests: Digests::default() }) };
+        let request = match self.part.as_ref().map(|part| part.start as u32..part.end as u32) {
+            None => Request::Sum { goal, survivors, own: last.index, upstream },
+            Some(stripes) => Request::SumOf { goal, survivors, own: last.index, upstream, stripes },
+        };
         let failure = match peers.ask(&last.target, request).await {
             Ok(Reply::Sum { digests, sum }) if sum.len() == len => {
                 return Ok(Sum { bytes: sum.into(), digests: *digests });
@@ -64,23 +74,48 @@ impl Plan {
         Err(Failure::Survivor(last.target.server, failure.to_string()))
     }
 
+    /// The drive's blocks of the plan's stripes, once they have passed their checks.
+    fn read(&self, drive: &Drive) -> Result<Stored, Failure> {
+        let (_turn, id) = (drive.scheduler.turn(Class::Repair), self.goal.chunk.id);
+        let Some(part) = &self.part else { return drive.checked(id, false) };
+        let digests = drive.engine.header(id)?.ok_or(Failure::Absent)?.digests;
+        let (shard, blocks) = drive.engine.read(id, part.clone(), Patience::Wait)?.ok_or(Failure::Absent)?;
+        if shard.chunk.len != self.goal.chunk.len || shard.chunk.code() != self.goal.chunk.code() {
+            return Err(Failure::Absent);
+        }
+        let base = shard.span(part.clone()).start;
+        if !part.clone().all(|at| shard.checked_block(at, &blocks[shard.span(at..at + 1).start - base..]).is_some()) {
+            // The rest of it is looked at too, and what that finds is recorded.
+            return drive.checked(id, false).and(Err(Failure::Damaged));
+        }
+        Ok(Stored { shard, digests, payload: blocks.into() })
+    }
+
+    /// Adds a survivor's part. Its payload begins with the plan's first stripe.
     fn add(&self, own: &Stored, sum: &mut Sum) {
+        let base = own.shard.span(self.range()).start;
         for (stripe, len, part) in self.stripes(&mut sum.bytes) {
-            let block = &own.payload[own.shard.span(stripe..stripe + 1)][..own.shard.block_len(stripe)];
+            let block = &own.payload[own.shard.span(stripe..stripe + 1).start - base..][..own.shard.block_len(stripe)];
             self.filters.contribute(own.shard.index.into(), block, len, part);
         }
         sum.digests.learn(&own.digests);
     }
 
-    /// The goal's payload, if it agrees with what its siblings recorded. The flag says that they recorded nothing.
-    fn finish(&self, mut sum: Sum) -> Result<(Stored, bool), Failure> {
-        let mut payload = Vec::with_capacity(self.goal.payload_len());
+    /// The goal's blocks of the plan's stripes, each with its checksum.
+    pub(super) fn blocks(&self, sum: &mut Sum) -> Result<Vec<u8>, Failure> {
+        let mut payload = Vec::with_capacity(self.goal.span(self.range()).len());
         for (stripe, len, part) in self.stripes(&mut sum.bytes) {
             let start = payload.len();
             payload.resize(start + self.goal.block_len(stripe), 0);
             self.filters.finish(part, len, &mut payload[start..]).map_err(|_| Failure::Mismatch)?;
             payload.extend(self.goal.checksum(stripe, &payload[start..]));
         }
+        Ok(payload)
+    }
+
+    /// The whole goal, if it agrees with what its siblings recorded. The flag says that they recorded nothing.
+    fn finish(&self, mut sum: Sum) -> Result<(Stored, bool), Failure> {
+        let payload = self.blocks(&mut sum)?;
         let digest = self.goal.digest(&payload);
         let recorded = sum.digests.0[usize::from(self.goal.index)].replace(digest);
         if recorded.is_some_and(|recorded| recorded != digest) {
@@ -94,18 +129,17 @@ impl Plan {
 pub(super) async fn contribute(
     drive: Arc<Drive>,
     peers: &dyn Peers,
-    (goal, survivors): (Shard, Vec<u8>),
+    plan: Arc<Plan>,
     own: u8,
     upstream: Vec<Hop>,
 ) -> Result<Reply, Failure> {
-    let plan = Plan::new(goal, survivors)?;
     if upstream.len() >= plan.survivors.len() || !plan.survivors.contains(&own) {
         return Err(Failure::Malformed("the chain does not fit its survivors".into()));
     }
-    let own_drive = drive.clone();
-    let read = drive.threads.upkeep.run(move || own_drive.checked(goal.chunk.id, false));
+    let (own_drive, own_plan) = (drive.clone(), plan.clone());
+    let read = drive.threads.repair.run(move || own_plan.read(&own_drive));
     let (stored, mut sum) = tokio::try_join!(read, plan.pull(peers, upstream))?;
-    let (has, wanted) = (stored.shard, goal.chunk);
+    let (has, wanted) = (stored.shard, plan.goal.chunk);
     if (has.index, has.chunk.code(), has.chunk.len) != (own, wanted.code(), wanted.len) {
         return Err(Failure::Absent);
     }
@@ -118,13 +152,13 @@ pub(super) async fn contribute(
 
 /// The target's step: the shard, checked and ready to store.
 pub(super) async fn rebuild(peers: &dyn Peers, goal: Shard, chain: Vec<Hop>) -> Result<Stored, Failure> {
-    let plan = Plan::new(goal, chain.iter().map(|hop| hop.index).collect())?;
+    let plan = Plan::new(goal, chain.iter().map(|hop| hop.index).collect(), None)?;
     let sum = plan.pull(peers, chain.clone()).await?;
     let (stored, unchecked) = blocking(move || plan.finish(sum)).await?;
     if unchecked && let Some((known, others)) = chain.split_first() {
         // A parity that never existed has no checksum to match. It is right if a known shard follows from it.
         let survivors = others.iter().map(|hop| hop.index).chain([goal.index]).collect();
-        let back = Plan::new(goal.chunk.shard(known.index.into()), survivors)?;
+        let back = Plan::new(goal.chunk.shard(known.index.into()), survivors, None)?;
         let (mut sum, new) = (back.pull(peers, others.to_vec()).await?, stored.clone());
         let (_, unchecked) = blocking(move || {
             back.add(&new, &mut sum);

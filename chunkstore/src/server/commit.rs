@@ -1,4 +1,5 @@
-//! Group commit: one thread per drive appends all the shards that are waiting, and flushes once.
+//! Group commit: a thread appends all the shards that are waiting, and flushes once. Each drive has one for clients'
+//! shards and one for repair's.
 
 use std::io;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -8,12 +9,17 @@ use std::time::Instant;
 use tokio::sync::oneshot;
 
 use super::drive::{Drive, LastWrite};
+use super::scheduler::Class;
 use crate::engine::{Occupied, Stored};
 use crate::ids::Epoch;
 use crate::message::Failure;
 
 const MAX_WAITING: usize = 4096;
-const MAX_BATCH_BYTES: usize = 8 << 20;
+/// A flush costs a hard disk the time of 5 MiB. Repair takes less at once while clients are waiting for the drive.
+const MAX_BATCH_BYTES: usize = 32 << 20;
+const POLITE_BATCH_BYTES: usize = 8 << 20;
+/// From this size on, a shard waits for other large transfers to end.
+const LARGE_SHARD: usize = 512 << 10;
 
 struct Waiting {
     stored: Stored,
@@ -26,10 +32,10 @@ struct Waiting {
 pub(super) struct Committer(SyncSender<Box<Waiting>>);
 
 impl Committer {
-    pub(super) fn start(drive: &Arc<Drive>) -> io::Result<Self> {
+    pub(super) fn start(drive: &Arc<Drive>, for_repair: bool) -> io::Result<Self> {
         let (sender, receiver) = sync_channel(MAX_WAITING);
         let (name, drive) = (format!("drive-{}", drive.label.server), Arc::downgrade(drive));
-        std::thread::Builder::new().name(name).spawn(move || run(&drive, &receiver))?;
+        std::thread::Builder::new().name(name).spawn(move || run(&drive, &receiver, for_repair))?;
         Ok(Committer(sender))
     }
 
@@ -42,10 +48,16 @@ impl Committer {
     }
 }
 
-fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) {
+fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>, for_repair: bool) {
     while let Ok(first) = queue.recv()
         && let Some(drive) = drive.upgrade()
     {
+        let turn = drive.scheduler.turn(match first.stored.payload.len() {
+            _ if for_repair => Class::Repair,
+            LARGE_SHARD.. => Class::Large,
+            _ => Class::Small,
+        });
+        let most = if for_repair && drive.scheduler.has_clients() { POLITE_BATCH_BYTES } else { MAX_BATCH_BYTES };
         let gate = drive.gate.lock();
         let (mut batch, mut bytes, mut next) = (Vec::new(), 0, Some(first));
         while let Some(waiting) = next {
@@ -54,10 +66,10 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>) {
                 Ok(()) => batch.push(*waiting),
                 Err(stale) => drop(waiting.done.send(Err(stale))),
             }
-            next = (bytes < MAX_BATCH_BYTES).then(|| queue.try_recv().ok()).flatten();
+            next = (bytes < most).then(|| queue.try_recv().ok()).flatten();
         }
         let outcomes = append(&drive, &batch);
-        drop(gate);
+        drop((gate, turn));
         for (at, waiting) in batch.into_iter().enumerate() {
             let outcome = outcomes.as_ref().map_err(Failure::clone);
             let _ = waiting.done.send(outcome.and_then(|each| each[at].map_err(|Occupied| Failure::Occupied)));

@@ -4,16 +4,18 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
+use super::checks::{ReadBack, cannot_read_back};
+use super::scheduler::Scheduler;
 use super::threads::Threads;
-use crate::disk::{Disk, FileName, Overlay, Register, register};
-use crate::engine::{Engine, Entry, Patience, State, Stored};
+use crate::disk::{Disk, FileName, Overlay, Register, Watch, register};
+use crate::engine::{Engine, Entry, Patience, State};
 use crate::ids::{ChunkId, Epoch};
 use crate::journal_files::JournalFiles;
 use crate::level::Level;
@@ -27,6 +29,9 @@ const AUTHORITY_SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const WRITE_TROUBLE: Duration = Duration::from_secs(5);
 /// After this long with no write, the index's recent changes leave memory.
 const REST_AFTER: Duration = Duration::from_secs(5);
+
+/// A drive that holds less has the holes in its index mended before it answers a probe, since that is quick.
+const MENDED_AT_ONCE: u64 = 256 << 20;
 
 /// How the latest write went.
 pub(super) enum LastWrite {
@@ -59,7 +64,11 @@ pub(super) struct Drive {
     /// one allowed is still to come.
     pub(super) gate: Mutex<()>,
     pub(super) last_write: Mutex<LastWrite>,
-    retesting: AtomicBool,
+    pub(super) read_back: Mutex<ReadBack>,
+    /// When the last retest of a drive that failed ended, or `None` while one is under way.
+    retested: Mutex<Option<Instant>>,
+    pub(super) watch: Arc<Watch>,
+    pub(super) scheduler: Scheduler,
     pub(super) threads: Threads,
     witness: Mutex<Witness>,
     notices: Mutex<(u64, VecDeque<u64>)>,
@@ -73,14 +82,14 @@ fn read_replaceable<T: DeserializeOwned>(disk: &dyn Disk, name: Register) -> io:
     }
 }
 
-fn held(entry: Entry) -> Held {
+pub(super) fn held(entry: Entry) -> Held {
     Held { shard: entry.shard, damaged: entry.state == State::Damaged }
 }
 
 impl Drive {
     /// Opens a drive; `before` is the same one as it was last open in this process.
     pub(super) fn open(
-        disk: Arc<dyn Disk>,
+        (disk, watch): (Arc<dyn Disk>, Arc<Watch>),
         (label, level): (Label, Level),
         before: Option<&Drive>,
     ) -> io::Result<Drive> {
@@ -108,12 +117,19 @@ impl Drive {
             disk,
             gate: Mutex::new(()),
             threads: Threads::default(),
-            retesting: false.into(),
+            read_back: Mutex::default(),
+            retested: Mutex::new(Some(Instant::now())),
+            watch,
+            scheduler: Scheduler::default(),
             last_write: Mutex::new(LastWrite::Fine(Instant::now())),
             witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
             notices: Mutex::default(),
         };
         drive.copies()?;
+        // A salvage gets one look at the drive, so it must see all that is there.
+        if read_only {
+            drive.engine.merge().and_then(|()| drive.engine.mend())?;
+        }
         Ok(drive)
     }
 
@@ -204,28 +220,47 @@ impl Drive {
     /// Starts a merge of the index's runs if one is due.
     pub(super) fn merge_if_due(self: &Arc<Self>) {
         if self.engine.merge_due() {
-            self.in_background("merge", Engine::merge);
+            self.in_background("merge", |drive| drive.engine.merge());
         }
     }
 
-    /// Tries a small write some time after one has failed. The drive takes no shards until one succeeds.
+    /// Starts filling the holes in the index, if it has any.
+    pub(super) fn mend_if_due(self: &Arc<Self>) {
+        let mend = |drive: &Drive| {
+            tracing::warn!(server = %drive.label.server, "some pages of the index are damaged; mending it");
+            drive.notice_all();
+            drive.engine.mend().inspect(|()| drive.notice_all())
+        };
+        if self.engine.mend_due() && (self.engine.usage().bytes > MENDED_AT_ONCE || mend(self).is_err()) {
+            self.in_background("mend", mend);
+        }
+    }
+
+    /// Has the workers look at all of this drive again, by giving more notices than are kept.
+    fn notice_all(&self) {
+        self.notices.lock().0 += MAX_NOTICED as u64 + 1;
+    }
+
+    /// Tries a small write, or a read, some time after one has failed. The drive takes no shards until it succeeds.
     pub(super) fn retest_if_due(self: &Arc<Self>) {
-        let mut last = self.last_write.lock();
-        let LastWrite::Failed(at, _) = &mut *last else { return };
-        if at.elapsed() < WRITE_TROUBLE || self.retesting.swap(true, Ordering::SeqCst) {
+        let write_failed = matches!(*self.last_write.lock(), LastWrite::Failed(at, _) if at.elapsed() >= WRITE_TROUBLE);
+        let failed = write_failed || matches!(*self.read_back.lock(), ReadBack::Failed(..));
+        if !failed || self.retested.lock().take_if(|at| at.elapsed() >= WRITE_TROUBLE).is_none() {
             return;
         }
-        *at = Instant::now();
         let drive = self.clone();
         let retest = move || {
-            *drive.last_write.lock() = match register::write_ballast(&*drive.disk) {
-                Ok(()) => LastWrite::Fine(Instant::now()),
-                Err(error) => LastWrite::Failed(Instant::now(), error.into()),
-            };
-            drive.retesting.store(false, Ordering::SeqCst);
+            if write_failed {
+                *drive.last_write.lock() = match register::write_ballast(&*drive.disk) {
+                    Ok(()) => LastWrite::Fine(Instant::now()),
+                    Err(error) => LastWrite::Failed(Instant::now(), error.into()),
+                };
+            }
+            drive.retest_reading();
+            *drive.retested.lock() = Some(Instant::now());
         };
         if std::thread::Builder::new().name("retest".into()).spawn(retest).is_err() {
-            self.retesting.store(false, Ordering::SeqCst);
+            *self.retested.lock() = Some(Instant::now());
         }
     }
 
@@ -233,15 +268,15 @@ impl Drive {
     pub(super) fn rest_if_due(self: &Arc<Self>) {
         let paused = matches!(*self.last_write.lock(), LastWrite::Fine(at) if at.elapsed() > REST_AFTER);
         if paused && self.engine.rest_due() {
-            self.in_background("save", Engine::flush_index);
+            self.in_background("save", |drive| drive.engine.flush_index());
         }
     }
 
     /// Work on the index can take seconds, which neither writes nor probes must wait for.
-    fn in_background(self: &Arc<Self>, verb: &'static str, work: fn(&Engine) -> io::Result<()>) {
+    fn in_background(self: &Arc<Self>, verb: &'static str, work: fn(&Drive) -> io::Result<()>) {
         let drive = self.clone();
         let work = move || {
-            if let Err(error) = work(&drive.engine) {
+            if let Err(error) = work(&drive) {
                 tracing::warn!(server = %drive.label.server, %error, "could not {verb} the index");
             }
         };
@@ -259,6 +294,7 @@ impl Drive {
         report.write_problem = match &*self.last_write.lock() {
             _ if self.read_only => Some(Failure::read_only()),
             _ if report.space.available < self.engine.reserve() => Some(Failure::Full),
+            _ if matches!(*self.read_back.lock(), ReadBack::Failed(..)) => Some(cannot_read_back()),
             LastWrite::Started(at) if at.elapsed() > WRITE_TROUBLE => {
                 Some(Failure::Disk("a flush is not finishing".into()))
             }
@@ -267,6 +303,10 @@ impl Drive {
             LastWrite::Failed(_, failure) => Some(failure.clone()),
             _ => None,
         };
+        if self.engine.damage_found.swap(false, Ordering::Relaxed) {
+            self.watch.note_damage();
+            self.notice_all();
+        }
         let (count, positions) = &*self.notices.lock();
         (report.notices, report.noticed) = (*count, positions.iter().copied().collect());
     }
@@ -304,43 +344,5 @@ impl Drive {
         self.witness(by)?;
         self.engine.delete(shards)?;
         Ok(Reply::Done)
-    }
-
-    /// A whole shard that passed every check. What the check found is recorded.
-    pub(super) fn checked(&self, chunk: ChunkId, from_device: bool) -> Result<Stored, Failure> {
-        loop {
-            let (entry, stored) = self.engine.check(chunk, from_device)?.ok_or(Failure::Absent)?;
-            let state = if stored.is_some() { State::Whole } else { State::Damaged };
-            if state != entry.state {
-                if !self.engine.mark(entry, state)? {
-                    continue;
-                }
-                tracing::warn!(server = %self.label.server, %chunk, ?state, "a check changed the state of a shard");
-                self.notice(chunk);
-            }
-            return stored.ok_or(Failure::Damaged);
-        }
-    }
-
-    pub(super) fn verify(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
-        let (mut found, mut any_damaged) = (Vec::new(), false);
-        for &chunk in chunks {
-            found.push(match self.checked(chunk, true) {
-                Ok(stored) => Some(Held { shard: stored.shard, damaged: false }),
-                Err(Failure::Damaged) => {
-                    any_damaged = true;
-                    self.engine.get(chunk, Patience::Wait)?.map(|entry| Held { damaged: true, ..held(entry) })
-                }
-                Err(Failure::Absent) => {
-                    self.notice(chunk);
-                    None
-                }
-                Err(failure) => return Err(failure),
-            });
-        }
-        if any_damaged && let Err(error) = self.engine.flush_index() {
-            tracing::warn!(server = %self.label.server, %error, "could not save which shards are damaged");
-        }
-        Ok(Reply::Found(found))
     }
 }

@@ -1,9 +1,12 @@
 //! The chunk server: one drive, and the answer to every request about it.
 
 mod chain;
+mod checks;
 mod commit;
 mod copies;
 mod drive;
+mod patch;
+mod scheduler;
 mod threads;
 
 use std::io::{self, ErrorKind};
@@ -14,13 +17,14 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
 
-use crate::disk::{Disk, Register, register};
+use crate::disk::{Disk, Register, Watch, Watched, register};
 use crate::engine::{Patience, Stored};
 use crate::ids::{ChunkId, Epoch};
 use crate::level::Level;
 use crate::message::{Authority, Details, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
 use commit::Committer;
 use drive::Drive;
+use scheduler::Class;
 use threads::blocking;
 
 /// Every probe of a small drive audits its files. A larger one waits a second longer for each of these, up to the most.
@@ -37,12 +41,14 @@ pub(crate) trait Peers: Sync {
 struct Open {
     drive: Arc<Drive>,
     committer: Committer,
+    repair_committer: Committer,
 }
 
 /// A chunk server. It follows what happens to its directory: one that goes missing, is emptied or comes back is
 /// noticed at the next probe.
 pub struct Server {
     disk: Arc<dyn Disk>,
+    watch: Arc<Watch>,
     zone: String,
     /// Tells this server from others while its drive is blank.
     instance: u64,
@@ -59,7 +65,16 @@ impl Server {
         let instance = fastrand::u64(..);
         let (open, examining_since) = Default::default();
         let examining = Arc::new(Instant::now().into());
-        Arc::new(Server { disk, zone, instance, open, examining, examining_since })
+        let watch = Arc::<Watch>::default();
+        Arc::new(Server {
+            disk: Arc::new(Watched(disk, watch.clone())),
+            watch,
+            zone,
+            instance,
+            open,
+            examining,
+            examining_since,
+        })
     }
 
     /// Opens the drive if need be, and says how it is.
@@ -131,15 +146,22 @@ impl Server {
         if !before.as_ref().map_or(Ok(false), |open| sound(&open.drive))? {
             self.close();
             if let Some(label) = label {
-                let drive = Arc::new(Drive::open(self.disk.clone(), label, before.as_ref().map(|open| &*open.drive))?);
-                self.open.store(Some(Arc::new(Open { committer: Committer::start(&drive)?, drive })));
+                let drive = Arc::new(Drive::open(
+                    (self.disk.clone(), self.watch.clone()),
+                    label,
+                    before.as_ref().map(|open| &*open.drive),
+                )?);
+                let (committer, repair_committer) = (Committer::start(&drive, false)?, Committer::start(&drive, true)?);
+                self.open.store(Some(Arc::new(Open { drive, committer, repair_committer })));
             }
         }
         let (space, mount_point) = (self.disk.space()?, self.disk.is_mount_point()?);
         let mut report =
             Report { boot: self.instance, zone: self.zone.clone(), space, mount_point, ..Report::default() };
-        let details = Details { supported: Level::CURRENT, level: self.level(), read_only };
+        let details =
+            Details { supported: Level::CURRENT, level: self.level(), read_only, vitals: self.watch.vitals() };
         if let Some(open) = &*self.open.load() {
+            open.drive.mend_if_due();
             open.drive.describe(&mut report);
             open.drive.merge_if_due();
             open.drive.retest_if_due();
@@ -201,7 +223,11 @@ impl Open {
         let found = match self.drive.engine.read(chunk, stripes.clone(), Patience::CachedOnly) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let drive = self.drive.clone();
-                self.drive.threads.reads.run(move || Ok(drive.engine.read(chunk, stripes, Patience::Wait)?)).await?
+                let read = move || {
+                    let _turn = drive.scheduler.turn(Class::Small);
+                    Ok(drive.engine.read(chunk, stripes, Patience::Wait)?)
+                };
+                self.drive.threads.reads.run(read).await?
             }
             other => other?,
         };
@@ -217,6 +243,25 @@ impl Open {
         Ok(Reply::Done)
     }
 
+    async fn prefetch(&self, chunk: ChunkId, stripes: Range<u32>) -> Result<Reply, Failure> {
+        let (drive, stripes) = (self.drive.clone(), stripes.start as usize..stripes.end as usize);
+        if !drive.engine.is_cached(chunk, stripes.clone()) {
+            let fetch = move || {
+                let _turn = drive.scheduler.turn(Class::Large);
+                Ok(drive.engine.prefetch(chunk, stripes)?)
+            };
+            self.drive.threads.prefetches.run(fetch).await?;
+        }
+        Ok(Reply::Done)
+    }
+
+    /// Stores a shard that was rebuilt or copied.
+    async fn restore(&self, epoch: Epoch, stored: Stored) -> Result<Reply, Failure> {
+        let (drive, chunk) = (self.drive.clone(), stored.shard.chunk.id);
+        self.repair_committer.store(stored, epoch).await?;
+        self.drive.threads.repair.run(move || drive.read_back(chunk)).await.map(|()| Reply::Done)
+    }
+
     async fn fetch(&self, peers: &dyn Peers, chunk: ChunkId, from: &Target) -> Result<Stored, Failure> {
         match peers.ask(from, Request::Export(chunk)).await {
             Ok(Reply::Shard(stored)) if stored.shard.chunk.id == chunk && stored.is_intact() => Ok(*stored),
@@ -229,12 +274,25 @@ impl Open {
         let drive = self.drive.clone();
         match request {
             Request::GetMap => Ok(Reply::Map(drive.map.load_full())),
-            Request::Rebuild { shard, chain } => {
-                self.put(epoch, chain::rebuild(peers, shard, chain).await?, false).await
+            Request::Prefetch { chunk, stripes } => self.prefetch(chunk, stripes).await,
+            Request::Rebuild { shard, chain } => self.restore(epoch, chain::rebuild(peers, shard, chain).await?).await,
+            Request::Fetch { chunk, from } => self.restore(epoch, self.fetch(peers, chunk, &from).await?).await,
+            Request::Patch { chunk, siblings } => {
+                let (stored, replaced) = patch::patch(drive, peers, chunk, siblings).await?;
+                self.restore(epoch, stored).await.map(|_| Reply::Patched(replaced))
             }
-            Request::Fetch { chunk, from } => self.put(epoch, self.fetch(peers, chunk, &from).await?, false).await,
             Request::Sum { goal, survivors, own, upstream } => {
-                chain::contribute(drive, peers, (goal, survivors), own, upstream).await
+                chain::contribute(drive, peers, chain::Plan::new(goal, survivors, None)?, own, upstream).await
+            }
+            Request::SumOf { goal, survivors, own, upstream, stripes } => {
+                let plan = chain::Plan::new(goal, survivors, Some(stripes.start as usize..stripes.end as usize))?;
+                chain::contribute(drive, peers, plan, own, upstream).await
+            }
+            request @ (Request::Verify(_) | Request::Export(_)) => {
+                self.drive.threads.repair.run(move || on_disk(&drive, epoch, request)).await
+            }
+            request @ (Request::Scrub(_) | Request::Compact { .. }) => {
+                self.drive.threads.routine.run(move || on_disk(&drive, epoch, request)).await
             }
             request @ Request::Journal(_) => {
                 self.drive.threads.journal.run(move || on_disk(&drive, epoch, request)).await
@@ -255,8 +313,14 @@ fn on_disk(drive: &Drive, epoch: Epoch, request: Request) -> Result<Reply, Failu
         Request::Stat(chunks) if chunks.len() <= MAX_BATCH => drive.stat(&chunks),
         Request::Verify(chunks) if chunks.len() <= MAX_BATCH => drive.verify(&chunks),
         Request::Delete { authority, shards } if shards.len() <= MAX_BATCH => drive.delete(epoch, authority, &shards),
-        Request::Export(chunk) => Ok(Reply::Shard(Box::new(drive.checked(chunk, false)?))),
-        Request::Compact { percent } => Ok(Reply::Freed(drive.engine.compact(percent.into())?)),
+        Request::Export(chunk) => {
+            let _turn = drive.scheduler.turn(Class::Repair);
+            Ok(Reply::Shard(Box::new(drive.checked(chunk, false)?)))
+        }
+        Request::Scrub(from) => drive.scrub(from),
+        Request::Compact { percent } => {
+            Ok(Reply::Freed(drive.engine.compact(percent.into(), || drive.scheduler.turn(Class::Routine))?))
+        }
         _ => Err(Failure::Malformed(format!("more than {MAX_BATCH} shards in one request"))),
     }
 }

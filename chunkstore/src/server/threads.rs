@@ -30,16 +30,22 @@ impl Share {
     }
 }
 
-/// A drive's shares. Neither clients nor commits wait behind the workers.
+/// A drive's shares. Work that waits for its turn at the drive holds up only work of its own kind.
 pub(super) struct Threads {
     pub(super) reads: Share,
+    pub(super) prefetches: Share,
     pub(super) journal: Share,
+    /// For the index and the registers.
     pub(super) upkeep: Share,
+    pub(super) repair: Share,
+    /// For scrub and compaction.
+    pub(super) routine: Share,
 }
 
 impl Default for Threads {
     fn default() -> Self {
-        let share = |threads| Share(Arc::new(Semaphore::new(threads)));
-        Threads { reads: share(8), journal: share(3), upkeep: share(3) }
+        let [reads, prefetches, journal, upkeep, repair, routine] =
+            [8, 2, 3, 3, 1, 2].map(|threads| Share(Arc::new(Semaphore::new(threads))));
+        Threads { reads, prefetches, journal, upkeep, repair, routine }
     }
 }

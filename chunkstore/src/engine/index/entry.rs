@@ -1,5 +1,7 @@
 //! What the index knows of one chunk. A server holds at most one shard of each.
 
+use std::ops::Range;
+
 use crate::ids::ChunkId;
 use crate::shard::Shard;
 
@@ -32,6 +34,12 @@ impl Entry {
 
     pub(crate) fn record_len(&self) -> usize {
         usize::from(self.header_len) + self.shard.payload_len()
+    }
+
+    /// The offset and length in the segment of some stripes' blocks. Stripes past the shard's end are left out.
+    pub(crate) fn extent(&self, stripes: Range<usize>) -> (u64, usize) {
+        let span = self.shard.span(stripes.start..stripes.end.min(self.shard.chunk.stripes().end));
+        (u64::from(self.offset) + u64::from(self.header_len) + span.start as u64, span.len())
     }
 
     pub(super) fn encode(&self, into: &mut Vec<u8>) {

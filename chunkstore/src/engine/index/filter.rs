@@ -6,9 +6,10 @@ const BITS_PER_POSITION: usize = 12;
 pub(super) struct Filter(Vec<u64>);
 
 impl Filter {
-    pub(super) fn of(positions: &[u64]) -> Self {
-        let mut filter = Filter(vec![0; positions.len() * BITS_PER_POSITION / 64 + 1]);
-        for &position in positions {
+    /// A filter with room for `count` positions.
+    pub(super) fn of(count: usize, positions: impl IntoIterator<Item = u64>) -> Self {
+        let mut filter = Filter(vec![0; count * BITS_PER_POSITION / 64 + 1]);
+        for position in positions {
             let (word, mask) = filter.place(position);
             filter.0[word] |= mask;
         }
@@ -36,7 +37,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut in_one_group = |count| (0..count).map(|_| random.u64(..) >> 16).collect::<Vec<_>>();
         let (present, absent) = (in_one_group(5000), in_one_group(5000));
-        let filter = Filter::of(&present);
+        let filter = Filter::of(present.len(), present.iter().copied());
         assert!(present.iter().all(|&position| filter.may_hold(position)));
         assert!(absent.iter().filter(|&&position| filter.may_hold(position)).count() < 100);
     }

@@ -1,11 +1,17 @@
 //! One immutable file of entries in order, in checksummed pages.
 //!
 //! Memory holds the first position of a bounded number of pages. Up to three million entries that is every page, so a
-//! look-up reads one; past that it bisects the few pages between two fences. A small run also has a filter, so
-//! most look-ups read the largest run alone.
+//! look-up reads one; past that it bisects the few pages between two fences. A run also has a filter, so that
+//! looking for a chunk that it lacks, as every append does, reads nothing.
+//!
+//! A page that cannot be read or fails its checksum is a *hole*. It counts as empty until the run is replaced.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
+use std::ops::RangeInclusive;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::RwLock;
 
 use serde::{Deserialize, Serialize};
 
@@ -19,8 +25,12 @@ use crate::ids::ChunkId;
 const PAGE_LEN: usize = 4096;
 const PER_PAGE: usize = (PAGE_LEN - 4) / Entry::LEN;
 const MAX_FENCES: usize = if cfg!(test) { 4 } else { 32 << 10 };
-/// Bounds the memory of a filter, and what a start reads to make it.
-const MAX_FILTERED: u64 = if cfg!(test) { 200 } else { 256 << 10 };
+/// A run up to this size gets its filter at once. A larger one gets it in the background, so that a start is quick.
+const FILTERED_AT_ONCE: u64 = if cfg!(test) { 200 } else { 256 << 10 };
+/// Bounds the memory of a filter, at 48 MiB.
+const MAX_FILTERED: u64 = 32 << 20;
+/// A bad sector is as good a reason to give up on a page as a bad checksum, but a passing error is not.
+const READ_ATTEMPTS: usize = 4;
 const PAGES_PER_WRITE: usize = 64;
 
 /// What the manifest records of a run.
@@ -35,8 +45,8 @@ impl RunName {
         (self.entries as usize).div_ceil(PER_PAGE)
     }
 
-    fn is_filtered(self) -> bool {
-        self.entries <= MAX_FILTERED
+    fn is_small(self) -> bool {
+        self.entries <= FILTERED_AT_ONCE
     }
 
     /// The pages from one fence to the next.
@@ -54,8 +64,7 @@ impl RunName {
         let read = || patience.read(file, (page * PAGE_LEN) as u64, len);
         let mut bytes = match read() {
             Err(_) if patience == Patience::CachedOnly => return Err(ErrorKind::WouldBlock.into()),
-            // A bad sector is as good a reason for a new index as a bad checksum, but a passing error is not.
-            other => other.or_else(|_| read()).or_else(|_| read()).map_err(|_| damaged())?,
+            first => (1..READ_ATTEMPTS).fold(first, |so_far, _| so_far.or_else(|_| read())).map_err(|_| damaged())?,
         };
         if bytes[len - 4..] != self.checksum(page, &bytes[..len - 4]) {
             return Err(damaged());
@@ -69,15 +78,20 @@ fn damaged() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "the index is damaged")
 }
 
-/// An open run. Damage shows as `InvalidData`.
+/// An open run. Damage that is more than a hole shows as `InvalidData`.
 pub(crate) struct Run {
     pub(crate) name: RunName,
     file: Arc<dyn File>,
     fences: Vec<u64>,
-    filter: Option<Filter>,
+    filter: OnceLock<Filter>,
+    holes: RwLock<BTreeSet<usize>>,
 }
 
 impl Run {
+    fn new(name: RunName, file: Arc<dyn File>) -> Run {
+        Run { name, file, fences: Vec::new(), filter: OnceLock::new(), holes: RwLock::default() }
+    }
+
     /// Writes entries, which are in order, and flushes them.
     pub(crate) fn write(
         disk: &dyn Disk,
@@ -85,7 +99,7 @@ impl Run {
         entries: impl Iterator<Item = io::Result<Entry>>,
     ) -> io::Result<Run> {
         let file = disk.create(FileName::Run(number))?;
-        let mut run = Run { name: RunName { number, entries: 0 }, file, fences: vec![], filter: None };
+        let mut run = Run::new(RunName { number, entries: 0 }, file);
         let (mut entries, mut buffer, mut written, mut positions) = (entries.peekable(), Vec::new(), 0, Vec::new());
         while entries.peek().is_some() {
             let (page, start, stride) = (run.name.pages(), buffer.len(), run.name.stride());
@@ -93,7 +107,7 @@ impl Run {
                 let entry = entry?;
                 entry.encode(&mut buffer);
                 run.name.entries += 1;
-                positions.extend(run.name.is_filtered().then(|| entry.id().position()));
+                positions.extend(run.name.is_small().then(|| entry.id().position()));
             }
             if run.name.stride() > stride {
                 run.fences = run.fences.iter().copied().step_by(2).collect();
@@ -112,7 +126,9 @@ impl Run {
         let fences: Vec<u8> = run.fences.iter().flat_map(|fence| fence.to_le_bytes()).collect();
         run.file.write(written, &[&buffer, &fences, &run.name.checksum(run.name.pages(), &fences)])?;
         run.file.sync()?;
-        run.filter = run.name.is_filtered().then(|| Filter::of(&positions));
+        if run.name.is_small() {
+            run.filter = Filter::of(positions.len(), positions).into();
+        }
         Ok(run)
     }
 
@@ -121,14 +137,36 @@ impl Run {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(damaged()),
             other => other?,
         };
-        let bytes = name.read(&*file, name.pages(), name.pages().div_ceil(name.stride()) * 8 + 4, Patience::Wait)?;
-        let fences = bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect();
-        let mut run = Run { name, file, fences, filter: None };
-        if name.is_filtered() {
-            let positions = run.from(0)?.map(|entry| Ok(entry?.id().position())).collect::<io::Result<Vec<_>>>()?;
-            run.filter = Some(Filter::of(&positions));
+        let mut run = Run::new(name, file);
+        let first_of = |page| Ok(run.first_of(page, Patience::Wait)?.ok_or_else(damaged)?.position());
+        run.fences =
+            match name.read(&*run.file, name.pages(), name.pages().div_ceil(name.stride()) * 8 + 4, Patience::Wait) {
+                Ok(bytes) => bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect(),
+                Err(_) if run.file.size()? < (name.pages() * PAGE_LEN + 12) as u64 => return Err(damaged()),
+                Err(_) => (0..name.pages()).step_by(name.stride()).map(first_of).collect::<io::Result<_>>()?,
+            };
+        if name.is_small() {
+            run.make_filter()?;
         }
         Ok(run)
+    }
+
+    pub(crate) fn lacks_filter(&self) -> bool {
+        self.filter.get().is_none() && self.name.entries <= MAX_FILTERED
+    }
+
+    /// Reads the whole run.
+    pub(crate) fn make_filter(&self) -> io::Result<()> {
+        let mut failure = None;
+        let entries = self.from(0)?.map_while(|entry| entry.map_err(|error| failure = Some(error)).ok());
+        let filter = Filter::of(self.name.entries as usize, entries.map(|entry| entry.id().position()));
+        failure.map_or(Ok(()), Err).map(|()| _ = self.filter.set(filter))
+    }
+
+    /// For each hole, the positions that it may have held.
+    pub(crate) fn holes(&self) -> Vec<RangeInclusive<u64>> {
+        let between = |fence: usize| self.fences[fence]..=self.fences.get(fence + 1).copied().unwrap_or(u64::MAX);
+        self.holes.read().iter().map(|page| between(page / self.name.stride())).collect()
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -136,9 +174,23 @@ impl Run {
     }
 
     fn page(&self, page: usize, patience: Patience) -> io::Result<Vec<u8>> {
-        let mut bytes = self.name.read(&*self.file, page, PAGE_LEN, patience)?;
+        if self.holes.read().contains(&page) {
+            return Ok(Vec::new());
+        }
+        let mut bytes = match self.name.read(&*self.file, page, PAGE_LEN, patience) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                self.holes.write().insert(page);
+                return Ok(Vec::new());
+            }
+            other => other?,
+        };
         bytes.truncate((self.name.entries as usize - page * PER_PAGE).min(PER_PAGE) * Entry::LEN);
         Ok(bytes)
+    }
+
+    /// The first chunk of a page, unless that is a hole.
+    fn first_of(&self, page: usize, patience: Patience) -> io::Result<Option<ChunkId>> {
+        Ok(self.page(page, patience)?.as_chunks().0.first().map(Entry::parse_id))
     }
 
     /// The last page whose first entry is `before` what is sought at `position`, or else the first page.
@@ -148,14 +200,17 @@ impl Run {
         let mut high = (self.fences.partition_point(|&fence| fence <= position) * stride).min(self.name.pages());
         while high > low + 1 {
             let middle = low.midpoint(high);
-            let first = Entry::parse_id(&self.page(middle, patience)?.as_chunks().0[0]);
-            if before(first) { low = middle } else { high = middle }
+            let mut firsts = (middle..high).map(|page| Ok(self.first_of(page, patience)?.map(|first| (page, first))));
+            match firsts.find_map(io::Result::transpose).transpose()? {
+                Some((page, first)) if before(first) => low = page,
+                _ => high = middle,
+            }
         }
         Ok(low)
     }
 
     pub(crate) fn get(&self, id: ChunkId, patience: Patience) -> io::Result<Option<Entry>> {
-        if self.name.entries == 0 || self.filter.as_ref().is_some_and(|filter| !filter.may_hold(id.position())) {
+        if self.name.entries == 0 || self.filter.get().is_some_and(|filter| !filter.may_hold(id.position())) {
             return Ok(None);
         }
         let page = self.page(self.seek(id.position(), |first| first <= id, patience)?, patience)?;

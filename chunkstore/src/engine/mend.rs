@@ -1,0 +1,90 @@
+//! Filling the holes that damaged pages leave in the index, while the drive goes on serving.
+//!
+//! Until then the shards that those pages named seem to be absent. No run is merged and no segment is removed
+//! meanwhile, so nothing is forgotten, and after a restart the same holes are found again.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::RangeInclusive;
+
+use super::index::{self, Entry, State};
+use super::{Engine, Patience, Usage};
+use crate::disk::FileName;
+
+impl Engine {
+    pub(super) fn holes(&self) -> Vec<RangeInclusive<u64>> {
+        self.tables.read().runs.iter().flat_map(|run| run.holes()).collect()
+    }
+
+    /// Whether [`Engine::mend`] has work.
+    pub(crate) fn mend_due(&self) -> bool {
+        !self.merging.is_locked() && !self.holes().is_empty()
+    }
+
+    /// Finds the records that the holes hide, and replaces the runs. As a rebuild of the whole index does, this may
+    /// bring back deleted shards, which collection then finds again.
+    pub(crate) fn mend(&self) -> io::Result<()> {
+        let Some(_merging) = self.merging.try_lock() else { return Ok(()) };
+        let _compacting = self.compacting.lock();
+        loop {
+            let holes = self.holes();
+            if holes.is_empty() {
+                return Ok(());
+            }
+            let is_hidden = |entry: &Entry| holes.iter().any(|hole| hole.contains(&entry.id().position()));
+            // Only a segment that has more live shards than the rest of the index names can have a hidden one.
+            let mut named = BTreeMap::<u32, u64>::new();
+            let usage = self.scan_with_usage(0, |entry| {
+                *named.entry(entry.segment).or_default() += u64::from(!is_hidden(&entry));
+                true
+            })?;
+            for (&segment, _) in usage.iter().filter(|(at, it)| it.shards > named.get(at).copied().unwrap_or(0)) {
+                self.records(segment, |entry| if is_hidden(&entry) { self.recover(entry) } else { Ok(()) })?;
+            }
+            if self.replace_runs(holes.len())? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Enters a record, unless the index has it or a later one of its chunk.
+    fn recover(&self, mut entry: Entry) -> io::Result<()> {
+        let is_later = |old: &Entry| (old.segment, old.offset) < (entry.segment, entry.offset);
+        let writer = self.writer.lock();
+        writer.check_open()?;
+        let old = self.get(entry.id(), Patience::Wait)?;
+        if !old.as_ref().is_none_or(is_later) {
+            return Ok(());
+        }
+        let file = self.segment(entry.segment, Patience::Wait)?;
+        if !self.read_record(&entry, &*file).is_ok_and(|(stored, _)| stored.is_intact()) {
+            if old.is_some() {
+                return Ok(());
+            }
+            entry.state = State::Damaged;
+        }
+        self.tables.write().recent.insert((entry.id().position(), entry.id()), entry);
+        Ok(())
+    }
+
+    /// Merges all runs into one without holes, and counts the segments again. It gives up if more holes have shown.
+    fn replace_runs(&self, holes: usize) -> io::Result<bool> {
+        let runs = self.tables.read().runs.clone();
+        let needed = |entry: &io::Result<Entry>| !entry.as_ref().is_ok_and(|it| it.state == State::Deleted);
+        let merged = self.write_run(index::merged(index::sources(&runs, 0)?).filter(needed))?;
+        let (mut writer, mut live) = (self.writer.lock(), BTreeMap::<u32, Usage>::new());
+        self.scan(0, |entry| {
+            let usage = live.entry(entry.segment).or_default();
+            (usage.live, usage.shards) = (usage.live + entry.record_len() as u64, usage.shards + 1);
+            true
+        })?;
+        if self.holes().len() != holes {
+            return self.disk.remove(FileName::Run(merged.name.number)).map(|()| false);
+        }
+        for (number, usage) in &mut self.tables.write().segments {
+            *usage = Usage { bytes: usage.bytes, ..live.get(number).copied().unwrap_or_default() };
+        }
+        self.publish(&mut writer, |now| drop(now.splice(..runs.len(), [merged])))?;
+        runs.iter().try_for_each(|run| self.disk.remove(FileName::Run(run.name.number))).map(|()| true)
+    }
+}

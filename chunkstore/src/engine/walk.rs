@@ -1,0 +1,123 @@
+//! Going through a segment in the order in which it lies on the drive, without reading the whole index.
+
+use std::io;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::index::{Entry, State};
+use super::record::{self, Header};
+use super::{Engine, Patience};
+
+/// A place in a drive's segments, from which a scrub goes on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    segment: u32,
+    offset: u32,
+    /// The newest segment when the scrub began. It goes no further, so that it ends however fast the drive fills.
+    last: Option<u32>,
+}
+
+/// The live shards of a segment, in order.
+///
+/// Records lie one after another, so as long as each header is where the last record ended, no entry of the index can
+/// point between them. From the first header that is not, the walk asks the whole index instead.
+pub(super) struct Walk<'a> {
+    engine: &'a Engine,
+    segment: u32,
+    rest: Range<u32>,
+    /// The entries that are left according to the index, the last first.
+    listed: Option<Vec<Entry>>,
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(engine: &'a Engine, segment: u32, offset: u32) -> Self {
+        let end = engine.tables.read().segments.get(&segment).map_or(0, |usage| usage.bytes);
+        Walk { engine, segment, rest: offset..end.min(u32::MAX.into()) as u32, listed: None }
+    }
+
+    /// Where the next record begins.
+    pub(super) fn offset(&self) -> u32 {
+        self.rest.start
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.listed.as_ref().map_or(self.rest.is_empty(), Vec::is_empty)
+    }
+
+    fn header(&self) -> Option<Header> {
+        let file = self.engine.segment(self.segment, Patience::Wait).ok()?;
+        let bytes = file.read(self.rest.start.into(), self.rest.len().min(record::MAX_HEADER_LEN)).ok()?;
+        Header::parse(&bytes, self.engine.site(self.segment, self.rest.start))
+    }
+
+    /// Goes past one record, and gives its entry if it is live.
+    pub(super) fn step(&mut self) -> io::Result<Option<Entry>> {
+        if self.listed.is_none() {
+            let here = (self.segment, self.rest.start);
+            if let Some(header) = self.header() {
+                self.rest.start = here.1.saturating_add((header.len() + header.shard.payload_len()) as u32);
+                let entry = self.engine.get(header.shard.chunk.id, Patience::Wait)?;
+                return Ok(entry.filter(|entry| (entry.segment, entry.offset) == here));
+            }
+            let mut entries = Vec::new();
+            self.engine.scan(0, |entry| {
+                entries.extend((entry.segment == here.0 && entry.offset >= here.1).then_some(entry));
+                true
+            })?;
+            entries.sort_by_key(|entry| std::cmp::Reverse(entry.offset));
+            self.listed = Some(entries);
+        }
+        let entry = self.listed.as_mut().and_then(Vec::pop);
+        self.rest.start =
+            entry.map_or(self.rest.end, |it| it.offset.saturating_add(it.record_len() as u32)).max(self.rest.start);
+        Ok(entry)
+    }
+}
+
+impl Engine {
+    /// Calls `each` on the live shards from a place on, within one segment and until `go_on` says to stop, given the
+    /// bytes passed. What `each` reads comes from the device. Gives the place to go on from, unless this was the end.
+    pub(crate) fn sweep<E: From<io::Error>>(
+        &self,
+        from: Place,
+        go_on: impl Fn(u32) -> bool,
+        mut each: impl FnMut(Entry) -> Result<(), E>,
+    ) -> Result<Option<Place>, E> {
+        let last = from.last.or_else(|| self.tables.read().segments.keys().next_back().copied());
+        let next_used = |from| {
+            let used = self.tables.read().segments.range(from..).find(|it| it.1.shards > 0).map(|it| *it.0);
+            used.filter(|_| used <= last)
+        };
+        let Some(segment) = next_used(from.segment) else { return Ok(None) };
+        let mut walk = Walk::new(self, segment, if segment == from.segment { from.offset } else { 0 });
+        let (start, file) = (walk.rest.start, self.segment(segment, Patience::Wait));
+        file.iter().for_each(|file| file.forget_cached(start.into(), walk.rest.len() as u64));
+        while !walk.is_over() {
+            walk.step()?.map(&mut each).transpose()?;
+            if !go_on(walk.rest.start - start) {
+                break;
+            }
+        }
+        // What nobody will read again must not push out what clients do.
+        file.iter().for_each(|file| file.forget_cached(start.into(), (walk.rest.start - start).into()));
+        Ok(match walk.is_over() {
+            true => segment.checked_add(1).and_then(next_used).map(|segment| Place { segment, offset: 0, last }),
+            false => Some(Place { segment, offset: walk.rest.start, last }),
+        })
+    }
+
+    /// Every record of a segment that has a header, live or not, as an entry for a whole shard.
+    pub(super) fn records(&self, segment: u32, mut each: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
+        let file = self.segment(segment, Patience::Wait)?;
+        let (size, mut next) =
+            (self.tables.read().segments.get(&segment).map_or(0, |it| it.bytes).min(file.size()?), 0);
+        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next))? {
+            let (offset, header_len) = (site.offset, header.len() as u8);
+            let entry = Entry { shard: header.shard, segment, offset, header_len, state: State::Whole };
+            next = offset.saturating_add(entry.record_len() as u32);
+            each(entry)?;
+        }
+        Ok(())
+    }
+}
