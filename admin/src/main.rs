@@ -6,12 +6,14 @@ mod bench;
 mod chunk_server;
 mod cli;
 mod host;
+mod memory;
 mod node;
 mod outbound;
 mod process;
 mod salvage;
 mod security;
 mod serve;
+mod size;
 mod status;
 mod store;
 mod workers;
@@ -21,8 +23,9 @@ use std::time::Duration;
 
 use clap::Parser;
 
-/// Disk work queues behind this many threads, which bounds the memory of their stacks and buffers.
-const MAX_BLOCKING_THREADS: usize = 64;
+/// Each drive, and each other user of these threads, bounds its own share. This is high enough never to be reached, so
+/// that drives which hang cannot take the threads of the others.
+const MAX_BLOCKING_THREADS: usize = 1 << 15;
 /// Shorter than the time between probes, which would otherwise keep alive a dozen threads and the memory that the
 /// allocator has set aside for each.
 const SPARE_THREAD_LIFE: Duration = Duration::from_millis(500);

@@ -127,8 +127,27 @@ pub(crate) struct ServerStatus {
     /// The size of its file system.
     pub capacity: u64,
     pub available: u64,
-    /// Why it is down, or takes no writes.
+    /// Why it is down, takes no writes, or is slow.
     pub problem: Option<String>,
+    /// Whether reads and writes go around it where they can.
+    #[serde(default)]
+    pub slow: bool,
+    #[serde(default)]
+    pub drive: DriveVitals,
+}
+
+/// How a drive has behaved since its server started.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub(crate) struct DriveVitals {
+    pub read_errors: u64,
+    pub write_errors: u64,
+    /// Shards that failed a check.
+    pub damaged_shards: u64,
+    /// The median of the latest reads from the device, if there were any in the last minute. One of several MiB counts
+    /// as that many.
+    pub read_microseconds: Option<u64>,
+    /// The same for flushes.
+    pub flush_microseconds: Option<u64>,
 }
 
 /// The background jobs.

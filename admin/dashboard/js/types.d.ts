@@ -50,6 +50,14 @@ interface Server {
   capacity: number;
   available: number;
   problem: string | null;
+  slow: boolean;
+  drive: {
+    read_errors: number;
+    write_errors: number;
+    damaged_shards: number;
+    read_microseconds: number | null;
+    flush_microseconds: number | null;
+  };
 }
 
 interface Job {

@@ -126,11 +126,12 @@ async fn protect_bucket(
 ) -> ApiResult<Response> {
     let codec = change.codec.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
     let layout = change.layout.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
-    if codec.is_none() && layout.is_none() {
+    if codec.is_none() && layout.is_none() && !change.rechunk {
         return Err(ApiError::invalid("give a codec, a layout or both"));
     }
-    let ticket = api.node.protect_bucket(&bucket, codec, layout).await?;
-    let wanted: Vec<String> = change.layout.into_iter().chain(change.codec).collect();
+    let ticket = api.node.protect_bucket(&bucket, codec, layout, change.rechunk).await?;
+    let chunks = change.rechunk.then(|| "in large chunks".to_owned());
+    let wanted: Vec<String> = change.layout.into_iter().chain(change.codec).chain(chunks).collect();
     let action = format!("set the protection of bucket {bucket} to {}", wanted.join(" "));
     Ok(accepted(action, Ticket { job: JobKind::Protect, ticket }))
 }

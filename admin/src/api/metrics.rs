@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::response::IntoResponse;
 use http::{StatusCode, header};
 use prometheus_client::encoding::prometheus_text;
-use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
@@ -15,7 +15,7 @@ use prometheus_client::registry::Registry;
 use super::Shared;
 use super::error::{ApiError, ApiResult};
 use super::shapes::job_name;
-use crate::status::{Health, JobStatus, ServerState, ServerStatus, Status};
+use crate::status::{DriveVitals, Health, JobStatus, ServerState, ServerStatus, Status};
 use crate::workers::Totals;
 
 type Labels = Vec<(&'static str, String)>;
@@ -40,13 +40,20 @@ const STORE: [Reading<Status>; 15] = [
     ("map_epoch", "The version of the map of servers", |status| status.epoch),
 ];
 
-const SERVER: [Reading<ServerStatus>; 6] = [
+const SERVER: [Reading<ServerStatus>; 7] = [
+    ("server_slow", "1 while the server is so slow that it is passed over", |server| server.slow.into()),
     ("server_up", "1 if the server answers", |server| (server.state != ServerState::Down).into()),
     ("server_draining", "1 while the server is being emptied", |server| (server.state == ServerState::Draining).into()),
     ("server_shards", "Shards that the server holds", |server| server.shards),
     ("server_stored_bytes", "What the server's files take", |server| server.bytes),
     ("server_capacity_bytes", "The size of the server's file system", |server| server.capacity),
     ("server_available_bytes", "What the server can still take", |server| server.available),
+];
+
+const DRIVE_ERRORS: [Reading<DriveVitals>; 3] = [
+    ("server_read_errors", "Reads that the server's drive has failed", |drive| drive.read_errors),
+    ("server_write_errors", "Writes and flushes that the server's drive has failed", |drive| drive.write_errors),
+    ("server_damaged_shards", "Shards on the server that have failed a check", |drive| drive.damaged_shards),
 ];
 
 const JOB: [Reading<JobStatus>; 4] = [
@@ -85,8 +92,21 @@ fn register_status(registry: &mut Registry, status: &Status) {
     for (name, help, read) in STORE {
         registry.register(name, help, ConstGauge::new(read(status)));
     }
+    let labels = |server: &ServerStatus| vec![("server", server.id.clone()), ("zone", server.zone.clone())];
+    for (name, help, read) in DRIVE_ERRORS {
+        let errors = Family::<Labels, Counter>::default();
+        status.servers.iter().for_each(|server| _ = errors.get_or_create(&labels(server)).inc_by(read(&server.drive)));
+        registry.register(name, help, errors);
+    }
+    let latencies = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+    for server in &status.servers {
+        for (call, latency) in [("read", server.drive.read_microseconds), ("flush", server.drive.flush_microseconds)] {
+            let labels = [labels(server), vec![("call", call.to_owned())]].concat();
+            latency.inspect(|&latency| _ = latencies.get_or_create(&labels).set(latency as f64 / 1e6));
+        }
+    }
+    registry.register("server_latency_seconds", "The median of the drive's latest calls within a minute", latencies);
     for (name, help, read) in SERVER {
-        let labels = |server: &ServerStatus| vec![("server", server.id.clone()), ("zone", server.zone.clone())];
         family(registry, name, help, status.servers.iter().map(|server| (labels(server), read(server))));
     }
     for (name, help, read) in JOB {

@@ -87,6 +87,9 @@ pub(crate) struct Protect {
     pub codec: Option<String>,
     #[schema(example = "4+2")]
     pub layout: Option<String>,
+    /// Rewrite the objects that are stored in smaller chunks than new ones get.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub rechunk: bool,
 }
 
 /// A user to add.

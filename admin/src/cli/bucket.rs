@@ -39,6 +39,9 @@ enum BucketAction {
         /// K data shards and M parity shards; any M may be lost
         #[arg(long, value_name = "K+M")]
         layout: Option<Layout>,
+        /// Rewrite the objects that are stored in smaller chunks than new ones get, so that hard disks read them faster
+        #[arg(long)]
+        rechunk: bool,
         #[command(flatten)]
         wait: Wait,
     },
@@ -72,9 +75,9 @@ pub(super) async fn run(args: BucketArgs) -> anyhow::Result<()> {
     let (client, output) = (args.client.client()?, args.client.output());
     match args.action {
         BucketAction::List => output.show(&client.list("buckets").await?, |buckets| overview(buckets)),
-        BucketAction::Protect { name, codec, layout, wait } => {
+        BucketAction::Protect { name, codec, layout, rechunk, wait } => {
             let path = format!("buckets/{}/protection", escaped(&name));
-            if codec.is_none() && layout.is_none() {
+            if codec.is_none() && layout.is_none() && !rechunk {
                 if wait.wanted() {
                     let ticket = job::start(&client, JobKind::Protect, &StartJob::default()).await?;
                     return wait.follow(&client, output, ticket).await;
@@ -83,7 +86,8 @@ pub(super) async fn run(args: BucketArgs) -> anyhow::Result<()> {
                 let source = if now.inherited { "the store's default" } else { "set for this bucket" };
                 return output.say(&now, &format!("{name}: {} {} ({source})", now.layout, now.codec));
             }
-            let change = Protect { codec: codec.map(|c| c.to_string()), layout: layout.map(|l| l.to_string()) };
+            let change =
+                Protect { codec: codec.map(|c| c.to_string()), layout: layout.map(|l| l.to_string()), rechunk };
             wait.follow(&client, output, client.call(Method::PUT, &path, &change).await?).await
         }
     }

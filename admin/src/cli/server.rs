@@ -105,8 +105,10 @@ fn absolute(address: String) -> anyhow::Result<String> {
 
 /// The table of servers.
 pub(super) fn overview(servers: &[ServerStatus]) -> String {
+    let milliseconds = |latency: Option<u64>| latency.map_or("-".to_owned(), |it| format!("{:.1}ms", it as f64 / 1e3));
     let rows = servers.iter().map(|server| {
         let (state, colour) = match server.state {
+            ServerState::Up if server.slow => ("slow", Style::new().yellow()),
             ServerState::Up => ("up", Style::new().green()),
             ServerState::Down => ("down", Style::new().red()),
             ServerState::Draining => ("draining", Style::new().yellow()),
@@ -120,10 +122,17 @@ pub(super) fn overview(servers: &[ServerStatus]) -> String {
             Cell::number(count(server.shards)),
             Cell::number(bytes(server.bytes)),
             Cell::number(bytes(server.available)),
+            Cell::number(milliseconds(server.drive.read_microseconds)),
+            Cell::number(milliseconds(server.drive.flush_microseconds)),
+            Cell::number(count(server.drive.read_errors + server.drive.write_errors + server.drive.damaged_shards)),
             Cell::text(format!("{}{problem}", server.address)),
         ]
     });
-    table(["SERVER", "STATE", "ZONE", "SHARDS", "USED", "FREE", "ADDRESS"], rows, "No servers.")
+    table(
+        ["SERVER", "STATE", "ZONE", "SHARDS", "USED", "FREE", "READ", "FLUSH", "ERRORS", "ADDRESS"],
+        rows,
+        "No servers.",
+    )
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Node;
-use crate::status::{ChunkCounts, Health, JobKind, JobStatus, ServerState, ServerStatus};
+use crate::status::{ChunkCounts, DriveVitals, Health, JobKind, JobStatus, ServerState, ServerStatus};
 
 /// How long a commit that changes nothing may take before commits count as failing.
 const COMMIT_WAIT: Duration = Duration::from_secs(3);
@@ -24,7 +24,7 @@ impl Node {
 }
 
 pub(super) fn advise_on(server: &ServerStatus, health: Health) -> Option<String> {
-    let ServerStatus { id, address, .. } = server;
+    let ServerStatus { id, address, drive: DriveVitals { read_errors, write_errors, damaged_shards, .. }, .. } = server;
     match (server.state, &server.problem) {
         (ServerState::Down, Some(problem)) if health == Health::Lost => Some(format!(
             "Server {id} ({address}) is down: {problem}. Do not empty its drive, which may hold the last shards of some objects."
@@ -34,7 +34,15 @@ pub(super) fn advise_on(server: &ServerStatus, health: Health) -> Option<String>
              and run `tomos server remove {id}`."
         )),
         (ServerState::Drained, _) => Some(format!("Server {id} is empty. `tomos server remove {id}` lets go of it.")),
+        (_, Some(problem)) if server.slow => Some(format!(
+            "Server {id} ({address}) is passed over where others can take its place, because {problem}. If that \
+             lasts, replace its drive."
+        )),
         (_, Some(problem)) => Some(format!("Server {id} ({address}) takes no writes: {problem}.")),
+        (_, None) if read_errors + write_errors + damaged_shards > 0 => Some(format!(
+            "Server {id} ({address}) has had {read_errors} read errors, {write_errors} write errors and \
+             {damaged_shards} damaged shards since it started. If they keep coming, replace its drive."
+        )),
         (_, None) => None,
     }
 }

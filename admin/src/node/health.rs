@@ -10,7 +10,9 @@ use tomos_gateway::objects::Usage;
 
 use super::advice::{advise_on, mark_outdated};
 use super::{Node, NodeError};
-use crate::status::{ByteCounts, ChunkCounts, Health, Parity, ServerState, ServerStatus, Status, Tolerance};
+use crate::status::{
+    ByteCounts, ChunkCounts, DriveVitals, Health, Parity, ServerState, ServerStatus, Status, Tolerance,
+};
 use crate::workers::{Board, Fingerprint};
 
 /// Status waits this long for a count that is under way, which on a small store is all that it takes.
@@ -198,6 +200,9 @@ impl Node {
             Role::Draining => ServerState::Draining,
             Role::Active => ServerState::Up,
         };
+        let (vitals, slow) = (condition.details.vitals, condition.why_slow().map(|why| format!("it is slow: {why}")));
+        let microseconds = |latency: Option<Duration>| latency.map(|it| it.as_micros() as u64);
+        let problem = self.store.why_unfilled(member).or(condition.problem).or(condition.write_problem);
         ServerStatus {
             id: member.id.to_string(),
             address: self.store.address_of(member),
@@ -207,7 +212,15 @@ impl Node {
             shards: report.usage.shards,
             capacity: member.capacity,
             available: report.space.available,
-            problem: self.store.why_unfilled(member).or(condition.problem).or(condition.write_problem),
+            slow: problem.is_none() && slow.is_some(),
+            problem: problem.or(slow),
+            drive: DriveVitals {
+                read_errors: vitals.read_errors,
+                write_errors: vitals.write_errors,
+                damaged_shards: vitals.damaged_shards,
+                read_microseconds: microseconds(vitals.read_latency),
+                flush_microseconds: microseconds(vitals.flush_latency),
+            },
         }
     }
 }

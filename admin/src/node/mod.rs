@@ -80,12 +80,7 @@ impl Node {
 
     /// Runs the background workers whenever it is this node's turn, until `stop`.
     pub(crate) fn run_workers(&self, stop: CancellationToken) -> impl Future<Output = ()> + use<> {
-        let s3 = self.s3.clone();
-        let activity = move || {
-            let totals = s3.totals();
-            totals.requests + totals.bytes_in + totals.bytes_out
-        };
-        self.workers.clone().run(activity, stop)
+        self.workers.clone().run(stop)
     }
 
     /// Whether S3 requests are being served: the catalog answers, and enough servers do for a read.
@@ -180,8 +175,15 @@ impl Node {
         bucket: &str,
         codec: Option<Codec>,
         layout: Option<Layout>,
+        rechunk: bool,
     ) -> Result<u64, NodeError> {
-        self.store.protect(self.objects.bucket_id(bucket).await?, codec, layout).await?;
+        let bucket = self.objects.bucket_id(bucket).await?;
+        if rechunk {
+            self.store.rechunk(bucket).await?;
+        }
+        if codec.is_some() || layout.is_some() {
+            self.store.protect(bucket, codec, layout).await?;
+        }
         // The catalog must survive whatever its objects now do.
         self.store.maintain_journal(false).await?;
         self.start_job(JobKind::Protect, None).await

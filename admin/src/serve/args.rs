@@ -45,6 +45,9 @@ pub(crate) struct Args {
     /// Start although TOMOS_MASTER_KEY opens nothing in the store, because the key that did is lost
     #[arg(long, env = "TOMOS_LOST_MASTER_KEY")]
     pub(super) lost_master_key: bool,
+    /// The budget for buffers and caches [default: a quarter of the machine's or the container's, at most 4GiB]
+    #[arg(long, env = "TOMOS_MEMORY", value_name = "SIZE", value_parser = crate::memory::parse)]
+    pub(super) memory: Option<u64>,
     /// Where to serve S3
     #[arg(
         long,

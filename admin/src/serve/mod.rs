@@ -63,6 +63,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let zone = args.zone.clone().unwrap_or_else(process::host_name);
     let mut setup = Setup::new(Arc::new(host), network, args.drive, zone);
     (setup.chunk_servers, setup.endpoint, setup.zone_is_given) = (args.chunk_server, endpoint, args.zone.is_some());
+    setup.memory = args.memory.unwrap_or_else(crate::memory::default_budget);
     setup.choices =
         Choices { codec: args.codec, layout: args.layout.map(|choice| choice.0), parity_step: args.parity_step };
     if let Some(url) = &args.catalog {

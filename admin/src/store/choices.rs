@@ -36,7 +36,8 @@ impl Choices {
         let layout = Layout::new(1, 0).expect("1+0 is a layout");
         let store =
             StoreProtection { codec: Codec::default(), layout, automatic: true, parity_step: DEFAULT_PARITY_STEP };
-        let mut policy = Policy { store, buckets: Default::default() };
+        let mut policy =
+            Policy { store, buckets: Default::default(), level: Default::default(), rechunked: Default::default() };
         self.apply(&mut policy, servers).map(|()| policy)
     }
 }

@@ -208,6 +208,19 @@ impl Store {
         .await
     }
 
+    /// Has a bucket's stored objects rewritten in chunks of the present size.
+    pub(crate) async fn rechunk(&self, bucket: BucketId) -> Result<(), NodeError> {
+        if self.blobs.refresh_level().await? == tomos_chunkstore::Level::FIRST {
+            return Err(NodeError::Refused("larger chunks need format level 2; run `tomos upgrade` first".into()));
+        }
+        self.change(|_, policy, batch| {
+            policy.rechunked.0.insert(bucket);
+            batch.put(super::policy::Rechunked::key(), &policy.rechunked);
+            Ok(())
+        })
+        .await
+    }
+
     /// The report of a member that answers with a blank drive, or with another of its own than the map names.
     fn replacement(&self, map: &Map, member: &Member) -> Option<Arc<Report>> {
         let report = self.cluster().condition(member.id).filter(|condition| condition.answers)?.report?;

@@ -71,6 +71,8 @@ pub(crate) struct Store {
     /// The catalog's own controls, unless it is in PostgreSQL or is only read.
     pub(crate) embedded: Option<Embedded>,
     pub(crate) in_postgres: bool,
+    /// The process's budget for buffers, in bytes.
+    pub(crate) memory: u64,
     /// What the start found that an operator should know, such as drives that it set aside.
     pub(crate) notes: Vec<String>,
     /// Why the catalog of a store that is only read may lack the latest commits.

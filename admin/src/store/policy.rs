@@ -1,12 +1,13 @@
 //! The protection that chunks should have, from the store's setting and each bucket's.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use tomos_chunkstore::Chunk;
+use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::{Map, Role, Widths, auto_layout};
+use tomos_chunkstore::{Chunk, Level};
 use tomos_codec::Layout;
 use tomos_gateway::blobs::{BlobRecord, Blobs, BucketId, BucketProtection, StoreProtection};
-use tomos_gateway::catalog::{Batch, CatalogError};
+use tomos_gateway::catalog::{Batch, CatalogError, Record, Table};
 
 /// How many servers take shards.
 pub(crate) fn active_servers(map: &Map) -> usize {
@@ -18,6 +19,22 @@ pub(crate) fn active_servers(map: &Map) -> usize {
 pub(crate) struct Policy {
     pub(crate) store: StoreProtection,
     pub(crate) buckets: BTreeMap<BucketId, BucketProtection>,
+    pub(crate) level: Level,
+    pub(crate) rechunked: Rechunked,
+}
+
+/// The buckets whose blobs are all to have chunks of the present size.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Rechunked(pub(super) BTreeSet<BucketId>);
+
+impl Record for Rechunked {
+    const NAME: &'static str = "rechunked buckets";
+}
+
+impl Rechunked {
+    pub(super) fn key() -> Vec<u8> {
+        Table::Store.key(&[b"rechunked"])
+    }
 }
 
 /// How many shards a stored chunk should have.
@@ -33,7 +50,13 @@ impl Policy {
     pub(crate) async fn watch(blobs: &Blobs, batch: &mut Batch) -> Result<Policy, CatalogError> {
         let store = blobs.catalog().watch(batch, &StoreProtection::key()).await?;
         let store = store.ok_or_else(|| CatalogError::Unreadable("the store's protection, which is missing".into()))?;
-        Ok(Policy { store, buckets: blobs.protected_buckets().await?.into_iter().collect() })
+        let rechunked = blobs.catalog().watch(batch, &Rechunked::key()).await?.unwrap_or_default();
+        Ok(Policy {
+            store,
+            buckets: blobs.protected_buckets().await?.into_iter().collect(),
+            level: blobs.level(),
+            rechunked,
+        })
     }
 
     /// Brings an automatic layout in step with the number of servers.
@@ -79,6 +102,11 @@ impl Policy {
         let layout = chosen.or(self.store).1;
         let other_k = chosen.layout.is_some_and(|layout| layout.k() != chunk.layout.k());
         let narrow = record.narrow && chunk.layout.k() < layout.k();
-        (narrow || other_k || chosen.codec.is_some_and(|codec| codec != chunk.codec)).then_some(layout)
+        // The first release cut blobs very fine when it was busy. Those are rewritten unasked, unless that would lower
+        // their parity.
+        let finest = if self.rechunked.0.contains(&record.bucket) { self.level } else { Level::FIRST };
+        let too_fine =
+            self.level > Level::FIRST && record.is_cut_finer_than(layout, finest) && layout.m() >= chunk.layout.m();
+        (narrow || too_fine || other_k || chosen.codec.is_some_and(|codec| codec != chunk.codec)).then_some(layout)
     }
 }

@@ -139,7 +139,7 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
             let servers = map.groups[map.group_of(chunk.id.position())].servers();
             servers.filter(|&it| context.store.cluster().is_up(it)).for_each(|server| drops.add_any(chunk.id, server));
         }
-        context.pace.admit(0, drops.carry_out(context, &map)).await?;
+        drops.carry_out(context, &map).await?;
         context.store.blobs.bury(&dead).await?;
         // A short batch is the last, so that a run ends even while deletions keep coming.
         if dead.len() < BLOBS_PER_BATCH {

@@ -1,7 +1,7 @@
 //! What the jobs share while this process runs them.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -20,9 +20,6 @@ use super::tally::Tally;
 use crate::status::JobKind;
 use crate::store::{NodeError, Store};
 
-/// Two jobs never work on one group at once. Groups share this many locks.
-const GROUP_LOCKS: usize = 64;
-
 /// What operators can tune.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -40,6 +37,13 @@ pub(crate) struct Totals {
     pub(crate) bytes_moved: AtomicU64,
     pub(crate) bytes_scrubbed: AtomicU64,
     pub(crate) shards_damaged: AtomicU64,
+}
+
+impl Totals {
+    pub(super) fn add_rebuilt(&self, bytes: u64) {
+        self.shards_rebuilt.fetch_add(1, Relaxed);
+        self.bytes_rebuilt.fetch_add(bytes, Relaxed);
+    }
 }
 
 /// Why a run stopped early.
@@ -72,7 +76,8 @@ pub(super) struct Context {
     pub(super) wake: Arc<Notify>,
     /// Held for writing while repair runs.
     pub(super) repairing: RwLock<()>,
-    groups: [tokio::sync::Mutex<()>; GROUP_LOCKS],
+    /// Held by the one job that is moving or rebuilding shards.
+    pub(super) mending: tokio::sync::Mutex<()>,
 }
 
 impl Context {
@@ -84,13 +89,9 @@ impl Context {
         wake: Arc<Notify>,
         board: Board,
     ) -> Arc<Context> {
-        let (census, pace, ticks, repairing) = Default::default();
-        let (board, groups) = (Mutex::new(board), std::array::from_fn(|_| Default::default()));
-        Arc::new(Context { store, objects, settings, totals, board, census, pace, ticks, wake, repairing, groups })
-    }
-
-    pub(super) async fn lock_group(&self, group: usize) -> tokio::sync::MutexGuard<'_, ()> {
-        self.groups[group % GROUP_LOCKS].lock().await
+        let (census, ticks, repairing, mending) = Default::default();
+        let (board, pace) = (Mutex::new(board), Pace::new(store.memory));
+        Arc::new(Context { store, objects, settings, totals, board, census, pace, ticks, wake, repairing, mending })
     }
 
     /// Whether a server went down so lately that it may only be rebooting.

@@ -117,10 +117,9 @@ impl Workers {
         Ok(Context::new(store, objects, self.settings, totals, self.wake.clone(), board))
     }
 
-    /// Runs the workers whenever this process holds their lease. `activity` changes whenever a client is served.
-    pub(crate) async fn run(self: Arc<Self>, activity: impl Fn() -> u64, stop: CancellationToken) {
-        let (mut office, mut tasks, mut published, mut seen) =
-            (Office::default(), JoinSet::new(), Vec::new(), activity());
+    /// Runs the workers whenever this process holds their lease.
+    pub(crate) async fn run(self: Arc<Self>, stop: CancellationToken) {
+        let (mut office, mut tasks, mut published) = (Office::default(), JoinSet::new(), Vec::new());
         let serve = async {
             loop {
                 // With the embedded catalog nobody else could run them, and counting needs no lease.
@@ -135,11 +134,7 @@ impl Workers {
                         tasks.shutdown().await;
                         *self.context.lock() = None;
                     }
-                    (_, Some(context)) => {
-                        let now = activity();
-                        context.pace.set_busy(std::mem::replace(&mut seen, now) != now);
-                        let _ = self.exchange(&context, &mut published).await;
-                    }
+                    (_, Some(context)) => drop(self.exchange(&context, &mut published).await),
                     (_, None) => {}
                 }
                 let _ = tokio::time::timeout(TICK, self.wake.notified()).await;

@@ -78,6 +78,15 @@ impl Situation {
         self.wanted.is_some() && self.holders.len() >= self.chunk.layout.k() && self.tolerance() < 0
     }
 
+    /// The other shards from which the bad blocks of shard `index` may be had: the intact ones, then the damaged.
+    pub(super) fn siblings(&self, index: u8) -> Vec<(ServerId, u8)> {
+        let mut others: Vec<_> = self.holders.iter().filter(|holder| holder.index != index).collect();
+        others.sort_by_key(|holder| (holder.index, holder.damaged));
+        others.dedup_by_key(|holder| holder.index);
+        others.sort_by_key(|holder| holder.damaged);
+        others.iter().map(|holder| (holder.server, holder.index)).collect()
+    }
+
     /// The numbers of the wanted shards that have no intact copy.
     pub(super) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
         let wanted = 0..self.wanted.map_or(0, |wanted| wanted.width as u8);

@@ -1,6 +1,6 @@
 //! Bringing stored blobs to the codec and layout that their bucket should have.
 //!
-//! More or less parity is a matter of adding or dropping shards. Another `k` or codec, as after a write that was
+//! More or less parity is a matter of adding or dropping shards. Another `k`, codec or size of chunk, as after a write that was
 //! narrowed by an outage, means reading the blob and writing it again.
 
 use std::collections::{BTreeSet, HashSet};
@@ -16,8 +16,6 @@ use super::{Context, JobError, collect, mend};
 use crate::status::JobKind;
 
 const BLOBS_AT_ONCE: usize = 4;
-/// What a rewrite counts as when the jobs are paced.
-const REWRITE_WEIGHT: u64 = 4 << 20;
 
 pub(super) struct Protect;
 
@@ -67,8 +65,7 @@ async fn rewrite_group(run: &Run, group: usize, failed: &mut HashSet<BlobId>) ->
         let due = |verdict| matches!(verdict, Verdict::Live { rewrite: Some(layout) } if survey.has_room_for(layout));
         let blobs = page.iter().filter(|(_, verdict)| due(*verdict)).map(|(situation, _)| situation.chunk.id.blob);
         let blobs: BTreeSet<_> = blobs.filter(|blob| !failed.contains(blob)).collect();
-        let rewrite =
-            |blob| async move { (blob, context.pace.admit(REWRITE_WEIGHT, context.store.blobs.rewrite(blob)).await) };
+        let rewrite = |blob| async move { (blob, run.at_leisure(context.store.blobs.rewrite(blob)).await) };
         let mut rewrites = stream::iter(blobs).map(rewrite).buffer_unordered(BLOBS_AT_ONCE);
         while let Some((blob, outcome)) = rewrites.next().await {
             match outcome {

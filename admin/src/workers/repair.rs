@@ -2,14 +2,14 @@
 
 use async_trait::async_trait;
 
-use super::plan::Step;
+use super::plan::{Situation, Step};
 use super::runner::{Job, Outcome, Run};
 use super::tally::Tally;
 use super::{Context, JobError, mend};
 use crate::status::JobKind;
 
 /// Groups between two counts, after each of which the order is decided anew.
-const GROUPS_PER_ROUND: usize = 32;
+const GROUPS_PER_ROUND: usize = 256;
 
 pub(super) struct Repair;
 
@@ -47,8 +47,14 @@ pub(super) async fn restore(run: &Run) -> Result<Tally, JobError> {
         let rebuilds = |steps: &[Step]| steps.iter().any(|step| matches!(step, Step::Rebuild { .. }));
         tried.extend(groups.iter().copied());
         let groups: Vec<_> = groups.into_iter().map(|(_, group)| group).collect();
-        mend::groups(run, groups.clone(), impatient, &|it, steps| it.tolerance() <= level && rebuilds(steps)).await?;
+        let worse_has_come = || context.groups_with(work).iter().any(|it| it.0 < level && !tried.contains(it));
+        let select = |it: &Situation, steps: &[Step]| it.tolerance() <= level && rebuilds(steps);
+        let put_off = mend::groups_until(run, groups.clone(), impatient, &select, &worse_has_come).await?;
         tally = context.recount(false).await?;
+        if !put_off.is_empty() {
+            put_off.into_iter().for_each(|group| _ = tried.remove(&(level, group)));
+            continue;
+        }
         // A group whose weakest chunks stayed as they were still has the others to see to.
         let stuck = context.groups_with(|tally| tally.repairable + u64::from(impatient) * tally.degraded);
         let stuck: Vec<_> = groups.into_iter().filter(|&group| stuck.contains(&(level, group))).collect();

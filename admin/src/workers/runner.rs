@@ -78,6 +78,21 @@ impl Run {
         self.last_failure.lock().as_ref().map(|failure| format!(" (last failure: {failure})")).unwrap_or_default()
     }
 
+    /// Does a step that the drives cannot tell from a client's, and rests as long again unless an operator is waiting.
+    pub(super) async fn at_leisure<T>(&self, step: impl Future<Output = T>) -> T {
+        let started = Instant::now();
+        let outcome = step.await;
+        if self.request.is_none() {
+            tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await;
+        }
+        outcome
+    }
+
+    /// Whether repair is waiting for this run to give way.
+    pub(super) fn is_in_the_way(&self) -> bool {
+        matches!(self.kind, JobKind::Rebalance | JobKind::Protect) && self.context.repairing.try_read().is_err()
+    }
+
     /// Lets repair go first, since only it makes data safer.
     pub(super) async fn give_way(&self) {
         if matches!(self.kind, JobKind::Rebalance | JobKind::Protect) {

@@ -1,16 +1,16 @@
 //! Reading every shard back from its device, so that damage is found while it can still be repaired.
 
-use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{Failure, Held, ServerId};
+use tomos_chunkstore::map::{Map, Member};
+use tomos_chunkstore::{DriveId, Failure, Held, Level, Place, ServerId};
 use tomos_gateway::catalog::{Batch, Record, Table};
 
 use super::runner::{Job, Outcome, Run};
@@ -18,11 +18,8 @@ use super::{Context, JobError, repair};
 use crate::status::JobKind;
 use crate::store::unix_now;
 
-/// The positions are gone through in this many slices, and a restart goes on from the last one saved.
-const SLICES: u64 = 256;
-const SAVE_INTERVAL: Duration = Duration::from_secs(5);
-const BATCH_BYTES: u64 = 4 << 20;
-const BATCH_SHARDS: usize = 256;
+/// Each drive's place is saved this often, and a restart goes on from there.
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 /// What a scrub that nobody asked for reads of each drive in a second.
 const ROUTINE_RATE: f64 = 32e6;
 /// Objects named in the outcome.
@@ -33,12 +30,32 @@ const MAX_NAMES: usize = 10;
 struct Cursor {
     /// When the last whole scrub ended, in seconds since 1970.
     finished: u64,
-    /// The next slice of one that is under way, and the ticket that it serves.
+    /// For one that is under way, 0 and the ticket that it serves. The first release has its own place in the 0.
     under_way: Option<(u64, Option<u64>)>,
 }
 
 impl Record for Cursor {
     const NAME: &'static str = "scrub cursor";
+}
+
+/// How far each drive has come in the scrub that is under way.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Places {
+    /// The `finished` of the scrub before it, which tells these from the places of an earlier one.
+    after: u64,
+    checked: u64,
+    /// `None` for a drive that is done.
+    drives: BTreeMap<DriveId, Option<Place>>,
+}
+
+impl Record for Places {
+    const NAME: &'static str = "scrub places";
+}
+
+impl Places {
+    fn key() -> Vec<u8> {
+        Table::Worker.key(&[b"places"])
+    }
 }
 
 impl Cursor {
@@ -50,12 +67,16 @@ impl Cursor {
     async fn load(context: &Context) -> Result<Cursor, JobError> {
         match context.store.catalog().get(&Cursor::key()).await? {
             Some(cursor) => Ok(cursor),
-            None => Cursor { finished: unix_now(), under_way: None }.save(context).await,
+            None => Cursor { finished: unix_now(), under_way: None }.save(context, None).await,
         }
     }
 
-    async fn save(self, context: &Context) -> Result<Cursor, JobError> {
+    async fn save(self, context: &Context, places: Option<Places>) -> Result<Cursor, JobError> {
         let mut batch = Batch::default();
+        match places {
+            Some(places) => batch.put(Places::key(), &places),
+            None => batch.delete(Places::key()),
+        }
         batch.put(Cursor::key(), &self);
         context.store.catalog().commit(batch).await?;
         Ok(self)
@@ -77,32 +98,34 @@ impl Job for Scrub {
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let (context, ticket) = (&*run.context, run.request.map(|request| request.ticket));
-        let (cursor, mut saved) = (Cursor::load(context).await?, Instant::now());
-        let first = cursor.under_way.filter(|&(_, serves)| serves == ticket).map_or(0, |(slice, _)| slice);
+        let cursor = Cursor::load(context).await?;
+        let resumes = |places: &Places| cursor.under_way == Some((0, ticket)) && places.after == cursor.finished;
+        let places = context.store.catalog().get(&Places::key()).await?.filter(resumes);
+        let places = Mutex::new(places.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
         context.look_afresh().await?;
         let (map, cluster) = (context.store.map(), context.store.cluster());
         let shards = map.members.iter().filter_map(|it| cluster.condition(it.id)?.report).map(|it| it.usage.shards);
-        run.expect(shards.sum::<u64>() * (SLICES - first) / SLICES);
-        let (mut skipped, mut damaged) = (BTreeSet::new(), 0);
-        for slice in first..SLICES {
-            if ticket.is_none() && context.is_requested(JobKind::Scrub) {
-                return Ok(Outcome { complete: true, message: "starting over, as an operator asked".into() });
+        run.expect(shards.sum::<u64>().saturating_sub(places.lock().checked));
+
+        let mut drives = std::pin::pin!(join_all(map.members.iter().map(|member| scrub_drive(run, member, &places))));
+        let outcomes = loop {
+            if let Ok(outcomes) = tokio::time::timeout(SAVE_INTERVAL, &mut drives).await {
+                break outcomes;
             }
-            let (map, width) = (context.store.map(), u64::MAX / SLICES + 1);
-            let positions = slice * width..=slice * width + (width - 1);
-            let each = map.members.iter().map(|member| scrub_slice(run, member.id, positions.clone()));
-            for (member, outcome) in map.members.iter().zip(join_all(each).await) {
-                match outcome {
-                    Ok(found) => damaged += found,
-                    Err(failure) => {
-                        run.note_failure(&format!("server {}: {failure}", member.id));
-                        skipped.insert(member.id);
-                    }
+            let now = places.lock().clone();
+            Cursor { under_way: Some((0, ticket)), ..cursor }.save(context, Some(now)).await?;
+        };
+        if is_overtaken(run) {
+            return Ok(Outcome { complete: true, message: "starting over, as an operator asked".into() });
+        }
+        let (mut skipped, mut damaged) = (Vec::new(), 0);
+        for (member, outcome) in map.members.iter().zip(outcomes) {
+            match outcome {
+                Ok(found) => damaged += found,
+                Err(failure) => {
+                    run.note_failure(&format!("server {}: {failure}", member.id));
+                    skipped.push(member.id);
                 }
-            }
-            if saved.elapsed() > SAVE_INTERVAL {
-                Cursor { under_way: Some((slice + 1, ticket)), ..cursor }.save(context).await?;
-                saved = Instant::now();
             }
         }
         context.store.maintain_journal(true).await?;
@@ -110,7 +133,7 @@ impl Job for Scrub {
         context.audit().await?;
         let checked = run.progress().0;
         let tally = repair::restore(run).await?;
-        Cursor { finished: unix_now(), under_way: None }.save(context).await?;
+        Cursor { finished: unix_now(), under_way: None }.save(context, None).await?;
         let repaired = repair::verdict(run, &tally);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
         if let Some(server) = skipped.first() {
@@ -124,52 +147,43 @@ impl Job for Scrub {
     }
 }
 
-/// Has a server verify its shards in a range, and returns how many were damaged.
-async fn scrub_slice(run: &Run, server: ServerId, positions: RangeInclusive<u64>) -> Result<u64, Failure> {
-    let (store, mut next, mut damaged) = (&run.context.store, Some(*positions.start()), 0);
-    if let Some(problem) = store.cluster().condition(server).and_then(|condition| condition.problem) {
+/// Whether an operator has asked for a scrub during one that nobody asked for.
+fn is_overtaken(run: &Run) -> bool {
+    run.request.is_none() && run.context.is_requested(JobKind::Scrub)
+}
+
+/// Has a server check its shards, at its own pace, and returns how many were damaged.
+async fn scrub_drive(run: &Run, member: &Member, places: &Mutex<Places>) -> Result<u64, Failure> {
+    let (context, server) = (&*run.context, member.id);
+    let (store, condition) = (&context.store, context.store.cluster().condition(server).unwrap_or_default());
+    if let Some(problem) = condition.problem {
         let idle = !store.map().groups.iter().any(|group| group.servers().any(|it| it == server));
         return if idle { Ok(0) } else { Err(Failure::Unreachable(problem)) };
     }
-    let mut reopened = false;
-    while let Some(from) = next {
-        let map = store.map();
-        let shards;
-        (shards, next) = match store.cluster().list(&map, server, from..=*positions.end()).await {
-            Err(Failure::Stale) if store.map().epoch > map.epoch => continue,
-            // A probe has the server rebuild an index that turned out to be damaged.
-            Err(Failure::Disk(_)) if !std::mem::replace(&mut reopened, true) => {
-                store.cluster().probe(server, None).await;
-                continue;
-            }
-            other => other?,
-        };
-        claim_strays(run, &map, server, &shards).await;
-        let mut rest = &shards[..];
-        while !rest.is_empty() {
-            let mut bytes = 0;
-            let count = rest.iter().take(BATCH_SHARDS).take_while(|held| {
-                let room = bytes < BATCH_BYTES;
-                bytes += if room { held.shard.payload_len() as u64 } else { 0 };
-                room
-            });
-            let (batch, later) = rest.split_at(count.count());
-            damaged += verify(run, &map, server, batch, bytes).await?;
-            rest = later;
-        }
+    if condition.details.supported == Level::FIRST {
+        return Err(Failure::Unusable("it runs an older tomos; restart it with this one".into()));
     }
-    Ok(damaged)
-}
-
-async fn verify(run: &Run, map: &Map, server: ServerId, batch: &[Held], bytes: u64) -> Result<u64, Failure> {
-    let (context, chunks) = (&*run.context, batch.iter().map(|held| held.shard.chunk.id).collect());
-    let found = context.pace.admit(bytes, context.store.cluster().verify(map, server, chunks)).await?;
-    let damaged = found.iter().flatten().filter(|held| held.damaged).count() as u64;
-    context.totals.bytes_scrubbed.fetch_add(bytes, Ordering::Relaxed);
-    context.totals.shards_damaged.fetch_add(damaged, Ordering::Relaxed);
-    run.advance(batch.len() as u64, bytes);
-    if run.request.is_none() {
-        tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / ROUTINE_RATE)).await;
+    let (mut next, mut damaged) =
+        (places.lock().drives.get(&member.drive).copied().unwrap_or(Some(Place::default())), 0);
+    while let Some(from) = next.filter(|_| !is_overtaken(run)) {
+        let started = Instant::now();
+        let (shards, place) = store.cluster().scrub(server, from).await?;
+        claim_strays(run, &store.map(), server, &shards).await;
+        let bytes = shards.iter().map(|held| held.shard.payload_len() as u64).sum();
+        let found = shards.iter().filter(|held| held.damaged).count() as u64;
+        context.totals.bytes_scrubbed.fetch_add(bytes, Ordering::Relaxed);
+        context.totals.shards_damaged.fetch_add(found, Ordering::Relaxed);
+        run.advance(shards.len() as u64, bytes);
+        (next, damaged) = (place, damaged + found);
+        {
+            let mut places = places.lock();
+            places.checked += shards.len() as u64;
+            places.drives.insert(member.drive, next);
+        }
+        if run.request.is_none() && next.is_some() {
+            tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / ROUTINE_RATE).saturating_sub(started.elapsed()))
+                .await;
+        }
     }
     Ok(damaged)
 }

@@ -38,7 +38,8 @@ pub(super) struct Survey<'a> {
     pub(super) map: Arc<Map>,
     pub(super) group: usize,
     policy: Arc<Policy>,
-    next: Option<u64>,
+    /// The position from which the next page is read.
+    pub(super) next: Option<u64>,
     /// The servers that have not answered. Nothing is concluded of what they hold.
     pub(super) silent: BTreeSet<ServerId>,
 }
@@ -105,7 +106,8 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// Has the damaged shards of chunks that seem lost read again. The error may have been a passing one.
+    /// Has the damaged shards of chunks that seem lost read again. The error may have been a passing one, or each
+    /// stripe may still have `k` good blocks, from which enough shards are made whole here for repair to do the rest.
     async fn retry_damaged(&self, page: &mut [(Situation, Verdict)]) {
         for (situation, _) in page.iter_mut().filter(|(situation, _)| situation.needs_damaged_shards()) {
             let chunk = situation.chunk;
@@ -113,6 +115,15 @@ impl<'a> Survey<'a> {
                 let found = self.context.store.cluster().verify(&self.map, doubted.server, vec![chunk.id]).await;
                 if let Ok([Some(held)]) = found.as_deref() {
                     *doubted = holder(&chunk, doubted.server, *held);
+                }
+            }
+            for at in 0..situation.holders.len() {
+                let Holder { server, index, damaged } = situation.holders[at];
+                let siblings = situation.siblings(index);
+                if damaged && situation.tolerance() < 0 && siblings.len() >= chunk.layout.k() {
+                    let patched = self.context.store.cluster().patch(&self.map, server, chunk.id, &siblings).await;
+                    situation.holders[at].damaged = patched.is_err();
+                    patched.into_iter().for_each(|bytes| self.context.totals.add_rebuilt(bytes));
                 }
             }
         }

@@ -1,6 +1,7 @@
 //! Blobs: immutable runs of bytes, erasure-coded on the chunk servers and counted in the catalog.
 
 mod budget;
+mod cutter;
 mod encodings;
 mod fence;
 mod lease;
@@ -10,8 +11,10 @@ mod read;
 mod record;
 mod references;
 mod rewrite;
+mod spool;
 mod write;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::time::{Duration, Instant};
@@ -30,6 +33,7 @@ pub(crate) use write::{BlobWriter, NewBlob};
 
 /// The keys asked of the catalog at a time.
 const PAGE: usize = 1024;
+const DEFAULT_MEMORY: u64 = 1 << 30;
 /// A write that failed is reported this long, unless a later one succeeds.
 const FAILURE_KEPT: Duration = Duration::from_secs(10);
 
@@ -123,7 +127,6 @@ struct Shared {
     cluster: Arc<Cluster>,
     leases: lease::Leases,
     budget: budget::Budget,
-    readers: Arc<()>,
     level: AtomicU8,
     /// When and why the latest write of a chunk failed, if it did.
     last_failure: Mutex<Option<(Instant, BlobError)>>,
@@ -136,8 +139,13 @@ pub struct Blobs(Arc<Shared>);
 impl Blobs {
     /// The catalog must hold a [`StoreProtection`].
     pub fn new(catalog: Catalog, cluster: Arc<Cluster>) -> Self {
-        let (leases, budget, readers, level, last_failure) = Default::default();
-        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, readers, level, last_failure }))
+        Blobs::with_memory(catalog, cluster, DEFAULT_MEMORY, std::env::temp_dir())
+    }
+
+    /// Like [`Blobs::new`], in a process with a budget of `bytes`. Uploads that find no memory wait in `spool_dir`.
+    pub fn with_memory(catalog: Catalog, cluster: Arc<Cluster>, bytes: u64, spool_dir: PathBuf) -> Self {
+        let ((leases, level, last_failure), budget) = (Default::default(), budget::Budget::new(bytes, spool_dir));
+        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, level, last_failure }))
     }
 
     fn note_write(&self, failure: Option<&BlobError>) {

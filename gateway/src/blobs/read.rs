@@ -4,17 +4,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
+use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::BlobId;
 
 use super::record::{self, BlobRecord};
 use super::{BlobError, Blobs};
 
-/// What one question to the servers covers, and how many are under way, for the first few long reads and for a crowd.
+/// What one question to the servers covers, and how many are under way, with memory to spare and without.
 const AMPLE: (u64, usize) = (1 << 20, 2);
 const FRUGAL: (u64, usize) = (128 << 10, 1);
-const AMPLE_READERS: usize = 12;
 
 impl Blobs {
     /// The bytes of a range, which must lie within the blob.
@@ -22,11 +23,16 @@ impl Blobs {
         let blobs = self.clone();
         let windows = async move {
             let record = Arc::new(blobs.record(blob).await?);
-            // Each long read holds a clone of `readers`, so its count is theirs.
-            let place = (range.end - range.start > FRUGAL.0).then(|| blobs.0.readers.clone());
-            let (window, ahead) = if Arc::strong_count(&blobs.0.readers) <= AMPLE_READERS { AMPLE } else { FRUGAL };
-            let reads = stream::iter(windows(record.clone(), blob, range, window)).map(move |window| {
-                let _place = &place;
+            let (len, room) = (range.end - range.start, AMPLE.0 * (AMPLE.1 as u64 + 1));
+            let memory = (len > FRUGAL.0).then(|| blobs.0.budget.try_to_read(room.min(len))).flatten();
+            let (window, ahead) = if memory.is_some() { AMPLE } else { FRUGAL };
+            let windows = windows(record.clone(), blob, range.clone(), window);
+            let windows = match len > window {
+                true => Either::Left(Prefetcher::new(&blobs, blob, record.clone(), range.end).pace(windows)),
+                false => Either::Right(stream::iter(windows)),
+            };
+            let reads = windows.map(move |window| {
+                let _memory = &memory;
                 blobs.clone().read_window(blob, record.clone(), window)
             });
             Ok::<_, BlobError>(reads.buffered(ahead))
@@ -78,6 +84,50 @@ impl Blobs {
             }
         }
         Ok(pieces)
+    }
+}
+
+/// Has the servers read each chunk of a long read in one go, and one chunk ahead of it.
+struct Prefetcher {
+    blobs: Blobs,
+    blob: BlobId,
+    record: Arc<BlobRecord>,
+    end: u64,
+    /// How far the servers are ready, and the request for the chunk after that.
+    ready_to: u64,
+    next: Option<AbortOnDropHandle<u64>>,
+}
+
+impl Prefetcher {
+    fn new(blobs: &Blobs, blob: BlobId, record: Arc<BlobRecord>, end: u64) -> Self {
+        Prefetcher { blobs: blobs.clone(), blob, record, end, ready_to: 0, next: None }
+    }
+
+    /// Asks for what is wanted of one chunk from `start` on. The task gives the offset at which that ends.
+    fn fetch(&self, start: u64) -> AbortOnDropHandle<u64> {
+        let (bits, cluster) = (self.record.chunk_bits, self.blobs.cluster().clone());
+        let (base, chunk) = (start >> bits << bits, self.record.chunk(self.blob, (start >> bits) as u32));
+        let end = self.end.min(base + (1 << bits));
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            if let Some(chunk) = chunk.filter(|chunk| end - base <= chunk.len.into()) {
+                cluster.prefetch(chunk, (start - base) as usize..(end - base) as usize).await;
+            }
+            end
+        }))
+    }
+
+    /// Gives each window once its chunk is ready.
+    fn pace(self, windows: impl Iterator<Item = Range<u64>> + Send + 'static) -> BoxStream<'static, Range<u64>> {
+        let step = |(mut this, mut windows): (Self, Box<dyn Iterator<Item = Range<u64>> + Send>)| async move {
+            let window = windows.next()?;
+            if window.start >= this.ready_to {
+                let fetch = this.next.take().unwrap_or_else(|| this.fetch(window.start));
+                this.ready_to = fetch.await.unwrap_or(this.end);
+                this.next = (this.ready_to < this.end).then(|| this.fetch(this.ready_to));
+            }
+            Some((window, (this, windows)))
+        };
+        stream::unfold((self, Box::new(windows) as Box<_>), step).boxed()
     }
 }
 

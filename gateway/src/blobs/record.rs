@@ -2,7 +2,7 @@
 //! shard never touches it.
 
 use serde::{Deserialize, Serialize};
-use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
+use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId, Level, MAX_CHUNK_LEN};
 use tomos_codec::{Codec, Layout};
 
 use super::BucketId;
@@ -39,6 +39,16 @@ impl Record for BlobRecord {
 
 pub(super) fn key(blob: BlobId) -> Vec<u8> {
     Table::Blob.key(&[&blob.to_bytes()])
+}
+
+/// The size of the first release's largest chunks, as a power of two.
+const FIRST_CHUNK_BITS: u8 = 22;
+
+/// The size of new chunks, as a power of two. Where it can, it gives shards of 4 MiB, which a hard disk reads in 1.4
+/// times the time of their transfer.
+pub(super) fn chunk_bits(layout: Layout, level: Level) -> u8 {
+    let largest = if level == Level::FIRST { FIRST_CHUNK_BITS } else { MAX_CHUNK_LEN.ilog2() as u8 };
+    (FIRST_CHUNK_BITS + layout.k().ilog2() as u8).min(largest)
 }
 
 /// Within a generation the codec is fixed and a second attempt at a chunk has a smaller `k`, so shards with one id
@@ -82,6 +92,11 @@ impl BlobRecord {
     /// How many chunks the blob has.
     pub fn chunk_count(&self) -> u32 {
         self.len.div_ceil(1 << self.chunk_bits) as u32
+    }
+
+    /// Whether a store of that level would cut the blob into fewer chunks under this layout.
+    pub fn is_cut_finer_than(&self, layout: Layout, level: Level) -> bool {
+        self.chunk_count() > 1 && self.chunk_bits < chunk_bits(layout, level)
     }
 
     /// The chunk with this index.

@@ -1,11 +1,12 @@
-//! Writing a stored blob again under its bucket's present codec and layout.
+//! Writing a stored blob again under its bucket's present codec and layout, in chunks of the present size.
 
 use futures_util::TryStreamExt;
-use tomos_chunkstore::BlobId;
+use tomos_chunkstore::{BlobId, Level};
 
+use super::cutter::Cutter;
 use super::record::{self, BlobRecord};
-use super::write::{Cutter, Recipe, Written};
-use super::{BlobError, Blobs, fence};
+use super::write::{Recipe, Written};
+use super::{BlobError, Blobs, Counter, fence};
 use crate::catalog::{Attempts, Batch};
 
 impl Blobs {
@@ -18,7 +19,10 @@ impl Blobs {
         let old = self.update(blob, None, begin).await?;
         let (store, chosen) = self.protection(old.bucket).await?;
         let (codec, layout) = chosen.or(store);
-        let recipe = Recipe { blob, generation: old.generation, codec, layout, chunk_bits: old.chunk_bits };
+        // A download through a gateway of the first release would get wrong bytes if the size of chunks changed.
+        let chunk_bits =
+            if self.level() == Level::FIRST { old.chunk_bits } else { record::chunk_bits(layout, self.level()) };
+        let recipe = Recipe { blob, generation: old.generation, codec, layout, chunk_bits };
         let mut cutter = Cutter::new(self, recipe, old.len).await?;
         let mut pieces = self.read(blob, 0..old.len);
         while let Some(piece) = pieces.try_next().await? {
@@ -52,7 +56,9 @@ impl Blobs {
                 let fence = self.catalog().get_raw(&[&fence::key()]).await?.remove(0);
                 self.pass_fence(fence.as_deref()).await?;
                 written.restore_parity(self).await?;
-                (record.runs, record.narrow) = (written.runs(), written.is_narrow());
+                batch.add(Counter::Chunks.key(), written.chunks.len() as i64 - i64::from(record.chunk_count()));
+                (record.runs, record.narrow, record.chunk_bits) =
+                    (written.runs(), written.is_narrow(), written.recipe.chunk_bits);
                 batch.expect(fence::key(), fence);
             }
             batch.put(record::key(blob), &record);

@@ -1,26 +1,21 @@
 //! Writing a blob chunk by chunk, and committing it once every shard is flushed.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use tokio::sync::OwnedSemaphorePermit;
-use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::{BlobId, Chunk, ChunkEncoder, ChunkId, EncodedChunk, Holder, WriteError};
 use tomos_codec::{Codec, Layout};
 
+use super::cutter::Cutter;
 use super::lease::{self, Lease};
 use super::record::{self, BlobRecord, Run};
 use super::{BlobError, Blobs, BucketId, BucketProtection, Counter, StoreProtection, fence, protection};
 use crate::catalog::Batch;
 
-/// Chunks of one blob that are flushed while the next one fills.
-const MAX_FLUSHING: usize = 3;
-
 /// How often the shards of a finished blob are put elsewhere, while one server after another goes down.
 const MAX_RESTORES: usize = 8;
 
 /// A flushed chunk and the servers that have its shards.
-type Flushed = (Chunk, Vec<Holder>);
+pub(super) type Flushed = (Chunk, Vec<Holder>);
 
 /// What a blob is to be written as.
 #[derive(Clone, Copy)]
@@ -33,13 +28,13 @@ pub(super) struct Recipe {
 }
 
 impl Recipe {
-    fn chunk_id(&self, index: u32, layout: Layout) -> ChunkId {
+    pub(super) fn chunk_id(&self, index: u32, layout: Layout) -> ChunkId {
         ChunkId { blob: self.blob, index, encoding: record::encoding(self.generation, layout) }
     }
 
     /// Flushes the shards of a chunk that are not `placed`, or all of it under a narrower layout if too few servers
     /// turn out to take them.
-    async fn flush(
+    pub(super) async fn flush(
         self,
         blobs: &Blobs,
         mut encoded: EncodedChunk,
@@ -64,9 +59,9 @@ impl Recipe {
 
 /// The shards of a blob, all flushed.
 pub(super) struct Written {
-    recipe: Recipe,
-    len: u64,
-    chunks: Vec<Flushed>,
+    pub(super) recipe: Recipe,
+    pub(super) len: u64,
+    pub(super) chunks: Vec<Flushed>,
 }
 
 impl Written {
@@ -103,106 +98,12 @@ async fn restore(blobs: &Blobs, recipe: Recipe, chunk: Chunk) -> Result<Flushed,
     if let Some(holders) = placed.iter().copied().collect() {
         return Ok((chunk, holders));
     }
-    let _memory = blobs.0.budget.to_fill(chunk.len.into(), chunk.layout).await?;
+    let _memory = blobs.0.budget.for_whole_chunk(chunk.len.into(), chunk.layout).await?;
     let pieces = blobs.cluster().read(chunk, 0..chunk.len as usize).await;
     let pieces = pieces.map_err(|why| BlobError::Unavailable(format!("servers went down during the upload: {why}")))?;
     let mut encoder = ChunkEncoder::new(chunk.id, chunk.codec, chunk.layout, chunk.len as usize);
     pieces.into_iter().for_each(|piece| encoder.push(&piece));
     recipe.flush(blobs, encoder.finish(), placed).await
-}
-
-/// Cuts bytes into chunks and flushes them behind the caller.
-pub(super) struct Cutter {
-    blobs: Blobs,
-    recipe: Recipe,
-    expected_len: u64,
-    /// Never widens again, so that the blob has few runs.
-    layout: Layout,
-    filling: Option<ChunkEncoder>,
-    flushing: VecDeque<AbortOnDropHandle<Result<Flushed, BlobError>>>,
-    written: Written,
-    _memory: OwnedSemaphorePermit,
-}
-
-impl Cutter {
-    pub(super) async fn new(blobs: &Blobs, recipe: Recipe, expected_len: u64) -> Result<Self, BlobError> {
-        let _memory = blobs.0.budget.to_fill(expected_len.min(1 << recipe.chunk_bits), recipe.layout).await;
-        let _memory = _memory.inspect_err(|error| blobs.note_write(Some(error)))?;
-        // A layout is widened in the same commit as the rows, so rows that are too short may just be an old image.
-        if blobs.cluster().map().groups[0].row.len() < recipe.layout.width() {
-            blobs.refresh_map().await?;
-        }
-        let written = Written { recipe, len: 0, chunks: Vec::new() };
-        let (blobs, layout, flushing) = (blobs.clone(), recipe.layout, VecDeque::new());
-        Ok(Cutter { blobs, recipe, expected_len, layout, filling: None, flushing, written, _memory })
-    }
-
-    pub(super) async fn write(&mut self, mut bytes: &[u8]) -> Result<(), BlobError> {
-        let chunk_len = 1 << self.recipe.chunk_bits;
-        while !bytes.is_empty() {
-            let mut encoder = self.filling.take().unwrap_or_else(|| self.next_encoder());
-            let (now, later) = bytes.split_at(bytes.len().min(chunk_len - encoder.filled()));
-            encoder.push(now);
-            self.written.len += now.len() as u64;
-            bytes = later;
-            if encoder.filled() == chunk_len {
-                self.flush_behind(encoder.finish()).await?;
-            } else {
-                self.filling = Some(encoder);
-            }
-        }
-        Ok(())
-    }
-
-    fn next_encoder(&mut self) -> ChunkEncoder {
-        let index = (self.written.len >> self.recipe.chunk_bits) as u32;
-        self.layout = self.blobs.cluster().layout_for(self.recipe.chunk_id(index, self.layout), self.layout);
-        let expected = self.expected_len.saturating_sub(self.written.len).min(1 << self.recipe.chunk_bits);
-        ChunkEncoder::new(self.recipe.chunk_id(index, self.layout), self.recipe.codec, self.layout, expected as usize)
-    }
-
-    async fn flush_behind(&mut self, encoded: EncodedChunk) -> Result<(), BlobError> {
-        loop {
-            let memory = self.blobs.0.budget.to_flush(encoded.chunk().len.into(), self.layout);
-            if let Some(memory) = memory.filter(|_| self.flushing.len() < MAX_FLUSHING) {
-                let (recipe, blobs) = (self.recipe, self.blobs.clone());
-                self.flushing.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
-                    let _memory = memory;
-                    recipe.flush(&blobs, encoded, Vec::new()).await
-                })));
-                return Ok(());
-            }
-            if !self.settle_oldest().await? {
-                let flushed = self.recipe.flush(&self.blobs, encoded, Vec::new()).await?;
-                self.note(flushed);
-                return Ok(());
-            }
-        }
-    }
-
-    /// Waits for the oldest chunk that is being flushed, if there is one.
-    async fn settle_oldest(&mut self) -> Result<bool, BlobError> {
-        let Some(task) = self.flushing.pop_front() else { return Ok(false) };
-        self.note(task.await.map_err(|error| BlobError::Unavailable(error.to_string()))??);
-        Ok(true)
-    }
-
-    fn note(&mut self, flushed: Flushed) {
-        if flushed.0.layout.k() < self.layout.k() {
-            self.layout = flushed.0.layout;
-        }
-        self.written.chunks.push(flushed);
-    }
-
-    pub(super) async fn finish(mut self) -> Result<Written, BlobError> {
-        let last = match self.filling.take() {
-            Some(encoder) => Some(self.recipe.flush(&self.blobs, encoder.finish(), Vec::new()).await?),
-            None => None,
-        };
-        while self.settle_oldest().await? {}
-        last.into_iter().for_each(|flushed| self.note(flushed));
-        Ok(self.written)
-    }
 }
 
 /// A new blob that is being written. Dropping it abandons the blob, and collection finds what it left.
@@ -226,7 +127,8 @@ impl Blobs {
     pub(crate) async fn writer(&self, bucket: BucketId, expected_len: Option<u64>) -> Result<BlobWriter, BlobError> {
         let (store, chosen) = self.protection(bucket).await?;
         let ((codec, layout), (blob, lease)) = (chosen.or(store), self.new_id().await?);
-        let recipe = Recipe { blob, generation: 0, codec, layout, chunk_bits: self.0.budget.chunk_bits(layout) };
+        let recipe =
+            Recipe { blob, generation: 0, codec, layout, chunk_bits: record::chunk_bits(layout, self.level()) };
         Ok(BlobWriter { cutter: Cutter::new(self, recipe, expected_len.unwrap_or(u64::MAX)).await?, bucket, lease })
     }
 }
@@ -239,14 +141,8 @@ impl BlobWriter {
 
     /// Returns once every shard is flushed.
     pub(crate) async fn finish(self) -> Result<NewBlob, BlobError> {
-        let (blobs, recipe) = (self.cutter.blobs.clone(), self.cutter.recipe);
-        Ok(NewBlob {
-            blobs,
-            recipe,
-            bucket: self.bucket,
-            written: self.cutter.finish().await?.into(),
-            _lease: self.lease,
-        })
+        let (blobs, written) = (self.cutter.blobs.clone(), self.cutter.finish().await?);
+        Ok(NewBlob { blobs, recipe: written.recipe, bucket: self.bucket, written: written.into(), _lease: self.lease })
     }
 }
 

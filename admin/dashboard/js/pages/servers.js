@@ -85,6 +85,18 @@ function fillOf({ id, state, bytes: held, available }) {
 }
 
 /** @param {Server} server */
+function vitalsOf({ state, drive }) {
+  if (state === "down") return "–";
+  /** @param {number | null} latency */
+  const time = (latency) => (latency === null ? "–" : `${(latency / 1000).toFixed(1)} ms`);
+  const errors = drive.read_errors + drive.write_errors + drive.damaged_shards;
+  return lines(
+    h("small", {}, `Read ${time(drive.read_microseconds)}, flush ${time(drive.flush_microseconds)}`),
+    errors ? h("small", { class: "toned", "data-tone": "bad" }, plural(errors, "error")) : h("small", {}, "No errors"),
+  );
+}
+
+/** @param {Server} server */
 function identity(server) {
   return lines(
     h("strong", {}, `Server ${server.id}`),
@@ -113,13 +125,18 @@ function zoneCard(zone, servers) {
     },
     table(servers, [
       { title: "Server", cell: identity },
-      { title: "State", look: "tight", cell: ({ state }) => badge(capital(state), SERVER_TONES[state]) },
+      {
+        title: "State",
+        look: "tight",
+        cell: ({ state, slow }) => (slow ? badge("Slow", "warn") : badge(capital(state), SERVER_TONES[state])),
+      },
       {
         title: "Shards",
         look: "number optional",
         cell: ({ state, shards }) => (state === "down" ? "–" : count(shards)),
       },
       { title: "Fill", look: "optional", cell: fillOf },
+      { title: "Drive", look: "optional", cell: vitalsOf },
       actions(nextStep),
     ]),
   );

@@ -90,19 +90,8 @@ fn name(text: &str) -> Result<String, String> {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(1),
-        "k" | "kib" => Some(1 << 10),
-        "m" | "mib" => Some(1 << 20),
-        "g" | "gib" => Some(1 << 30),
-        "kb" => Some(1_000),
-        "mb" => Some(1_000_000),
-        "gb" => Some(1_000_000_000),
-        _ => None,
-    };
-    let size = unit.and_then(|unit| digits.parse::<u64>().ok()?.checked_mul(unit));
-    size.filter(|size| (1..=MAX_SIZE).contains(size))
+    crate::size::parse(text)
+        .filter(|size| (1..=MAX_SIZE).contains(size))
         .ok_or("a size is a whole number and a unit, from 1B to 5GiB, such as 4KiB or 10MB")
 }
 

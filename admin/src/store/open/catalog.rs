@@ -163,13 +163,14 @@ impl Setup {
         embedded: Option<Embedded>,
         cluster: Arc<Cluster>,
     ) -> anyhow::Result<Store> {
-        let blobs = Blobs::new(catalog, cluster);
+        let blobs = Blobs::with_memory(catalog, cluster, self.memory, self.machine.locate("".as_ref()));
         blobs.refresh_level().await?;
         Ok(Store {
             policy: Arc::new(Policy::watch(&blobs, &mut Batch::default()).await?).into(),
             blobs,
             embedded,
             in_postgres: self.shared.is_some(),
+            memory: self.memory,
             notes: Vec::new(),
             doubt: None,
             duplicates: Default::default(),

@@ -50,6 +50,8 @@ pub(crate) struct Setup {
     /// Where other processes reach this one's drives.
     pub(crate) endpoint: Option<String>,
     pub(crate) mode: Mode,
+    /// The budget for buffers, in bytes.
+    pub(crate) memory: u64,
     /// Whether the state directory knows nothing of the store, so that this may be another machine than last time.
     is_takeover: bool,
 }
@@ -69,6 +71,7 @@ impl Setup {
             zone_is_given,
             endpoint,
             mode,
+            memory: crate::memory::LEAST,
             is_takeover,
         }
     }

@@ -46,6 +46,8 @@ from_errors!(redb::CommitError, redb::SetDurabilityError, tokio::task::JoinError
 pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, IndexError> + Send + 'static,
 ) -> Result<T, IndexError> {
+    static THREADS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(32);
+    let _thread = THREADS.acquire().await;
     tokio::task::spawn_blocking(work).await?
 }
 

@@ -1,0 +1,75 @@
+//! A chunk's bytes in a file with no name, while there is no memory to encode them.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crc_fast::{CrcAlgorithm, Digest};
+use tokio::sync::Semaphore;
+use tomos_chunkstore::ChunkEncoder;
+use tomos_chunkstore::disk::{Directory, Disk};
+
+use super::BlobError;
+
+/// No chunk is begun with less than this free, which the catalog's index in the same directory may need.
+const LEFT_FREE: u64 = 1 << 30;
+const PIECE: usize = 128 << 10;
+/// Bounds the threads that spooling takes.
+static THREADS: Semaphore = Semaphore::const_new(8);
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T, BlobError> {
+    let _thread = THREADS.acquire().await;
+    let outcome = tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(error.into()));
+    outcome.map_err(|error| BlobError::Unavailable(format!("an upload could not wait in the state directory: {error}")))
+}
+
+pub(super) struct Spool {
+    file: Arc<File>,
+    len: usize,
+    /// The bytes were hashed before they came here, and get their blocks' checksums only afterwards.
+    checksum: Digest,
+}
+
+impl Spool {
+    /// An empty one, if the directory has room.
+    pub(super) async fn create(directory: PathBuf) -> Option<Spool> {
+        let create = move || match Directory::new(&directory).space()?.available {
+            LEFT_FREE.. => tempfile::tempfile_in(directory),
+            _ => Err(io::ErrorKind::StorageFull.into()),
+        };
+        let file = Arc::new(blocking(create).await.ok()?);
+        Some(Spool { file, len: 0, checksum: Digest::new(CrcAlgorithm::Crc32Iscsi) })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) async fn append(&mut self, bytes: &[u8]) -> Result<(), BlobError> {
+        for piece in bytes.chunks(PIECE) {
+            self.checksum.update(piece);
+            let (file, offset, piece) = (self.file.clone(), self.len as u64, piece.to_vec());
+            self.len += piece.len();
+            blocking(move || file.write_all_at(&piece, offset)).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives all the bytes to an encoder.
+    pub(super) async fn pour_into(self, mut encoder: ChunkEncoder) -> Result<ChunkEncoder, BlobError> {
+        let pour = move || {
+            let (mut buffer, mut checksum) = (vec![0; PIECE.min(self.len)], Digest::new(CrcAlgorithm::Crc32Iscsi));
+            for offset in (0..self.len).step_by(PIECE) {
+                let piece = &mut buffer[..PIECE.min(self.len - offset)];
+                self.file.read_exact_at(piece, offset as u64)?;
+                checksum.update(piece);
+                encoder.push(piece);
+            }
+            let is_intact = checksum.finalize() == self.checksum.finalize();
+            is_intact.then_some(encoder).ok_or_else(|| io::Error::other("its bytes changed there"))
+        };
+        blocking(pour).await
+    }
+}
