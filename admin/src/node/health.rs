@@ -13,7 +13,7 @@ use super::{Node, NodeError};
 use crate::status::{
     ByteCounts, ChunkCounts, DriveVitals, Health, Parity, ServerState, ServerStatus, Status, Tolerance,
 };
-use crate::workers::{Board, Fingerprint};
+use crate::workers::{Fingerprint, Progress};
 
 /// Status waits this long for a count that is under way, which on a small store is all that it takes.
 const COUNT_WAIT: Duration = Duration::from_secs(2);
@@ -25,7 +25,7 @@ const CATALOG_WAIT: Duration = Duration::from_secs(3);
 /// What status takes from the catalog.
 #[derive(Clone, Default)]
 pub(super) struct Reading {
-    board: Board,
+    progress: Progress,
     totals: Totals,
     usage: Usage,
     suspension: Option<Suspension>,
@@ -40,11 +40,11 @@ impl Node {
     async fn read(&self) -> Result<Reading, NodeError> {
         let _ = tokio::time::timeout(PROBE_WAIT, self.store.probe_all()).await;
         let started = Instant::now();
-        let board = loop {
-            let board = self.workers.board().await?;
+        let progress = loop {
+            let progress = self.workers.progress().await?;
             let now = Fingerprint::of(self.store.cluster());
-            if board.summary.as_ref().is_some_and(|it| it.fingerprint == now) || started.elapsed() > COUNT_WAIT {
-                break board;
+            if progress.summary.as_ref().is_some_and(|it| it.fingerprint == now) || started.elapsed() > COUNT_WAIT {
+                break progress;
             }
             self.workers.hurry();
             tokio::time::sleep(COUNT_POLL).await;
@@ -52,7 +52,7 @@ impl Node {
         self.store.refresh_policy().await?;
         let (totals, usage) = (self.store.blobs.totals().await?, self.objects.usage().await?);
         let other_keys = self.master_keys.rotation.other_keys().await?;
-        Ok(Reading { board, totals, usage, other_keys, suspension: self.catalog.get(&Suspension::key()).await? })
+        Ok(Reading { progress, totals, usage, other_keys, suspension: self.catalog.get(&Suspension::key()).await? })
     }
 
     /// The state of the store. It never fails: what cannot be learned is said in the advice.
@@ -70,25 +70,25 @@ impl Node {
             advice.push(format!("Writes are failing: {why}."));
         }
         advice.extend(self.store.doubt.clone());
-        let Reading { board, totals, usage, suspension, other_keys } = self.last_reading.lock().clone();
+        let Reading { progress, totals, usage, suspension, other_keys } = self.last_reading.lock().clone();
         advice.extend(super::master_keys::advise(&other_keys));
         let (map, policy, now) = (self.store.map(), self.store.policy(), Fingerprint::of(self.store.cluster()));
-        let counted_under = board.summary.as_ref().map(|summary| summary.fingerprint);
-        let (tally, layout) = (board.summary.unwrap_or_default().tally, policy.store.layout);
+        let counted_under = progress.summary.as_ref().map(|summary| summary.fingerprint);
+        let (counts, layout) = (progress.summary.unwrap_or_default().counts, policy.store.layout);
 
         // Chunks written since the count have their layout's parity, and the catalog must outlive them all.
         let newest = policy.layouts().map(|layout| layout.m() as i32).min().unwrap_or(0);
-        let achieved = tally
+        let achieved = counts
             .tolerance
-            .map_or(newest, |counted| if totals.chunks == tally.chunks { counted } else { counted.min(newest) });
+            .map_or(newest, |counted| if totals.chunks == counts.chunks { counted } else { counted.min(newest) });
         let journal = self.store.embedded.as_ref().map(|embedded| embedded.protection());
         let tolerated = journal.map_or(achieved, |journal| achieved.min(journal.achieved as i32)).max(0) as u32;
         let writable =
             map.members.iter().filter(|it| it.role == Role::Active && self.store.cluster().is_writable(it.id)).count();
         let unverified = counted_under.is_none_or(|it| it.drives != now.drives) && totals.chunks > 0;
         let short =
-            tally.degraded > 0 || journal.is_some_and(|it| it.achieved < it.intended) || writable < layout.width();
-        let (health, summary) = match tally.lost {
+            counts.degraded > 0 || journal.is_some_and(|it| it.achieved < it.intended) || writable < layout.width();
+        let (health, summary) = match counts.lost {
             0 if fresh.is_err() => (Health::Degraded, "The catalog cannot be reached.".into()),
             0 if !other_keys.missing.is_empty() => {
                 (Health::Degraded, "Some data cannot be decrypted, because a master key is missing.".into())
@@ -111,7 +111,7 @@ impl Node {
         let worth_advice = |server: &&ServerStatus| !self.store.is_read_only() || server.state == ServerState::Down;
         advice.extend(servers.iter().filter(worth_advice).filter_map(|server| advise_on(server, health)));
         advice.extend(self.store.notes.iter().cloned());
-        if tally.repairable > 0 {
+        if counts.repairable > 0 {
             advice.push("Missing shards are being rebuilt. `tomos repair --wait` follows that.".into());
         }
         if writable <= layout.m() && !self.store.is_read_only() {
@@ -124,7 +124,7 @@ impl Node {
         }
         let mut bytes = self.drive_bytes(&map, &mut advice);
         (bytes.logical, bytes.garbage) =
-            (usage.bytes, (bytes.garbage + totals.dead_bytes + tally.garbage_bytes).min(bytes.stored));
+            (usage.bytes, (bytes.garbage + totals.dead_bytes + counts.garbage_bytes).min(bytes.stored));
         if layout.m() == 0 {
             advice
                 .push("New objects have no parity, so losing a drive loses them. `tomos server add` adds one.".into());
@@ -139,14 +139,14 @@ impl Node {
         }
         let for_new_chunks = policy.layouts().map(|layout| zones_for_new_chunks(&map, layout));
         let for_journal = self.store.embedded.as_ref().map(|embedded| embedded.zones_tolerated() as u32);
-        let zones = for_new_chunks.chain(tally.zone_tolerance).chain(for_journal).min().unwrap_or(0);
+        let zones = for_new_chunks.chain(counts.zone_tolerance).chain(for_journal).min().unwrap_or(0);
         let chunks = ChunkCounts {
             total: totals.chunks,
-            degraded: tally.degraded,
-            lost: tally.lost,
-            misplaced: tally.misplaced,
+            degraded: counts.degraded,
+            lost: counts.lost,
+            misplaced: counts.misplaced,
         };
-        let mut jobs: Vec<_> = board.jobs.into_values().collect();
+        let mut jobs: Vec<_> = progress.jobs.into_values().collect();
         jobs.iter_mut().for_each(|job| mark_outdated(job, &chunks, health));
         Status {
             health,

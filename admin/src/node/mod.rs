@@ -115,11 +115,16 @@ impl Node {
     }
 
     pub(crate) async fn job(&self, kind: JobKind) -> Result<JobStatus, NodeError> {
-        self.workers.board().await?.jobs.remove(&kind).ok_or_else(|| NodeError::NotFound("there is no such job".into()))
+        self.workers
+            .progress()
+            .await?
+            .jobs
+            .remove(&kind)
+            .ok_or_else(|| NodeError::NotFound("there is no such job".into()))
     }
 
     pub(crate) async fn objects_at_risk(&self) -> Result<Vec<ObjectAtRisk>, NodeError> {
-        let blobs = self.workers.board().await?.summary.unwrap_or_default().tally.at_risk;
+        let blobs = self.workers.progress().await?.summary.unwrap_or_default().counts.at_risk;
         let mut names = self.names.lock().await;
         if let Some((_, _, known)) = names.as_ref().filter(|(of, at, _)| *of == blobs && at.elapsed() < NAMES_KEPT) {
             return Ok(known.clone());
@@ -149,7 +154,7 @@ impl Node {
     /// Returns the ticket of the rebalance that empties it.
     pub(crate) async fn drain_server(&self, name: &str) -> Result<u64, NodeError> {
         let id = self.server(name).await?;
-        let widest = self.workers.board().await?.summary.and_then(|summary| summary.tally.widest);
+        let widest = self.workers.progress().await?.summary.and_then(|summary| summary.counts.widest);
         // Chunks written since the last count have the store's layout.
         let recent = (self.store.blobs.totals().await?.chunks > 0).then(|| self.store.policy().store.layout);
         self.store.drain_server(id, widest.into_iter().chain(recent).max_by_key(|layout| layout.width())).await?;

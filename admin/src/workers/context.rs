@@ -12,11 +12,11 @@ use tomos_gateway::blobs::Suspension;
 use tomos_gateway::catalog::CatalogError;
 use tomos_gateway::objects::{ObjectError, Objects};
 
-use super::board::{Board, Requests};
-use super::census::{Census, Fingerprint};
-use super::pace::Pace;
-use super::relink;
-use super::tally::Tally;
+use super::health::counts::Counts;
+use super::health::{Fingerprint, HealthCount};
+use super::jobs::relink;
+use super::runner::budget::Budget;
+use super::runner::progress::{Progress, Requests};
 use crate::status::JobKind;
 use crate::store::{NodeError, Store};
 
@@ -48,7 +48,7 @@ impl Totals {
 
 /// Why a run stopped early.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum JobError {
+pub(crate) enum JobError {
     /// The run starts again under the new one.
     #[error("the map changed meanwhile")]
     MapChanged,
@@ -62,14 +62,14 @@ pub(super) enum JobError {
     Change(#[from] NodeError),
 }
 
-pub(super) struct Context {
+pub(crate) struct Context {
     pub(super) store: Arc<Store>,
     pub(super) objects: Objects,
     pub(super) settings: Settings,
     pub(super) totals: Arc<Totals>,
-    pub(super) board: Mutex<Board>,
-    pub(super) census: Census,
-    pub(super) pace: Pace,
+    pub(super) progress: Mutex<Progress>,
+    pub(super) health: HealthCount,
+    pub(super) budget: Budget,
     /// Operators' requests, sent again at every tick.
     pub(super) ticks: watch::Sender<Requests>,
     /// Brings the next tick forward.
@@ -77,7 +77,7 @@ pub(super) struct Context {
     /// Held for writing while repair runs.
     pub(super) repairing: RwLock<()>,
     /// Held by the one job that is moving or rebuilding shards.
-    pub(super) mending: tokio::sync::Mutex<()>,
+    pub(super) moving_shards: tokio::sync::Mutex<()>,
 }
 
 impl Context {
@@ -87,11 +87,23 @@ impl Context {
         settings: Settings,
         totals: Arc<Totals>,
         wake: Arc<Notify>,
-        board: Board,
+        progress: Progress,
     ) -> Arc<Context> {
-        let (census, ticks, repairing, mending) = Default::default();
-        let (board, pace) = (Mutex::new(board), Pace::new(store.memory));
-        Arc::new(Context { store, objects, settings, totals, board, census, pace, ticks, wake, repairing, mending })
+        let (health, ticks, repairing, moving_shards) = Default::default();
+        let (progress, budget) = (Mutex::new(progress), Budget::new(store.memory));
+        Arc::new(Context {
+            store,
+            objects,
+            settings,
+            totals,
+            progress,
+            health,
+            budget,
+            ticks,
+            wake,
+            repairing,
+            moving_shards,
+        })
     }
 
     /// Whether a server went down so lately that it may only be rebooting.
@@ -103,7 +115,7 @@ impl Context {
     /// Whether an operator is waiting for a run of a job that has not begun.
     pub(super) fn is_requested(&self, kind: JobKind) -> bool {
         let ticket = self.ticks.borrow().0.get(&kind).map_or(0, |request| request.ticket);
-        ticket > self.board.lock().job(kind).finished_ticket
+        ticket > self.progress.lock().job(kind).finished_ticket
     }
 
     pub(super) fn may_delete(&self) -> bool {
@@ -153,7 +165,7 @@ impl Context {
     }
 
     /// Asks every server how it is, and counts every shard.
-    pub(super) async fn look_afresh(&self) -> Result<Tally, JobError> {
+    pub(super) async fn look_afresh(&self) -> Result<Counts, JobError> {
         self.store.probe_all().await;
         self.settle().await?;
         self.recount(true).await

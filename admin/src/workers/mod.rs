@@ -1,26 +1,13 @@
 //! The background jobs, and the count of shards that tells them what to do.
 //!
-//! `survey` reads a group, `plan` decides about one chunk, `census` keeps the counts and `mend` carries steps out. Each
-//! job is a short loop over those, and `runner` runs them all alike, on the one gateway that holds the `office`.
+//! `health` counts the shards, `steps` says what a chunk needs and does it, and `jobs` are loops over those two.
+//! `runner` runs the jobs, on the one gateway that holds the workers' lease.
 
-mod audit;
-mod board;
-mod census;
-mod collect;
 mod context;
-mod lifecycle;
-mod mend;
-mod office;
-mod pace;
-mod plan;
-mod protect;
-mod rebalance;
-mod relink;
-mod repair;
+mod health;
+mod jobs;
 mod runner;
-mod scrub;
-mod survey;
-mod tally;
+mod steps;
 #[cfg(test)]
 mod tests;
 
@@ -39,29 +26,17 @@ use tomos_gateway::objects::{ObjectError, Objects, WalkCursor};
 
 use crate::status::{JobKind, ObjectAtRisk, Severity};
 use crate::store::{NodeError, Store, authority};
-pub(crate) use board::Board;
-use board::Requests;
-pub(crate) use census::Fingerprint;
 use context::{Context, JobError};
 pub(crate) use context::{Settings, Totals};
-use office::Office;
-
-use runner::Job;
+pub(crate) use health::Fingerprint;
+use jobs::relink;
+use runner::lease::WorkerLease;
+pub(crate) use runner::progress::Progress;
+use runner::progress::Requests;
 
 const TICK: Duration = Duration::from_millis(500);
 const OBJECTS_PER_PAGE: usize = 1000;
 const MAX_NAMED: usize = 1000;
-
-fn jobs() -> [Box<dyn Job>; 6] {
-    [
-        Box::new(repair::Repair),
-        Box::new(scrub::Scrub),
-        Box::new(collect::Collect::default()),
-        Box::new(rebalance::Rebalance),
-        Box::new(protect::Protect),
-        Box::new(lifecycle::Lifecycle::default()),
-    ]
-}
 
 /// The workers as a gateway sees them, whether they run here or on another.
 pub(crate) struct Workers {
@@ -81,11 +56,11 @@ impl Workers {
     }
 
     /// The last count, and how each job stands.
-    pub(crate) async fn board(&self) -> Result<Board, CatalogError> {
-        let here = self.context.lock().as_ref().map(|context| context.board.lock().clone());
+    pub(crate) async fn progress(&self) -> Result<Progress, CatalogError> {
+        let here = self.context.lock().as_ref().map(|context| context.progress.lock().clone());
         match here {
-            Some(board) => Ok(board),
-            None => Board::load(self.store.catalog()).await,
+            Some(progress) => Ok(progress),
+            None => Progress::load(self.store.catalog()).await,
         }
     }
 
@@ -112,20 +87,20 @@ impl Workers {
     }
 
     async fn new_context(&self) -> Result<Arc<Context>, CatalogError> {
-        let board = Board::resume(self.store.catalog()).await?;
+        let progress = Progress::resume(self.store.catalog()).await?;
         let (store, objects, totals) = (self.store.clone(), self.objects.clone(), self.totals.clone());
-        Ok(Context::new(store, objects, self.settings, totals, self.wake.clone(), board))
+        Ok(Context::new(store, objects, self.settings, totals, self.wake.clone(), progress))
     }
 
     /// Runs the workers whenever this process holds their lease.
     pub(crate) async fn run(self: Arc<Self>, stop: CancellationToken) {
-        let (mut office, mut tasks, mut published) = (Office::default(), JoinSet::new(), Vec::new());
+        let (mut lease, mut tasks, mut published) = (WorkerLease::default(), JoinSet::new(), Vec::new());
         let serve = async {
             loop {
                 // With the embedded catalog nobody else could run them, and counting needs no lease.
                 let held = match self.store.is_read_only() {
                     true => Some(true),
-                    false => office.attend(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true)),
+                    false => lease.renew(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true)),
                 };
                 let running = self.context.lock().clone();
                 match (held, running) {
@@ -142,13 +117,13 @@ impl Workers {
         };
         stop.run_until_cancelled(serve).await;
         tasks.shutdown().await;
-        let _ = office.resign(&self.store).await;
+        let _ = lease.resign(&self.store).await;
     }
 
     async fn start(&self, tasks: &mut JoinSet<()>) {
         let Ok(context) = self.new_context().await else { return };
         tasks.spawn(context.clone().keep_counting());
-        for job in jobs().into_iter().filter(|_| !self.store.is_read_only()) {
+        for job in jobs::all().into_iter().filter(|_| !self.store.is_read_only()) {
             tasks.spawn(runner::keep_running(context.clone(), job));
         }
         *self.context.lock() = Some(context);
@@ -158,22 +133,22 @@ impl Workers {
         }
     }
 
-    /// Passes operators' requests to the jobs, and publishes the board if it has changed.
+    /// Passes operators' requests to the jobs, and publishes the progress if it has changed.
     async fn exchange(&self, context: &Context, published: &mut Vec<u8>) -> Result<(), CatalogError> {
         let (catalog, mut batch) = (self.store.catalog(), Batch::default());
         let mut requests = Requests::watch(catalog, &mut batch).await?;
         context.ticks.send_replace(requests.clone());
-        let board = context.board.lock().clone();
+        let progress = context.progress.lock().clone();
         // Alone, this process is the only reader of its progress, and the catalog need only keep the outcomes.
-        let unshared_progress = self.store.embedded.is_some() && board.jobs.values().any(|job| job.running);
-        let any_served = requests.mark_served(&board);
-        if any_served || (!unshared_progress && board.encode() != *published) {
+        let unshared_progress = self.store.embedded.is_some() && progress.jobs.values().any(|job| job.running);
+        let any_served = requests.mark_served(&progress);
+        if any_served || (!unshared_progress && progress.encode() != *published) {
             if any_served {
                 batch.put(Requests::key(), &requests);
             }
-            batch.put(Board::key(), &board);
+            batch.put(Progress::key(), &progress);
             catalog.commit(batch).await?;
-            *published = board.encode();
+            *published = progress.encode();
         }
         Ok(())
     }

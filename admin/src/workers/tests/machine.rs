@@ -18,8 +18,8 @@ use tomos_gateway::s3::{S3, S3Options};
 use crate::node::Node;
 use crate::status::{JobKind, Status};
 use crate::store::{Choices, Machine, Setup, Store};
-use crate::workers::board::Request;
-use crate::workers::{Context, Office, Settings, jobs, runner};
+use crate::workers::runner::progress::Request;
+use crate::workers::{Context, Settings, WorkerLease, jobs, runner};
 
 /// The state directory.
 pub(super) const STATE: &str = "";
@@ -79,7 +79,7 @@ impl Life {
         let mut setup = Setup::new(disks, Network::new(None), drives.to_vec(), "here".into());
         setup.choices = choices;
         let store = setup.open().await?;
-        anyhow::ensure!(Office::default().attend(&store).await?);
+        anyhow::ensure!(WorkerLease::default().renew(&store).await?);
         let objects = Objects::new(store.blobs.clone(), None);
         let identity = Identity::new(store.catalog().clone(), "root".into(), Secret::new("secret"), None);
         let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: None });
@@ -107,7 +107,7 @@ impl Life {
 
     /// Runs a job as if an operator had asked, and says whether it left nothing undone.
     pub(super) async fn job(&self, kind: JobKind) -> bool {
-        let mut job = jobs().into_iter().find(|job| job.kind() == kind).unwrap();
+        let mut job = jobs::all().into_iter().find(|job| job.kind() == kind).unwrap();
         let request = Request { ticket: 1, grace: Some(Duration::ZERO), served: false };
         runner::run_once(&self.context, &mut *job, Some(request)).await
     }

@@ -136,7 +136,7 @@ impl Trial {
         let life = Life::start(self.disks.clone(), &self.drives, self.choices).await.unwrap();
         self.model.check(&life).await;
         if std::mem::take(&mut self.harmed) {
-            assert!(life.job(JobKind::Repair).await, "{:?}", life.context.board.lock().job(JobKind::Repair).last);
+            assert!(life.job(JobKind::Repair).await, "{:?}", life.context.progress.lock().job(JobKind::Repair).last);
         }
         life
     }

@@ -6,18 +6,18 @@ use futures_util::future::join_all;
 use tomos_chunkstore::{ChunkId, Failure, MAX_BATCH, ServerId};
 use tomos_gateway::blobs::{Fate, Standing};
 
-use super::JobError;
-use super::tally::Tally;
 use crate::store::Store;
+use crate::workers::JobError;
+use crate::workers::health::counts::Counts;
 
 const BLOBS_PER_PAGE: usize = 1024;
 
 /// The live chunks of which no server within reach has any shard.
-pub(super) async fn vanished(store: &Store) -> Result<Tally, JobError> {
-    let (mut tally, mut after) = (Tally::default(), None);
+pub(crate) async fn search(store: &Store) -> Result<Counts, JobError> {
+    let (mut counts, mut after) = (Counts::default(), None);
     loop {
         let page = store.blobs.page(after, BLOBS_PER_PAGE).await?;
-        let Some(&(last, _)) = page.last() else { return Ok(tally) };
+        let Some(&(last, _)) = page.last() else { return Ok(counts) };
         after = Some(last);
         let live = page.iter().filter(|(_, record)| !record.is_dead());
         let chunks: Vec<_> = live.flat_map(|(blob, record)| record.chunks(*blob).map(|chunk| chunk.id)).collect();
@@ -29,7 +29,7 @@ pub(super) async fn vanished(store: &Store) -> Result<Tally, JobError> {
             for chunk in unseen {
                 if matches!(&fates[&chunk.blob], Fate::Recorded(it) if matches!(it.standing(chunk), Standing::Current(_)))
                 {
-                    tally.add_vanished(chunk.blob);
+                    counts.add_vanished(chunk.blob);
                 }
             }
         }

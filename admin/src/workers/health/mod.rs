@@ -3,6 +3,10 @@
 //! A group is counted again whenever something that bears on it changes: its row, the state or drive of one of its
 //! servers, the policy, or a server's notice about one of its chunks. An untroubled store is not walked.
 
+pub(super) mod counts;
+pub(super) mod scan;
+mod vanished;
+
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -16,9 +20,9 @@ use tomos_chunkstore::{Cluster, DriveId, ServerId};
 
 use tomos_gateway::blobs::Totals;
 
-use super::survey::Survey;
-use super::tally::Tally;
-use super::{Context, JobError, audit};
+use crate::workers::health::counts::Counts;
+use crate::workers::health::scan::GroupScan;
+use crate::workers::{Context, JobError};
 
 const GROUPS_AT_ONCE: usize = 2;
 /// A group with uploads under way is looked at again after this long, then twice as long, up to the longest.
@@ -67,14 +71,14 @@ impl Fingerprint {
 /// The whole count, and the servers under which it was made.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {
-    pub(crate) tally: Tally,
+    pub(crate) counts: Counts,
     pub(crate) fingerprint: Fingerprint,
 }
 
 #[derive(Clone, Default)]
 struct Counted {
-    tally: Tally,
-    /// Of all that the tally depends on; `None` if it must be counted again in any case.
+    counts: Counts,
+    /// Of all that the counts depend on; `None` if the group must be counted again in any case.
     signature: Option<u64>,
     /// When to count it again although nothing is known to have changed, and how long that wait was.
     again: Option<(Instant, Duration)>,
@@ -84,26 +88,26 @@ struct Counted {
 struct State {
     groups: Vec<Counted>,
     /// The chunks that the catalog has and no server does.
-    vanished: Tally,
+    vanished: Counts,
     /// For each server, its boot and the notices that have been acted on.
     heard: HashMap<ServerId, (u64, u64)>,
     /// The catalog's counts of chunks and commits at the last refresh.
     written: (u64, u64),
-    /// Some chunk may have no shard left. Only a whole audit, or a count that comes out exact, clears this.
-    audit_owed: bool,
+    /// Some chunk may have no shard left. Only a whole search, or a count that comes out exact, clears this.
+    search_owed: bool,
     /// Which drives were up, and which opening of each, when the last count began.
     drives: Vec<(DriveId, Option<u64>)>,
     rest_until: Option<Instant>,
 }
 
 #[derive(Default)]
-pub(crate) struct Census {
+pub(crate) struct HealthCount {
     state: Mutex<State>,
     refreshing: tokio::sync::Mutex<()>,
 }
 
 impl Context {
-    /// What each group's tally depends on.
+    /// What each group's counts depend on.
     fn signatures(&self, map: &Map, outdated: u64) -> Vec<u64> {
         let cluster = self.store.cluster();
         let server = |id| {
@@ -139,8 +143,8 @@ impl Context {
     }
 
     /// Counts the groups that need it, or all of them, and publishes the result.
-    pub(super) async fn recount(&self, all: bool) -> Result<Tally, JobError> {
-        let _refreshing = self.census.refreshing.lock().await;
+    pub(crate) async fn recount(&self, all: bool) -> Result<Counts, JobError> {
+        let _refreshing = self.health.refreshing.lock().await;
         if all {
             self.forget_counts();
         }
@@ -153,14 +157,14 @@ impl Context {
     }
 
     /// Has every group counted again.
-    pub(super) fn forget_counts(&self) {
-        self.census.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
+    pub(crate) fn forget_counts(&self) {
+        self.health.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
     }
 
-    /// The groups whose tally may be out of date. It also notes whether the catalog must be audited: a chunk that has
+    /// The groups whose counts may be out of date. It also notes whether the catalog must be searched: a chunk that has
     /// lost its last shard is in no server's list, so counting groups never finds it.
     fn groups_due(&self, map: &Map, signatures: &[u64], totals: &Totals) -> Vec<usize> {
-        let (state, now) = (&mut *self.census.state.lock(), Instant::now());
+        let (state, now) = (&mut *self.health.state.lock(), Instant::now());
         state.groups.resize_with(map.groups.len(), Counted::default);
         self.heed_notices(map, state);
         let rested = state.rest_until.is_none_or(|until| until <= now);
@@ -168,9 +172,9 @@ impl Context {
         let written = (totals.chunks, totals.commits);
         let catalog_changed = rested && std::mem::replace(&mut state.written, written) != written;
         let is_due = |at: &usize| {
-            let Counted { tally, signature, again } = &state.groups[*at];
+            let Counted { counts, signature, again } = &state.groups[*at];
             let scheduled = rested && again.is_some_and(|(when, _)| when <= Instant::now());
-            let unsettled = tally.degraded + tally.lost + tally.undecided > 0;
+            let unsettled = counts.degraded + counts.lost + counts.undecided > 0;
             *signature != Some(signatures[*at]) || scheduled || (catalog_changed && unsettled)
         };
         let due: Vec<_> = (0..map.groups.len()).filter(is_due).collect();
@@ -179,74 +183,74 @@ impl Context {
         let drives: Vec<_> = map.members.iter().map(|member| (member.drive, boot(member.id))).collect();
         let shards_may_be_gone = state.drives.iter().any(|drive| drive.1.is_some() && !drives.contains(drive));
         let losses_may_be_over = state.vanished.lost > 0 && (catalog_changed || !due.is_empty());
-        state.audit_owed |= shards_may_be_gone || losses_may_be_over || due.len() == map.groups.len();
+        state.search_owed |= shards_may_be_gone || losses_may_be_over || due.len() == map.groups.len();
         state.drives = drives;
         due
     }
 
-    async fn recount_once(&self) -> Result<Tally, JobError> {
+    async fn recount_once(&self) -> Result<Counts, JobError> {
         let (started, fingerprint, map) = (Instant::now(), Fingerprint::of(self.store.cluster()), self.store.map());
         let before = self.store.blobs.totals().await?;
         let signatures = self.signatures(&map, before.outdated);
         let due = self.groups_due(&map, &signatures, &before);
-        let mut counts =
+        let mut counting =
             stream::iter(due.clone()).map(|at| self.count(&map, at, signatures[at])).buffer_unordered(GROUPS_AT_ONCE);
-        while counts.next().await.transpose()?.is_some() {}
-        let owed = self.census.state.lock().audit_owed;
+        while counting.next().await.transpose()?.is_some() {}
+        let owed = self.health.state.lock().search_owed;
         if !due.is_empty() || owed {
             // A chunk with no shard left is in no server's list, and shows only as a shortfall.
-            let (seen, after) = (self.tally(), self.store.blobs.totals().await?);
+            let (seen, after) = (self.counts(), self.store.blobs.totals().await?);
             let still = (after.chunks, after.commits) == (before.chunks, before.commits);
             if due.len() == map.groups.len() && still && seen.chunks == before.chunks {
-                let state = &mut *self.census.state.lock();
-                (state.vanished, state.audit_owed) = Default::default();
+                let state = &mut *self.health.state.lock();
+                (state.vanished, state.search_owed) = Default::default();
             } else if owed || (seen.lost > 0 && seen.chunks < after.chunks) {
-                self.audit().await?;
+                self.search_for_vanished().await?;
             }
-            self.census.state.lock().rest_until = Some(Instant::now() + started.elapsed() * (LEISURE - 1));
+            self.health.state.lock().rest_until = Some(Instant::now() + started.elapsed() * (LEISURE - 1));
         }
-        let tally = self.tally();
-        self.board.lock().summary = Some(Summary { tally: tally.clone(), fingerprint });
-        Ok(tally)
+        let counts = self.counts();
+        self.progress.lock().summary = Some(Summary { counts: counts.clone(), fingerprint });
+        Ok(counts)
     }
 
     /// Checks the catalog's chunks against the servers.
-    pub(super) async fn audit(&self) -> Result<(), JobError> {
-        let vanished = audit::vanished(&self.store).await?;
-        let state = &mut *self.census.state.lock();
-        (state.vanished, state.audit_owed) = (vanished, false);
+    pub(crate) async fn search_for_vanished(&self) -> Result<(), JobError> {
+        let vanished = vanished::search(&self.store).await?;
+        let state = &mut *self.health.state.lock();
+        (state.vanished, state.search_owed) = (vanished, false);
         Ok(())
     }
 
     async fn count(&self, map: &Arc<Map>, group: usize, signature: u64) -> Result<(), JobError> {
-        let (tally, in_doubt) = Tally::of(self, Survey::new(self, map.clone(), group)).await?;
-        let counted = &mut self.census.state.lock().groups[group];
+        let (counts, in_doubt) = Counts::of(self, GroupScan::new(self, map.clone(), group)).await?;
+        let counted = &mut self.health.state.lock().groups[group];
         let waited = counted.again.map_or(Duration::ZERO, |(_, waited)| waited);
         let wait = (waited * 2).clamp(FIRST_RECOUNT, if in_doubt { LONGEST_RETRY } else { LONGEST_RECOUNT });
-        let again = (tally.undecided > 0 || in_doubt).then(|| (Instant::now() + wait, wait));
-        *counted = Counted { tally, signature: Some(signature), again };
+        let again = (counts.undecided > 0 || in_doubt).then(|| (Instant::now() + wait, wait));
+        *counted = Counted { counts, signature: Some(signature), again };
         Ok(())
     }
 
     /// Has a group that was just worked on counted again.
-    pub(super) fn touch(&self, group: usize) {
-        self.census.state.lock().groups.get_mut(group).into_iter().for_each(|counted| counted.signature = None);
+    pub(crate) fn touch(&self, group: usize) {
+        self.health.state.lock().groups.get_mut(group).into_iter().for_each(|counted| counted.signature = None);
     }
 
     /// The sum of the last counts.
-    pub(super) fn tally(&self) -> Tally {
-        let state = self.census.state.lock();
+    pub(crate) fn counts(&self) -> Counts {
+        let state = self.health.state.lock();
         let mut sum = state.vanished.clone();
-        state.groups.iter().for_each(|group| sum.add(&group.tally));
+        state.groups.iter().for_each(|group| sum.add(&group.counts));
         sum
     }
 
     /// The groups in which `work` counts something, each with the tolerance of its weakest chunk, weakest first.
-    pub(super) fn groups_with(&self, work: impl Fn(&Tally) -> u64) -> Vec<(i32, usize)> {
-        let state = self.census.state.lock();
-        let groups = state.groups.iter().enumerate().filter(|(_, group)| work(&group.tally) > 0);
+    pub(crate) fn groups_with(&self, work: impl Fn(&Counts) -> u64) -> Vec<(i32, usize)> {
+        let state = self.health.state.lock();
+        let groups = state.groups.iter().enumerate().filter(|(_, group)| work(&group.counts) > 0);
         let mut groups: Vec<_> =
-            groups.map(|(at, group)| (group.tally.tolerance.unwrap_or(i32::MAX).max(0), at)).collect();
+            groups.map(|(at, group)| (group.counts.tolerance.unwrap_or(i32::MAX).max(0), at)).collect();
         groups.sort_unstable();
         groups
     }

@@ -6,15 +6,15 @@ use async_trait::async_trait;
 use tomos_gateway::Timestamp;
 use tomos_gateway::objects::LifecycleCursor;
 
-use super::runner::{Job, Outcome, Run};
-use super::{Context, JobError};
 use crate::status::JobKind;
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::{Context, JobError};
 
 /// Rules count in days, so a pass an hour is prompt enough.
 const INTERVAL: Duration = Duration::from_secs(3600);
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(60);
 
-pub(super) struct Lifecycle {
+pub(crate) struct Lifecycle {
     next_pass: Instant,
     /// Kept across a failed run, so that the next goes on from there.
     cursor: LifecycleCursor,

@@ -15,20 +15,20 @@ const LEAST_STEP: u32 = FOR_EACH_DRIVE / 32;
 /// The part of the process's budget that its own drives may use for this.
 const MEMORY_PERCENT: u64 = 20;
 
-pub(super) struct Pace {
+pub(crate) struct Budget {
     drives: Mutex<HashMap<ServerId, Arc<Semaphore>>>,
     memory: Semaphore,
     memory_size: u32,
 }
 
-impl Pace {
-    pub(super) fn new(process_budget: u64) -> Self {
+impl Budget {
+    pub(crate) fn new(process_budget: u64) -> Self {
         let memory_size = (process_budget / 100 * MEMORY_PERCENT).min(u32::MAX.into()) as u32;
-        Pace { drives: Mutex::default(), memory: Semaphore::new(memory_size as usize), memory_size }
+        Budget { drives: Mutex::default(), memory: Semaphore::new(memory_size as usize), memory_size }
     }
 
     /// Does a step that handles `bytes` on each of some servers, when they all have room. `local` are this process's.
-    pub(super) async fn admit<T>(
+    pub(crate) async fn admit<T>(
         &self,
         (servers, local): (BTreeSet<ServerId>, &[ServerId]),
         bytes: u32,

@@ -9,11 +9,11 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 use tomos_chunkstore::{LeaseId, Report};
 
-use super::mend::Drops;
-use super::runner::{Job, Outcome, Run};
-use super::survey::{Survey, Verdict};
-use super::{Context, JobError};
 use crate::status::JobKind;
+use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::steps::execute::Drops;
+use crate::workers::{Context, JobError};
 
 const BLOBS_PER_BATCH: usize = 2048;
 const CHECK_INTERVAL: Duration = Duration::from_secs(10);
@@ -29,7 +29,7 @@ const THOROUGH_PERCENT: u8 = 5;
 /// On request, a drive that holds no more than this is compacted for any garbage at all.
 const SMALL_DRIVE: u64 = 1 << 30;
 
-pub(super) struct Collect {
+pub(crate) struct Collect {
     checked: Instant,
     /// When the whole store was last swept, and the count of commits then.
     swept: (Instant, u64),
@@ -94,7 +94,7 @@ impl Job for Collect {
             self.swept = (Instant::now(), commits);
             context.recount(true).await?;
         }
-        let waiting = context.tally().garbage_bytes > 0 || segment_garbage(context) > self.residue;
+        let waiting = context.counts().garbage_bytes > 0 || segment_garbage(context) > self.residue;
         Ok(waiting || !blobs.dead(routine_grace(context), &[], 1).await?.is_empty())
     }
 
@@ -111,14 +111,14 @@ impl Job for Collect {
         run.advance(1, 0);
         context.recount(run.request.is_some()).await?;
         sweep_garbage(run).await?;
-        let tally = context.recount(false).await?;
+        let counts = context.recount(false).await?;
         run.advance(1, 0);
         let (freed, all_compacted) = compact(run, run.request.is_some()).await;
         run.advance(1, freed);
         self.residue = segment_garbage(context);
         let map = context.store.map();
         let silent = map.groups.iter().flat_map(|group| group.servers()).find(|&it| !context.store.cluster().is_up(it));
-        let complete = silent.is_none() && all_compacted && tally.garbage_bytes == 0;
+        let complete = silent.is_none() && all_compacted && counts.garbage_bytes == 0;
         let message = match silent {
             Some(server) => format!("gave back {freed} bytes; server {server} is down, and keeps its garbage for now"),
             None if complete => format!("gave back {freed} bytes"),
@@ -150,16 +150,16 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
 }
 
 /// Drops the shards that the last count found to be garbage, after asking the catalog again.
-pub(super) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
+pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
     let context = &*run.context;
-    for (_, group) in context.groups_with(|tally| tally.garbage_bytes) {
-        let mut survey = Survey::new(context, context.store.map(), group);
-        while let Some(page) = survey.page().await? {
+    for (_, group) in context.groups_with(|counts| counts.garbage_bytes) {
+        let mut scan = GroupScan::new(context, context.store.map(), group);
+        while let Some(page) = scan.page().await? {
             let mut drops = Drops::default();
-            for (situation, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {
-                situation.holders.iter().for_each(|&holder| drops.add(situation.chunk.id, holder));
+            for (state, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {
+                state.holders.iter().for_each(|&holder| drops.add(state.chunk.id, holder));
             }
-            drops.carry_out(context, &survey.map).await?;
+            drops.carry_out(context, &scan.map).await?;
         }
         context.touch(group);
     }
@@ -167,7 +167,7 @@ pub(super) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
 }
 
 /// Compacts every server that is up. Returns the bytes freed, and whether none of them failed.
-pub(super) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
+pub(crate) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
     let (store, map) = (&run.context.store, run.context.store.map());
     // Drives that share a file system share the room that is kept for this, so they take turns.
     let mut turns = HashMap::<_, std::sync::Arc<tokio::sync::Mutex<()>>>::new();

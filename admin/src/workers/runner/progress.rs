@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tomos_gateway::catalog::{Attempts, Batch, Catalog, CatalogError, Record, Table};
 
-use super::census::Summary;
 use crate::status::{JobKind, JobStatus};
+use crate::workers::health::Summary;
 
-pub(super) const JOBS: [(JobKind, &str); 6] = [
+pub(crate) const JOBS: [(JobKind, &str); 6] = [
     (JobKind::Repair, "chunks"),
     (JobKind::Scrub, "shards"),
     (JobKind::Gc, "steps"),
@@ -28,16 +28,16 @@ fn or_blank<R: Default>(read: Result<Option<R>, CatalogError>) -> Result<R, Cata
 
 /// The last count of shards, and how each job stands.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Board {
+pub(crate) struct Progress {
     pub(crate) summary: Option<Summary>,
     pub(crate) jobs: BTreeMap<JobKind, JobStatus>,
 }
 
-impl Record for Board {
-    const NAME: &'static str = "workers' board";
+impl Record for Progress {
+    const NAME: &'static str = "workers' progress";
 }
 
-impl Default for Board {
+impl Default for Progress {
     fn default() -> Self {
         let idle = |(kind, unit): (JobKind, &str)| {
             let (running, seconds_left, last) = (false, None, None);
@@ -59,59 +59,59 @@ impl Default for Board {
                 },
             )
         };
-        Board { summary: None, jobs: JOBS.into_iter().map(idle).collect() }
+        Progress { summary: None, jobs: JOBS.into_iter().map(idle).collect() }
     }
 }
 
-impl Board {
-    pub(super) fn key() -> Vec<u8> {
+impl Progress {
+    pub(crate) fn key() -> Vec<u8> {
         Table::Worker.key(&[b"board"])
     }
 
     /// As it was last published. It is all worked out again anyway, so one that cannot be read counts as blank.
-    pub(crate) async fn load(catalog: &Catalog) -> Result<Board, CatalogError> {
-        or_blank(catalog.get(&Board::key()).await)
+    pub(crate) async fn load(catalog: &Catalog) -> Result<Progress, CatalogError> {
+        or_blank(catalog.get(&Progress::key()).await)
     }
 
-    /// The board for workers that are starting. No request that was served is run again, even if the board is blank.
-    pub(super) async fn resume(catalog: &Catalog) -> Result<Board, CatalogError> {
-        let mut board = Board::load(catalog).await?;
-        board.jobs.values_mut().for_each(|job| job.running = false);
+    /// For workers that are starting. No request that was served is run again, even if the record is blank.
+    pub(crate) async fn resume(catalog: &Catalog) -> Result<Progress, CatalogError> {
+        let mut progress = Progress::load(catalog).await?;
+        progress.jobs.values_mut().for_each(|job| job.running = false);
         let requests = Requests::watch(catalog, &mut Batch::default()).await?;
         for (kind, request) in requests.0.into_iter().filter(|(_, request)| request.served) {
-            board.job(kind).finished_ticket = request.ticket;
+            progress.job(kind).finished_ticket = request.ticket;
         }
-        Ok(board)
+        Ok(progress)
     }
 
-    pub(super) fn job(&mut self, kind: JobKind) -> &mut JobStatus {
-        self.jobs.entry(kind).or_insert_with(|| Board::default().jobs[&kind].clone())
+    pub(crate) fn job(&mut self, kind: JobKind) -> &mut JobStatus {
+        self.jobs.entry(kind).or_insert_with(|| Progress::default().jobs[&kind].clone())
     }
 }
 
 /// An operator's latest request for a job.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Request {
-    pub(super) ticket: u64,
-    pub(super) grace: Option<Duration>,
-    pub(super) served: bool,
+pub(crate) struct Request {
+    pub(crate) ticket: u64,
+    pub(crate) grace: Option<Duration>,
+    pub(crate) served: bool,
 }
 
 /// The latest request for each job.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Requests(pub(super) BTreeMap<JobKind, Request>);
+pub(crate) struct Requests(pub(crate) BTreeMap<JobKind, Request>);
 
 impl Record for Requests {
     const NAME: &'static str = "job requests";
 }
 
 impl Requests {
-    pub(super) fn key() -> Vec<u8> {
+    pub(crate) fn key() -> Vec<u8> {
         Table::Worker.key(&[b"requests"])
     }
 
     /// Requests that cannot be read must not stop repairs, so they count as none.
-    pub(super) async fn watch(catalog: &Catalog, batch: &mut Batch) -> Result<Requests, CatalogError> {
+    pub(crate) async fn watch(catalog: &Catalog, batch: &mut Batch) -> Result<Requests, CatalogError> {
         static WARNING: Once = Once::new();
         let read = catalog.watch(batch, &Requests::key()).await;
         if let Err(error @ CatalogError::Unreadable(_)) = &read {
@@ -121,17 +121,17 @@ impl Requests {
     }
 
     /// Marks those whose run has ended, and says whether there were any.
-    pub(super) fn mark_served(&mut self, board: &Board) -> bool {
+    pub(crate) fn mark_served(&mut self, progress: &Progress) -> bool {
         let mut any = false;
         for (kind, request) in self.0.iter_mut().filter(|(_, request)| !request.served) {
-            request.served = board.jobs.get(kind).is_some_and(|job| job.finished_ticket >= request.ticket);
+            request.served = progress.jobs.get(kind).is_some_and(|job| job.finished_ticket >= request.ticket);
             any |= request.served;
         }
         any
     }
 
     /// Asks for a run of a job, and returns its ticket.
-    pub(super) async fn add(catalog: &Catalog, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
+    pub(crate) async fn add(catalog: &Catalog, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
         let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
@@ -152,14 +152,14 @@ mod tests {
 
     #[tokio::test]
     async fn a_served_request_is_not_run_again_when_the_board_is_lost() {
-        let (catalog, mut board, mut batch) = (Catalog::in_memory(), Board::default(), Batch::default());
-        board.job(JobKind::Gc).finished_ticket = Requests::add(&catalog, JobKind::Gc, None).await.unwrap();
+        let (catalog, mut progress, mut batch) = (Catalog::in_memory(), Progress::default(), Batch::default());
+        progress.job(JobKind::Gc).finished_ticket = Requests::add(&catalog, JobKind::Gc, None).await.unwrap();
         Requests::add(&catalog, JobKind::Scrub, None).await.unwrap();
         let mut requests: Requests = catalog.get(&Requests::key()).await.unwrap().unwrap();
-        assert!(requests.mark_served(&board));
+        assert!(requests.mark_served(&progress));
         batch.put(Requests::key(), &requests);
         catalog.commit(batch).await.unwrap();
-        let mut resumed = Board::resume(&catalog).await.unwrap();
+        let mut resumed = Progress::resume(&catalog).await.unwrap();
         assert_eq!([JobKind::Gc, JobKind::Scrub].map(|kind| resumed.job(kind).finished_ticket), [1, 0]);
     }
 
@@ -174,7 +174,7 @@ mod tests {
         let (catalog, mut batch) = (Catalog::in_memory(), Batch::default());
         batch.put(Requests::key(), &Newer);
         catalog.commit(batch).await.unwrap();
-        assert!(Board::resume(&catalog).await.is_ok());
+        assert!(Progress::resume(&catalog).await.is_ok());
         assert!(matches!(Requests::add(&catalog, JobKind::Gc, None).await, Err(CatalogError::Unreadable(_))));
     }
 }

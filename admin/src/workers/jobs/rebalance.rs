@@ -5,14 +5,17 @@ use futures_util::future::join_all;
 use tomos_chunkstore::ServerId;
 use tomos_chunkstore::map::{Map, Role};
 
-use super::runner::{Job, Outcome, Run};
-use super::{Context, JobError, collect, mend, repair};
 use crate::status::{JobKind, Severity};
+use crate::workers::jobs::collect;
+use crate::workers::jobs::repair;
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::steps::execute;
+use crate::workers::{Context, JobError};
 
 /// Uploads that land meanwhile can leave a little more to move, so a run goes round again, this often at most.
 const MAX_PASSES: usize = 4;
 
-pub(super) struct Rebalance;
+pub(crate) struct Rebalance;
 
 /// The servers that wait to be let go of, some of them more than once.
 fn leavers(map: &Map) -> impl Iterator<Item = ServerId> {
@@ -31,23 +34,23 @@ impl Job for Rebalance {
     }
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
-        Ok(context.may_delete() && (context.tally().misplaced > 0 || a_leaver_is_up(context)))
+        Ok(context.may_delete() && (context.counts().misplaced > 0 || a_leaver_is_up(context)))
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let context = &*run.context;
         context.require_authority()?;
-        let mut tally =
+        let mut counts =
             if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
         for _ in 0..MAX_PASSES {
-            run.expect(tally.misplaced + tally.repairable);
+            run.expect(counts.misplaced + counts.repairable);
             collect::sweep_garbage(run).await?;
             let groups =
-                context.groups_with(|tally| tally.misplaced + tally.repairable).into_iter().map(|(_, group)| group);
-            mend::groups(run, groups.collect(), false, &|_, steps| !steps.is_empty()).await?;
+                context.groups_with(|counts| counts.misplaced + counts.repairable).into_iter().map(|(_, group)| group);
+            execute::groups(run, groups.collect(), false, &|_, steps| !steps.is_empty()).await?;
             release(run).await?;
-            tally = context.recount(false).await?;
-            if tally.misplaced == 0 && !a_leaver_is_up(context) {
+            counts = context.recount(false).await?;
+            if counts.misplaced == 0 && !a_leaver_is_up(context) {
                 break;
             }
         }
@@ -56,9 +59,9 @@ impl Job for Rebalance {
             collect::compact(run, false).await;
         }
         let leaver = leavers(&context.store.map()).min();
-        let short = run.request.is_some() && tally.degraded + tally.lost > 0;
-        let message = match (tally.misplaced, leaver) {
-            (0, None) if short => return Ok(repair::verdict(run, &tally)),
+        let short = run.request.is_some() && counts.degraded + counts.lost > 0;
+        let message = match (counts.misplaced, leaver) {
+            (0, None) if short => return Ok(repair::verdict(run, &counts)),
             (0, None) => "every shard is where it belongs".into(),
             (0, Some(server)) if !context.store.cluster().is_up(server) => {
                 format!("server {server} is down, so what it holds cannot be checked; bring it back or remove it")
@@ -66,7 +69,7 @@ impl Job for Rebalance {
             (0, Some(server)) => format!("server {server} still holds shards that have nowhere to go{}", run.cause()),
             (left, _) => format!("{left} chunks still have shards to move{}", run.cause()),
         };
-        Ok(Outcome { complete: tally.misplaced == 0 && leaver.is_none(), message })
+        Ok(Outcome { complete: counts.misplaced == 0 && leaver.is_none(), message })
     }
 }
 

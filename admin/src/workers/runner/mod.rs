@@ -1,5 +1,9 @@
 //! The one loop that runs every job: it waits for a request or for work, shows progress, and records the outcome.
 
+pub(super) mod budget;
+pub(super) mod lease;
+pub(super) mod progress;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,10 +11,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tomos_gateway::catalog::CatalogError;
 
-use super::board::Request;
-use super::{Context, JobError};
 use crate::status::{JobKind, JobOutcome, Severity};
 use crate::store::unix_now;
+use crate::workers::runner::progress::Request;
+use crate::workers::{Context, JobError};
 
 /// After a run that left work undone, the job rests this long, then twice as long, up to the longest.
 const FIRST_REST: Duration = Duration::from_secs(1);
@@ -18,13 +22,13 @@ const LONGEST_REST: Duration = Duration::from_secs(60);
 const OUTCOME_KEPT: Duration = Duration::from_secs(2);
 
 /// How a run ended.
-pub(super) struct Outcome {
-    pub(super) complete: bool,
-    pub(super) message: String,
+pub(crate) struct Outcome {
+    pub(crate) complete: bool,
+    pub(crate) message: String,
 }
 
 #[async_trait]
-pub(super) trait Job: Send {
+pub(crate) trait Job: Send {
     fn kind(&self) -> JobKind;
     /// Whether there is work to do without being asked.
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError>;
@@ -32,30 +36,30 @@ pub(super) trait Job: Send {
 }
 
 /// One run of a job.
-pub(super) struct Run {
-    pub(super) context: Arc<Context>,
+pub(crate) struct Run {
+    pub(crate) context: Arc<Context>,
     /// What an operator asked for, if one did.
-    pub(super) request: Option<Request>,
+    pub(crate) request: Option<Request>,
     kind: JobKind,
     started: Instant,
     last_failure: Mutex<Option<String>>,
 }
 
 impl Run {
-    pub(super) fn new(context: Arc<Context>, kind: JobKind, request: Option<Request>) -> Run {
+    pub(crate) fn new(context: Arc<Context>, kind: JobKind, request: Option<Request>) -> Run {
         Run { context, request, kind, started: Instant::now(), last_failure: Mutex::default() }
     }
 
     /// Says how much is still to do.
-    pub(super) fn expect(&self, left: u64) {
-        let mut board = self.context.board.lock();
-        let job = board.job(self.kind);
+    pub(crate) fn expect(&self, left: u64) {
+        let mut progress = self.context.progress.lock();
+        let job = progress.job(self.kind);
         job.total = job.done + left;
     }
 
-    pub(super) fn advance(&self, done: u64, bytes: u64) {
-        let (mut board, seconds) = (self.context.board.lock(), self.started.elapsed().as_secs_f64().max(0.001));
-        let job = board.job(self.kind);
+    pub(crate) fn advance(&self, done: u64, bytes: u64) {
+        let (mut progress, seconds) = (self.context.progress.lock(), self.started.elapsed().as_secs_f64().max(0.001));
+        let job = progress.job(self.kind);
         (job.done, job.bytes) = (job.done + done, job.bytes + bytes);
         job.total = job.total.max(job.done);
         job.bytes_per_second = (job.bytes as f64 / seconds) as u64;
@@ -63,23 +67,23 @@ impl Run {
     }
 
     /// The work done and the bytes moved so far.
-    pub(super) fn progress(&self) -> (u64, u64) {
-        let mut board = self.context.board.lock();
-        let job = board.job(self.kind);
+    pub(crate) fn progress(&self) -> (u64, u64) {
+        let mut progress = self.context.progress.lock();
+        let job = progress.job(self.kind);
         (job.done, job.bytes)
     }
 
-    pub(super) fn note_failure(&self, failure: &dyn std::fmt::Display) {
+    pub(crate) fn note_failure(&self, failure: &dyn std::fmt::Display) {
         *self.last_failure.lock() = Some(failure.to_string());
     }
 
     /// The last thing that went wrong, as the end of a sentence.
-    pub(super) fn cause(&self) -> String {
+    pub(crate) fn cause(&self) -> String {
         self.last_failure.lock().as_ref().map(|failure| format!(" (last failure: {failure})")).unwrap_or_default()
     }
 
     /// Does a step that the drives cannot tell from a client's, and rests as long again unless an operator is waiting.
-    pub(super) async fn at_leisure<T>(&self, step: impl Future<Output = T>) -> T {
+    pub(crate) async fn at_leisure<T>(&self, step: impl Future<Output = T>) -> T {
         let started = Instant::now();
         let outcome = step.await;
         if self.request.is_none() {
@@ -89,12 +93,12 @@ impl Run {
     }
 
     /// Whether repair is waiting for this run to give way.
-    pub(super) fn is_in_the_way(&self) -> bool {
+    pub(crate) fn is_in_the_way(&self) -> bool {
         matches!(self.kind, JobKind::Rebalance | JobKind::Protect) && self.context.repairing.try_read().is_err()
     }
 
     /// Lets repair go first, since only it makes data safer.
-    pub(super) async fn give_way(&self) {
+    pub(crate) async fn give_way(&self) {
         if matches!(self.kind, JobKind::Rebalance | JobKind::Protect) {
             drop(self.context.repairing.read().await);
         }
@@ -102,10 +106,10 @@ impl Run {
 }
 
 /// Runs a job whenever it is asked for or due, until this future is dropped.
-pub(super) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
+pub(crate) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
     let (mut ticks, mut rest, mut rest_until) = (context.ticks.subscribe(), FIRST_REST, Instant::now());
     while ticks.changed().await.is_ok() {
-        let (kind, finished) = (job.kind(), context.board.lock().job(job.kind()).finished_ticket);
+        let (kind, finished) = (job.kind(), context.progress.lock().job(job.kind()).finished_ticket);
         let request = ticks.borrow_and_update().0.get(&kind).copied().filter(|request| request.ticket > finished);
         if request.is_none() && (Instant::now() < rest_until || !is_due(&context, &mut *job).await) {
             continue;
@@ -123,11 +127,11 @@ async fn is_due(context: &Context, job: &mut dyn Job) -> bool {
 }
 
 /// Runs a job, and says whether it left nothing undone.
-pub(super) async fn run_once(context: &Arc<Context>, job: &mut dyn Job, request: Option<Request>) -> bool {
+pub(crate) async fn run_once(context: &Arc<Context>, job: &mut dyn Job, request: Option<Request>) -> bool {
     let run = Run::new(context.clone(), job.kind(), request);
     {
-        let mut board = context.board.lock();
-        let status = board.job(run.kind);
+        let mut progress = context.progress.lock();
+        let status = progress.job(run.kind);
         (status.running, status.done, status.total, status.bytes, status.bytes_per_second) = (true, 0, 0, 0, 0);
     }
     let outcome = loop {
@@ -137,8 +141,8 @@ pub(super) async fn run_once(context: &Arc<Context>, job: &mut dyn Job, request:
         }
     };
     let Outcome { complete, message } = outcome;
-    let mut board = context.board.lock();
-    let status = board.job(run.kind);
+    let mut progress = context.progress.lock();
+    let status = progress.job(run.kind);
     let repeated = status.last.as_ref().is_some_and(|last| last.message == message);
     // Collection and expiry come round all the time, and would crowd out what matters.
     let routine =

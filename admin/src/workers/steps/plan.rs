@@ -1,4 +1,4 @@
-//! What to do next about one chunk, given where its shards are. Pure, so that counting and mending always agree.
+//! What to do next about one chunk, given where its shards are. Pure, so that counting and moving_shards always agree.
 
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{Chunk, ServerId};
@@ -7,24 +7,24 @@ use crate::store::Wanted;
 
 /// A shard on a server that answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Holder {
-    pub(super) server: ServerId,
-    pub(super) index: u8,
-    pub(super) damaged: bool,
+pub(crate) struct Holder {
+    pub(crate) server: ServerId,
+    pub(crate) index: u8,
+    pub(crate) damaged: bool,
 }
 
 /// A chunk and its shards.
 #[derive(Clone, Debug)]
-pub(super) struct Situation {
-    pub(super) chunk: Chunk,
+pub(crate) struct ChunkState {
+    pub(crate) chunk: Chunk,
     /// `None` for a chunk that is not committed or is dead: its shards follow the map, and no more is done for it.
-    pub(super) wanted: Option<Wanted>,
-    pub(super) holders: Vec<Holder>,
+    pub(crate) wanted: Option<Wanted>,
+    pub(crate) holders: Vec<Holder>,
 }
 
 /// One change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(crate) enum Step {
     /// Drop a shard that is not needed, once the others are seen to be intact.
     Drop(Holder),
     Move {
@@ -39,17 +39,17 @@ pub(super) enum Step {
 
 /// The group that a chunk is in, and what may be asked of its servers.
 #[derive(Clone, Copy)]
-pub(super) struct Ground<'a> {
-    pub(super) map: &'a Map,
-    pub(super) group: usize,
+pub(crate) struct GroupView<'a> {
+    pub(crate) map: &'a Map,
+    pub(crate) group: usize,
     /// Whether a server answered and takes shards.
-    pub(super) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(crate) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
     /// Whether a server went down so lately that it may only be rebooting.
-    pub(super) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
-    pub(super) may_delete: bool,
+    pub(crate) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(crate) may_delete: bool,
 }
 
-impl Ground<'_> {
+impl GroupView<'_> {
     fn row(&self) -> &[ServerId] {
         &self.map.groups[self.group].row
     }
@@ -59,9 +59,9 @@ impl Ground<'_> {
     }
 }
 
-impl Situation {
+impl ChunkState {
     /// One intact copy of each shard that has one, by number.
-    pub(super) fn intact(&self) -> Vec<Holder> {
+    pub(crate) fn intact(&self) -> Vec<Holder> {
         let mut intact: Vec<_> = self.holders.iter().copied().filter(|holder| !holder.damaged).collect();
         intact.sort_by_key(|holder| holder.index);
         intact.dedup_by_key(|holder| holder.index);
@@ -69,17 +69,17 @@ impl Situation {
     }
 
     /// How many more shards may be lost; below 0, the chunk cannot be rebuilt.
-    pub(super) fn tolerance(&self) -> i32 {
+    pub(crate) fn tolerance(&self) -> i32 {
         self.intact().len() as i32 - self.chunk.layout.k() as i32
     }
 
     /// Whether the chunk is live, and lost unless shards that failed a check turn out to be readable.
-    pub(super) fn needs_damaged_shards(&self) -> bool {
+    pub(crate) fn needs_damaged_shards(&self) -> bool {
         self.wanted.is_some() && self.holders.len() >= self.chunk.layout.k() && self.tolerance() < 0
     }
 
     /// The other shards from which the bad blocks of shard `index` may be had: the intact ones, then the damaged.
-    pub(super) fn siblings(&self, index: u8) -> Vec<(ServerId, u8)> {
+    pub(crate) fn siblings(&self, index: u8) -> Vec<(ServerId, u8)> {
         let mut others: Vec<_> = self.holders.iter().filter(|holder| holder.index != index).collect();
         others.sort_by_key(|holder| (holder.index, holder.damaged));
         others.dedup_by_key(|holder| holder.index);
@@ -88,7 +88,7 @@ impl Situation {
     }
 
     /// The numbers of the wanted shards that have no intact copy.
-    pub(super) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
+    pub(crate) fn missing(&self) -> impl Iterator<Item = u8> + '_ {
         let wanted = 0..self.wanted.map_or(0, |wanted| wanted.width as u8);
         wanted.filter(|&index| !self.holders.iter().any(|holder| holder.index == index && !holder.damaged))
     }
@@ -98,39 +98,38 @@ impl Situation {
     }
 
     /// Whether a server can take shard `index`: it holds nothing of the chunk, or a damaged copy of that very shard.
-    fn can_take(&self, ground: Ground, server: ServerId, index: u8) -> bool {
-        (ground.writable)(server) && self.on(server).is_none_or(|held| held.damaged && held.index == index)
+    fn can_take(&self, view: GroupView, server: ServerId, index: u8) -> bool {
+        (view.writable)(server) && self.on(server).is_none_or(|held| held.damaged && held.index == index)
     }
 
-    fn spare(&self, ground: Ground) -> Option<ServerId> {
+    fn spare(&self, view: GroupView) -> Option<ServerId> {
         let taken: Vec<_> = self.holders.iter().map(|holder| holder.server).collect();
         let width = self.wanted.map_or(self.chunk.layout.width(), |wanted| wanted.width);
-        ground.map.spare(ground.group, width, &taken, ground.writable)
+        view.map.spare(view.group, width, &taken, view.writable)
     }
 
     /// The next step, if any can be taken now. Homes are cleared before shards are rebuilt onto them.
-    pub(super) fn next_step(&self, ground: Ground) -> Option<Step> {
-        let tidy = || self.needless(ground).map(Step::Drop).or_else(|| self.move_home(ground));
-        let last = || self.move_aside(ground);
-        ground
-            .may_delete
+    pub(crate) fn next_step(&self, view: GroupView) -> Option<Step> {
+        let tidy = || self.needless(view).map(Step::Drop).or_else(|| self.move_home(view));
+        let last = || self.move_aside(view);
+        view.may_delete
             .then(tidy)
             .flatten()
-            .or_else(|| self.rebuild(ground))
-            .or_else(|| ground.may_delete.then(last).flatten())
+            .or_else(|| self.rebuild(view))
+            .or_else(|| view.may_delete.then(last).flatten())
     }
 
-    fn needless(&self, ground: Ground) -> Option<Holder> {
+    fn needless(&self, view: GroupView) -> Option<Holder> {
         // Of several copies, keep an intact one, at its home if possible, and otherwise in the row.
         let rank = |it: &Holder| {
-            (!it.damaged, ground.home(it.index) == Some(it.server), ground.row().contains(&it.server), it.server)
+            (!it.damaged, view.home(it.index) == Some(it.server), view.row().contains(&it.server), it.server)
         };
         let outranked = |it: &Holder| {
             self.holders.iter().any(|other| other.index == it.index && !other.damaged && rank(other) > rank(it))
         };
         let surplus = |it: &Holder| {
             self.wanted.is_some_and(|wanted| {
-                let homeless = ground.home(it.index).is_none() && !ground.row().contains(&it.server);
+                let homeless = view.home(it.index).is_none() && !view.row().contains(&it.server);
                 usize::from(it.index) >= wanted.width
                     && (wanted.exact || it.damaged || homeless)
                     && self.missing().next().is_none()
@@ -139,43 +138,43 @@ impl Situation {
         self.holders.iter().copied().find(|it| outranked(it) || surplus(it))
     }
 
-    fn move_home(&self, ground: Ground) -> Option<Step> {
+    fn move_home(&self, view: GroupView) -> Option<Step> {
         self.intact().into_iter().find_map(|from| {
-            let to = ground.home(from.index).filter(|&home| self.can_take(ground, home, from.index))?;
+            let to = view.home(from.index).filter(|&home| self.can_take(view, home, from.index))?;
             Some(Step::Move { from, to })
         })
     }
 
-    fn rebuild(&self, ground: Ground) -> Option<Step> {
+    fn rebuild(&self, view: GroupView) -> Option<Step> {
         self.missing().filter(|_| self.tolerance() >= 0).find_map(|index| {
-            let (home, damaged) = (ground.home(index), self.holders.iter().filter(|it| it.index == index));
-            let in_place = damaged.map(|it| it.server).filter(|server| ground.row().contains(server));
-            let to = home.into_iter().chain(in_place).find(|&server| self.can_take(ground, server, index));
+            let (home, damaged) = (view.home(index), self.holders.iter().filter(|it| it.index == index));
+            let in_place = damaged.map(|it| it.server).filter(|server| view.row().contains(server));
+            let to = home.into_iter().chain(in_place).find(|&server| self.can_take(view, server, index));
             // One more loss would be for good, which is too much to risk on a reboot.
-            let wait = home.is_some_and(ground.awaited) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
-            Some(Step::Rebuild { index, to: to.or_else(|| self.spare(ground).filter(|_| !wait))? })
+            let wait = home.is_some_and(view.awaited) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
+            Some(Step::Rebuild { index, to: to.or_else(|| self.spare(view).filter(|_| !wait))? })
         })
     }
 
     /// Sends to a spare a shard that cannot go home and must not stay: its server is leaving, or it sits on the home of
     /// another, as when two have swapped places.
-    fn move_aside(&self, ground: Ground) -> Option<Step> {
+    fn move_aside(&self, view: GroupView) -> Option<Step> {
         let blocks = |it: &Holder| {
             self.holders
                 .iter()
-                .any(|other| other.index != it.index && !other.damaged && ground.home(other.index) == Some(it.server))
+                .any(|other| other.index != it.index && !other.damaged && view.home(other.index) == Some(it.server))
         };
-        let stuck = |it: &Holder| !ground.home(it.index).is_some_and(ground.awaited);
+        let stuck = |it: &Holder| !view.home(it.index).is_some_and(view.awaited);
         let from =
-            self.intact().into_iter().find(|it| stuck(it) && (!ground.row().contains(&it.server) || blocks(it)))?;
-        let to = self.spare(ground)?;
+            self.intact().into_iter().find(|it| stuck(it) && (!view.row().contains(&it.server) || blocks(it)))?;
+        let to = self.spare(view)?;
         // Moving onto yet another's home would only go round in circles.
-        (!ground.row().contains(&from.server) || !blocks(&Holder { server: to, ..from }))
+        (!view.row().contains(&from.server) || !blocks(&Holder { server: to, ..from }))
             .then_some(Step::Move { from, to })
     }
 
     /// Records that a step was taken.
-    pub(super) fn apply(&mut self, step: Step) {
+    pub(crate) fn apply(&mut self, step: Step) {
         let (gone, new) = match step {
             Step::Drop(holder) => (Some(holder.server), None),
             Step::Move { from, to } => (Some(from.server), Some((to, from.index))),
@@ -186,10 +185,10 @@ impl Situation {
     }
 
     /// Every step that can be taken now, in order.
-    pub(super) fn steps(&self, ground: Ground) -> Vec<Step> {
-        let mut future = None::<Situation>;
+    pub(crate) fn steps(&self, view: GroupView) -> Vec<Step> {
+        let mut future = None::<ChunkState>;
         let next = || {
-            let step = future.as_ref().unwrap_or(self).next_step(ground)?;
+            let step = future.as_ref().unwrap_or(self).next_step(view)?;
             future.get_or_insert_with(|| self.clone()).apply(step);
             Some(step)
         };
@@ -198,7 +197,7 @@ impl Situation {
 }
 
 /// No chunk needs more: each of its shards can be dropped, moved aside, moved home and rebuilt once.
-pub(super) const MAX_STEPS: usize = 4 * tomos_codec::Layout::MAX_WIDTH;
+pub(crate) const MAX_STEPS: usize = 4 * tomos_codec::Layout::MAX_WIDTH;
 
 #[cfg(test)]
 mod tests {
@@ -226,20 +225,20 @@ mod tests {
             let holders = holders.collect();
             let wanted = Wanted { width: 6, exact: random.bool() };
             let chunk = Chunk { id, codec: Codec::Mojette, layout, len: 1 };
-            let mut situation = Situation { chunk, wanted: Some(wanted), holders };
+            let mut state = ChunkState { chunk, wanted: Some(wanted), holders };
             let writable = |server| up.contains(&server);
-            let ground = Ground { map: &map, group: 0, writable: &writable, awaited: &|_| false, may_delete: true };
-            let (before, steps) = (situation.tolerance(), situation.steps(ground));
+            let view = GroupView { map: &map, group: 0, writable: &writable, awaited: &|_| false, may_delete: true };
+            let (before, steps) = (state.tolerance(), state.steps(view));
             assert!(steps.len() < MAX_STEPS, "seed {seed} goes round in circles: {steps:?}");
             for step in steps {
                 if let Step::Move { to, from: Holder { index, .. } } | Step::Rebuild { to, index } = step {
-                    assert!(situation.can_take(ground, to, index), "seed {seed}: {step:?}");
+                    assert!(state.can_take(view, to, index), "seed {seed}: {step:?}");
                 }
-                situation.apply(step);
-                assert!(situation.tolerance() >= before.min(2), "seed {seed}: {step:?} lost protection");
+                state.apply(step);
+                assert!(state.tolerance() >= before.min(2), "seed {seed}: {step:?} lost protection");
             }
             if down.is_empty() && before >= 0 && map.groups[0].row.len() > 7 {
-                assert_eq!(situation.missing().count(), 0, "seed {seed}: {situation:?}");
+                assert_eq!(state.missing().count(), 0, "seed {seed}: {state:?}");
             }
         }
     }

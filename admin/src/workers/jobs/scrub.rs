@@ -13,10 +13,11 @@ use tomos_chunkstore::map::{Map, Member};
 use tomos_chunkstore::{DriveId, Failure, Held, Level, Place, ServerId};
 use tomos_gateway::catalog::{Batch, Record, Table};
 
-use super::runner::{Job, Outcome, Run};
-use super::{Context, JobError, repair};
 use crate::status::JobKind;
 use crate::store::unix_now;
+use crate::workers::jobs::repair;
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::{Context, JobError};
 
 /// Each drive's place is saved this often, and a restart goes on from there.
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
@@ -83,7 +84,7 @@ impl Cursor {
     }
 }
 
-pub(super) struct Scrub;
+pub(crate) struct Scrub;
 
 #[async_trait]
 impl Job for Scrub {
@@ -130,17 +131,17 @@ impl Job for Scrub {
         }
         context.store.maintain_journal(true).await?;
         context.store.probe_all().await;
-        context.audit().await?;
+        context.search_for_vanished().await?;
         let checked = run.progress().0;
-        let tally = repair::restore(run).await?;
+        let counts = repair::restore(run).await?;
         Cursor { finished: unix_now(), under_way: None }.save(context, None).await?;
-        let repaired = repair::verdict(run, &tally);
+        let repaired = repair::verdict(run, &counts);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
         if let Some(server) = skipped.first() {
             message += &format!("; server {server} could not be checked");
         }
-        let lost: Vec<_> = tally.at_risk.iter().copied().filter(|&(_, lost)| lost).collect();
-        for object in super::name_objects(&context.objects, &lost).await?.iter().take(MAX_NAMES) {
+        let lost: Vec<_> = counts.at_risk.iter().copied().filter(|&(_, lost)| lost).collect();
+        for object in crate::workers::name_objects(&context.objects, &lost).await?.iter().take(MAX_NAMES) {
             message += &format!("; lost: {}/{}", object.bucket, object.key);
         }
         Ok(Outcome { complete: repaired.complete && skipped.is_empty(), message })

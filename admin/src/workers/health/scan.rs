@@ -9,13 +9,13 @@ use tomos_chunkstore::{BlobId, Chunk, ChunkId, Failure, Held, MAX_BATCH, ServerI
 use tomos_codec::Layout;
 use tomos_gateway::blobs::{Fate, Standing};
 
-use super::plan::{Holder, Situation};
-use super::{Context, JobError};
 use crate::store::Policy;
+use crate::workers::steps::plan::{ChunkState, Holder};
+use crate::workers::{Context, JobError};
 
 /// What a chunk on the drives is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     /// Reads use it. If its blob is to be rewritten, with which layout.
     Live { rewrite: Option<Layout> },
     /// Its blob is dead, and within its grace period.
@@ -33,21 +33,21 @@ fn holder(chunk: &Chunk, server: ServerId, held: Held) -> Holder {
 }
 
 /// A walk through one group under one map.
-pub(super) struct Survey<'a> {
+pub(crate) struct GroupScan<'a> {
     context: &'a Context,
-    pub(super) map: Arc<Map>,
-    pub(super) group: usize,
+    pub(crate) map: Arc<Map>,
+    pub(crate) group: usize,
     policy: Arc<Policy>,
     /// The position from which the next page is read.
-    pub(super) next: Option<u64>,
+    pub(crate) next: Option<u64>,
     /// The servers that have not answered. Nothing is concluded of what they hold.
-    pub(super) silent: BTreeSet<ServerId>,
+    pub(crate) silent: BTreeSet<ServerId>,
 }
 
-impl<'a> Survey<'a> {
-    pub(super) fn new(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
+impl<'a> GroupScan<'a> {
+    pub(crate) fn new(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
         let silent = map.groups[group].servers().filter(|&server| !context.store.cluster().is_up(server)).collect();
-        Survey {
+        GroupScan {
             context,
             next: Some(*map.positions(group).start()),
             map,
@@ -58,7 +58,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The next chunks, in order; `None` at the end.
-    pub(super) async fn page(&mut self) -> Result<Option<Vec<(Situation, Verdict)>>, JobError> {
+    pub(crate) async fn page(&mut self) -> Result<Option<Vec<(ChunkState, Verdict)>>, JobError> {
         let Some(from) = self.next else { return Ok(None) };
         let (cluster, positions) = (self.context.store.cluster(), from..=*self.map.positions(self.group).end());
         let servers: Vec<_> = self.map.groups[self.group].servers().filter(|it| !self.silent.contains(it)).collect();
@@ -91,7 +91,7 @@ impl<'a> Survey<'a> {
 
     /// A chunk that was being written or moved while the servers were listed seems short of shards. Those that had none
     /// of it are asked again, now that it is known to be committed.
-    async fn ask_again(&self, page: &mut [(Situation, Verdict)]) {
+    async fn ask_again(&self, page: &mut [(ChunkState, Verdict)]) {
         let short: Vec<_> = (0..page.len()).filter(|&at| page[at].0.missing().next().is_some()).collect();
         for server in self.map.groups[self.group].servers().filter(|server| !self.silent.contains(server)) {
             let lacks = |at: &usize| page[*at].0.holders.iter().all(|holder| holder.server != server);
@@ -99,8 +99,8 @@ impl<'a> Survey<'a> {
                 let chunks = batch.iter().map(|&at| page[at].0.chunk.id).collect();
                 let found = self.context.store.cluster().stat(&self.map, server, chunks).await.unwrap_or_default();
                 for (&at, held) in batch.iter().zip(found) {
-                    let situation = &mut page[at].0;
-                    situation.holders.extend(held.map(|held| holder(&situation.chunk, server, held)));
+                    let state = &mut page[at].0;
+                    state.holders.extend(held.map(|held| holder(&state.chunk, server, held)));
                 }
             }
         }
@@ -108,21 +108,21 @@ impl<'a> Survey<'a> {
 
     /// Has the damaged shards of chunks that seem lost read again. The error may have been a passing one, or each
     /// stripe may still have `k` good blocks, from which enough shards are made whole here for repair to do the rest.
-    async fn retry_damaged(&self, page: &mut [(Situation, Verdict)]) {
-        for (situation, _) in page.iter_mut().filter(|(situation, _)| situation.needs_damaged_shards()) {
-            let chunk = situation.chunk;
-            for doubted in situation.holders.iter_mut().filter(|holder| holder.damaged) {
+    async fn retry_damaged(&self, page: &mut [(ChunkState, Verdict)]) {
+        for (state, _) in page.iter_mut().filter(|(state, _)| state.needs_damaged_shards()) {
+            let chunk = state.chunk;
+            for doubted in state.holders.iter_mut().filter(|holder| holder.damaged) {
                 let found = self.context.store.cluster().verify(&self.map, doubted.server, vec![chunk.id]).await;
                 if let Ok([Some(held)]) = found.as_deref() {
                     *doubted = holder(&chunk, doubted.server, *held);
                 }
             }
-            for at in 0..situation.holders.len() {
-                let Holder { server, index, damaged } = situation.holders[at];
-                let siblings = situation.siblings(index);
-                if damaged && situation.tolerance() < 0 && siblings.len() >= chunk.layout.k() {
+            for at in 0..state.holders.len() {
+                let Holder { server, index, damaged } = state.holders[at];
+                let siblings = state.siblings(index);
+                if damaged && state.tolerance() < 0 && siblings.len() >= chunk.layout.k() {
                     let patched = self.context.store.cluster().patch(&self.map, server, chunk.id, &siblings).await;
-                    situation.holders[at].damaged = patched.is_err();
+                    state.holders[at].damaged = patched.is_err();
                     patched.into_iter().for_each(|bytes| self.context.totals.add_rebuilt(bytes));
                 }
             }
@@ -140,7 +140,7 @@ impl<'a> Survey<'a> {
         Ok(())
     }
 
-    fn judge(&self, fate: &Fate, shards: &[(ServerId, Held)]) -> (Situation, Verdict) {
+    fn judge(&self, fate: &Fate, shards: &[(ServerId, Held)]) -> (ChunkState, Verdict) {
         let (mut chunk, mut wanted) = (shards[0].1.shard.chunk, None);
         let verdict = match fate {
             Fate::Abandoned => Verdict::Garbage,
@@ -157,16 +157,16 @@ impl<'a> Survey<'a> {
             },
         };
         let holders = shards.iter().map(|&(server, held)| holder(&chunk, server, held)).collect();
-        (Situation { chunk, wanted, holders }, verdict)
+        (ChunkState { chunk, wanted, holders }, verdict)
     }
 
     /// Whether a server answered and takes shards.
-    pub(super) fn is_writable(&self, server: ServerId) -> bool {
+    pub(crate) fn is_writable(&self, server: ServerId) -> bool {
         !self.silent.contains(&server) && self.context.store.cluster().is_writable(server)
     }
 
     /// Whether a blob with a chunk here could be written with this layout now.
-    pub(super) fn has_room_for(&self, layout: Layout) -> bool {
+    pub(crate) fn has_room_for(&self, layout: Layout) -> bool {
         self.map.groups[self.group].row.iter().filter(|&&server| self.is_writable(server)).count() >= layout.width()
     }
 }

@@ -2,16 +2,17 @@
 
 use async_trait::async_trait;
 
-use super::plan::{Situation, Step};
-use super::runner::{Job, Outcome, Run};
-use super::tally::Tally;
-use super::{Context, JobError, mend};
 use crate::status::JobKind;
+use crate::workers::health::counts::Counts;
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::steps::execute;
+use crate::workers::steps::plan::{ChunkState, Step};
+use crate::workers::{Context, JobError};
 
 /// Groups between two counts, after each of which the order is decided anew.
 const GROUPS_PER_ROUND: usize = 256;
 
-pub(super) struct Repair;
+pub(crate) struct Repair;
 
 #[async_trait]
 impl Job for Repair {
@@ -20,21 +21,21 @@ impl Job for Repair {
     }
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
-        Ok(context.tally().repairable > 0)
+        Ok(context.counts().repairable > 0)
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
-        let tally = restore(run).await?;
-        Ok(verdict(run, &tally))
+        let counts = restore(run).await?;
+        Ok(verdict(run, &counts))
     }
 }
 
 /// Rebuilds every shard that can be, and returns a fresh count. An operator's request waits for no server.
-pub(super) async fn restore(run: &Run) -> Result<Tally, JobError> {
+pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
     let (context, impatient) = (&*run.context, run.request.is_some());
     let _repairing = context.repairing.write().await;
-    let mut tally = if impatient { context.look_afresh().await? } else { context.recount(false).await? };
-    let work = |tally: &Tally| if impatient { tally.degraded } else { tally.repairable };
+    let mut counts = if impatient { context.look_afresh().await? } else { context.recount(false).await? };
+    let work = |counts: &Counts| if impatient { counts.degraded } else { counts.repairable };
     // Each group is tried once at each level of danger, so a chunk that cannot be helped does not hold up the rest.
     let mut tried = std::collections::HashSet::new();
     loop {
@@ -43,37 +44,37 @@ pub(super) async fn restore(run: &Run) -> Result<Tally, JobError> {
         let Some(&(level, _)) = groups.first() else { break };
         groups.retain(|&(tolerance, _)| tolerance == level);
         groups.truncate(GROUPS_PER_ROUND);
-        run.expect(work(&tally));
+        run.expect(work(&counts));
         let rebuilds = |steps: &[Step]| steps.iter().any(|step| matches!(step, Step::Rebuild { .. }));
         tried.extend(groups.iter().copied());
         let groups: Vec<_> = groups.into_iter().map(|(_, group)| group).collect();
         let worse_has_come = || context.groups_with(work).iter().any(|it| it.0 < level && !tried.contains(it));
-        let select = |it: &Situation, steps: &[Step]| it.tolerance() <= level && rebuilds(steps);
-        let put_off = mend::groups_until(run, groups.clone(), impatient, &select, &worse_has_come).await?;
-        tally = context.recount(false).await?;
+        let select = |it: &ChunkState, steps: &[Step]| it.tolerance() <= level && rebuilds(steps);
+        let put_off = execute::groups_until(run, groups.clone(), impatient, &select, &worse_has_come).await?;
+        counts = context.recount(false).await?;
         if !put_off.is_empty() {
             put_off.into_iter().for_each(|group| _ = tried.remove(&(level, group)));
             continue;
         }
         // A group whose weakest chunks stayed as they were still has the others to see to.
-        let stuck = context.groups_with(|tally| tally.repairable + u64::from(impatient) * tally.degraded);
+        let stuck = context.groups_with(|counts| counts.repairable + u64::from(impatient) * counts.degraded);
         let stuck: Vec<_> = groups.into_iter().filter(|&group| stuck.contains(&(level, group))).collect();
         if !stuck.is_empty() {
-            mend::groups(run, stuck, impatient, &|it, steps| it.tolerance() > level && rebuilds(steps)).await?;
-            tally = context.recount(false).await?;
+            execute::groups(run, stuck, impatient, &|it, steps| it.tolerance() > level && rebuilds(steps)).await?;
+            counts = context.recount(false).await?;
         }
     }
     if let Err(error) = context.store.maintain_journal(false).await {
         run.note_failure(&error);
     }
-    Ok(tally)
+    Ok(counts)
 }
 
 /// Complete only if the count finds every shard, the journal's too.
-pub(super) fn verdict(run: &Run, tally: &Tally) -> Outcome {
+pub(crate) fn verdict(run: &Run, counts: &Counts) -> Outcome {
     let journal = run.context.store.embedded.as_ref().map(|embedded| embedded.protection());
     let journal_short = journal.is_some_and(|journal| journal.achieved < journal.intended);
-    let (degraded, lost, cause) = (tally.degraded, tally.lost, run.cause());
+    let (degraded, lost, cause) = (counts.degraded, counts.lost, run.cause());
     let message = match (lost, degraded) {
         (0, 0) if journal_short => {
             format!("the catalog's journal is short of shards; bring back or add a server{cause}")

@@ -10,14 +10,16 @@ use futures_util::{StreamExt, stream};
 use tomos_chunkstore::BlobId;
 use tomos_gateway::blobs::BlobError;
 
-use super::runner::{Job, Outcome, Run};
-use super::survey::{Survey, Verdict};
-use super::{Context, JobError, collect, mend};
 use crate::status::JobKind;
+use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::jobs::collect;
+use crate::workers::runner::{Job, Outcome, Run};
+use crate::workers::steps::execute;
+use crate::workers::{Context, JobError};
 
 const BLOBS_AT_ONCE: usize = 4;
 
-pub(super) struct Protect;
+pub(crate) struct Protect;
 
 #[async_trait]
 impl Job for Protect {
@@ -26,30 +28,30 @@ impl Job for Protect {
     }
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
-        Ok(context.may_delete() && context.tally().rewritable > 0)
+        Ok(context.may_delete() && context.counts().rewritable > 0)
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let context = &*run.context;
         context.require_authority()?;
-        let tally = if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
-        run.expect(tally.rewritable + tally.repairable + tally.misplaced);
+        let counts = if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
+        run.expect(counts.rewritable + counts.repairable + counts.misplaced);
         let mut failed = HashSet::new();
-        for (_, group) in context.groups_with(|tally| tally.rewritable) {
+        for (_, group) in context.groups_with(|counts| counts.rewritable) {
             run.give_way().await;
             rewrite_group(run, group, &mut failed).await?;
         }
         // A blob's chunks are in many groups.
-        context.recount(tally.rewritable > 0).await?;
+        context.recount(counts.rewritable > 0).await?;
         collect::sweep_garbage(run).await?;
         if run.request.is_some() {
-            let groups = context.groups_with(|tally| tally.misplaced + tally.repairable);
-            mend::groups(run, groups.into_iter().map(|it| it.1).collect(), false, &|_, steps| !steps.is_empty())
+            let groups = context.groups_with(|counts| counts.misplaced + counts.repairable);
+            execute::groups(run, groups.into_iter().map(|it| it.1).collect(), false, &|_, steps| !steps.is_empty())
                 .await?;
         }
-        let tally = context.recount(false).await?;
+        let counts = context.recount(false).await?;
         let left =
-            tally.outdated + tally.lost + if run.request.is_some() { tally.degraded + tally.misplaced } else { 0 };
+            counts.outdated + counts.lost + if run.request.is_some() { counts.degraded + counts.misplaced } else { 0 };
         let message = match left {
             0 => "every chunk has its bucket's codec and layout".into(),
             _ => format!("{left} chunks do not have their layout yet; they need enough servers up{}", run.cause()),
@@ -60,10 +62,10 @@ impl Job for Protect {
 
 async fn rewrite_group(run: &Run, group: usize, failed: &mut HashSet<BlobId>) -> Result<(), JobError> {
     let context = &*run.context;
-    let mut survey = Survey::new(context, context.store.map(), group);
-    while let Some(page) = survey.page().await? {
-        let due = |verdict| matches!(verdict, Verdict::Live { rewrite: Some(layout) } if survey.has_room_for(layout));
-        let blobs = page.iter().filter(|(_, verdict)| due(*verdict)).map(|(situation, _)| situation.chunk.id.blob);
+    let mut scan = GroupScan::new(context, context.store.map(), group);
+    while let Some(page) = scan.page().await? {
+        let due = |verdict| matches!(verdict, Verdict::Live { rewrite: Some(layout) } if scan.has_room_for(layout));
+        let blobs = page.iter().filter(|(_, verdict)| due(*verdict)).map(|(state, _)| state.chunk.id.blob);
         let blobs: BTreeSet<_> = blobs.filter(|blob| !failed.contains(blob)).collect();
         let rewrite = |blob| async move { (blob, run.at_leisure(context.store.blobs.rewrite(blob)).await) };
         let mut rewrites = stream::iter(blobs).map(rewrite).buffer_unordered(BLOBS_AT_ONCE);

@@ -4,16 +4,16 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{BlobId, ServerId};
 use tomos_codec::Layout;
 
-use super::plan::{Ground, Situation, Step};
-use super::survey::{Survey, Verdict};
-use super::{Context, JobError};
+use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::steps::plan::{ChunkState, GroupView, Step};
+use crate::workers::{Context, JobError};
 
 /// The most blobs whose objects are named as being at risk.
 const MAX_AT_RISK: usize = 1000;
 
 /// Counts of chunks, and the weakest protection among them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Tally {
+pub(crate) struct Counts {
     pub(crate) chunks: u64,
     pub(crate) degraded: u64,
     pub(crate) lost: u64,
@@ -37,56 +37,56 @@ fn least<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
     one.into_iter().chain(other).min()
 }
 
-impl Tally {
+impl Counts {
     /// Counts a group, and says whether a later count might differ although nothing changes: a server that is up did
     /// not answer, or a chunk is lost only as long as some shard stays unreadable.
-    pub(super) async fn of(context: &Context, mut survey: Survey<'_>) -> Result<(Tally, bool), JobError> {
-        let (mut tally, mut in_doubt) = (Tally::default(), false);
-        while let Some(page) = survey.page().await? {
-            let (writable, awaited) = (|server| survey.is_writable(server), |server| context.is_awaited(server));
+    pub(crate) async fn of(context: &Context, mut scan: GroupScan<'_>) -> Result<(Counts, bool), JobError> {
+        let (mut counts, mut in_doubt) = (Counts::default(), false);
+        while let Some(page) = scan.page().await? {
+            let (writable, awaited) = (|server| scan.is_writable(server), |server| context.is_awaited(server));
             let may_delete = context.may_delete();
-            let ground =
-                Ground { map: &survey.map, group: survey.group, writable: &writable, awaited: &awaited, may_delete };
-            for (situation, verdict) in &page {
-                tally.count(situation, *verdict, ground, &survey);
-                in_doubt |= situation.needs_damaged_shards();
+            let view =
+                GroupView { map: &scan.map, group: scan.group, writable: &writable, awaited: &awaited, may_delete };
+            for (state, verdict) in &page {
+                counts.count(state, *verdict, view, &scan);
+                in_doubt |= state.needs_damaged_shards();
             }
-            tally.trim(MAX_AT_RISK / 8);
+            counts.trim(MAX_AT_RISK / 8);
             tokio::task::yield_now().await;
         }
-        Ok((tally, in_doubt || survey.silent.iter().any(|&server| context.store.cluster().is_up(server))))
+        Ok((counts, in_doubt || scan.silent.iter().any(|&server| context.store.cluster().is_up(server))))
     }
 
-    fn count(&mut self, situation: &Situation, verdict: Verdict, ground: Ground, survey: &Survey) {
-        let chunk = situation.chunk;
+    fn count(&mut self, state: &ChunkState, verdict: Verdict, view: GroupView, scan: &GroupScan) {
+        let chunk = state.chunk;
         if verdict == Verdict::Garbage {
-            let bytes = situation.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
+            let bytes = state.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
             self.garbage_bytes += bytes.sum::<u64>();
             return;
         }
-        let steps = situation.steps(ground);
+        let steps = state.steps(view);
         self.misplaced += u64::from(steps.iter().any(|step| !matches!(step, Step::Rebuild { .. })));
         self.undecided += u64::from(verdict == Verdict::Undecided);
-        let (Verdict::Live { rewrite }, Some(wanted)) = (verdict, situation.wanted) else { return };
-        let (k, tolerance) = (chunk.layout.k(), situation.tolerance());
+        let (Verdict::Live { rewrite }, Some(wanted)) = (verdict, state.wanted) else { return };
+        let (k, tolerance) = (chunk.layout.k(), state.tolerance());
         self.chunks += 1;
-        if situation.missing().next().is_some() {
+        if state.missing().next().is_some() {
             *if tolerance < 0 { &mut self.lost } else { &mut self.degraded } += 1;
             self.at_risk.push((chunk.id.blob, tolerance < 0));
         }
         self.repairable += u64::from(steps.iter().any(|step| matches!(step, Step::Rebuild { .. })));
         self.outdated += u64::from(rewrite.is_some());
-        self.rewritable += u64::from(tolerance >= 0 && rewrite.is_some_and(|layout| survey.has_room_for(layout)));
-        let servers: Vec<ServerId> = situation.intact().iter().map(|holder| holder.server).collect();
+        self.rewritable += u64::from(tolerance >= 0 && rewrite.is_some_and(|layout| scan.has_room_for(layout)));
+        let servers: Vec<ServerId> = state.intact().iter().map(|holder| holder.server).collect();
         self.tolerance = least(self.tolerance, Some(tolerance));
         if self.zone_tolerance != Some(0) {
-            self.zone_tolerance = least(self.zone_tolerance, Some(ground.map.zones_tolerated(&servers, k) as u32));
+            self.zone_tolerance = least(self.zone_tolerance, Some(view.map.zones_tolerated(&servers, k) as u32));
         }
         self.widest = self.widest.into_iter().chain(Layout::new(k, wanted.width - k).ok()).max_by_key(|it| it.width());
     }
 
     /// Counts chunks of which no shard at all could be found.
-    pub(super) fn add_vanished(&mut self, blob: BlobId) {
+    pub(crate) fn add_vanished(&mut self, blob: BlobId) {
         self.lost += 1;
         self.tolerance = least(self.tolerance, Some(-1));
         if self.at_risk.len() < MAX_AT_RISK {
@@ -94,7 +94,7 @@ impl Tally {
         }
     }
 
-    pub(super) fn add(&mut self, other: &Tally) {
+    pub(crate) fn add(&mut self, other: &Counts) {
         self.chunks += other.chunks;
         self.degraded += other.degraded;
         self.lost += other.lost;

@@ -4,18 +4,18 @@ use std::collections::BTreeSet;
 
 use tomos_gateway::blobs::Fate;
 
-use super::survey::{Survey, Verdict};
-use super::{Context, JobError};
+use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::{Context, JobError};
 
 /// Relinks each blob of which the drives show a later encoding than its record names. It must run while collection
 /// is suspended, which keeps rewrites from running too.
-pub(super) async fn run(context: &Context) -> Result<(), JobError> {
+pub(crate) async fn run(context: &Context) -> Result<(), JobError> {
     let (blobs, map) = (&context.store.blobs, context.store.map());
     for group in 0..map.groups.len() {
-        let mut survey = Survey::new(context, map.clone(), group);
-        while let Some(page) = survey.page().await? {
+        let mut scan = GroupScan::new(context, map.clone(), group);
+        while let Some(page) = scan.page().await? {
             let firsts = page.iter().filter(|(it, verdict)| *verdict == Verdict::Undecided && it.chunk.id.index == 0);
-            let undecided: BTreeSet<_> = firsts.map(|(situation, _)| situation.chunk.id.blob).collect();
+            let undecided: BTreeSet<_> = firsts.map(|(state, _)| state.chunk.id.blob).collect();
             for (blob, fate) in blobs.fates(&Vec::from_iter(undecided)).await? {
                 if matches!(fate, Fate::Recorded(_)) {
                     blobs.relink(blob).await?;

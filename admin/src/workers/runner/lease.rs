@@ -14,21 +14,21 @@ const RENEW_EVERY: Duration = Duration::from_secs(2);
 const TAKE_OVER_AFTER: Duration = Duration::from_secs(10);
 
 /// One process's claim on the lease.
-pub(super) struct Office {
+pub(crate) struct WorkerLease {
     me: u64,
     /// The lease as last seen, and since when it has been so.
     observed: (Lease, Instant),
 }
 
-impl Default for Office {
+impl Default for WorkerLease {
     fn default() -> Self {
-        Office { me: tomos_chunkstore::LeaseId::random().0, observed: (Lease::default(), Instant::now()) }
+        WorkerLease { me: tomos_chunkstore::LeaseId::random().0, observed: (Lease::default(), Instant::now()) }
     }
 }
 
-impl Office {
+impl WorkerLease {
     /// Takes or renews the lease if it is time, sets the store's authority, and says whether this process holds it.
-    pub(super) async fn attend(&mut self, store: &Store) -> Result<bool, CatalogError> {
+    pub(crate) async fn renew(&mut self, store: &Store) -> Result<bool, CatalogError> {
         let mut batch = Batch::default();
         let mut reading = read(store, &mut batch).await?;
         reading.suspend_if_behind(store).await?;
@@ -62,7 +62,7 @@ impl Office {
     }
 
     /// Lets another process take over at once.
-    pub(super) async fn resign(&self, store: &Store) -> Result<(), CatalogError> {
+    pub(crate) async fn resign(&self, store: &Store) -> Result<(), CatalogError> {
         let mut batch = Batch::default();
         let lease = store.catalog().watch::<Lease>(&mut batch, &key()).await?;
         let Some(lease) = lease.filter(|lease| lease.holder == Some(self.me) && store.embedded.is_none()) else {
