@@ -57,6 +57,14 @@ groups:
           summary: Damaged shards were found in the last hour.
           description: Repair restores them, but a drive may be failing. Read `tomos events`.
 
+      - alert: TomosDriveSlow
+        expr: max by (server) (tomos_server_slow) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Server {{ $labels.server }} is much slower than the others.
+          description: Its drive may be failing. `tomos server list` shows its latency and its errors.
+
       - alert: TomosJobIncomplete
         expr: max by (kind) (tomos_job_incomplete) == 1
         for: 2h

@@ -59,6 +59,13 @@ def read_scrub(cursor: Cursor) -> object:
     return cursor.varint(), cursor.optional(lambda scrub: (scrub.varint(), scrub.optional(Cursor.varint)))
 
 
+def read_places(cursor: Cursor) -> object:
+    def read_place(place: Cursor) -> object:
+        return place.varint(), place.varint(), place.optional(Cursor.varint)
+
+    return cursor.varint(), cursor.varint(), cursor.list_of(lambda it: (it.id(), it.optional(read_place)))
+
+
 READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"b.{12}": Blob.read,
     rb"d.{20}|lc.{8}": lambda _: None,
@@ -74,6 +81,8 @@ READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"wlease": lambda value: (value.varint(), value.varint(), value.optional(Cursor.varint), value.varint()),
     rb"wrequests": lambda value: value.list_of(read_request),
     rb"wscrub": read_scrub,
+    rb"wplaces": read_places,
+    rb"!rechunked": lambda value: value.list_of(Cursor.id),
     rb"cs.{40}": lambda value: (value.string(), value.string()),
     rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
 }

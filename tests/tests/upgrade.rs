@@ -4,7 +4,7 @@
 
 use std::path::PathBuf;
 
-use tomos_tests::{Dataset, Gateway, Ledger, Store, StoreBuilder, Tool, wait_until};
+use tomos_tests::{Dataset, Gateway, Ledger, Placement, Store, StoreBuilder, Tool, wait_until};
 
 fn old_binary() -> PathBuf {
     let built = Tool::tomos_path().parent().unwrap().with_file_name("released").join("tomos-1");
@@ -90,6 +90,7 @@ fn upgrade(shape: StoreBuilder) {
     cluster.store.cli("upgrade --yes").refused(&["older tomos"]);
     cluster.restart_servers_as(&new);
     cluster.store.cli("upgrade").refused(&["--yes"]);
+    cluster.store.cli("bucket protect data --rechunk").refused(&["tomos upgrade"]);
     cluster.under_load(0, |store| drop(store.cli("upgrade --yes").succeeds()));
     assert_eq!(cluster.store.status()["format"]["level"], 2);
 
@@ -106,6 +107,10 @@ fn upgrade(shape: StoreBuilder) {
     cluster.store.servers[0].command.clone().with_program(&old).refused(&["format 2", "upgrade"]);
     cluster.store.revive_servers();
     wait_until("repair to finish", || cluster.store.cli("repair --wait").run().code == Some(0));
+    let chunks = || Placement::of(&dataset, &cluster.store).chunks.len();
+    let before = chunks();
+    cluster.store.cli("bucket protect data --rechunk --wait").succeeds();
+    assert!(chunks() <= before - 3, "the two objects of several chunks have one each");
     dataset.through(&cluster.store.s3()).verify();
     written_by_new.through(&cluster.store.s3()).verify();
     cluster.ledger.audit();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tomos_codec::{Codec, Layout};
 
 use super::{ChunkEncoder, Cluster, EncodedChunk, WriteError};
-use crate::disk::{Faults, FileName, SimulatedDisk};
+use crate::disk::{Disk, Faults, FileName, SimulatedDisk};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId, ServerId};
 use crate::map::Map;
 use crate::message::{Authority, Failure, Reply, Request};
@@ -177,4 +177,44 @@ async fn a_drive_whose_write_failed_is_not_reported_as_full() {
     let map = cluster.map();
     let probed = cluster.call(&map, ServerId(0), Request::Probe(None)).await;
     assert!(matches!(probed, Ok(Reply::Examined(report, _)) if report.write_problem.is_some() && !report.is_full()));
+}
+
+#[tokio::test]
+async fn bad_blocks_are_patched_from_siblings_that_are_damaged_elsewhere() {
+    for codec in Codec::ALL {
+        let (cluster, disks) = Cluster::simulated(6, layout("4+2")).await;
+        let (map, chunk) = (cluster.map(), store(&cluster, codec, layout("4+2"), 2 << 20).await);
+        let row = row(&map, chunk);
+        // Neighbouring stripes, so that no run of bad blocks has `k` siblings to draw on. The last loses its header.
+        for (index, server) in row.iter().enumerate() {
+            let segment = disks[server.0 as usize].open(FileName::Segment(1)).unwrap();
+            let stripes = if index == 5 { 0..0 } else { index..index + 2 };
+            let offsets =
+                stripes.map(|at| 200 + chunk.shard(index).span(at..at + 1).start).chain((index == 5).then_some(9));
+            offsets.for_each(|offset| segment.write(offset as u64, &[b"rot"]).unwrap());
+            segment.sync().unwrap();
+        }
+        for (index, &server) in row.iter().enumerate() {
+            assert!(cluster.verify(&map, server, vec![chunk.id]).await.unwrap()[0].unwrap().damaged);
+            let siblings: Vec<_> = row.iter().copied().zip(0..).filter(|it| usize::from(it.1) != index).collect();
+            assert!(cluster.patch(&map, server, chunk.id, &siblings).await.unwrap() < 70_000);
+            assert!(!cluster.verify(&map, server, vec![chunk.id]).await.unwrap()[0].unwrap().damaged);
+        }
+        row[..2].iter().for_each(|&server| unplug(&disks, server));
+        assert_eq!(read_all(&cluster, chunk).await, Some(bytes(2 << 20)));
+    }
+}
+
+#[tokio::test]
+async fn a_drive_that_cannot_read_a_rebuilt_shard_back_is_not_trusted_with_it() {
+    let (cluster, disks) = Cluster::simulated(7, layout("4+2")).await;
+    let (map, chunk) = (cluster.map(), store(&cluster, Codec::Rs, layout("4+2"), 9000).await);
+    let row = row(&map, chunk);
+    let (survivors, spare) = ([1, 2, 3, 4].map(|index| (row[index], index as u8)), &disks[row[6].0 as usize]);
+    spare.set_faults(Faults { read_errors: 1.0, ..Faults::default() });
+    assert!(matches!(cluster.rebuild(&map, row[6], chunk.shard(0), &survivors).await, Err(Failure::Disk(_))));
+    spare.set_faults(Faults::default());
+    cluster.probe(row[6], None).await;
+    assert!(cluster.stat(&map, row[6], vec![chunk.id]).await.unwrap()[0].unwrap().damaged);
+    assert!(!cluster.is_writable(row[6]) && cluster.condition(row[6]).unwrap().details.vitals.read_errors > 0);
 }

@@ -1,6 +1,8 @@
 //! All that a chunk server asks of its drive. Tests put a disk behind this that drops unflushed writes.
 
 mod directory;
+#[cfg(any(test, feature = "simulation"))]
+mod meter;
 mod overlay;
 pub mod register;
 #[cfg(any(test, feature = "simulation"))]
@@ -12,6 +14,8 @@ use std::io;
 use std::sync::Arc;
 
 pub use directory::Directory;
+#[cfg(any(test, feature = "simulation"))]
+pub use meter::Work;
 pub use overlay::Overlay;
 #[cfg(any(test, feature = "simulation"))]
 pub use simulated::{Faults, SimulatedDisk};

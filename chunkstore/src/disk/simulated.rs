@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::meter::{Meter, Work};
 use super::{Disk, File, FileName, Space};
 
 const SECTOR: usize = 512;
@@ -63,6 +64,7 @@ struct State {
     /// How long the next flush of a journal's anchor takes.
     stall: Duration,
     set_aside: Vec<(u64, FileName)>,
+    meter: Option<Meter>,
     random: fastrand::Rng,
 }
 
@@ -92,8 +94,13 @@ impl SimulatedDisk {
     pub fn new(seed: u64, capacity: u64) -> Self {
         let (faults, random) = (Faults::default(), fastrand::Rng::with_seed(seed));
         let (names, history, stall, set_aside) = (Names::new(), vec![Names::new()], Duration::ZERO, Vec::new());
-        let state = State { names, history, boot: 0, capacity, faults, stall, set_aside, random };
+        let state = State { names, history, boot: 0, capacity, faults, stall, set_aside, meter: None, random };
         SimulatedDisk { state: Arc::new(Mutex::new(state)), boot: 0 }
+    }
+
+    /// Makes the file system larger or smaller.
+    pub fn set_capacity(&self, capacity: u64) {
+        self.state.lock().capacity = capacity;
     }
 
     /// Sets what goes wrong from now on.
@@ -184,6 +191,16 @@ impl SimulatedDisk {
         }
     }
 
+    /// Empties the page cache, and counts the device's work from now on.
+    pub fn start_metering(&self) {
+        self.state.lock().meter = Some(Meter::default());
+    }
+
+    /// The work since [`SimulatedDisk::start_metering`].
+    pub fn work(&self) -> Work {
+        self.state.lock().meter.as_ref().map(|meter| meter.work).unwrap_or_default()
+    }
+
     /// The bytes in all files.
     pub fn used(&self) -> u64 {
         self.state.lock().used()
@@ -251,6 +268,7 @@ impl Disk for SimulatedDisk {
 
     fn sync_names(&self) -> io::Result<()> {
         let mut state = self.change()?;
+        state.meter.iter_mut().for_each(|meter| meter.flush(0, &[], true));
         state.history = vec![state.names.clone()];
         Ok(())
     }
@@ -279,18 +297,33 @@ struct SimulatedFile {
     inode: Arc<Mutex<Inode>>,
 }
 
+impl SimulatedFile {
+    fn id(&self) -> usize {
+        Arc::as_ptr(&self.inode) as usize
+    }
+}
+
 impl File for SimulatedFile {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let mut state = self.disk.powered()?;
         if state.random.f64() < state.faults.read_errors {
             return Err(eio());
         }
+        state.meter.iter_mut().for_each(|meter| meter.read(self.id(), offset, len));
         let start = offset as usize;
         Ok(self.inode.lock().cached.get(start..start + len).ok_or(ErrorKind::UnexpectedEof)?.to_vec())
     }
 
     fn read_cached(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        self.read(offset, len)
+        if self.is_cached(offset, len) { self.read(offset, len) } else { Err(ErrorKind::WouldBlock.into()) }
+    }
+
+    fn is_cached(&self, offset: u64, len: usize) -> bool {
+        self.disk.state.lock().meter.as_ref().is_none_or(|meter| meter.is_cached(self.id(), offset, len))
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) -> io::Result<()> {
+        self.disk.powered().map(|mut state| state.meter.iter_mut().for_each(|meter| meter.read(self.id(), offset, len)))
     }
 
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
@@ -320,12 +353,17 @@ impl File for SimulatedFile {
         if !state.names.values().any(|inode| Arc::ptr_eq(inode, &self.inode)) {
             return Err(ErrorKind::NotFound.into());
         }
+        if let Some(meter) = &mut state.meter {
+            let inode = self.inode.lock();
+            meter.flush(self.id(), &inode.dirty, inode.cached.len() > inode.durable.len());
+        }
         // As Linux does, a failed flush marks the pages clean: they stay readable and never reach the device.
         self.inode.lock().write_back(|| !fails || state.random.bool());
         if fails { Err(eio()) } else { Ok(()) }
     }
 
     fn forget_cached(&self, offset: u64, len: u64) {
+        self.disk.state.lock().meter.iter_mut().for_each(|meter| meter.forget(self.id(), offset, len));
         let inode = &mut *self.inode.lock();
         let range = offset as usize..(offset + len) as usize;
         if inode.dirty.is_empty()

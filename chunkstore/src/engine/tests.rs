@@ -175,6 +175,31 @@ fn count_held(engine: &Engine, count: u32) -> usize {
 }
 
 #[test]
+fn an_append_and_freeing_a_segment_cost_the_same_with_ten_times_the_shards() {
+    let costs = [1000, 10_000].map(|count| {
+        let disk = SimulatedDisk::new(1, 512 << 10);
+        let engine = open(&disk);
+        disk.set_capacity(64 << 20);
+        for serials in Vec::from_iter(0..count).chunks(20) {
+            engine
+                .append(&serials.iter().map(|&it| shard(it, 0)).collect::<Vec<_>>().iter().collect::<Vec<_>>())
+                .unwrap();
+            engine.merge().unwrap();
+        }
+        engine.delete(&(0..15).map(|serial| (id(serial), None)).collect::<Vec<_>>()).unwrap();
+        engine.merge().unwrap();
+        disk.start_metering();
+        (count..count + 20).for_each(|serial| drop(engine.append(&[&shard(serial, 0)]).unwrap()));
+        let appending = disk.work();
+        disk.start_metering();
+        assert!(engine.compact(20, || ()).unwrap() > 0);
+        println!("{count} shards: 20 appends {appending:?}; freeing a segment {:?}", disk.work());
+        [appending, disk.work()].map(|work| work.cost(1))
+    });
+    assert!((0..2).all(|at| costs[1][at] < costs[0][at] * 1.5), "{costs:?}");
+}
+
+#[test]
 fn a_drive_needs_one_rest_after_its_writes() {
     let (_, engine) = filled(30);
     assert!(engine.rest_due());

@@ -163,7 +163,7 @@ fn too_many_requests_slow_down_only_their_user_and_the_server_recovers() {
 /// 200 clients each send 4 MiB of an upload, and of a body that is held whole, and never finish.
 #[test]
 fn many_unfinished_bodies_take_bounded_memory() {
-    let store = Store::start();
+    let store = Store::builder().drives(6).flags("--memory 256MiB").start();
     let bucket = store.s3().create_bucket("busy");
     let body = payload(1, 4 * MIB);
     for request in [bucket.request("PUT", "key"), bucket.request("POST", "").query("delete", "")] {

@@ -9,6 +9,7 @@ mod crashes;
 mod formats;
 mod full_drives;
 mod growth;
+mod hard_disks;
 mod linearizability;
 mod membership;
 mod outages;

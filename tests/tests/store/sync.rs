@@ -27,7 +27,7 @@ fn a_tree_survives_two_rounds_of_lost_drives_under_reed_solomon() {
 }
 
 fn sync_through_losses(codec: &str, emptied: [usize; 2], unplugged: [usize; 2]) {
-    let store = Store::builder().drives(6).flags(&format!("--codec {codec}")).start();
+    let store = Store::builder().drives(6).flags(&format!("--codec {codec} --memory 128MiB")).start();
     let (tree, copy) = (store.path("tree"), store.path("copy"));
     write_tree(&tree);
     let timed = |what: &str, tool: Tool| {
