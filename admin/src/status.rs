@@ -239,10 +239,26 @@ pub(crate) struct ObjectAtRisk {
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct ChunkPicture {
     pub id: String,
+    /// How many of the object's bytes are here.
     pub bytes: u64,
+    #[serde(default)]
+    pub stored_in: StoredIn,
     pub codec: String,
     pub layout: String,
     pub shards: Vec<ShardPicture>,
+}
+
+/// What holds a piece of an object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum StoredIn {
+    /// A chunk of its own.
+    #[default]
+    Chunk,
+    /// A chunk that it shares with other small objects.
+    Pack,
+    /// The catalog's journal, until it is packed with this codec and layout. It has no shards of its own.
+    Journal,
 }
 
 /// One shard of a chunk.

@@ -74,6 +74,14 @@ pub struct BlobId {
 }
 
 impl BlobId {
+    /// The serials from this one up are those of packs. So a shard's name tells a pack, and no upload can pass for one.
+    pub const FIRST_PACK: u32 = 1 << 31;
+
+    /// Whether the blob holds other, small blobs.
+    pub fn is_pack(self) -> bool {
+        self.serial >= Self::FIRST_PACK
+    }
+
     /// The id as bytes that sort as ids do.
     pub fn to_bytes(self) -> [u8; 12] {
         let mut bytes = [0; 12];

@@ -5,6 +5,7 @@
 
 mod checksum;
 mod cluster;
+mod digest;
 pub mod disk;
 mod engine;
 #[cfg(fuzzing)]
@@ -21,6 +22,7 @@ mod server;
 mod shard;
 
 pub use cluster::{ChunkEncoder, Cluster, Condition, EncodedChunk, Holder, Unreadable, WriteError};
+pub use digest::{RangeId, SetDigest, ShardClass};
 pub use engine::{Place, Usage};
 pub use ids::{BlobId, ChunkId, DriveId, EncodingId, Epoch, LeaseId, ServerId, StoreId, random_bytes};
 pub use level::Level;

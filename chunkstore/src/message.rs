@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::digest::{RangeId, SetDigest, ShardClass};
 use crate::disk::{Space, Vitals};
 use crate::engine::{Place, Stored, Usage};
 use crate::ids::{ChunkId, DriveId, Epoch, ServerId, StoreId};
@@ -153,6 +154,8 @@ pub(crate) enum Request {
         upstream: Vec<Hop>,
         stripes: Range<u32>,
     },
+    /// The digests of the shards in some ranges of positions.
+    Digests(RangeInclusive<RangeId>),
 }
 
 /// The most bytes of a copy of the catalog in one message.
@@ -230,6 +233,8 @@ pub(crate) enum Reply {
     },
     /// The bytes of blocks that were replaced.
     Patched(u64),
+    /// `None` while the server's index is being mended.
+    Digests(Option<Vec<(ShardClass, SetDigest)>>),
 }
 
 /// What a server adds to its [`Report`]. One of format level 1 says nothing, and has the default.
@@ -362,7 +367,7 @@ impl Request {
             Request::Copies(request) => matches!(request, CopyRequest::Write { .. } | CopyRequest::Remove { .. }),
             Request::Format(_) | Request::Put { .. } | Request::Delete { .. } | Request::Compact { .. } => true,
             Request::Rebuild { .. } | Request::Fetch { .. } | Request::Upgrade(_) | Request::Patch { .. } => true,
-            Request::Prefetch { .. } | Request::Scrub(_) | Request::SumOf { .. } => false,
+            Request::Prefetch { .. } | Request::Scrub(_) | Request::SumOf { .. } | Request::Digests(_) => false,
             Request::Probe(_) | Request::Install(_) | Request::GetMap | Request::Read { .. } => false,
             Request::List { .. } | Request::Stat(_) | Request::Verify(_) | Request::Sum { .. } | Request::Export(_) => {
                 false

@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from placement import Map
 from wire import Cursor, expect, whole, within
 
 # The tables of docs/records.md, of whose values only the version is checked.
 S3_TABLES = b"AKMBSOVNUPL"
+UNCOUNTED, CHUNKS, QUEUED, JOURNAL, PACKED = range(5)
+
+
+def read_blob_name(cursor: Cursor) -> bytes:
+    return cursor.id().to_bytes(8, "big") + cursor.varint().to_bytes(4, "big")
 
 
 def read_codec(cursor: Cursor) -> int:
@@ -34,17 +39,28 @@ class Blob:
     chunk_size: int
     references: int
     runs: list[Run]
+    bucket: bytes
+    narrow: bool
+    home: int = UNCOUNTED
+    # The name of its pack, and its offset there.
+    packed_at: tuple[bytes, int] | None = None
 
     @staticmethod
     def read(cursor: Cursor) -> "Blob":
-        _bucket, length, chunk_bits, references = cursor.id(), cursor.varint(), cursor.fixed(1), cursor.varint()
-        _generation, _narrow = cursor.varint(), cursor.flag()
+        bucket, length, chunk_bits, references = cursor.id(), cursor.varint(), cursor.fixed(1), cursor.varint()
+        _generation, narrow = cursor.varint(), cursor.flag()
         runs = cursor.list_of(lambda run: Run(run.varint(), run.varint(), read_codec(run), *read_layout(run)))
-        return Blob(length, 1 << chunk_bits, references, runs)
+        return Blob(length, 1 << chunk_bits, references, runs, bucket.to_bytes(8, "big"), narrow)
+
+    @staticmethod
+    def read_with_home(cursor: Cursor) -> "Blob":
+        blob, home = Blob.read(cursor), cursor.variant(5)
+        packed_at = (read_blob_name(cursor), cursor.varint()) if home == PACKED else None
+        return replace(blob, home=home, packed_at=packed_at)
 
     def chunks(self, blob: bytes) -> Iterator[tuple[bytes, Run, int]]:
         """The name, run and length of each chunk."""
-        for index, at in enumerate(range(0, self.length, self.chunk_size)):
+        for index, at in enumerate(range(0, self.length if self.home < JOURNAL else 0, self.chunk_size)):
             run = [run for run in self.runs if run.first <= index][-1]
             name = blob + index.to_bytes(4, "big") + run.encoding.to_bytes(4, "big")
             yield name, run, min(self.chunk_size, self.length - at)
@@ -66,8 +82,14 @@ def read_places(cursor: Cursor) -> object:
     return cursor.varint(), cursor.varint(), cursor.list_of(lambda it: (it.id(), it.optional(read_place)))
 
 
+def read_waiting(cursor: Cursor) -> bytes | tuple[int, int]:
+    return cursor.take(cursor.varint()) if cursor.variant(2) == 0 else (cursor.varint(), cursor.fixed(1))
+
+
 READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"b.{12}": Blob.read,
+    rb"i.{20}": read_waiting,
+    rb"q.{20}": lambda value: (value.varint(), value.varint(), value.varint(), value.flag()),
     rb"d.{20}|lc.{8}": lambda _: None,
     rb"lo.{8}|!fence": Cursor.varint,
     rb"p.{8}": lambda value: (value.optional(read_codec), value.optional(read_layout)),
@@ -90,6 +112,8 @@ READERS: dict[bytes, Callable[[Cursor], object]] = {
 
 def decode(key: bytes, value: bytes) -> object:
     with within(key):
+        if re.fullmatch(rb"b.{12}", key, re.DOTALL) and value[:1] == b"\2":
+            return whole(value[1:], Blob.read_with_home)
         readers = [read for pattern, read in READERS.items() if re.fullmatch(pattern, key, re.DOTALL)]
         expect(readers and value[:1] == b"\1", "an unknown key or version")
         return whole(value[1:], readers[0])

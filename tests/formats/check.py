@@ -9,7 +9,9 @@ import sys
 from pathlib import Path
 
 import catalog
+import digests
 import journal
+import packs
 import shards
 from drive import Drive, read_drive
 from placement import Map
@@ -44,10 +46,14 @@ def read_store(directory: Path) -> dict[bytes, bytes]:
         expect(drive.store == anchor.store == store_map.store, f"server {drive.server} is of another store")
         expect(drive.map.epoch < store_map.epoch or drive.map == store_map, f"server {drive.server} has another map")
 
-    blobs = {key[1:]: it for key, it in records.items() if isinstance(it, catalog.Blob) and it.references}
+    recorded = {key[1:]: it for key, it in records.items() if isinstance(it, catalog.Blob)}
+    expected = {key: value for key, value in counters.items() if key[:1] == b"e"}
+    expect(expected == digests.expected_counters(recorded), "the catalog's digests are not those of its blobs")
+    blobs = {name: it for name, it in recorded.items() if it.references and it.home < catalog.JOURNAL}
     chunks = sum(1 for name, blob in blobs.items() for _ in blob.chunks(name))
     expect(counters.get(b"bchunks", bytes(8)) == le(chunks, 8), f"the catalog does not count {chunks} chunks")
-    return {name: read_blob(name, blob, store_map, drives) for name, blob in blobs.items()}
+    chunked = {name: read_blob(name, blob, store_map, drives) for name, blob in blobs.items()}
+    return chunked | packs.read_small_blobs(records, chunked)
 
 
 def main(drives: str, output: str | None = None) -> None:

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+import digests
 import journal
 import shards
 from placement import Map
@@ -22,12 +23,22 @@ class Manifest:
     # The bytes, live bytes and live shards of each segment.
     segments: dict[int, tuple[int, int, int]]
     replay_from: tuple[int, int]
+    # By range, k, m and the shards' number.
+    digests: dict[tuple[int, int, int, int | None], int] | None = None
 
     @staticmethod
     def read(cursor: Cursor) -> "Manifest":
         runs = cursor.list_of(lambda run: (run.varint(), run.varint()))
         segments = cursor.list_of(lambda it: (it.varint(), (it.varint(), it.varint(), it.varint())))
-        return Manifest(dict(runs), dict(segments), (cursor.varint(), cursor.varint()))
+        replay_from = cursor.varint(), cursor.varint()
+
+        def read_digest(it: Cursor) -> tuple[tuple[int, int, int, int | None], int]:
+            key = it.varint(), it.fixed(1), it.fixed(1), it.optional(lambda number: number.fixed(1))
+            zigzag = it.varint()
+            return key, zigzag >> 1 ^ -(zigzag & 1)
+
+        sums = cursor.optional(lambda it: dict(it.list_of(read_digest)))
+        return Manifest(dict(runs), dict(segments), replay_from, sums)
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,8 @@ def read_shards(directory: Path, nonce: int, manifest: Manifest) -> dict[bytes, 
         found = stored.get(place)
         agrees = found and (found.name, found.header_length) == (entry.name, entry.header_length)
         expect(agrees and entry.state == shards.WHOLE, f"{directory}: no whole record for {entry}")
+    sums = digests.of_shards(entry.name for entry in live.values())
+    expect(manifest.digests in (None, sums), f"{directory}: the digests are not those of the index")
     for segment, usage in manifest.segments.items():
         lengths = {at: it.length for at, it in stored.items() if at[0] == segment and at < manifest.replay_from}
         needed = [length for place, length in lengths.items() if place in live]

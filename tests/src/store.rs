@@ -77,6 +77,11 @@ impl StoreBuilder {
         Self { flags: format!("{} {flags}", self.flags), ..self }
     }
 
+    /// Gives every object shards of its own at once, for tests of what happens to shards.
+    pub fn unpacked(self) -> Self {
+        self.env("TOMOS_PACK_BELOW", "0")
+    }
+
     /// Runs this `tomos` for every server and gateway.
     pub fn binary(self, binary: PathBuf) -> Self {
         Self { binary: Some(binary), ..self }

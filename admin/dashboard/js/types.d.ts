@@ -119,6 +119,7 @@ interface Chunk {
   bytes: number;
   codec: string;
   layout: string;
+  stored_in: "chunk" | "pack" | "journal";
   shards: Shard[];
 }
 

@@ -67,13 +67,14 @@ const JOB: [Reading<JobStatus>; 4] = [
     }),
 ];
 
-const REPAIR: [Reading<Totals>; 6] = [
+const REPAIR: [Reading<Totals>; 7] = [
     ("rebuilt_shards", "Shards restored by repair", |totals| totals.shards_rebuilt.load(Relaxed)),
     ("rebuilt_bytes", "Bytes of shards restored by repair", |totals| totals.bytes_rebuilt.load(Relaxed)),
     ("moved_shards", "Shards moved to another server", |totals| totals.shards_moved.load(Relaxed)),
     ("moved_bytes", "Bytes of shards moved to another server", |totals| totals.bytes_moved.load(Relaxed)),
     ("scrubbed_bytes", "Bytes read and verified by scrub", |totals| totals.bytes_scrubbed.load(Relaxed)),
     ("damaged_shards", "Shards found to be damaged", |totals| totals.shards_damaged.load(Relaxed)),
+    ("listed_chunks", "Chunks that the workers looked at one by one", |totals| totals.chunks_listed.load(Relaxed)),
 ];
 
 fn family(registry: &mut Registry, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, u64)>) {

@@ -11,7 +11,7 @@ use super::table::{Cell, table};
 use super::units::{bytes, count, moment};
 use crate::api::shapes::{Bucket, Protect, Protection, StartJob};
 use crate::outbound::escaped;
-use crate::status::{ChunkPicture, JobKind, ShardState};
+use crate::status::{ChunkPicture, JobKind, ShardState, StoredIn};
 
 #[derive(clap::Args)]
 pub(super) struct BucketArgs {
@@ -135,6 +135,13 @@ fn picture(chunk: &ChunkPicture, number: usize, total: usize) -> String {
         [Cell::number(shard.index.to_string()), Cell::text(&shard.role), server, Cell::text(state).styled(colour)]
     });
     let ChunkPicture { id, layout, codec, .. } = chunk;
-    let title = format!("Chunk {number} of {total}: {}, {layout} {codec}, {id}", bytes(chunk.bytes));
+    let start = format!("Chunk {number} of {total}: {}", bytes(chunk.bytes));
+    let title = match chunk.stored_in {
+        StoredIn::Chunk => format!("{start}, {layout} {codec}, {id}"),
+        StoredIn::Pack => format!("{start} in a pack with other small objects, {layout} {codec}, {id}"),
+        StoredIn::Journal => {
+            return format!("{start} in the catalog's journal, with full parity. It is about to be packed.");
+        }
+    };
     format!("{}\n{}", inert(&title), table(["SHARD", "HOLDS", "SERVER", "STATE"], rows, ""))
 }

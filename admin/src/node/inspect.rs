@@ -1,13 +1,15 @@
 //! Where the shards of an object are, as its servers say now.
 
+use std::collections::HashMap;
+
 use futures_util::future::join_all;
 use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{Chunk, Held, ServerId};
+use tomos_chunkstore::{BlobId, Chunk, Held, ServerId};
 use tomos_codec::{Codec, Layout};
 use tomos_gateway::blobs::{BucketId, Fate};
 
 use super::{Node, NodeError};
-use crate::status::{ChunkPicture, ShardPicture, ShardState};
+use crate::status::{ChunkPicture, ShardPicture, ShardState, StoredIn};
 
 /// What a shard is in its code.
 fn role(chunk: &Chunk, index: usize) -> String {
@@ -33,18 +35,38 @@ impl Node {
         let blobs: Vec<_> =
             self.objects.blobs_of(bucket, key, version).await?.into_iter().map(|(blob, _)| blob).collect();
         let fates = self.store.blobs.fates(&blobs).await?;
-        let records = blobs.iter().filter_map(|blob| match &fates[blob] {
-            Fate::Recorded(record) => Some((*blob, record)),
+        let recorded = |fates: &HashMap<BlobId, Fate>, blob| match fates.get(&blob) {
+            Some(Fate::Recorded(record)) => Some(record.clone()),
             _ => None,
+        };
+        let own: Vec<_> = blobs.iter().filter_map(|&blob| Some((blob, recorded(&fates, blob)?))).collect();
+        let packs = self.store.blobs.fates(&own.iter().filter_map(|(_, it)| it.pack()).collect::<Vec<_>>()).await?;
+        // A packed blob is shown by its pack's one chunk.
+        let shown = own.iter().filter_map(|(blob, record)| match record.pack() {
+            Some(pack) => Some((pack, recorded(&packs, pack)?, record.byte_count())),
+            None => Some((*blob, record.clone(), record.byte_count())),
         });
-        let total = records.clone().map(|(_, record)| u64::from(record.chunk_count())).sum();
-        let chunks = records.flat_map(|(blob, record)| record.chunks(blob).map(|chunk| (record.bucket, chunk)));
-        let chunks: Vec<_> = chunks.skip(skip as usize).take(limit).collect();
+        let shown: Vec<_> = shown.collect();
+        let total = shown.iter().map(|(_, record, _)| u64::from(record.chunk_count().max(1))).sum();
+        let parts = shown.iter().flat_map(|part @ (blob, record, _)| {
+            record.chunks(*blob).map(Some).chain(record.is_in_journal().then_some(None)).map(move |chunk| (part, chunk))
+        });
+        let parts: Vec<_> = parts.skip(skip as usize).take(limit).collect();
         self.store.blobs.refresh_map().await?;
         self.store.refresh_policy().await?;
         let (map, mut pictures) = (self.store.map(), Vec::new());
-        for (bucket, chunk) in chunks {
-            pictures.push(self.picture(&map, bucket, chunk).await);
+        for (&(blob, ref record, bytes), chunk) in parts {
+            pictures.push(match chunk {
+                Some(chunk) if blob.is_pack() => {
+                    ChunkPicture { bytes, stored_in: StoredIn::Pack, ..self.picture(&map, record.bucket, chunk).await }
+                }
+                Some(chunk) => self.picture(&map, record.bucket, chunk).await,
+                None => {
+                    let (codec, layout) = self.store.policy().chosen(record.bucket).or(self.store.policy().store);
+                    let (id, codec, layout) = (blob.to_string(), codec.to_string(), layout.to_string());
+                    ChunkPicture { id, bytes, stored_in: StoredIn::Journal, codec, layout, shards: Vec::new() }
+                }
+            });
         }
         Ok((total, pictures))
     }
@@ -78,6 +100,7 @@ impl Node {
         ChunkPicture {
             id: chunk.id.to_string(),
             bytes: chunk.len.into(),
+            stored_in: StoredIn::Chunk,
             codec: chunk.codec.to_string(),
             layout: layout.to_string(),
             shards: (0..width).map(shard).collect(),

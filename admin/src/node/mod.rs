@@ -7,11 +7,11 @@ mod master_keys;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
-use tomos_chunkstore::{BlobId, Level, ServerId};
+use tomos_chunkstore::{Level, ServerId};
 use tomos_codec::{Codec, Layout};
 use tomos_gateway::Rotation;
 use tomos_gateway::catalog::Catalog;
@@ -22,13 +22,7 @@ use tomos_gateway::s3::S3;
 use crate::status::{CatalogCopy, Event, Format, JobKind, JobStatus, ObjectAtRisk, ServerStatus, Severity};
 pub(crate) use crate::store::NodeError;
 use crate::store::Store;
-use crate::workers::{self, Settings, Totals, Workers};
-
-/// Naming the objects at risk walks them all, so the names are kept this long while the same blobs are at risk.
-const NAMES_KEPT: Duration = Duration::from_secs(10);
-
-/// The names that were found for some blobs, and when.
-type Names = (Vec<(BlobId, bool)>, Instant, Vec<ObjectAtRisk>);
+use crate::workers::{Settings, Totals, Workers};
 
 pub(crate) struct Node {
     pub(crate) catalog: Catalog,
@@ -41,7 +35,7 @@ pub(crate) struct Node {
     pub(crate) tls: bool,
     store: Arc<Store>,
     pub(crate) workers: Arc<Workers>,
-    names: tokio::sync::Mutex<Option<Names>>,
+
     /// What status falls back on while the catalog is away.
     last_reading: Mutex<health::Reading>,
 }
@@ -73,9 +67,9 @@ impl Node {
         tls: bool,
     ) -> Node {
         let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
-        let (names, last_reading) = Default::default();
+        let last_reading = Mutex::default();
         let master_keys = master_keys::MasterKeys::new(Rotation::new(objects.clone(), identity.clone()));
-        Node { catalog, objects, identity, s3, master_keys, s3_address, tls, store, workers, names, last_reading }
+        Node { catalog, objects, identity, s3, master_keys, s3_address, tls, store, workers, last_reading }
     }
 
     /// Runs the background workers whenever it is this node's turn, until `stop`.
@@ -124,14 +118,7 @@ impl Node {
     }
 
     pub(crate) async fn objects_at_risk(&self) -> Result<Vec<ObjectAtRisk>, NodeError> {
-        let blobs = self.workers.progress().await?.summary.unwrap_or_default().counts.at_risk;
-        let mut names = self.names.lock().await;
-        if let Some((_, _, known)) = names.as_ref().filter(|(of, at, _)| *of == blobs && at.elapsed() < NAMES_KEPT) {
-            return Ok(known.clone());
-        }
-        let found = workers::name_objects(&self.objects, &blobs).await?;
-        *names = Some((blobs, Instant::now(), found.clone()));
-        Ok(found)
+        self.workers.objects_at_risk().await
     }
 
     /// The server with this id or address.

@@ -127,10 +127,22 @@ pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Sum
         }
     }
     for (blob, chunks) in nameless::find(&cluster, &named, blobs.as_ref(), &mut summary.warnings).await? {
-        let entry = nameless::save(&cluster, blob, chunks, &mut target).await?;
-        summary.nameless += u64::from(entry.state != Fate::Lost);
-        target.report(&entry)?;
-        (entry.state != Fate::Saved).then(|| tell(&entry));
+        let members = match blob.is_pack() {
+            true => nameless::save_members(&cluster, &chunks, (blobs.as_ref(), &mut named), &mut target).await?,
+            // A pack had it too.
+            false if named.contains(&blob) => continue,
+            false => None,
+        };
+        let entries = match members {
+            Some(entries) => entries,
+            None => vec![nameless::save(&cluster, blob, chunks, &mut target).await?],
+        };
+        for entry in entries {
+            named.extend((entry.state == Fate::Saved).then_some(blob));
+            summary.nameless += u64::from(entry.state != Fate::Lost);
+            target.report(&entry)?;
+            (entry.state != Fate::Saved).then(|| tell(&entry));
+        }
     }
     target.finish()?;
     Ok(summary)

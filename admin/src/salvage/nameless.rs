@@ -34,15 +34,58 @@ pub(super) async fn find(
             }
         }
     }
-    // What the catalog knows to have been deleted, or never to have been stored, stays so.
     if let Some(catalog) = catalog {
-        let fates = catalog.fates(&Vec::from_iter(found.keys().copied())).await?;
-        found.retain(|blob, _| match &fates[blob] {
-            blobs::Fate::Recorded(record) => !record.is_dead(),
-            fate => !matches!(fate, blobs::Fate::Abandoned),
-        });
+        let wanted = not_deleted(catalog, found.keys().copied()).await?;
+        found.retain(|blob, _| wanted.contains(blob));
     }
     Ok(found)
+}
+
+/// What the catalog knows to have been deleted, or never to have been stored, stays so.
+async fn not_deleted(catalog: &Blobs, blobs: impl Iterator<Item = BlobId>) -> anyhow::Result<HashSet<BlobId>> {
+    let fates = catalog.fates(&Vec::from_iter(blobs)).await?.into_iter().filter(|(_, fate)| match fate {
+        blobs::Fate::Recorded(record) => !record.is_dead(),
+        fate => !matches!(fate, blobs::Fate::Abandoned),
+    });
+    Ok(fates.map(|(blob, _)| blob).collect())
+}
+
+/// Saves the members of a pack that are not `done`, and adds those to it. `None` if its directory cannot be read.
+pub(super) async fn save_members(
+    cluster: &Arc<Cluster>,
+    chunks: &Chunks,
+    (catalog, done): (Option<&Blobs>, &mut HashSet<BlobId>),
+    target: &mut Target,
+) -> anyhow::Result<Option<Vec<Entry>>> {
+    for &chunk in chunks.values().rev() {
+        let Ok(mut members) = blobs::members_of(cluster, chunk).await else { continue };
+        members.retain(|member| !done.contains(&member.blob));
+        if let Some(catalog) = catalog {
+            let wanted = not_deleted(catalog, members.iter().map(|member| member.blob)).await?;
+            members.retain(|member| wanted.contains(&member.blob));
+        }
+        let mut entries = Vec::new();
+        for member in members {
+            let (draft, name) = (target.draft(member.len.into())?, member.blob.to_string());
+            let entry = Entry { state: Fate::Lost, name, version: None, path: None, missing: Vec::new(), cause: None };
+            let mut outcome = cluster.read(chunk, member.span()).await;
+            for &other in chunks.values().filter(|other| other.len == chunk.len && **other != chunk) {
+                if outcome.is_err() {
+                    outcome = cluster.read(other, member.span()).await;
+                }
+            }
+            entries.push(match outcome {
+                Ok(pieces) => {
+                    draft.write(0, &pieces.concat())?;
+                    done.insert(member.blob);
+                    Entry { state: Fate::Saved, path: target.keep_blob(draft, member.blob)?, ..entry }
+                }
+                Err(unreadable) => Entry { cause: Some(unreadable.to_string()), ..entry },
+            });
+        }
+        return Ok(Some(entries));
+    }
+    Ok(None)
 }
 
 /// Saves a blob from whichever of its encodings can be read. Chunks that are missing at its end cannot be noticed.

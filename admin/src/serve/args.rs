@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use tomos_codec::{Codec, Layout, ParseError};
+use tomos_gateway::blobs::MAX_PACKED;
 
 use crate::security::ClusterArgs;
 
@@ -13,6 +14,12 @@ pub(super) struct LayoutChoice(pub(super) Option<Layout>);
 
 fn layout_choice(text: &str) -> Result<LayoutChoice, ParseError> {
     (text != "auto").then(|| text.parse()).transpose().map(LayoutChoice)
+}
+
+fn pack_limit(text: &str) -> Result<u64, &'static str> {
+    crate::size::parse(text)
+        .filter(|&size| size <= MAX_PACKED)
+        .ok_or("give a size of at most 1MiB, such as 64KiB, or 0")
 }
 
 #[derive(clap::Args)]
@@ -88,6 +95,9 @@ pub(crate) struct Args {
     /// Under auto, parity rises at N, N² and N³ servers. The store remembers it [default: 16]
     #[arg(long, env = "TOMOS_PARITY_STEP", value_name = "N", value_parser = clap::value_parser!(u32).range(2..), help_heading = "Protection")]
     pub(super) parity_step: Option<u32>,
+    /// Objects smaller than this are kept whole in shared stripes; 0 turns that off
+    #[arg(long, env = "TOMOS_PACK_BELOW", value_name = "SIZE", default_value = "128KiB", value_parser = pack_limit, help_heading = "Protection")]
+    pub(super) pack_below: u64,
     /// How long a server may be down before its shards are rebuilt on others
     #[arg(long, env = "TOMOS_REPAIR_AFTER", value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration, help_heading = "Protection")]
     pub(super) repair_after: Duration,

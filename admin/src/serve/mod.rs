@@ -76,6 +76,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         _ => Mode::Normal,
     };
     let store = setup.open().await?;
+    store.blobs.set_pack_below(args.pack_below);
 
     let objects = Objects::with_keys(store.blobs.clone(), master_keys.clone());
     let identity =

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::{Map, Role, Widths, auto_layout};
 use tomos_chunkstore::{Chunk, Level};
 use tomos_codec::Layout;
-use tomos_gateway::blobs::{BlobRecord, Blobs, BucketId, BucketProtection, StoreProtection};
+use tomos_gateway::blobs::{BlobRecord, Blobs, BucketId, BucketProtection, Holding, StoreProtection};
 use tomos_gateway::catalog::{Batch, CatalogError, Record, Table};
 
 /// How many servers take shards.
@@ -84,21 +84,42 @@ impl Policy {
 
     /// The shards that a chunk should have, in a row of `servers`. The store's layout only ever adds parity.
     pub(crate) fn wanted(&self, bucket: BucketId, chunk: &Chunk, servers: usize) -> Wanted {
-        let chosen = self.buckets.get(&bucket).and_then(|bucket| bucket.layout);
-        match chosen.filter(|layout| layout.k() == chunk.layout.k()) {
+        self.wanted_under(self.chosen(bucket).layout, chunk.layout, servers)
+    }
+
+    /// The same for chunks that were `written` with a layout, in a bucket that has `chosen` one or not.
+    pub(crate) fn wanted_under(&self, chosen: Option<Layout>, written: Layout, servers: usize) -> Wanted {
+        match chosen.filter(|layout| layout.k() == written.k()) {
             Some(layout) => Wanted { width: layout.width(), exact: true },
             // It is about to be rewritten with another `k`.
-            None if chosen.is_some() => Wanted { width: chunk.layout.width(), exact: false },
+            None if chosen.is_some() => Wanted { width: written.width(), exact: false },
             None => {
-                let raised = (chunk.layout.k() + self.store.layout.m()).min(servers);
-                Wanted { width: chunk.layout.width().max(raised), exact: false }
+                let raised = (written.k() + self.store.layout.m()).min(servers);
+                Wanted { width: written.width().max(raised), exact: false }
             }
         }
     }
 
+    pub(crate) fn chosen(&self, bucket: BucketId) -> BucketProtection {
+        self.buckets.get(&bucket).copied().unwrap_or_default()
+    }
+
+    /// The buckets that do not simply follow the store.
+    pub(crate) fn particular_buckets(&self) -> BTreeSet<BucketId> {
+        self.buckets.keys().chain(&self.rechunked.0).copied().collect()
+    }
+
+    /// Whether a bucket's own choices may have [`Policy::rewrite`] take some of these chunks.
+    pub(crate) fn may_rewrite(&self, bucket: BucketId, held: &Holding) -> bool {
+        let chosen = self.chosen(bucket);
+        chosen.layout.is_some_and(|layout| layout.k() != held.layout.k())
+            || chosen.codec.is_some_and(|codec| codec != held.codec)
+            || (held.finely_cut && self.rechunked.0.contains(&bucket))
+    }
+
     /// The layout that a chunk's blob is to be rewritten with, if it is to be.
     pub(crate) fn rewrite(&self, record: &BlobRecord, chunk: &Chunk) -> Option<Layout> {
-        let chosen = self.buckets.get(&record.bucket).copied().unwrap_or_default();
+        let chosen = self.chosen(record.bucket);
         let layout = chosen.or(self.store).1;
         let other_k = chosen.layout.is_some_and(|layout| layout.k() != chunk.layout.k());
         let narrow = record.narrow && chunk.layout.k() < layout.k();

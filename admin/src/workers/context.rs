@@ -1,19 +1,20 @@
 //! What the jobs share while this process runs them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, watch};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{ChunkId, Failure, ServerId};
-use tomos_gateway::blobs::Suspension;
+use tomos_gateway::blobs::{BlobError, Suspension};
 use tomos_gateway::catalog::CatalogError;
 use tomos_gateway::objects::{ObjectError, Objects};
 
 use super::health::counts::Counts;
 use super::health::{Fingerprint, HealthCount};
+use super::jobs::pack::Packer;
 use super::jobs::relink;
 use super::runner::budget::Budget;
 use super::runner::progress::{Progress, Requests};
@@ -37,6 +38,7 @@ pub(crate) struct Totals {
     pub(crate) bytes_moved: AtomicU64,
     pub(crate) bytes_scrubbed: AtomicU64,
     pub(crate) shards_damaged: AtomicU64,
+    pub(crate) chunks_listed: AtomicU64,
 }
 
 impl Totals {
@@ -59,6 +61,8 @@ pub(crate) enum JobError {
     #[error(transparent)]
     Objects(#[from] ObjectError),
     #[error(transparent)]
+    Blobs(#[from] BlobError),
+    #[error(transparent)]
     Change(#[from] NodeError),
 }
 
@@ -78,6 +82,9 @@ pub(crate) struct Context {
     pub(super) repairing: RwLock<()>,
     /// Held by the one job that is moving or rebuilding shards.
     pub(super) moving_shards: tokio::sync::Mutex<()>,
+    pub(super) packer: tokio::sync::Mutex<Packer>,
+    /// A scrub has ended, and has marked for compaction the segments that still hold deleted small objects.
+    pub(super) erasing_due: AtomicBool,
 }
 
 impl Context {
@@ -89,7 +96,7 @@ impl Context {
         wake: Arc<Notify>,
         progress: Progress,
     ) -> Arc<Context> {
-        let (health, ticks, repairing, moving_shards) = Default::default();
+        let (health, ticks, repairing, moving_shards, packer, erasing_due) = Default::default();
         let (progress, budget) = (Mutex::new(progress), Budget::new(store.memory));
         Arc::new(Context {
             store,
@@ -103,6 +110,8 @@ impl Context {
             wake,
             repairing,
             moving_shards,
+            packer,
+            erasing_due,
         })
     }
 
@@ -164,7 +173,7 @@ impl Context {
         Ok(())
     }
 
-    /// Asks every server how it is, and counts every shard.
+    /// Asks every server how it is, and counts every group.
     pub(super) async fn look_afresh(&self) -> Result<Counts, JobError> {
         self.store.probe_all().await;
         self.settle().await?;

@@ -13,22 +13,23 @@ mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::BlobId;
-use tomos_gateway::blobs::Suspension;
+use tomos_gateway::blobs::{Fate, Suspension};
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
-use tomos_gateway::objects::{ObjectError, Objects, WalkCursor};
+use tomos_gateway::objects::{Objects, WalkCursor};
 
 use crate::status::{JobKind, ObjectAtRisk, Severity};
 use crate::store::{NodeError, Store, authority};
 use context::{Context, JobError};
 pub(crate) use context::{Settings, Totals};
 pub(crate) use health::Fingerprint;
+use health::counts::Counts;
 use jobs::relink;
 use runner::lease::WorkerLease;
 pub(crate) use runner::progress::Progress;
@@ -37,6 +38,7 @@ use runner::progress::Requests;
 const TICK: Duration = Duration::from_millis(500);
 const OBJECTS_PER_PAGE: usize = 1000;
 const MAX_NAMED: usize = 1000;
+const NAMES_KEPT: Duration = Duration::from_secs(10);
 
 /// The workers as a gateway sees them, whether they run here or on another.
 pub(crate) struct Workers {
@@ -47,12 +49,14 @@ pub(crate) struct Workers {
     /// Set while they run here.
     context: Mutex<Option<Arc<Context>>>,
     wake: Arc<Notify>,
+    /// The objects that were found to be at risk under some count, and when.
+    names: tokio::sync::Mutex<Option<(Counts, Instant, Vec<ObjectAtRisk>)>>,
 }
 
 impl Workers {
     pub(crate) fn new(store: Arc<Store>, objects: Objects, settings: Settings) -> Arc<Workers> {
-        let (totals, context, wake) = Default::default();
-        Arc::new(Workers { store, objects, settings, totals, context, wake })
+        let (totals, context, wake, names) = Default::default();
+        Arc::new(Workers { store, objects, settings, totals, context, wake, names })
     }
 
     /// The last count, and how each job stands.
@@ -74,6 +78,25 @@ impl Workers {
     /// Has the workers look round now rather than at their next tick.
     pub(crate) fn hurry(&self) {
         self.wake.notify_one();
+    }
+
+    /// The objects with a degraded or lost chunk. Naming them walks them all, so the names are kept for a while, unless
+    /// the count changes.
+    pub(crate) async fn objects_at_risk(&self) -> Result<Vec<ObjectAtRisk>, NodeError> {
+        let counts = self.progress().await?.summary.unwrap_or_default().counts;
+        let mut names = self.names.lock().await;
+        if let Some((_, _, known)) = names.as_ref().filter(|(of, at, _)| *of == counts && at.elapsed() < NAMES_KEPT) {
+            return Ok(known.clone());
+        }
+        let context = self.new_context().await?;
+        let found = loop {
+            match async { name_objects(&context, &context.blobs_at_risk(&counts).await?).await }.await {
+                Err(JobError::MapChanged) => self.store.blobs.refresh_map().await?,
+                outcome => break outcome.map_err(|error| NodeError::Unavailable(error.to_string()))?,
+            }
+        };
+        *names = Some((counts, Instant::now(), found.clone()));
+        Ok(found)
     }
 
     /// Accepts an imported or restored catalog as the right one, once its records name what the drives hold.
@@ -123,6 +146,9 @@ impl Workers {
     async fn start(&self, tasks: &mut JoinSet<()>) {
         let Ok(context) = self.new_context().await else { return };
         tasks.spawn(context.clone().keep_counting());
+        if !self.store.is_read_only() {
+            tasks.spawn(jobs::pack::keep_packing(context.clone()));
+        }
         for job in jobs::all().into_iter().filter(|_| !self.store.is_read_only()) {
             tasks.spawn(runner::keep_running(context.clone(), job));
         }
@@ -154,19 +180,23 @@ impl Workers {
     }
 }
 
-/// The objects that use some blobs, each of which is flagged if it is lost. This walks every object.
-pub(crate) async fn name_objects(
-    objects: &Objects,
-    blobs: &[(BlobId, bool)],
-) -> Result<Vec<ObjectAtRisk>, ObjectError> {
+/// The objects that use some blobs or packs, each of which is flagged if it is lost. This walks every object.
+async fn name_objects(context: &Context, blobs: &[(BlobId, bool)]) -> Result<Vec<ObjectAtRisk>, JobError> {
+    let has_packs = blobs.iter().any(|(blob, _)| blob.is_pack());
     // Reversed, so that where a blob is both, being lost wins.
     let blobs: HashMap<_, _> = blobs.iter().rev().copied().collect();
     let (mut named, mut cursor) = (Vec::new(), WalkCursor::default());
     while !blobs.is_empty()
-        && let Some(page) = objects.walk(&mut cursor, OBJECTS_PER_PAGE).await?
+        && let Some(page) = context.objects.walk(&mut cursor, OBJECTS_PER_PAGE).await?
     {
+        let used: Vec<_> = page.iter().flat_map(|holder| &holder.blobs).copied().filter(|_| has_packs).collect();
+        let fates = context.store.blobs.fates(&used).await?;
+        let stored_in = |blob: &BlobId| match fates.get(blob) {
+            Some(Fate::Recorded(record)) => record.pack().unwrap_or(*blob),
+            _ => *blob,
+        };
         for holder in page {
-            if let Some(lost) = holder.blobs.iter().filter_map(|blob| blobs.get(blob).copied()).max() {
+            if let Some(lost) = holder.blobs.iter().filter_map(|blob| blobs.get(&stored_in(blob)).copied()).max() {
                 let version = Some(holder.version).filter(|version| version != "null");
                 named.push(ObjectAtRisk { bucket: holder.bucket, key: holder.key, version, lost });
             }

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::Cluster;
+use crate::digest::{RangeId, SetDigest, ShardClass};
 use crate::engine::Place;
 use crate::ids::{ChunkId, ServerId};
 use crate::level::Level;
@@ -51,6 +52,20 @@ impl Cluster {
     ) -> Result<(Vec<Held>, Option<u64>), Failure> {
         match self.call_installed(map, server, Request::List { positions }).await? {
             Reply::Listing { held, next } => Ok((held, next)),
+            _ => Err(Failure::unexpected_reply()),
+        }
+    }
+
+    /// The digests of a server's shards in some ranges, if it can vouch for them. As with [`Cluster::list`], no write
+    /// under an older map can add to them later.
+    pub async fn digests(
+        &self,
+        map: &Arc<Map>,
+        server: ServerId,
+        ranges: RangeInclusive<RangeId>,
+    ) -> Result<Option<Vec<(ShardClass, SetDigest)>>, Failure> {
+        match self.call_installed(map, server, Request::Digests(ranges)).await? {
+            Reply::Digests(digests) => Ok(digests),
             _ => Err(Failure::unexpected_reply()),
         }
     }

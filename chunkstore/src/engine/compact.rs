@@ -43,12 +43,12 @@ impl Engine {
     /// The emptiest first, so that a nearly full drive gains room as it goes.
     fn choose_victims(&self, percent: u64) -> Vec<(u32, Usage)> {
         let mut writer = self.writer.lock();
+        let tables = self.tables.read();
         let wasteful = |number: u32, usage: &Usage| {
             let garbage = usage.bytes.saturating_sub(usage.live);
             let abandoned = usage.bytes == 0 && number != writer.segment;
-            abandoned || (garbage > 0 && garbage * 100 >= usage.bytes * percent)
+            abandoned || tables.to_erase.contains(&number) || (garbage > 0 && garbage * 100 >= usage.bytes * percent)
         };
-        let tables = self.tables.read();
         let mut victims: Vec<_> = tables.segments.iter().map(|(&number, &usage)| (number, usage)).collect();
         victims.retain(|(number, usage)| wasteful(*number, usage));
         victims.sort_by_key(|(_, usage)| usage.live);
@@ -109,7 +109,10 @@ impl Engine {
                 self.tables.write().segments.extend(usage.map(|usage| (number, usage)));
                 Err(error)
             }
-            _ => Ok(()),
+            _ => {
+                self.tables.write().to_erase.remove(&number);
+                Ok(())
+            }
         }
     }
 }

@@ -78,6 +78,7 @@ impl Engine {
             (usage.live, usage.shards) = (usage.live + entry.record_len() as u64, usage.shards + 1);
             true
         })?;
+        self.recompute_digests()?;
         if self.holes().len() != holes {
             return self.disk.remove(FileName::Run(merged.name.number)).map(|()| false);
         }

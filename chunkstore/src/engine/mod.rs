@@ -4,6 +4,7 @@
 
 mod audit;
 mod compact;
+mod digests;
 mod index;
 mod mend;
 pub(crate) mod record;
@@ -26,6 +27,7 @@ use serde::{Deserialize, Serialize};
 use crate::disk::{Disk, Facts, File, FileName};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
 use crate::shard::{Digests, Shard};
+use digests::RangeDigests;
 pub(crate) use index::{Entry, State};
 use index::{Run, RunName};
 use record::{Header, Site};
@@ -67,6 +69,9 @@ struct Manifest {
     segments: BTreeMap<u32, Usage>,
     /// The segment and offset from which records are not yet in the runs.
     replay_from: (u32, u32),
+    /// Of the entries in the runs.
+    #[serde(deserialize_with = "RangeDigests::if_present")]
+    digests: Option<RangeDigests>,
 }
 
 /// What readers see.
@@ -78,6 +83,9 @@ struct Tables {
     segments: BTreeMap<u32, Usage>,
     /// The segment last written to, and the zeros that were then ahead in it.
     zeros: (u32, u32),
+    digests: RangeDigests,
+    /// The segments in which a scrub has passed deleted small objects, and which the next compaction empties.
+    to_erase: BTreeSet<u32>,
 }
 
 /// The shards of one drive.
@@ -304,11 +312,13 @@ impl Tables {
         {
             usage.live = usage.live.saturating_sub(old.record_len() as u64);
             usage.shards = usage.shards.saturating_sub(1);
+            self.digests.remove(&old);
         }
         if new.state != State::Deleted {
             let usage = self.segments.entry(new.segment).or_default();
             usage.live += new.record_len() as u64;
             usage.shards += 1;
+            self.digests.add(&new);
             usage.bytes = usage.bytes.max(u64::from(new.offset) + new.record_len() as u64);
         }
         self.recent.insert((new.id().position(), new.id()), new);

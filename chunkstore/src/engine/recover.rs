@@ -62,11 +62,15 @@ impl Engine {
         segments.sort_unstable();
         let lost = manifest.segments.extract_if(.., |number, _| segments.binary_search(number).is_err());
         let opened_with_losses = lost.map(|(_, usage)| usage.shards).sum::<u64>() > 0;
+        let digests = manifest.digests.filter(|_| !opened_with_losses);
+        let lacks_digests = digests.is_none();
+        let tables =
+            Tables { runs, segments: manifest.segments, digests: digests.unwrap_or_default(), ..Tables::default() };
         let mut engine = Engine {
             segment_len: segment_len(disk.space()?.total),
             disk,
             nonce,
-            tables: RwLock::new(Tables { runs, segments: manifest.segments, ..Tables::default() }),
+            tables: RwLock::new(tables),
             files: Default::default(),
             writer: Default::default(),
             merging: Default::default(),
@@ -78,6 +82,9 @@ impl Engine {
             suspects: Default::default(),
             opened_with_losses,
         };
+        if lacks_digests {
+            engine.recompute_digests()?;
+        }
         let saved = engine.disk.inspect(FileName::Register(Register::Manifest)).map_or(0, |facts| facts.changed);
         for (&number, usage) in &engine.tables.read().segments {
             let facts = engine.disk.inspect(FileName::Segment(number))?;

@@ -8,6 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::index::{Entry, State};
 use super::record::{self, Header};
 use super::{Engine, Patience};
+use crate::shard::Chunk;
+
+/// A blob up to this size may be packed, after which its own shards are a copy that must not outlive the object.
+const LARGEST_PACKED: u32 = 1 << 20;
 
 /// A place in a drive's segments, from which a scrub goes on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,12 +32,20 @@ pub(super) struct Walk<'a> {
     rest: Range<u32>,
     /// The entries that are left according to the index, the last first.
     listed: Option<Vec<Entry>>,
+    /// Whether it has passed a deleted shard of a pack or a small blob.
+    passed_small_objects: bool,
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(engine: &'a Engine, segment: u32, offset: u32) -> Self {
         let end = engine.tables.read().segments.get(&segment).map_or(0, |usage| usage.bytes);
-        Walk { engine, segment, rest: offset..end.min(u32::MAX.into()) as u32, listed: None }
+        Walk {
+            engine,
+            segment,
+            rest: offset..end.min(u32::MAX.into()) as u32,
+            listed: None,
+            passed_small_objects: false,
+        }
     }
 
     /// Where the next record begins.
@@ -57,8 +69,11 @@ impl<'a> Walk<'a> {
             let here = (self.segment, self.rest.start);
             if let Some(header) = self.header() {
                 self.rest.start = here.1.saturating_add((header.len() + header.shard.payload_len()) as u32);
-                let entry = self.engine.get(header.shard.chunk.id, Patience::Wait)?;
-                return Ok(entry.filter(|entry| (entry.segment, entry.offset) == here));
+                let Chunk { id, len, .. } = header.shard.chunk;
+                let entry = self.engine.get(id, Patience::Wait)?.filter(|entry| (entry.segment, entry.offset) == here);
+                let is_small = id.blob.is_pack() || (id.index == 0 && len <= LARGEST_PACKED);
+                self.passed_small_objects |= entry.is_none() && is_small;
+                return Ok(entry);
             }
             let mut entries = Vec::new();
             self.engine.scan(0, |entry| {
@@ -99,6 +114,7 @@ impl Engine {
                 break;
             }
         }
+        self.tables.write().to_erase.extend(walk.passed_small_objects.then_some(segment));
         // What nobody will read again must not push out what clients do.
         file.iter().for_each(|file| file.forget_cached(start.into(), (walk.rest.start - start).into()));
         Ok(match walk.is_over() {

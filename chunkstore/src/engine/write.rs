@@ -224,16 +224,17 @@ impl Engine {
     /// Writes the recent changes as a run, lets `edit` change the runs before it, and commits them in the manifest.
     pub(super) fn publish(&self, writer: &mut Writer, edit: impl FnOnce(&mut Vec<Arc<Run>>)) -> io::Result<()> {
         writer.check_open()?;
-        let (recent, mut runs, segments) = {
+        let (recent, mut runs, segments, digests) = {
             let tables = self.tables.read();
-            (tables.recent.values().copied().collect::<Vec<_>>(), tables.runs.to_vec(), tables.segments.clone())
+            let recent: Vec<_> = tables.recent.values().copied().collect();
+            (recent, tables.runs.to_vec(), tables.segments.clone(), Some(tables.digests.clone()))
         };
         edit(&mut runs);
         if !recent.is_empty() {
             runs.push(self.write_run(recent.into_iter().map(Ok))?);
         }
         let names = runs.iter().map(|run| run.name).collect();
-        let manifest = Manifest { runs: names, segments, replay_from: (writer.segment, writer.offset) };
+        let manifest = Manifest { runs: names, segments, replay_from: (writer.segment, writer.offset), digests };
         // If this fails the manifest may be the old one or the new, so the files of both stay until the next start.
         register::write(&*self.disk, Register::Manifest, &manifest)?;
         let mut tables = self.tables.write();

@@ -14,6 +14,7 @@ use serde::de::DeserializeOwned;
 use super::checks::{ReadBack, cannot_read_back};
 use super::scheduler::Scheduler;
 use super::threads::Threads;
+use crate::digest::RangeId;
 use crate::disk::{Disk, FileName, Overlay, Register, Watch, register};
 use crate::engine::{Engine, Entry, Patience, State};
 use crate::ids::{ChunkId, Epoch};
@@ -128,7 +129,7 @@ impl Drive {
         drive.copies()?;
         // A salvage gets one look at the drive, so it must see all that is there.
         if read_only {
-            drive.engine.merge().and_then(|()| drive.engine.mend())?;
+            drive.engine.scan(0, |_| true).and_then(|()| drive.engine.mend())?;
         }
         Ok(drive)
     }
@@ -326,6 +327,11 @@ impl Drive {
             true
         })?;
         Ok(Reply::Listing { held: shards, next })
+    }
+
+    pub(super) fn digests(&self, epoch: Epoch, ranges: RangeInclusive<RangeId>) -> Result<Reply, Failure> {
+        self.require_epoch(epoch)?;
+        Ok(Reply::Digests(self.engine.digests(ranges)))
     }
 
     pub(super) fn stat(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {

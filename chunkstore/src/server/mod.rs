@@ -274,6 +274,7 @@ impl Open {
         let drive = self.drive.clone();
         match request {
             Request::GetMap => Ok(Reply::Map(drive.map.load_full())),
+            Request::Digests(ranges) => drive.digests(epoch, ranges),
             Request::Prefetch { chunk, stripes } => self.prefetch(chunk, stripes).await,
             Request::Rebuild { shard, chain } => self.restore(epoch, chain::rebuild(peers, shard, chain).await?).await,
             Request::Fetch { chunk, from } => self.restore(epoch, self.fetch(peers, chunk, &from).await?).await,

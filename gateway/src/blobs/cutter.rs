@@ -61,6 +61,10 @@ impl Cutter {
         Ok(Cutter { blobs: blobs.clone(), expected_len, layout: recipe.layout, filling: None, flushing, written })
     }
 
+    pub(super) fn recipe(&self) -> Recipe {
+        self.written.recipe
+    }
+
     pub(super) async fn write(&mut self, mut bytes: &[u8]) -> Result<(), BlobError> {
         let recipe = self.written.recipe;
         while !bytes.is_empty() {

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures_util::future::join_all;
 use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
 
+use super::Blobs;
 use super::record::{self, BlobRecord};
-use super::{Blobs, Counter};
 use crate::catalog::{Batch, CatalogError};
 
 /// An encoding of a chunk, and how many more of its shards could be lost.
@@ -17,7 +17,7 @@ type Found = (Chunk, i32);
 
 impl Blobs {
     /// The encodings of one chunk that the servers which answer have shards of.
-    async fn encodings_of(&self, blob: BlobId, index: u32) -> Vec<Found> {
+    pub(super) async fn encodings_of(&self, blob: BlobId, index: u32) -> Vec<Found> {
         let (cluster, position) = (self.cluster(), ChunkId { blob, index, encoding: EncodingId(0) }.position());
         let map = cluster.map();
         let servers = map.groups[map.group_of(position)].servers().filter(|&server| cluster.is_up(server));
@@ -37,7 +37,8 @@ impl Blobs {
     async fn follow(&self, blob: BlobId, old: &BlobRecord, first: Chunk) -> Option<(i32, BlobRecord)> {
         let chunk_bits =
             if u64::from(first.len) < old.len { first.len.ilog2() } else { first.len.next_power_of_two().ilog2() };
-        let mut record = BlobRecord { chunk_bits: chunk_bits as u8, ..old.clone() };
+        let chunk_bits = if blob.is_pack() { old.chunk_bits } else { chunk_bits as u8 };
+        let mut record = BlobRecord { chunk_bits, ..old.clone() };
         let (mut chunks, mut weakest) = (Vec::new(), i32::MAX);
         for index in 0..record.chunk_count() {
             let is_sibling = |it: &Found| it.0.id.encoding.generation() == first.id.encoding.generation();
@@ -70,10 +71,9 @@ impl Blobs {
         loop {
             let mut batch = Batch::default();
             let old = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-            let Some(old) = old.filter(|old| !old.is_dead()) else { return Ok(()) };
+            let Some(old) = old.filter(|old| !old.is_dead() && old.home.has_chunks()) else { return Ok(()) };
             let Some(new) = self.later_encoding(blob, &old).await else { return Ok(()) };
-            batch.add(Counter::Chunks.key(), i64::from(new.chunk_count()) - i64::from(old.chunk_count()));
-            batch.put(record::key(blob), &new);
+            self.put_record(&mut batch, blob, Some(&old), &new).await?;
             match self.catalog().commit(batch).await {
                 Err(CatalogError::Conflict) => {}
                 outcome => return outcome,

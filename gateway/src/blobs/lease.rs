@@ -69,7 +69,7 @@ impl Blobs {
             }
         };
         let serial = lease.serials.fetch_add(1, Ordering::Relaxed);
-        if serial == u32::MAX {
+        if serial == BlobId::FIRST_PACK - 1 {
             self.retire(&mut current);
         }
         Ok((BlobId { lease: lease.id, serial }, lease))

@@ -1,11 +1,14 @@
 //! Blobs: immutable runs of bytes, erasure-coded on the chunk servers and counted in the catalog.
 
 mod budget;
+mod changes;
 mod cutter;
 mod encodings;
+mod expected;
 mod fence;
 mod lease;
 mod level;
+mod packs;
 mod protection;
 mod read;
 mod record;
@@ -25,7 +28,9 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Cluster, random_bytes};
 
 use crate::catalog::{Batch, Catalog, CatalogError, KeyRange, Record, Table};
+pub use expected::{Expected, Holding};
 pub use fence::{put_map, watch_map};
+pub use packs::{Backlog, MAX_PACKED, Member, PackCursor, Packed, members_of};
 pub use protection::{BucketProtection, StoreProtection};
 pub use record::{BlobRecord, Standing};
 pub use references::{DeadBlob, Fate};
@@ -74,6 +79,9 @@ enum Counter {
     DeadBytes,
     Commits,
     Outdated,
+    /// What waits to be packed, in the catalog and in shards.
+    JournalBytes,
+    QueuedBytes,
 }
 
 impl Counter {
@@ -83,6 +91,8 @@ impl Counter {
             Counter::DeadBytes => b"dead",
             Counter::Commits => b"commits",
             Counter::Outdated => b"outdated",
+            Counter::JournalBytes => b"journal",
+            Counter::QueuedBytes => b"queued",
         }])
     }
 }
@@ -92,9 +102,9 @@ impl Counter {
 pub struct Totals {
     /// The chunks of blobs that are not dead.
     pub chunks: u64,
-    /// About what the shards of dead blobs take.
+    /// About what dead blobs take, and the parts of packs that nothing uses.
     pub dead_bytes: u64,
-    /// How many blobs were ever committed.
+    /// How many commits have recorded a blob, or moved some into a pack.
     pub commits: u64,
     /// How many of those had been begun under a protection that has changed since.
     pub outdated: u64,
@@ -128,6 +138,7 @@ struct Shared {
     leases: lease::Leases,
     budget: budget::Budget,
     level: AtomicU8,
+    packs: packs::State,
     /// When and why the latest write of a chunk failed, if it did.
     last_failure: Mutex<Option<(Instant, BlobError)>>,
 }
@@ -144,8 +155,9 @@ impl Blobs {
 
     /// Like [`Blobs::new`], in a process with a budget of `bytes`. Uploads that find no memory wait in `spool_dir`.
     pub fn with_memory(catalog: Catalog, cluster: Arc<Cluster>, bytes: u64, spool_dir: PathBuf) -> Self {
-        let ((leases, level, last_failure), budget) = (Default::default(), budget::Budget::new(bytes, spool_dir));
-        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, level, last_failure }))
+        let ((leases, level, packs, last_failure), budget) =
+            (Default::default(), budget::Budget::new(bytes, spool_dir));
+        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, level, packs, last_failure }))
     }
 
     fn note_write(&self, failure: Option<&BlobError>) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::Either;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::BlobId;
 
@@ -23,6 +23,10 @@ impl Blobs {
         let blobs = self.clone();
         let windows = async move {
             let record = Arc::new(blobs.record(blob).await?);
+            if !record.home.has_chunks() {
+                let whole = async move { blobs.read_small(blob, record, range).await };
+                return Ok(Either::Left(stream::once(whole)));
+            }
             let (len, room) = (range.end - range.start, AMPLE.0 * (AMPLE.1 as u64 + 1));
             let memory = (len > FRUGAL.0).then(|| blobs.0.budget.try_to_read(room.min(len))).flatten();
             let (window, ahead) = if memory.is_some() { AMPLE } else { FRUGAL };
@@ -33,23 +37,24 @@ impl Blobs {
             };
             let reads = windows.map(move |window| {
                 let _memory = &memory;
-                blobs.clone().read_window(blob, record.clone(), window)
+                let (blobs, mut record) = (blobs.clone(), record.clone());
+                async move { blobs.read_window(blob, &mut record, window).await }
             });
-            Ok::<_, BlobError>(reads.buffered(ahead))
+            Ok::<_, BlobError>(Either::Right(reads.buffered(ahead)))
         };
         stream::once(windows).try_flatten().map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()
     }
 
-    async fn record(&self, blob: BlobId) -> Result<BlobRecord, BlobError> {
+    pub(super) async fn record(&self, blob: BlobId) -> Result<BlobRecord, BlobError> {
         self.catalog().get(&record::key(blob)).await?.ok_or(BlobError::Gone)
     }
 
     /// Reads a range chunk by chunk. Each position is worked out from the record in use, since a rewrite may cut the
-    /// blob into other chunks.
-    async fn read_window(
-        self,
+    /// blob into other chunks. It leaves in `record` the one that it ended with.
+    pub(super) async fn read_window(
+        &self,
         blob: BlobId,
-        mut record: Arc<BlobRecord>,
+        record: &mut Arc<BlobRecord>,
         mut range: Range<u64>,
     ) -> Result<Vec<Bytes>, BlobError> {
         let (mut pieces, mut recorded) = (Vec::new(), record.clone());
@@ -68,19 +73,27 @@ impl Blobs {
                     }
                     Err(unreadable) => unreadable,
                 };
-            // The blob may have been rewritten since its record was read, or have moved to servers that only a newer
-            // map knows.
+            // The blob may have been rewritten or packed since its record was read, or have moved to servers that only
+            // a newer map knows.
             let (now, epoch) = (Arc::new(self.record(blob).await?), self.cluster().map().epoch);
             self.refresh_map().await?;
-            if now.runs != recorded.runs || self.cluster().map().epoch != epoch {
-                (record, recorded) = (now.clone(), now);
+            if !now.home.has_chunks() {
+                pieces.extend(self.read_small(blob, now, range).boxed().await?);
+                break;
+            } else if now.runs != recorded.runs || self.cluster().map().epoch != epoch {
+                (*record, recorded) = (now.clone(), now);
             } else if now.is_dead() {
                 return Err(BlobError::Gone);
             } else {
-                // Or the catalog itself is from before a rewrite.
-                let later = if record == recorded { Box::pin(self.later_encoding(blob, &now)).await } else { None };
-                let later = later.filter(|later| later.runs != record.runs);
-                record = Arc::new(later.ok_or_else(|| BlobError::Lost(unreadable.to_string()))?);
+                // Or the catalog itself is from before either.
+                let later = if *record == recorded { Box::pin(self.later_encoding(blob, &now)).await } else { None };
+                if let Some(later) = later.filter(|later| later.runs != record.runs) {
+                    *record = Arc::new(later);
+                    continue;
+                }
+                let rest = Box::pin(self.read_from_later_pack(blob, &now, range)).await;
+                pieces.extend(rest.ok_or_else(|| BlobError::Lost(unreadable.to_string()))?);
+                break;
             }
         }
         Ok(pieces)

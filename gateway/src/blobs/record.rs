@@ -6,7 +6,7 @@ use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId, Level, MAX_CHUNK_LEN}
 use tomos_codec::{Codec, Layout};
 
 use super::BucketId;
-use crate::catalog::{Record, Table};
+use crate::catalog::{CatalogError, Record, Table};
 
 /// Chunks that share an encoding, from `first` up to the next run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +17,34 @@ pub(super) struct Run {
     pub(super) layout: Layout,
 }
 
+/// Where a blob's bytes are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Home {
+    /// In its chunks, which no digest counts yet. Format level 1 has no other.
+    #[default]
+    Uncounted,
+    Chunks,
+    /// In its chunks, until it is packed.
+    Queued,
+    /// In the catalog, until it is packed.
+    Journal,
+    /// In a pack. It never has chunks again.
+    Packed {
+        pack: BlobId,
+        offset: u32,
+    },
+}
+
+impl Home {
+    pub(super) fn is_waiting(self) -> bool {
+        matches!(self, Home::Queued | Home::Journal)
+    }
+
+    pub(super) fn has_chunks(self) -> bool {
+        matches!(self, Home::Uncounted | Home::Chunks | Home::Queued)
+    }
+}
+
 /// A blob's chunks, and how many objects and parts use them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlobRecord {
@@ -24,17 +52,46 @@ pub struct BlobRecord {
     pub(super) len: u64,
     /// Every chunk but the last has two to this power bytes.
     pub(super) chunk_bits: u8,
-    /// At 0 the blob is dead, for good.
+    /// At 0 the blob is dead, for good. Those of a pack are the records that point at it, dead or not.
     pub(super) references: u64,
     /// The latest rewrite that was begun. Only that one can commit.
     pub(super) generation: u32,
     /// Some chunks have fewer data shards than was wanted, because servers were away.
     pub narrow: bool,
     pub(super) runs: Vec<Run>,
+    #[serde(skip)]
+    pub(super) home: Home,
+}
+
+/// A record of version 2 is one of version 1 followed by its home.
+#[derive(Serialize, Deserialize)]
+struct WithHome(BlobRecord, Home);
+
+impl Record for WithHome {
+    const NAME: &'static str = BlobRecord::NAME;
+    const VERSION: u8 = BlobRecord::VERSION;
 }
 
 impl Record for BlobRecord {
     const NAME: &'static str = "blob";
+    const VERSION: u8 = 2;
+
+    fn encode(&self) -> Vec<u8> {
+        let encoded = match self.home {
+            Home::Uncounted => postcard::to_extend(self, vec![1]),
+            home => postcard::to_extend(&(self, home), vec![Self::VERSION]),
+        };
+        encoded.expect("records have no part that can fail to serialise")
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, CatalogError> {
+        match bytes {
+            [1, body @ ..] => {
+                postcard::from_bytes(body).map_err(|error| CatalogError::Unreadable(format!("a blob record: {error}")))
+            }
+            _ => WithHome::decode(bytes).map(|WithHome(record, home)| BlobRecord { home, ..record }),
+        }
+    }
 }
 
 pub(super) fn key(blob: BlobId) -> Vec<u8> {
@@ -44,10 +101,13 @@ pub(super) fn key(blob: BlobId) -> Vec<u8> {
 /// The size of the first release's largest chunks, as a power of two.
 const FIRST_CHUNK_BITS: u8 = 22;
 
+/// The size of the largest chunks, as a power of two. A pack is always one chunk, so it has this under any layout.
+pub(super) const LARGEST_CHUNK_BITS: u8 = MAX_CHUNK_LEN.ilog2() as u8;
+
 /// The size of new chunks, as a power of two. Where it can, it gives shards of 4 MiB, which a hard disk reads in 1.4
 /// times the time of their transfer.
 pub(super) fn chunk_bits(layout: Layout, level: Level) -> u8 {
-    let largest = if level == Level::FIRST { FIRST_CHUNK_BITS } else { MAX_CHUNK_LEN.ilog2() as u8 };
+    let largest = if level == Level::FIRST { FIRST_CHUNK_BITS } else { LARGEST_CHUNK_BITS };
     (FIRST_CHUNK_BITS + layout.k().ilog2() as u8).min(largest)
 }
 
@@ -79,6 +139,22 @@ pub enum Standing {
 }
 
 impl BlobRecord {
+    /// The record of a blob that has no chunks of its own.
+    pub(super) fn without_chunks(bucket: BucketId, len: u64, references: u64, home: Home) -> Self {
+        let (chunk_bits, runs) = (LARGEST_CHUNK_BITS, Vec::new());
+        BlobRecord { bucket, len, chunk_bits, references, generation: 0, narrow: false, runs, home }
+    }
+
+    /// The pack that holds the blob, if one does.
+    pub fn pack(&self) -> Option<BlobId> {
+        if let Home::Packed { pack, .. } = self.home { Some(pack) } else { None }
+    }
+
+    /// Whether the blob's bytes are in the catalog's journal, until they are packed.
+    pub fn is_in_journal(&self) -> bool {
+        self.home == Home::Journal
+    }
+
     /// Whether nothing refers to the blob any more.
     pub fn is_dead(&self) -> bool {
         self.references == 0
@@ -89,9 +165,9 @@ impl BlobRecord {
         self.len
     }
 
-    /// How many chunks the blob has.
+    /// How many chunks of its own the blob has.
     pub fn chunk_count(&self) -> u32 {
-        self.len.div_ceil(1 << self.chunk_bits) as u32
+        if self.home.has_chunks() { self.len.div_ceil(1 << self.chunk_bits) as u32 } else { 0 }
     }
 
     /// Whether a store of that level would cut the blob into fewer chunks under this layout.
@@ -111,6 +187,11 @@ impl BlobRecord {
         (0..self.chunk_count()).filter_map(move |index| self.chunk(blob, index))
     }
 
+    /// The most parity that any of its chunks was written with.
+    pub(super) fn parity(&self) -> usize {
+        self.runs.iter().map(|run| run.layout.m()).max().unwrap_or(0)
+    }
+
     /// The generation of the chunks that reads use.
     pub(super) fn committed_generation(&self) -> u32 {
         self.runs.first().map_or(0, |run| run.encoding.generation())
@@ -122,13 +203,17 @@ impl BlobRecord {
         match self.chunk(id.blob, id.index).filter(|chunk| chunk.id == id) {
             Some(_) if self.is_dead() => Standing::Dead,
             Some(chunk) => Standing::Current(chunk),
+            None if !self.home.has_chunks() => Standing::Superseded,
             None if id.encoding.generation() < self.generation.max(committed + 1) => Standing::Superseded,
             None => Standing::Pending,
         }
     }
 
-    /// The bytes of its shards as they were written.
+    /// The bytes of its shards as they were written, or its own if it has none.
     pub(super) fn stored_len(&self, blob: BlobId) -> u64 {
+        if !self.home.has_chunks() {
+            return self.len;
+        }
         let shards = self.chunks(blob).flat_map(|chunk| (0..chunk.layout.width()).map(move |at| chunk.shard(at)));
         shards.map(|shard| shard.payload_len() as u64).sum()
     }

@@ -10,13 +10,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::BlobId;
 
+use super::changes::Changes;
 use super::record::{self, BlobRecord};
-use super::{BlobError, Blobs, Counter, lease};
+use super::{BlobError, Blobs, lease};
 use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
 
 /// Marks a blob in the queue of the dead, whose keys are the time of death and the blob's id.
 #[derive(Serialize, Deserialize)]
-struct Death;
+pub(super) struct Death;
 
 impl Record for Death {
     const NAME: &'static str = "dead blob";
@@ -24,6 +25,10 @@ impl Record for Death {
 
 fn millis(time: SystemTime) -> [u8; 8] {
     (time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64).to_be_bytes()
+}
+
+pub(super) fn death_key(time: SystemTime, blob: BlobId) -> Vec<u8> {
+    Table::DeadBlob.key(&[&millis(time), &blob.to_bytes()])
 }
 
 /// A blob whose shards may go.
@@ -58,20 +63,16 @@ impl Blobs {
         changes.iter().for_each(|&(blob, change)| *sums.entry(blob).or_default() += change);
         let keys: Vec<_> = sums.keys().map(|&blob| record::key(blob)).collect();
         let values = self.get_all(&keys).await?;
+        let mut records = Changes::default();
         for (((blob, change), key), value) in sums.into_iter().zip(keys).zip(values) {
             let record = value.as_deref().map(BlobRecord::decode).transpose()?.filter(|record| !record.is_dead());
-            batch.expect(key.clone(), value);
+            batch.expect(key, value);
             // Whoever let go of it first also changed what the caller read, so that batch will not commit.
-            let Some(mut record) = record else { if change <= 0 { continue } else { return Err(BlobError::Gone) } };
-            record.references = record.references.saturating_add_signed(change);
-            if record.is_dead() {
-                batch.put(Table::DeadBlob.key(&[&millis(SystemTime::now()), &blob.to_bytes()]), &Death);
-                batch.add(Counter::Chunks.key(), -i64::from(record.chunk_count()));
-                batch.add(Counter::DeadBytes.key(), record.stored_len(blob) as i64);
-            }
-            batch.put(key, &record);
+            let Some(old) = record else { if change <= 0 { continue } else { return Err(BlobError::Gone) } };
+            let new = BlobRecord { references: old.references.saturating_add_signed(change), ..old.clone() };
+            records.replace(batch, blob, Some(&old), Some(&new));
         }
-        Ok(())
+        Ok(self.settle(records, batch).await?)
     }
 
     /// The blobs that have been dead for `grace`, oldest first, from after a place in the queue.
@@ -95,13 +96,13 @@ impl Blobs {
 
     /// Removes the records of dead blobs. A shard that outlives its record is found as abandoned.
     pub async fn bury(&self, dead: &[DeadBlob]) -> Result<(), CatalogError> {
-        let mut batch = Batch::default();
+        let (mut batch, mut changes) = (Batch::default(), Changes::default());
         for blob in dead {
             batch.expect(record::key(blob.id), Some(blob.stored.clone()));
-            batch.delete(record::key(blob.id));
             batch.delete(blob.key.clone());
+            changes.replace(&mut batch, blob.id, Some(&blob.record), None);
         }
-        batch.add(Counter::DeadBytes.key(), -dead.iter().map(|it| it.record.stored_len(it.id) as i64).sum::<i64>());
+        self.settle(changes, &mut batch).await?;
         self.catalog().commit(batch).await
     }
 

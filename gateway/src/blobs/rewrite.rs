@@ -6,7 +6,7 @@ use tomos_chunkstore::{BlobId, Level};
 use super::cutter::Cutter;
 use super::record::{self, BlobRecord};
 use super::write::{Recipe, Written};
-use super::{BlobError, Blobs, Counter, fence};
+use super::{BlobError, Blobs, fence};
 use crate::catalog::{Attempts, Batch};
 
 impl Blobs {
@@ -20,8 +20,10 @@ impl Blobs {
         let (store, chosen) = self.protection(old.bucket).await?;
         let (codec, layout) = chosen.or(store);
         // A download through a gateway of the first release would get wrong bytes if the size of chunks changed.
-        let chunk_bits =
-            if self.level() == Level::FIRST { old.chunk_bits } else { record::chunk_bits(layout, self.level()) };
+        let chunk_bits = match self.level() {
+            level if level == Level::FIRST || blob.is_pack() => old.chunk_bits,
+            level => record::chunk_bits(layout, level),
+        };
         let recipe = Recipe { blob, generation: old.generation, codec, layout, chunk_bits };
         let mut cutter = Cutter::new(self, recipe, old.len).await?;
         let mut pieces = self.read(blob, 0..old.len);
@@ -39,7 +41,7 @@ impl Blobs {
         self.update(blob, Some(&mut written), switch).await
     }
 
-    /// Changes the record of a blob that is not dead, and points it at the chunks that were `written`, if any.
+    /// Changes the record of a blob that is neither dead nor packed, and points it at the chunks that were `written`, if any.
     async fn update(
         &self,
         blob: BlobId,
@@ -50,18 +52,19 @@ impl Blobs {
         loop {
             let mut batch = Batch::default();
             let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-            let mut record = record.filter(|record| !record.is_dead()).ok_or(BlobError::Gone)?;
+            let old = record.filter(|record| !record.is_dead() && record.home.has_chunks()).ok_or(BlobError::Gone)?;
+            let mut record = old.clone();
             change(&mut record)?;
             if let Some(written) = &mut written {
                 let fence = self.catalog().get_raw(&[&fence::key()]).await?.remove(0);
                 self.pass_fence(fence.as_deref()).await?;
                 written.restore_parity(self).await?;
-                batch.add(Counter::Chunks.key(), written.chunks.len() as i64 - i64::from(record.chunk_count()));
+
                 (record.runs, record.narrow, record.chunk_bits) =
                     (written.runs(), written.is_narrow(), written.recipe.chunk_bits);
                 batch.expect(fence::key(), fence);
             }
-            batch.put(record::key(blob), &record);
+            self.put_record(&mut batch, blob, Some(&old), &record).await?;
             if attempts.commit(self.catalog(), batch).await? {
                 return Ok(record);
             }

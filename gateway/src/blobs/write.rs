@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use tomos_chunkstore::{BlobId, Chunk, ChunkEncoder, ChunkId, EncodedChunk, Holder, WriteError};
+use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
+use tomos_chunkstore::{BlobId, Chunk, ChunkEncoder, ChunkId, EncodedChunk, Holder, Level, WriteError};
 use tomos_codec::{Codec, Layout};
 
 use super::cutter::Cutter;
 use super::lease::{self, Lease};
-use super::record::{self, BlobRecord, Run};
+use super::packs::queue::{self, Waiting};
+use super::record::{self, BlobRecord, Home, Run};
 use super::{BlobError, Blobs, BucketId, BucketProtection, Counter, StoreProtection, fence, protection};
 use crate::catalog::Batch;
 
@@ -106,19 +109,30 @@ async fn restore(blobs: &Blobs, recipe: Recipe, chunk: Chunk) -> Result<Flushed,
     recipe.flush(blobs, encoder.finish(), placed).await
 }
 
+/// A small blob's bytes, which may go into the catalog, and the memory that they are allowed.
+struct Gathered<B>(B, OwnedSemaphorePermit);
+
 /// A new blob that is being written. Dropping it abandons the blob, and collection finds what it left.
 pub(crate) struct BlobWriter {
     cutter: Cutter,
+    /// What has come so far, as long as the blob may be small enough for the journal. The cutter then has nothing.
+    gathered: Option<Gathered<Vec<u8>>>,
     bucket: BucketId,
     lease: Arc<Lease>,
 }
 
-/// A blob whose shards are flushed, and that the catalog does not know yet. Keep it until its commit has returned.
+enum Content {
+    Shards(tokio::sync::Mutex<Written>),
+    Inline(Gathered<Bytes>),
+}
+
+/// A blob that the catalog does not know yet, whose shards are flushed unless its bytes are to go with its commit.
+/// Keep it until that has returned.
 pub(crate) struct NewBlob {
     blobs: Blobs,
     recipe: Recipe,
     bucket: BucketId,
-    written: tokio::sync::Mutex<Written>,
+    content: Content,
     _lease: Arc<Lease>,
 }
 
@@ -129,20 +143,69 @@ impl Blobs {
         let ((codec, layout), (blob, lease)) = (chosen.or(store), self.new_id().await?);
         let recipe =
             Recipe { blob, generation: 0, codec, layout, chunk_bits: record::chunk_bits(layout, self.level()) };
-        Ok(BlobWriter { cutter: Cutter::new(self, recipe, expected_len.unwrap_or(u64::MAX)).await?, bucket, lease })
+        let mut writer = BlobWriter::new(self, (recipe, bucket, lease), expected_len.unwrap_or(u64::MAX)).await?;
+        if expected_len.unwrap_or(0) < self.pack_below() && self.catalog().parity().is_some() {
+            let memory = self.0.budget.try_to_stream(expected_len.unwrap_or(self.pack_below()), layout);
+            writer.gathered =
+                memory.map(|memory| Gathered(Vec::with_capacity(expected_len.unwrap_or(0) as usize), memory));
+        }
+        Ok(writer)
+    }
+
+    /// The home of a blob that is stored in chunks now.
+    pub(super) fn home_of_chunks(&self, blob: BlobId, len: u64) -> Home {
+        match self.level() {
+            Level::FIRST => Home::Uncounted,
+            _ if len < self.pack_below() && !blob.is_pack() => Home::Queued,
+            _ => Home::Chunks,
+        }
     }
 }
 
 impl BlobWriter {
+    pub(super) async fn new(
+        blobs: &Blobs,
+        (recipe, bucket, lease): (Recipe, BucketId, Arc<Lease>),
+        expected_len: u64,
+    ) -> Result<Self, BlobError> {
+        Ok(BlobWriter { cutter: Cutter::new(blobs, recipe, expected_len).await?, gathered: None, bucket, lease })
+    }
+
     /// Appends bytes. After an error the blob can only be dropped.
     pub(crate) async fn write(&mut self, bytes: &[u8]) -> Result<(), BlobError> {
-        self.cutter.write(bytes).await
+        match &mut self.gathered {
+            Some(Gathered(so_far, _)) if ((so_far.len() + bytes.len()) as u64) < self.cutter.blobs.pack_below() => {
+                so_far.extend_from_slice(bytes);
+                Ok(())
+            }
+            _ => {
+                self.stop_gathering().await?;
+                self.cutter.write(bytes).await
+            }
+        }
+    }
+
+    async fn stop_gathering(&mut self) -> Result<(), BlobError> {
+        let Some(Gathered(bytes, memory)) = self.gathered.take() else { return Ok(()) };
+        drop(memory);
+        self.cutter.write(&bytes).await
     }
 
     /// Returns once every shard is flushed.
-    pub(crate) async fn finish(self) -> Result<NewBlob, BlobError> {
-        let (blobs, written) = (self.cutter.blobs.clone(), self.cutter.finish().await?);
-        Ok(NewBlob { blobs, recipe: written.recipe, bucket: self.bucket, written: written.into(), _lease: self.lease })
+    pub(crate) async fn finish(mut self) -> Result<NewBlob, BlobError> {
+        let (blobs, recipe) = (self.cutter.blobs.clone(), self.cutter.recipe());
+        let fits = self.gathered.is_some() && blobs.journal_has_room(recipe.layout).await?;
+        let content = match self.gathered.take_if(|_| fits) {
+            Some(Gathered(bytes, memory)) => {
+                blobs.note_write(None);
+                Content::Inline(Gathered(bytes.into(), memory))
+            }
+            None => {
+                self.stop_gathering().await?;
+                Content::Shards(self.cutter.finish().await?.into())
+            }
+        };
+        Ok(NewBlob { blobs, recipe, bucket: self.bucket, content, _lease: self.lease })
     }
 }
 
@@ -153,6 +216,21 @@ impl NewBlob {
 
     /// Adds to a batch the blob's record, with one reference, and the conditions under which it may be committed.
     pub(crate) async fn link(&self, batch: &mut Batch) -> Result<(), BlobError> {
+        let record = self.record(batch).await?;
+        batch.add(Counter::Commits.key(), 1);
+        Ok(self.blobs.put_record(batch, self.id(), None, &record).await?)
+    }
+
+    /// The blob's record, with one reference. The batch gets all else that it needs to commit that.
+    pub(super) async fn record(&self, batch: &mut Batch) -> Result<BlobRecord, BlobError> {
+        let written = match &self.content {
+            Content::Shards(written) => written,
+            // Collection has nothing of it to take for abandoned, so it needs no lease.
+            Content::Inline(Gathered(bytes, _)) => {
+                batch.put(queue::key(self.bucket, self.id()), &Waiting::Bytes(bytes.clone()));
+                return Ok(BlobRecord::without_chunks(self.bucket, bytes.len() as u64, 1, Home::Journal));
+            }
+        };
         let lease = self.id().lease;
         let keys = [lease::closed_key(lease), fence::key(), StoreProtection::key(), BucketProtection::key(self.bucket)];
         let values = self.blobs.catalog().get_raw(&keys.each_ref().map(Vec::as_slice)).await?;
@@ -161,12 +239,12 @@ impl NewBlob {
             return Err(BlobError::Unavailable("the gateway was taken for dead during the upload".into()));
         }
         self.blobs.pass_fence(values[1].as_deref()).await?;
-        let mut written = self.written.lock().await;
+        let mut written = written.lock().await;
         written.restore_parity(&self.blobs).await?;
         let (store, chosen) = protection::decode(&values[2..])?;
         batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.recipe.codec, self.recipe.layout)).into());
         keys.into_iter().zip(values).for_each(|(key, value)| batch.expect(key, value));
-        let record = BlobRecord {
+        Ok(BlobRecord {
             bucket: self.bucket,
             len: written.len,
             chunk_bits: self.recipe.chunk_bits,
@@ -174,10 +252,7 @@ impl NewBlob {
             generation: 0,
             narrow: written.is_narrow(),
             runs: written.runs(),
-        };
-        batch.put(record::key(self.id()), &record);
-        batch.add(Counter::Chunks.key(), record.chunk_count().into());
-        batch.add(Counter::Commits.key(), 1);
-        Ok(())
+            home: self.blobs.home_of_chunks(self.id(), written.len),
+        })
     }
 }

@@ -10,6 +10,12 @@ pub enum Table {
     Blob = b'b',
     DeadBlob = b'd',
     Protection = b'p',
+    /// Small blobs that wait to be packed.
+    PackQueue = b'i',
+    /// Packs that are small, or hold bytes that nothing uses.
+    UntidyPack = b'q',
+    /// Counters of the chunks that the servers should have.
+    Expected = b'e',
     /// What the background workers keep.
     Worker = b'w',
     /// What the admin listener keeps.

@@ -50,6 +50,12 @@ impl Backend for Memory {
         Ok(keys.iter().map(|key| contents.counters.get(*key).copied().unwrap_or(0)).collect())
     }
 
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        let contents = self.0.read();
+        let within = contents.counters.range(range.start.clone()..).take_while(|(key, _)| **key < range.end);
+        Ok(within.filter(|(_, count)| **count != 0).map(|(key, count)| (key.clone(), *count)).collect())
+    }
+
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
         // A real commit waits, and tests of races need other tasks to run meanwhile.
         tokio::task::yield_now().await;

@@ -63,11 +63,19 @@ pub(crate) trait Backend: Send + Sync + 'static {
     fn is_read_only(&self) -> bool {
         false
     }
+
+    /// How many drives a commit survives the loss of, if that is known.
+    fn parity(&self) -> Option<usize> {
+        None
+    }
     /// The values of the keys, from one instant.
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError>;
     /// The first `limit` entries of the range, in order; fewer only if the range has no more.
     async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError>;
     async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError>;
+    /// The counters in a range that are not 0, in order, from one instant.
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError>;
+
     /// Applies the batch at most once, even if the caller stops waiting.
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError>;
     /// Commits, and in the same step shuts out the gateways of older releases that share this catalog.
@@ -120,6 +128,16 @@ impl Catalog {
     /// The values of counters.
     pub async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError> {
         self.0.counters(keys).await
+    }
+
+    /// The counters that are not 0 in a range that is known to be short, in order.
+    pub(crate) async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        self.0.scan_counters(range).await
+    }
+
+    /// How many drives a commit survives the loss of. Of PostgreSQL that is not known.
+    pub(crate) fn parity(&self) -> Option<usize> {
+        self.0.parity()
     }
 
     /// Applies all of the batch durably, or none of it.

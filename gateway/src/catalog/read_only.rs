@@ -44,6 +44,10 @@ impl Backend for ReadOnly {
         self.0.counters(keys).await
     }
 
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        self.0.scan_counters(range).await
+    }
+
     async fn commit(&self, _: Batch) -> Result<(), CatalogError> {
         Err(refusal())
     }

@@ -16,6 +16,11 @@ fn nothing_acknowledged_is_lost_when_chunk_servers_crash_too() {
     crash_repeatedly(Store::builder().servers(DRIVES).start());
 }
 
+#[test]
+fn nothing_acknowledged_is_lost_when_every_object_has_shards_of_its_own() {
+    crash_repeatedly(Store::builder().drives(DRIVES).unpacked().start());
+}
+
 fn crash_repeatedly(mut store: Store) {
     let mut random = fastrand::Rng::with_seed(seed());
     let mut ledger = Ledger::new(&store.s3().create_bucket("ledger"), seed());
@@ -56,7 +61,10 @@ fn crash_repeatedly(mut store: Store) {
 /// Kills the gateway in the middle of a job, sometimes after chunk servers and sometimes with them all.
 fn crash(store: &mut Store, random: &mut fastrand::Rng, some_operations: impl Fn()) {
     (0..random.u8(1..8)).for_each(|_| some_operations());
-    let job = random.choice(["gc --grace 0s", "scrub", "rebalance"]).unwrap();
+    // A collection also packs and repacks. One ends first, so that the load has packs to read and to empty.
+    store.cli("gc --grace 0s --wait").run();
+    some_operations();
+    let job = random.choice(["gc --grace 0s", "gc --grace 0s", "scrub", "rebalance"]).unwrap();
     store.cli(job).succeeds();
     let victims = random.usize(..=2);
     let victims = random.choose_multiple(0..store.servers.len(), victims);

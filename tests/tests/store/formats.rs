@@ -6,7 +6,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use tomos_tests::{Drive, Store, Tool, assert_same_bytes};
+use tomos_tests::{Drive, Store, Tool, assert_same_bytes, wait_until};
 
 const MASTER_KEY: &str = "Zml4dHVyZXMtbWFzdGVyLWtleS0zMi1ieXRlcy1vayE=";
 const CODECS: [&str; 3] = ["mojette", "mojette-dispersed", "rs"];
@@ -33,6 +33,8 @@ fn write(archive: &Path) {
         store.cli(&format!("bucket protect coded-{codec} --codec {codec} --wait")).succeeds();
         SIZES.iter().for_each(|&len| drop(bucket.put(&len.to_string(), content(len))));
     }
+    // These are now in packs, and the small objects that follow stay in the journal.
+    store.cli("gc --wait").succeeds();
     let bucket = store.s3().create_bucket("features");
     bucket.enable_versioning();
     [10, 20].iter().for_each(|&len| drop(bucket.put("versioned", content(len))));
@@ -142,9 +144,36 @@ fn a_store_of_format_1_opens_whole() {
 }
 
 #[test]
-fn a_store_of_format_1_is_as_the_docs_say_until_a_byte_of_any_file_flips() {
+fn a_store_of_format_2_opens_whole() {
+    opens_whole(&fixture(2));
+}
+
+#[test]
+fn a_store_of_format_1_is_packed_after_an_upgrade_and_is_as_the_docs_say() {
+    let mut store = blank();
+    unpack(&fixture(1), &store.next_state_dir());
+    store.add_gateway(|serve| serve);
+    store.cli("upgrade --yes").succeeds();
+    wait_until("the small objects to be packed unasked", || {
+        read_all(&store);
+        let stored_in =
+            |codec| store.cli(&format!("object inspect coded-{codec} 4096 --json")).json()[0]["stored_in"].clone();
+        CODECS.iter().all(|codec| stored_in(codec) == "pack")
+    });
+    store.cli("gc --grace 0s --wait").succeeds();
+    read_all(&store);
+    store.stop();
+    is_as_the_docs_say(&store.state_dir);
+}
+
+#[test]
+fn each_fixture_is_as_the_docs_say_until_a_byte_of_any_file_flips() {
+    [1, 2].into_iter().for_each(is_as_the_docs_say_until_a_byte_flips);
+}
+
+fn is_as_the_docs_say_until_a_byte_flips(format: u32) {
     let scratch = tempfile::tempdir().unwrap();
-    unpack(&fixture(1), scratch.path());
+    unpack(&fixture(format), scratch.path());
     is_as_the_docs_say(scratch.path());
     for file in Drive::create(scratch.path().join("drives/0")).files() {
         let intact = fs::read(&file).unwrap();
@@ -160,7 +189,7 @@ fn a_store_of_format_1_is_as_the_docs_say_until_a_byte_of_any_file_flips() {
 /// and a snapshot with rows in it.
 #[test]
 fn a_store_that_has_been_rewritten_and_repaired_is_as_the_docs_say() {
-    let mut store = Store::builder().start();
+    let mut store = Store::builder().flags("--pack-below 110").start();
     let small = store.s3().create_bucket("small");
     (100..220).for_each(|len| drop(small.put(&len.to_string(), content(len))));
     small.delete("100");

@@ -13,6 +13,7 @@ mod hard_disks;
 mod linearizability;
 mod membership;
 mod outages;
+mod packs;
 mod protection;
 mod repair;
 mod salvage;

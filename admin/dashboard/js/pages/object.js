@@ -41,9 +41,14 @@ function shardCard({ bucket, key, version }) {
   const picture = pagedList(read, (chunks) => {
     if (chunks.length === 0)
       return blank({ icon: "file", title: "No shards", text: "An empty object lives in the catalog alone." });
-    return chunks.map(({ id, bytes: size, layout, codec, shards }, index) => {
+    return chunks.map(({ id, bytes: size, stored_in: storedIn, layout, codec, shards }, index) => {
       const title = h("h3", { title: id }, `Chunk ${count(index + 1)} of ${count(total)}`);
-      const head = h("div", { class: "spread" }, title, h("small", {}, `${bytes(size)}, ${layout} ${codec}`));
+      const place = {
+        chunk: `, ${layout} ${codec}`,
+        pack: ` in a pack with other small objects, ${layout} ${codec}`,
+        journal: " in the catalog's journal, with full parity. It is about to be packed.",
+      }[storedIn];
+      const head = h("div", { class: "spread" }, title, h("small", {}, bytes(size) + place));
       return h("div", { class: "chunk" }, head, h("ol", { class: "shards" }, shards.map(shardTile)));
     });
   });

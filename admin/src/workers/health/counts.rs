@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{BlobId, ServerId};
 use tomos_codec::Layout;
 
+use crate::workers::Context;
 use crate::workers::health::scan::{GroupScan, Verdict};
 use crate::workers::steps::plan::{ChunkState, GroupView, Step};
-use crate::workers::{Context, JobError};
 
 /// The most blobs whose objects are named as being at risk.
-const MAX_AT_RISK: usize = 1000;
+pub(super) const MAX_AT_RISK: usize = 1000;
 
 /// Counts of chunks, and the weakest protection among them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,7 +29,8 @@ pub(crate) struct Counts {
     pub(crate) tolerance: Option<i32>,
     pub(crate) zone_tolerance: Option<u32>,
     pub(crate) widest: Option<Layout>,
-    /// Some of the blobs with a degraded or lost chunk; the flag marks the lost, which come first.
+    /// Some of the blobs with a degraded or lost chunk; the flag marks the lost, which come first. Only a walk
+    /// names them.
     pub(crate) at_risk: Vec<(BlobId, bool)>,
 }
 
@@ -38,45 +39,46 @@ fn least<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
 }
 
 impl Counts {
-    /// Counts a group, and says whether a later count might differ although nothing changes: a server that is up did
-    /// not answer, or a chunk is lost only as long as some shard stays unreadable.
-    pub(crate) async fn of(context: &Context, mut scan: GroupScan<'_>) -> Result<(Counts, bool), JobError> {
-        let (mut counts, mut in_doubt) = (Counts::default(), false);
-        while let Some(page) = scan.page().await? {
-            let (writable, awaited) = (|server| scan.is_writable(server), |server| context.is_awaited(server));
-            let may_delete = context.may_delete();
-            let view =
-                GroupView { map: &scan.map, group: scan.group, writable: &writable, awaited: &awaited, may_delete };
-            for (state, verdict) in &page {
-                counts.count(state, *verdict, view, &scan);
-                in_doubt |= state.needs_damaged_shards();
-            }
-            counts.trim(MAX_AT_RISK / 8);
-            tokio::task::yield_now().await;
+    /// Counts a chunk, and notes its blob if that is at risk.
+    pub(super) fn count(&mut self, context: &Context, scan: &GroupScan, state: &ChunkState, verdict: Verdict) {
+        let before = self.degraded + self.lost;
+        self.count_alike(context, scan, state, verdict, 1);
+        if self.degraded + self.lost > before {
+            self.at_risk.push((state.chunk.id.blob, state.tolerance() < 0));
         }
-        Ok((counts, in_doubt || scan.silent.iter().any(|&server| context.store.cluster().is_up(server))))
     }
 
-    fn count(&mut self, state: &ChunkState, verdict: Verdict, view: GroupView, scan: &GroupScan) {
-        let chunk = state.chunk;
-        if verdict == Verdict::Garbage {
-            let bytes = state.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
-            self.garbage_bytes += bytes.sum::<u64>();
+    /// Counts so many chunks that are all in one state.
+    pub(super) fn count_alike(
+        &mut self,
+        context: &Context,
+        scan: &GroupScan,
+        state: &ChunkState,
+        verdict: Verdict,
+        chunks: u64,
+    ) {
+        let (chunk, all_if) = (state.chunk, |condition: bool| if condition { chunks } else { 0 });
+        if chunks == 0 {
             return;
         }
+        if verdict == Verdict::Garbage {
+            let bytes = state.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
+            self.garbage_bytes += chunks * bytes.sum::<u64>();
+            return;
+        }
+        let (writable, awaited) = (|server| scan.is_writable(server), |server| context.is_awaited(server));
+        let may_delete = context.may_delete();
+        let view = GroupView { map: &scan.map, group: scan.group, writable: &writable, awaited: &awaited, may_delete };
         let steps = state.steps(view);
-        self.misplaced += u64::from(steps.iter().any(|step| !matches!(step, Step::Rebuild { .. })));
-        self.undecided += u64::from(verdict == Verdict::Undecided);
+        self.misplaced += all_if(steps.iter().any(|step| !matches!(step, Step::Rebuild { .. })));
+        self.undecided += all_if(verdict == Verdict::Undecided);
         let (Verdict::Live { rewrite }, Some(wanted)) = (verdict, state.wanted) else { return };
         let (k, tolerance) = (chunk.layout.k(), state.tolerance());
-        self.chunks += 1;
-        if state.missing().next().is_some() {
-            *if tolerance < 0 { &mut self.lost } else { &mut self.degraded } += 1;
-            self.at_risk.push((chunk.id.blob, tolerance < 0));
-        }
-        self.repairable += u64::from(steps.iter().any(|step| matches!(step, Step::Rebuild { .. })));
-        self.outdated += u64::from(rewrite.is_some());
-        self.rewritable += u64::from(tolerance >= 0 && rewrite.is_some_and(|layout| scan.has_room_for(layout)));
+        self.chunks += chunks;
+        *if tolerance < 0 { &mut self.lost } else { &mut self.degraded } += all_if(state.missing().next().is_some());
+        self.repairable += all_if(steps.iter().any(|step| matches!(step, Step::Rebuild { .. })));
+        self.outdated += all_if(rewrite.is_some());
+        self.rewritable += all_if(tolerance >= 0 && rewrite.is_some_and(|layout| scan.has_room_for(layout)));
         let servers: Vec<ServerId> = state.intact().iter().map(|holder| holder.server).collect();
         self.tolerance = least(self.tolerance, Some(tolerance));
         if self.zone_tolerance != Some(0) {
@@ -111,6 +113,10 @@ impl Counts {
             self.at_risk.extend(&other.at_risk);
             self.trim(MAX_AT_RISK);
         }
+    }
+
+    pub(super) fn trim_for_group(&mut self) {
+        self.trim(MAX_AT_RISK / 8);
     }
 
     fn trim(&mut self, most: usize) {

@@ -1,14 +1,18 @@
 //! The standing count of shards, from which health is told.
 //!
 //! A group is counted again whenever something that bears on it changes: its row, the state or drive of one of its
-//! servers, the policy, or a server's notice about one of its chunks. An untroubled store is not walked.
+//! servers, the policy, or a server's notice about one of its chunks. A count compares digests, and lists
+//! shards only where they differ.
 
+mod compare;
 pub(super) mod counts;
+mod group;
 pub(super) mod scan;
 mod vanished;
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -16,12 +20,13 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{Cluster, DriveId, ServerId};
+use tomos_chunkstore::{BlobId, Cluster, DriveId, Level, ServerId};
 
 use tomos_gateway::blobs::Totals;
 
-use crate::workers::health::counts::Counts;
-use crate::workers::health::scan::GroupScan;
+use crate::workers::health::compare::Wishes;
+use crate::workers::health::counts::{Counts, MAX_AT_RISK};
+use crate::workers::health::group::GroupCount;
 use crate::workers::{Context, JobError};
 
 const GROUPS_AT_ONCE: usize = 2;
@@ -78,6 +83,8 @@ pub(crate) struct Summary {
 #[derive(Clone, Default)]
 struct Counted {
     counts: Counts,
+    /// The positions outside which there was nothing to do.
+    troubled: Vec<RangeInclusive<u64>>,
     /// Of all that the counts depend on; `None` if the group must be counted again in any case.
     signature: Option<u64>,
     /// When to count it again although nothing is known to have changed, and how long that wait was.
@@ -95,6 +102,8 @@ struct State {
     written: (u64, u64),
     /// Some chunk may have no shard left. Only a whole search, or a count that comes out exact, clears this.
     search_owed: bool,
+    /// The next count is to list every shard, whatever the digests say.
+    walk_owed: bool,
     /// Which drives were up, and which opening of each, when the last count began.
     drives: Vec<(DriveId, Option<u64>)>,
     rest_until: Option<Instant>,
@@ -156,14 +165,20 @@ impl Context {
         }
     }
 
+    /// Has the next count look at every shard and every blob record.
+    pub(crate) fn distrust_digests(&self) {
+        self.health.state.lock().walk_owed = true;
+        self.forget_counts();
+    }
+
     /// Has every group counted again.
     pub(crate) fn forget_counts(&self) {
         self.health.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
     }
 
     /// The groups whose counts may be out of date. It also notes whether the catalog must be searched: a chunk that has
-    /// lost its last shard is in no server's list, so counting groups never finds it.
-    fn groups_due(&self, map: &Map, signatures: &[u64], totals: &Totals) -> Vec<usize> {
+    /// lost its last shard is in no server's list, so without digests, counting groups never finds it.
+    fn groups_due(&self, map: &Map, signatures: &[u64], totals: &Totals, has_digests: bool) -> Vec<usize> {
         let (state, now) = (&mut *self.health.state.lock(), Instant::now());
         state.groups.resize_with(map.groups.len(), Counted::default);
         self.heed_notices(map, state);
@@ -172,7 +187,7 @@ impl Context {
         let written = (totals.chunks, totals.commits);
         let catalog_changed = rested && std::mem::replace(&mut state.written, written) != written;
         let is_due = |at: &usize| {
-            let Counted { counts, signature, again } = &state.groups[*at];
+            let Counted { counts, signature, again, .. } = &state.groups[*at];
             let scheduled = rested && again.is_some_and(|(when, _)| when <= Instant::now());
             let unsettled = counts.degraded + counts.lost + counts.undecided > 0;
             *signature != Some(signatures[*at]) || scheduled || (catalog_changed && unsettled)
@@ -183,7 +198,8 @@ impl Context {
         let drives: Vec<_> = map.members.iter().map(|member| (member.drive, boot(member.id))).collect();
         let shards_may_be_gone = state.drives.iter().any(|drive| drive.1.is_some() && !drives.contains(drive));
         let losses_may_be_over = state.vanished.lost > 0 && (catalog_changed || !due.is_empty());
-        state.search_owed |= shards_may_be_gone || losses_may_be_over || due.len() == map.groups.len();
+        state.search_owed |=
+            losses_may_be_over || (!has_digests && (shards_may_be_gone || due.len() == map.groups.len()));
         state.drives = drives;
         due
     }
@@ -192,10 +208,15 @@ impl Context {
         let (started, fingerprint, map) = (Instant::now(), Fingerprint::of(self.store.cluster()), self.store.map());
         let before = self.store.blobs.totals().await?;
         let signatures = self.signatures(&map, before.outdated);
-        let due = self.groups_due(&map, &signatures, &before);
-        let mut counting =
-            stream::iter(due.clone()).map(|at| self.count(&map, at, signatures[at])).buffer_unordered(GROUPS_AT_ONCE);
+        let walk_owed = self.health.state.lock().walk_owed;
+        let has_digests = !walk_owed && self.store.blobs.level() > Level::FIRST;
+        let due = self.groups_due(&map, &signatures, &before, has_digests);
+        let wishes = if has_digests && !due.is_empty() { Wishes::read(&self.store).await? } else { None };
+        self.health.state.lock().search_owed |= has_digests && !due.is_empty() && wishes.is_none();
+        let count = |at: usize| self.count(&map, at, signatures[at], wishes.as_ref());
+        let mut counting = stream::iter(due.clone()).map(count).buffer_unordered(GROUPS_AT_ONCE);
         while counting.next().await.transpose()?.is_some() {}
+        self.health.state.lock().walk_owed &= !(walk_owed && due.len() == map.groups.len());
         let owed = self.health.state.lock().search_owed;
         if !due.is_empty() || owed {
             // A chunk with no shard left is in no server's list, and shows only as a shortfall.
@@ -204,7 +225,7 @@ impl Context {
             if due.len() == map.groups.len() && still && seen.chunks == before.chunks {
                 let state = &mut *self.health.state.lock();
                 (state.vanished, state.search_owed) = Default::default();
-            } else if owed || (seen.lost > 0 && seen.chunks < after.chunks) {
+            } else if owed || (wishes.is_none() && seen.lost > 0 && seen.chunks < after.chunks) {
                 self.search_for_vanished().await?;
             }
             self.health.state.lock().rest_until = Some(Instant::now() + started.elapsed() * (LEISURE - 1));
@@ -222,19 +243,47 @@ impl Context {
         Ok(())
     }
 
-    async fn count(&self, map: &Arc<Map>, group: usize, signature: u64) -> Result<(), JobError> {
-        let (counts, in_doubt) = Counts::of(self, GroupScan::new(self, map.clone(), group)).await?;
-        let counted = &mut self.health.state.lock().groups[group];
+    /// The blobs with a degraded or lost chunk, each flagged if it is lost, and those first. It walks the store until it
+    /// has as many as are named, so that counting need not.
+    pub(crate) async fn blobs_at_risk(&self, counts: &Counts) -> Result<Vec<(BlobId, bool)>, JobError> {
+        let mut found = if counts.lost > 0 { vanished::search(&self.store).await? } else { Counts::default() };
+        let map = self.store.map();
+        for group in 0..map.groups.len() {
+            let has_enough = found.at_risk.len() >= MAX_AT_RISK && found.lost >= counts.lost.min(MAX_AT_RISK as u64);
+            if has_enough || counts.lost + counts.degraded == 0 {
+                break;
+            }
+            found.add(&GroupCount::of(self, map.clone(), group, None).await?.counts);
+        }
+        Ok(found.at_risk)
+    }
+
+    async fn count(
+        &self,
+        map: &Arc<Map>,
+        group: usize,
+        signature: u64,
+        wishes: Option<&Wishes>,
+    ) -> Result<(), JobError> {
+        let GroupCount { counts, troubled, in_doubt, falls_short } =
+            GroupCount::of(self, map.clone(), group, wishes).await?;
+        let state = &mut *self.health.state.lock();
+        state.search_owed |= falls_short;
+        let counted = &mut state.groups[group];
         let waited = counted.again.map_or(Duration::ZERO, |(_, waited)| waited);
         let wait = (waited * 2).clamp(FIRST_RECOUNT, if in_doubt { LONGEST_RETRY } else { LONGEST_RECOUNT });
         let again = (counts.undecided > 0 || in_doubt).then(|| (Instant::now() + wait, wait));
-        *counted = Counted { counts, signature: Some(signature), again };
+        *counted = Counted { counts, troubled, signature: Some(signature), again };
         Ok(())
     }
 
     /// Has a group that was just worked on counted again.
     pub(crate) fn touch(&self, group: usize) {
         self.health.state.lock().groups.get_mut(group).into_iter().for_each(|counted| counted.signature = None);
+    }
+
+    fn troubled(&self, group: usize) -> Vec<RangeInclusive<u64>> {
+        self.health.state.lock().groups.get(group).map(|counted| counted.troubled.clone()).unwrap_or_default()
     }
 
     /// The sum of the last counts.

@@ -1,7 +1,9 @@
 //! Reading a group: what its servers hold, page by page, beside what the catalog says of it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::future::join_all;
 use tomos_chunkstore::map::Map;
@@ -38,6 +40,8 @@ pub(crate) struct GroupScan<'a> {
     pub(crate) map: Arc<Map>,
     pub(crate) group: usize,
     policy: Arc<Policy>,
+    /// The positions that are read, in order.
+    spans: Vec<RangeInclusive<u64>>,
     /// The position from which the next page is read.
     pub(crate) next: Option<u64>,
     /// The servers that have not answered. Nothing is concluded of what they hold.
@@ -50,6 +54,7 @@ impl<'a> GroupScan<'a> {
         GroupScan {
             context,
             next: Some(*map.positions(group).start()),
+            spans: vec![map.positions(group)],
             map,
             group,
             policy: context.store.policy(),
@@ -57,14 +62,38 @@ impl<'a> GroupScan<'a> {
         }
     }
 
+    /// A walk through the parts of a group in which its last count found something to do.
+    pub(crate) fn of_troubled(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
+        let mut scan = GroupScan::new(context, map, group);
+        scan.keep_to(context.troubled(group));
+        scan
+    }
+
+    /// Leaves out the positions that are in none of some spans, which are in order.
+    pub(super) fn keep_to(&mut self, spans: Vec<RangeInclusive<u64>>) {
+        let whole = self.map.positions(self.group);
+        let within = spans.iter().map(|span| *span.start().max(whole.start())..=*span.end().min(whole.end()));
+        self.spans = within.filter(|span| !span.is_empty()).collect();
+    }
+
+    /// The group's servers that have answered so far.
+    pub(super) fn answering(&self) -> Vec<ServerId> {
+        self.map.groups[self.group].servers().filter(|server| !self.silent.contains(server)).collect()
+    }
+
     /// The next chunks, in order; `None` at the end.
     pub(crate) async fn page(&mut self) -> Result<Option<Vec<(ChunkState, Verdict)>>, JobError> {
-        let Some(from) = self.next else { return Ok(None) };
-        let (cluster, positions) = (self.context.store.cluster(), from..=*self.map.positions(self.group).end());
-        let servers: Vec<_> = self.map.groups[self.group].servers().filter(|it| !self.silent.contains(it)).collect();
+        let rest =
+            |from: u64| self.spans.iter().find(|it| *it.end() >= from).map(|it| from.max(*it.start())..=*it.end());
+        let Some(positions) = self.next.and_then(rest) else {
+            self.next = None;
+            return Ok(None);
+        };
+        let (cluster, servers) = (self.context.store.cluster(), self.answering());
         let lists = join_all(servers.iter().map(|&server| cluster.list(&self.map, server, positions.clone()))).await;
         // The page ends where the first server's does, so that every chunk in it has been asked of all.
-        self.next = lists.iter().filter_map(|list| list.as_ref().ok()?.1).min();
+        let next_span = positions.end().checked_add(1).and_then(rest).map(|span| *span.start());
+        self.next = lists.iter().filter_map(|list| list.as_ref().ok()?.1).min().or(next_span);
         let mut chunks = BTreeMap::<(u64, ChunkId), Vec<(ServerId, Held)>>::new();
         for (server, list) in servers.into_iter().zip(lists) {
             match list {
@@ -80,6 +109,7 @@ impl<'a> GroupScan<'a> {
                 Err(_) => drop(self.silent.insert(server)),
             }
         }
+        self.context.totals.chunks_listed.fetch_add(chunks.len() as u64, Ordering::Relaxed);
         let blobs: BTreeSet<_> = chunks.keys().map(|(_, id)| id.blob).collect();
         let fates = self.context.store.blobs.fates(&Vec::from_iter(blobs)).await?;
         self.close_unknown_leases(&fates).await?;

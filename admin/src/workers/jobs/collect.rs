@@ -3,14 +3,17 @@
 //! Each deletion rests on something that the catalog says, never on something that could not be found.
 
 use std::collections::HashMap;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use futures_util::future::join_all;
 use tomos_chunkstore::{LeaseId, Report};
+use tomos_gateway::catalog::CatalogError;
 
 use crate::status::JobKind;
 use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::jobs::pack;
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::steps::execute::Drops;
 use crate::workers::{Context, JobError};
@@ -94,7 +97,9 @@ impl Job for Collect {
             self.swept = (Instant::now(), commits);
             context.recount(true).await?;
         }
-        let waiting = context.counts().garbage_bytes > 0 || segment_garbage(context) > self.residue;
+        let waiting = context.counts().garbage_bytes > 0
+            || segment_garbage(context) > self.residue
+            || context.erasing_due.load(Ordering::Relaxed);
         Ok(waiting || !blobs.dead(routine_grace(context), &[], 1).await?.is_empty())
     }
 
@@ -107,18 +112,28 @@ impl Job for Collect {
             self.close_dead_leases(context).await?;
             context.store.probe_all().await;
         }
-        drop_dead(run, run.request.and_then(|request| request.grace).unwrap_or_else(|| routine_grace(context))).await?;
+        let grace = run.request.and_then(|request| request.grace).unwrap_or_else(|| routine_grace(context));
+        drop_dead(run, grace).await?;
+        let mut all_packed = true;
+        if run.request.is_some() {
+            let packed = pack::finish(context, grace.is_zero()).await;
+            all_packed = packed.inspect_err(|error| run.note_failure(error)).is_ok();
+            context.store.blobs.tend_leases(true).await?;
+            // The packs that this emptied.
+            drop_dead(run, grace).await?;
+        }
         run.advance(1, 0);
         context.recount(run.request.is_some()).await?;
         sweep_garbage(run).await?;
         let counts = context.recount(false).await?;
         run.advance(1, 0);
+        context.erasing_due.store(false, Ordering::Relaxed);
         let (freed, all_compacted) = compact(run, run.request.is_some()).await;
         run.advance(1, freed);
         self.residue = segment_garbage(context);
         let map = context.store.map();
         let silent = map.groups.iter().flat_map(|group| group.servers()).find(|&it| !context.store.cluster().is_up(it));
-        let complete = silent.is_none() && all_compacted && counts.garbage_bytes == 0;
+        let complete = silent.is_none() && all_packed && all_compacted && counts.garbage_bytes == 0;
         let message = match silent {
             Some(server) => format!("gave back {freed} bytes; server {server} is down, and keeps its garbage for now"),
             None if complete => format!("gave back {freed} bytes"),
@@ -134,13 +149,13 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
     loop {
         let (dead, map) = (context.store.blobs.dead(grace, &after, BLOBS_PER_BATCH).await?, context.store.map());
         let Some(last) = dead.last() else { return Ok(()) };
-        let mut drops = Drops::default();
-        for chunk in dead.iter().flat_map(|blob| blob.record.chunks(blob.id)) {
-            let servers = map.groups[map.group_of(chunk.id.position())].servers();
-            servers.filter(|&it| context.store.cluster().is_up(it)).for_each(|server| drops.add_any(chunk.id, server));
+        let chunks = dead.iter().flat_map(|blob| blob.record.chunks(blob.id)).map(|chunk| chunk.id);
+        Drops::of_chunks(context, &map, chunks).carry_out(context, &map).await?;
+        match context.store.blobs.bury(&dead).await {
+            // One of them was packed meanwhile, or its pack has changed.
+            Err(CatalogError::Conflict) => continue,
+            outcome => outcome?,
         }
-        drops.carry_out(context, &map).await?;
-        context.store.blobs.bury(&dead).await?;
         // A short batch is the last, so that a run ends even while deletions keep coming.
         if dead.len() < BLOBS_PER_BATCH {
             return Ok(());
@@ -153,7 +168,7 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
 pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
     let context = &*run.context;
     for (_, group) in context.groups_with(|counts| counts.garbage_bytes) {
-        let mut scan = GroupScan::new(context, context.store.map(), group);
+        let mut scan = GroupScan::of_troubled(context, context.store.map(), group);
         while let Some(page) = scan.page().await? {
             let mut drops = Drops::default();
             for (state, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {

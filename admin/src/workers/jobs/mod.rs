@@ -2,6 +2,7 @@
 
 mod collect;
 mod lifecycle;
+pub(super) mod pack;
 mod protect;
 mod rebalance;
 pub(super) mod relink;

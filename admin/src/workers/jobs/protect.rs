@@ -62,7 +62,7 @@ impl Job for Protect {
 
 async fn rewrite_group(run: &Run, group: usize, failed: &mut HashSet<BlobId>) -> Result<(), JobError> {
     let context = &*run.context;
-    let mut scan = GroupScan::new(context, context.store.map(), group);
+    let mut scan = GroupScan::of_troubled(context, context.store.map(), group);
     while let Some(page) = scan.page().await? {
         let due = |verdict| matches!(verdict, Verdict::Live { rewrite: Some(layout) } if scan.has_room_for(layout));
         let blobs = page.iter().filter(|(_, verdict)| due(*verdict)).map(|(state, _)| state.chunk.id.blob);

@@ -7,10 +7,11 @@ use tomos_gateway::blobs::Fate;
 use crate::workers::health::scan::{GroupScan, Verdict};
 use crate::workers::{Context, JobError};
 
-/// Relinks each blob of which the drives show a later encoding than its record names. It must run while collection
-/// is suspended, which keeps rewrites from running too.
+/// Relinks each blob of which the drives show a later encoding or pack than its record names. It must run while
+/// collection is suspended, which keeps rewrites and packing from running too.
 pub(crate) async fn run(context: &Context) -> Result<(), JobError> {
     let (blobs, map) = (&context.store.blobs, context.store.map());
+    blobs.relink_packs().await?;
     for group in 0..map.groups.len() {
         let mut scan = GroupScan::new(context, map.clone(), group);
         while let Some(page) = scan.page().await? {

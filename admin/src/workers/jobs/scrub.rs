@@ -15,6 +15,7 @@ use tomos_gateway::catalog::{Batch, Record, Table};
 
 use crate::status::JobKind;
 use crate::store::unix_now;
+use crate::workers::health::counts::Counts;
 use crate::workers::jobs::repair;
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::{Context, JobError};
@@ -131,6 +132,8 @@ impl Job for Scrub {
         }
         context.store.maintain_journal(true).await?;
         context.store.probe_all().await;
+        context.erasing_due.store(true, Ordering::Relaxed);
+        context.distrust_digests();
         context.search_for_vanished().await?;
         let checked = run.progress().0;
         let counts = repair::restore(run).await?;
@@ -140,8 +143,9 @@ impl Job for Scrub {
         if let Some(server) = skipped.first() {
             message += &format!("; server {server} could not be checked");
         }
-        let lost: Vec<_> = counts.at_risk.iter().copied().filter(|&(_, lost)| lost).collect();
-        for object in crate::workers::name_objects(&context.objects, &lost).await?.iter().take(MAX_NAMES) {
+        let mut lost = context.blobs_at_risk(&Counts { degraded: 0, ..counts }).await?;
+        lost.retain(|&(_, lost)| lost);
+        for object in crate::workers::name_objects(context, &lost).await?.iter().take(MAX_NAMES) {
             message += &format!("; lost: {}/{}", object.bucket, object.key);
         }
         Ok(Outcome { complete: repaired.complete && skipped.is_empty(), message })

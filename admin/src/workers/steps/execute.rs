@@ -18,6 +18,9 @@ use crate::workers::{Context, JobError};
 /// A batch is gathered from group after group until it has this many chunks, or this many bytes in a shard of each.
 const BATCH_CHUNKS: usize = 64 << 10;
 const BATCH_BYTES: u64 = 8 << 30;
+/// The first batch has this many, so that repair begins at once, and each later one has `GROWTH` times as many.
+const FIRST_BATCH_CHUNKS: usize = 1 << 10;
+const GROWTH: usize = 8;
 /// Each drive's own budget is the real limit.
 const CHUNKS_AT_ONCE: usize = 512;
 /// Drops are gathered for this long, so that a server is told of many under one flush.
@@ -57,15 +60,16 @@ pub(crate) async fn groups_until(
 ) -> Result<Vec<usize>, JobError> {
     // Each group, with the position that it has come to.
     let (context, mut queue) = (&*run.context, groups.into_iter().map(|group| (group, 0)).collect::<VecDeque<_>>());
+    let mut most = FIRST_BATCH_CHUNKS;
     while !queue.is_empty() {
         run.give_way().await;
         let _moving = context.moving_shards.lock().await;
         let (map, mut pages, mut tasks, mut bytes) = (context.store.map(), Vec::new(), Vec::new(), 0);
-        while tasks.len() < BATCH_CHUNKS
+        while tasks.len() < most
             && bytes < BATCH_BYTES
             && let Some((group, from)) = queue.pop_front()
         {
-            let mut scan = GroupScan::new(context, map.clone(), group);
+            let mut scan = GroupScan::of_troubled(context, map.clone(), group);
             scan.next = scan.next.max(Some(from)).filter(|from| map.positions(group).contains(from));
             let (chunks, page) = (scan.page().await?.unwrap_or_default(), pages.len());
             let (writable, awaited) = (|it| scan.is_writable(it), |it| !impatient && context.is_awaited(it));
@@ -88,6 +92,7 @@ pub(crate) async fn groups_until(
         pages.iter().for_each(|(scan, _)| context.touch(scan.group));
         let finished = finished?;
         queue.extend(pages.iter().filter_map(|(it, from)| Some((it.group, if finished { it.next? } else { *from }))));
+        most = BATCH_CHUNKS.min(most * GROWTH);
         if stop() {
             break;
         }
@@ -250,9 +255,16 @@ impl Drops {
         self.0.entry(holder.server).or_default().push((chunk, Some(holder.index)));
     }
 
-    /// Whichever shard of the chunk the server has.
-    pub(crate) fn add_any(&mut self, chunk: ChunkId, server: ServerId) {
-        self.0.entry(server).or_default().push((chunk, None));
+    /// Whichever shards of some chunks the servers that are up have.
+    pub(crate) fn of_chunks(context: &Context, map: &Map, chunks: impl IntoIterator<Item = ChunkId>) -> Self {
+        let mut drops = Drops::default();
+        for chunk in chunks {
+            let servers = map.groups[map.group_of(chunk.position())].servers();
+            for server in servers.filter(|&server| context.store.cluster().is_up(server)) {
+                drops.0.entry(server).or_default().push((chunk, None));
+            }
+        }
+        drops
     }
 
     /// A server that fails keeps its shards, and the next count finds them.

@@ -44,6 +44,10 @@ async fn large_objects_cost_a_hard_disk_little_more_than_their_transfer() {
     // The limits from here on allow for the journal's upkeep, which is a large part of so small a store.
     check("scrub", 6, 2.0);
     disks.at(&drives[0]).wipe();
+    // Taking the blank drive into the map and the journal costs the same however much is stored.
+    life.context.look_afresh().await.unwrap();
+    life.store().maintain_journal(false).await.unwrap();
+    start();
     assert!(life.job(JobKind::Repair).await);
     check("rebuilding a drive", 5, 3.0);
 }

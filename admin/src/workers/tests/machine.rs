@@ -18,6 +18,7 @@ use tomos_gateway::s3::{S3, S3Options};
 use crate::node::Node;
 use crate::status::{JobKind, Status};
 use crate::store::{Choices, Machine, Setup, Store};
+use crate::workers::health::counts::Counts;
 use crate::workers::runner::progress::Request;
 use crate::workers::{Context, Settings, WorkerLease, jobs, runner};
 
@@ -119,5 +120,20 @@ impl Life {
         self.store().probe_all().await;
         self.context.recount(false).await.unwrap();
         self.node.status().await
+    }
+
+    /// Expects the count by digests to be what a look at every shard finds.
+    pub(super) async fn check_digests(&self) {
+        let mut both = Default::default();
+        // A count can itself find damage or mend it, after which the next one differs.
+        for _ in 0..4 {
+            let compared = self.context.recount(true).await.unwrap();
+            self.context.distrust_digests();
+            both = [compared, self.context.recount(true).await.unwrap()].map(|it| Counts { at_risk: Vec::new(), ..it });
+            if both[0] == both[1] {
+                return;
+            }
+        }
+        assert_eq!(both[0], both[1]);
     }
 }

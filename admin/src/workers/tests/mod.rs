@@ -1,14 +1,15 @@
-//! The whole store against a model: S3 requests, jobs and operators' commands, racing, on disks that fail, lose power,
+//! The whole store against a model: S3 requests, packing, jobs and operators' commands, racing, on disks that fail, lose power,
 //! lose files, stall, and come back from old copies.
 //!
 //! Two rules are checked. A crash and the loss of `m` drives lose nothing that was acknowledged. And whatever status
-//! says may fail, servers or zones, can fail with nothing lost.
+//! says may fail, servers or zones, can fail with nothing lost. Beside them, the count by digests must agree with a walk.
 //!
 //! The seed fixes the operations and the faults. How threads interleave is left to chance.
 
 mod clients;
 mod disk_cost;
 mod machine;
+mod upkeep_cost;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ use tomos_codec::{Codec, Layout};
 
 use crate::status::{JobKind, Status};
 use crate::store::Choices;
+use crate::workers::jobs;
 use clients::Model;
 use machine::{Disks, Life, STATE};
 
@@ -42,6 +44,7 @@ struct Trial {
     /// The parity that every chunk has at least.
     parity: usize,
     zones: usize,
+    pack_below: u64,
     /// The drives that a start names, and those that are to join them.
     drives: Vec<PathBuf>,
     joining: Vec<PathBuf>,
@@ -109,6 +112,7 @@ impl Trial {
             parity: if grows { 1 } else { layout.m() },
             zones: if grows { 1 } else { random.usize(1..=3) },
             disks: Arc::new(Disks(Mutex::new(disks))),
+            pack_below: [0, 1000, 128 << 10][random.usize(..3)],
             model: Model::default(),
             backup: None,
             harmed: false,
@@ -135,6 +139,7 @@ impl Trial {
     /// Starts the store, which must have lost nothing, and makes it whole.
     async fn start(&mut self) -> Life {
         let life = Life::start(self.disks.clone(), &self.drives, self.choices).await.unwrap();
+        life.store().blobs.set_pack_below(self.pack_below);
         self.model.check(&life).await;
         if std::mem::take(&mut self.harmed) {
             assert!(life.job(JobKind::Repair).await, "{:?}", life.context.progress.lock().job(JobKind::Repair).last);
@@ -160,7 +165,13 @@ impl Trial {
             read_errors: errors / 4.0,
             power_cut_after: power_cut_after.map(|after| after + self.random.u32(..8)),
         });
-        tokio::join!(operate(life, self.random.fork()), self.model.steps(life, &mut self.random));
+        let passes = self.random.usize(..4);
+        let pack = async {
+            for _ in 0..passes {
+                let _ = jobs::pack::finish(&life.context, true).await;
+            }
+        };
+        tokio::join!(operate(life, self.random.fork()), pack, self.model.steps(life, &mut self.random));
     }
 
     /// The power goes in the middle of things, and then perhaps `m` drives and the state directory are lost.
@@ -198,7 +209,9 @@ impl Trial {
             }
         }
         self.model.steps(&life, &mut self.random).await;
-        life.status().await
+        let status = life.status().await;
+        life.check_digests().await;
+        status
     }
 
     /// As many servers or zones as status allows, with those of the backup first if it has few.

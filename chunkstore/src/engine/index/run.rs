@@ -9,6 +9,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
@@ -25,8 +26,11 @@ use crate::ids::ChunkId;
 const PAGE_LEN: usize = 4096;
 const PER_PAGE: usize = (PAGE_LEN - 4) / Entry::LEN;
 const MAX_FENCES: usize = if cfg!(test) { 4 } else { 32 << 10 };
-/// A run up to this size gets its filter at once. A larger one gets it in the background, so that a start is quick.
-const FILTERED_AT_ONCE: u64 = if cfg!(test) { 200 } else { 256 << 10 };
+/// A run up to this size gets its filter when it is opened. A larger one gets it in the background, once it has been
+/// searched a quarter as often as it has pages, so that a start costs the same however full the drive is.
+const FILTERED_AT_ONCE: u64 = if cfg!(test) { 200 } else { 8 << 10 };
+/// A run up to this size gets its filter while it is written.
+const FILTERED_AS_WRITTEN: u64 = if cfg!(test) { 200 } else { 256 << 10 };
 /// Bounds the memory of a filter, at 48 MiB.
 const MAX_FILTERED: u64 = 32 << 20;
 /// A bad sector is as good a reason to give up on a page as a bad checksum, but a passing error is not.
@@ -46,7 +50,7 @@ impl RunName {
     }
 
     fn is_small(self) -> bool {
-        self.entries <= FILTERED_AT_ONCE
+        self.entries <= FILTERED_AS_WRITTEN
     }
 
     /// The pages from one fence to the next.
@@ -85,11 +89,13 @@ pub(crate) struct Run {
     fences: Vec<u64>,
     filter: OnceLock<Filter>,
     holes: RwLock<BTreeSet<usize>>,
+    /// How many look-ups have had to read a page.
+    searches: AtomicUsize,
 }
 
 impl Run {
     fn new(name: RunName, file: Arc<dyn File>) -> Run {
-        Run { name, file, fences: Vec::new(), filter: OnceLock::new(), holes: RwLock::default() }
+        Run { name, file, fences: Vec::new(), filter: OnceLock::new(), holes: RwLock::default(), searches: 0.into() }
     }
 
     /// Writes entries, which are in order, and flushes them.
@@ -145,14 +151,15 @@ impl Run {
                 Err(_) if run.file.size()? < (name.pages() * PAGE_LEN + 12) as u64 => return Err(damaged()),
                 Err(_) => (0..name.pages()).step_by(name.stride()).map(first_of).collect::<io::Result<_>>()?,
             };
-        if name.is_small() {
+        if name.entries <= FILTERED_AT_ONCE {
             run.make_filter()?;
         }
         Ok(run)
     }
 
     pub(crate) fn lacks_filter(&self) -> bool {
-        self.filter.get().is_none() && self.name.entries <= MAX_FILTERED
+        let is_worth_it = self.searches.load(Ordering::Relaxed) * 4 >= self.name.pages();
+        self.filter.get().is_none() && self.name.entries <= MAX_FILTERED && is_worth_it
     }
 
     /// Reads the whole run.
@@ -212,6 +219,9 @@ impl Run {
     pub(crate) fn get(&self, id: ChunkId, patience: Patience) -> io::Result<Option<Entry>> {
         if self.name.entries == 0 || self.filter.get().is_some_and(|filter| !filter.may_hold(id.position())) {
             return Ok(None);
+        }
+        if self.filter.get().is_none() {
+            self.searches.fetch_add(1, Ordering::Relaxed);
         }
         let page = self.page(self.seek(id.position(), |first| first <= id, patience)?, patience)?;
         let entries = page.as_chunks().0;

@@ -89,6 +89,10 @@ impl Backend for Frozen {
         Ok(self.0.get(Space::Counters, keys)?.iter().map(|row| counter_value(row.as_deref())).collect())
     }
 
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        Ok(self.0.counters_in(range)?)
+    }
+
     async fn commit(&self, _: Batch) -> Result<(), CatalogError> {
         Err(read_only::refusal())
     }

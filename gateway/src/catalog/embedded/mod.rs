@@ -168,6 +168,14 @@ impl Backend for Handle {
         Ok(rows.iter().map(|row| counter_value(row.as_deref())).collect())
     }
 
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        self.running.read(|contents| ready(contents.counters_in(range))).await
+    }
+
+    fn parity(&self) -> Option<usize> {
+        Some(self.running.journal.protection().achieved)
+    }
+
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
         let (caller, outcome) = oneshot::channel();
         // If the task that commits is gone, `caller` goes with the error.

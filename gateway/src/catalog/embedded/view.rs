@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::journal::Position;
 
 use super::index::{Index, IndexError, Stamp, Tables, blocking};
-use crate::catalog::dump::{BLOCK_BYTES, BLOCK_ROWS, Page, Rows, Space};
+use crate::catalog::dump::{BLOCK_BYTES, BLOCK_ROWS, Page, Rows, Space, counter_value};
 use crate::catalog::{CatalogError, KeyRange, Record};
 
 /// About what a row takes in memory beside its bytes.
@@ -166,6 +166,13 @@ impl Contents {
                 None => base.tables.get(space, key),
             };
         recent.into_iter().zip(keys).map(complete).collect()
+    }
+
+    /// The counters in a short range.
+    pub(super) fn counters_in(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, IndexError> {
+        let rows =
+            self.view.read().scan(&Overlay::default(), Space::Counters, bounds_of(range), usize::MAX, usize::MAX)?;
+        Ok(rows.into_iter().map(|(key, row)| (key, counter_value(Some(&row)))).collect())
     }
 
     /// Whether the range would hold no entry after the changes in `staged`.

@@ -42,6 +42,9 @@ const COUNTERS: &str = "
     select (select coalesce(sum(amount), 0)::bigint from tomos.counters c where c.key = k.key)
     from unnest($1::bytea[]) with ordinality as k (key, place) order by place";
 
+const SCAN_COUNTERS: &str = "
+    select key, sum(amount)::bigint from tomos.counters where key >= $1 and key < $2
+    group by key having sum(amount) <> 0 order by key";
 /// Whether a commit has been waiting for the synchronous standby for some time.
 const STANDBY_IS_AWAITED: &str = "
     select exists (select from pg_stat_activity
@@ -138,6 +141,11 @@ impl Backend for Postgres {
 
     async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError> {
         self.reads.query(COUNTERS, &[&keys as _]).await?.iter().map(|row| column(row, 0)).collect()
+    }
+
+    async fn scan_counters(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, CatalogError> {
+        let rows = self.reads.query(SCAN_COUNTERS, &[&range.start as _, &range.end as _]).await?;
+        rows.iter().map(|row| Ok((column(row, 0)?, column(row, 1)?))).collect()
     }
 
     async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {

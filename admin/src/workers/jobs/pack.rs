@@ -1,0 +1,175 @@
+//! Keeping small objects in packs: those that wait, those in packs that are mostly dead, and those from before an upgrade.
+//!
+//! This goes on all the time, beside the jobs, so that the catalog's journal holds little.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use tomos_chunkstore::{BlobId, Level};
+use tomos_gateway::blobs::{BlobError, PackCursor};
+
+use crate::status::Severity;
+use crate::workers::steps::execute::Drops;
+use crate::workers::{Context, JobError};
+
+/// Packing begins when this much waits, and then makes no pack smaller than the second.
+const WORTH_PACKING: u64 = 16 << 20;
+const WORTH_A_PACK: u64 = 2 << 20;
+/// Whatever has waited this long is packed, however little it is.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+/// The untidy packs are looked through this often if anything was packed or deleted, and otherwise that often.
+const TIDY_AFTER_CHANGE: Duration = Duration::from_secs(60);
+const TIDY_ANYWAY: Duration = Duration::from_secs(3600);
+const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// Blobs of format level 1 are taken in for this long between two turns of packing.
+const SWEEP_TURN: Duration = Duration::from_millis(400);
+const BETWEEN_SWEEPS: Duration = Duration::from_secs(60);
+
+/// What is known of packing. Whoever packs holds it.
+pub(crate) struct Packer {
+    /// Since when the queue has been neither seen empty nor packed whole.
+    waiting_since: Instant,
+    /// When the untidy packs were last looked through, and the counts of commits and dead bytes then.
+    tidied: (Instant, (u64, u64)),
+    /// How far the blobs of format level 1 have been taken in.
+    swept: Option<BlobId>,
+    /// A gateway that had not yet heard of the upgrade may add more, so there is another sweep after this, if need be.
+    next_sweep: Instant,
+}
+
+impl Default for Packer {
+    fn default() -> Self {
+        Packer {
+            waiting_since: Instant::now(),
+            tidied: (Instant::now(), (0, 0)),
+            swept: None,
+            next_sweep: Instant::now(),
+        }
+    }
+}
+
+/// Packs at every tick, until this future is dropped.
+pub(crate) async fn keep_packing(context: Arc<Context>) {
+    let (mut ticks, mut last_failure) = (context.ticks.subscribe(), None);
+    while ticks.changed().await.is_ok() {
+        let outcome = context.packer.lock().await.turn(&context).await;
+        let failure = outcome.err().map(|error| error.to_string());
+        if let Some(why) = &failure {
+            if last_failure != failure {
+                context.store.events.record(Severity::Warning, format!("Small objects were not packed: {why}"));
+            }
+            tokio::time::sleep(REST_AFTER_FAILURE).await;
+        }
+        last_failure = failure;
+    }
+}
+
+/// Packs all that waits now, and empties the packs that are due. With `thorough`, those are all that hold anything dead.
+pub(crate) async fn finish(context: &Context, thorough: bool) -> Result<(), JobError> {
+    if !may_pack(context) {
+        return Ok(());
+    }
+    let mut packer = context.packer.lock().await;
+    while packer.sweep(context).await? {
+        pass(context, WORTH_A_PACK).await?;
+    }
+    let mut left = context.store.blobs.backlog().await?.bytes();
+    while left > 0 {
+        left = match pass(context, 0).await? {
+            0 => 0,
+            packed => left.saturating_sub(packed),
+        };
+    }
+    packer.tidy(context, thorough).await
+}
+
+/// While collection is suspended the catalog may be old, and its records are being pointed at the drives' packs.
+fn may_pack(context: &Context) -> bool {
+    context.store.blobs.level() > Level::FIRST && context.may_delete()
+}
+
+impl Packer {
+    async fn turn(&mut self, context: &Context) -> Result<(), JobError> {
+        if !may_pack(context) {
+            return Ok(());
+        }
+        if self.next_sweep <= Instant::now() {
+            self.sweep(context).await?;
+        }
+        self.pack_if_due(context).await?;
+        let (totals, rested) = (context.store.blobs.totals().await?, self.tidied.0.elapsed());
+        if rested > if self.tidied.1 == (totals.commits, totals.dead_bytes) { TIDY_ANYWAY } else { TIDY_AFTER_CHANGE } {
+            self.tidy(context, false).await?;
+        }
+        Ok(())
+    }
+
+    async fn pack_if_due(&mut self, context: &Context) -> Result<(), JobError> {
+        loop {
+            let (backlog, began) = (context.store.blobs.backlog().await?, Instant::now());
+            if backlog.bytes() == 0 || backlog.is_pressing() || self.waiting_since.elapsed() > LONGEST_WAIT {
+                self.waiting_since = began;
+                return if backlog.bytes() == 0 { Ok(()) } else { pass(context, 0).await.map(drop) };
+            }
+            if backlog.bytes() < WORTH_PACKING || pass(context, WORTH_A_PACK).await? == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Takes in some blobs of format level 1, and says whether there may be more.
+    async fn sweep(&mut self, context: &Context) -> Result<bool, JobError> {
+        let (blobs, began) = (&context.store.blobs, Instant::now());
+        if blobs.layouts_in_use().await?.is_some() {
+            return Ok(false);
+        }
+        loop {
+            self.swept = blobs.count_old_blobs(self.swept).await?;
+            if self.swept.is_none() {
+                self.next_sweep = Instant::now() + BETWEEN_SWEEPS;
+                return Ok(false);
+            } else if began.elapsed() > SWEEP_TURN {
+                return Ok(true);
+            }
+        }
+    }
+
+    async fn tidy(&mut self, context: &Context, thorough: bool) -> Result<(), JobError> {
+        let (blobs, totals, mut outcome) = (&context.store.blobs, context.store.blobs.totals().await?, Ok(()));
+        self.tidied = (Instant::now(), (totals.commits, totals.dead_bytes));
+        for packs in blobs.packs_due(SystemTime::now(), thorough).await? {
+            context.require_authority()?;
+            match blobs.repack(&packs).await {
+                // It must not keep the packs after it from their turn.
+                Err(lost @ BlobError::Lost(_)) => outcome = Err(lost.into()),
+                other => other?,
+            }
+            self.pack_if_due(context).await?;
+        }
+        outcome
+    }
+}
+
+/// Goes through the queue once, making no pack of less than `least` bytes, and returns the bytes that left it.
+async fn pass(context: &Context, least: u64) -> Result<u64, JobError> {
+    let (store, mut cursor, mut bytes, mut failure) = (&context.store, PackCursor::default(), 0, None);
+    loop {
+        context.require_authority()?;
+        let packed = match store.blobs.pack_next(&mut cursor, least).await {
+            Ok(Some(packed)) => packed,
+            Ok(None) => return failure.map_or(Ok(bytes), Err),
+            Err(BlobError::Catalog(error)) => return Err(error.into()),
+            // Another bucket may have a layout that can be written.
+            Err(error) => {
+                failure = Some(error.into());
+                continue;
+            }
+        };
+        bytes += packed.bytes;
+        match Drops::of_chunks(context, &store.map(), packed.superseded).carry_out(context, &store.map()).await {
+            // The count under the new map finds what is left.
+            Err(JobError::MapChanged) => {}
+            outcome => outcome?,
+        }
+    }
+}

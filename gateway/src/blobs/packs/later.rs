@@ -1,0 +1,151 @@
+//! Finding a small blob when the catalog is older than the drives, and the blob has been packed or repacked since.
+//!
+//! Its new pack is then one that the catalog does not know, or one whose linking it saw begin and not end.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tomos_chunkstore::{BlobId, Chunk};
+
+use super::MAX_PACKED;
+use super::format::{Member, members_of};
+use super::link::Pack;
+use crate::blobs::record::{self, BlobRecord, Home, LARGEST_CHUNK_BITS};
+use crate::blobs::{BlobError, Blobs, Fate, Suspension};
+use crate::catalog::{CatalogError, Record};
+
+/// A read that the index cannot help has it made again, if it is older than this and than it took to make.
+const INDEX_KEPT: Duration = Duration::from_secs(10);
+
+/// Where the later packs have each blob that the catalog names.
+pub(super) struct Index {
+    homes: HashMap<BlobId, Vec<(Chunk, u32)>>,
+    good_until: Instant,
+}
+
+/// A pack as the drives hold it.
+struct LaterPack {
+    chunk: Chunk,
+    /// How many more of its shards could be lost.
+    margin: i32,
+    members: Vec<Member>,
+    /// The records of the members that the catalog looks for in shards elsewhere.
+    records: HashMap<BlobId, BlobRecord>,
+}
+
+impl Blobs {
+    async fn later_packs(&self) -> Result<BTreeSet<BlobId>, CatalogError> {
+        let (cluster, map, mut packs) = (self.cluster(), self.cluster().map(), BTreeSet::new());
+        for member in map.members.iter().filter(|member| cluster.is_up(member.id)) {
+            let mut next = Some(0);
+            while let Some(from) = next {
+                let Ok((held, more)) = cluster.list(&map, member.id, from..=u64::MAX).await else { break };
+                packs.extend(held.iter().map(|held| held.shard.chunk.id.blob).filter(|blob| blob.is_pack()));
+                next = more;
+            }
+        }
+        let fates = self.fates(&Vec::from_iter(packs.iter().copied())).await?;
+        packs.retain(|pack| matches!(fates[pack], Fate::Uncommitted | Fate::Unknown));
+        self.each_untidy(|_, pack, entry| packs.extend(entry.linking.then_some(pack))).await?;
+        Ok(packs)
+    }
+
+    /// The best protected encoding of a blob of one chunk, with its margin.
+    async fn best_encoding(&self, blob: BlobId) -> Option<(Chunk, i32)> {
+        self.encodings_of(blob, 0).await.into_iter().max_by_key(|&(chunk, margin)| (margin, chunk.id))
+    }
+
+    async fn open_later_pack(&self, pack: BlobId) -> Result<Option<LaterPack>, CatalogError> {
+        let Some((chunk, margin)) = self.best_encoding(pack).await else { return Ok(None) };
+        let Ok(members) = members_of(self.cluster(), chunk).await else { return Ok(None) };
+        let values = self.get_all(&members.iter().map(|member| record::key(member.blob)).collect::<Vec<_>>()).await?;
+        let mut records = HashMap::new();
+        for (member, value) in members.iter().zip(values) {
+            let record = value.as_deref().map(BlobRecord::decode).transpose()?;
+            let is_elsewhere =
+                |it: &BlobRecord| it.len == u64::from(member.len) && !it.is_in_journal() && it.pack() != Some(pack);
+            records.extend(record.filter(is_elsewhere).map(|record| (member.blob, record)));
+        }
+        Ok(Some(LaterPack { chunk, margin, members, records }))
+    }
+
+    /// Points records at the later packs, where those are no worse protected than what they point at now. No packing
+    /// and no collection may be under way.
+    pub async fn relink_packs(&self) -> Result<(), BlobError> {
+        for pack in self.later_packs().await? {
+            let Some(LaterPack { chunk, margin, members, records }) = self.open_later_pack(pack).await? else {
+                continue;
+            };
+            let (mut margins, mut gaining) = (HashMap::new(), Vec::new());
+            for member in &members {
+                let Some(record) = records.get(&member.blob) else { continue };
+                let home = record.pack().unwrap_or(member.blob);
+                if margin < chunk.layout.m() as i32 && !margins.contains_key(&home) {
+                    margins.insert(home, self.best_encoding(home).await.map(|(_, margin)| margin));
+                }
+                gaining.extend((margins.get(&home).copied().flatten() <= Some(margin)).then_some(*member));
+            }
+            let Some(bucket) = gaining.first().map(|member| records[&member.blob].bucket) else { continue };
+            let record = BlobRecord {
+                bucket,
+                len: chunk.len.into(),
+                chunk_bits: LARGEST_CHUNK_BITS,
+                references: 0,
+                generation: chunk.id.encoding.generation(),
+                narrow: false,
+                runs: record::runs_of([chunk].into_iter()),
+                home: Home::Chunks,
+            };
+            let bytes = members.iter().map(|member| u64::from(member.len)).sum();
+            self.link(Pack::Found { id: pack, record: &record, bytes }, bucket, &gaining).await?;
+            // It may have been rewritten too.
+            self.relink(pack).await?;
+        }
+        Ok(())
+    }
+
+    async fn index_later_packs(&self) -> Result<Index, CatalogError> {
+        let (began, mut homes) = (Instant::now(), HashMap::<_, Vec<_>>::new());
+        for pack in self.later_packs().await? {
+            let Some(pack) = self.open_later_pack(pack).await? else { continue };
+            for member in pack.members.iter().filter(|member| pack.records.contains_key(&member.blob)) {
+                homes.entry(member.blob).or_default().push((pack.chunk, member.offset));
+            }
+        }
+        Ok(Index { homes, good_until: Instant::now() + began.elapsed().max(INDEX_KEPT) })
+    }
+
+    /// Reads a range of a blob that is not where its record says, if the catalog may be old and is not yet relinked.
+    pub(in crate::blobs) async fn read_from_later_pack(
+        &self,
+        blob: BlobId,
+        record: &BlobRecord,
+        range: Range<u64>,
+    ) -> Option<Vec<Bytes>> {
+        let may_be_old =
+            self.catalog().is_read_only() || self.catalog().get::<Suspension>(&Suspension::key()).await.ok()?.is_some();
+        if !may_be_old || blob.is_pack() || record.len >= MAX_PACKED {
+            return None;
+        }
+        let mut index = self.0.packs.later.lock().await;
+        if index.as_ref().is_none_or(|it| !it.homes.contains_key(&blob) && it.good_until < Instant::now()) {
+            *index = Some(self.index_later_packs().await.ok()?);
+        }
+        let homes = index.as_ref()?.homes.get(&blob).cloned();
+        drop(index);
+        // Relinking may have got there first, after which the pack is no longer a later one.
+        let now = self.record(blob).await.ok()?;
+        if now.home != record.home && !now.home.has_chunks() {
+            return self.read_small(blob, now.into(), range).await.ok();
+        }
+        for (chunk, offset) in homes? {
+            let within = offset as usize + range.start as usize..offset as usize + range.end as usize;
+            if let Ok(pieces) = self.cluster().read(chunk, within).await {
+                return Some(pieces);
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,212 @@
+//! Packs that are small or partly dead, and moving what is left in them to new ones.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
+use tomos_chunkstore::BlobId;
+
+use super::format::{Member, PackWriter, members_of};
+use super::link::Pack;
+use super::queue::split_key;
+use crate::blobs::record::{self, BlobRecord};
+use crate::blobs::{BlobError, Blobs, BucketId, PAGE};
+use crate::catalog::{CatalogError, KeyRange, Record, Table};
+
+/// A pack is emptied once one part in this many is unused, or this long after any of it came to be.
+const WASTE_RATIO: u64 = 4;
+const LONGEST_KEPT: Duration = Duration::from_secs(7 * 86_400);
+/// Packs below this size are merged when a bucket has `FAN_IN` of them within a factor of `FAN_IN`. So a blob is
+/// copied only a few times, however slowly its bucket fills.
+const SMALL_PACK: u64 = 2 << 20;
+const FAN_IN: u64 = 8;
+/// About the most that is moved in one step.
+const STEP_BYTES: u64 = 64 << 20;
+
+/// What decides when a pack is emptied. It is only a hint: nothing is deleted on its word.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(in crate::blobs) struct Untidy {
+    len: u64,
+    /// The bytes that no record points at, and since when there have been any, in seconds since 1970.
+    pub(in crate::blobs) unused: u64,
+    since: u64,
+    /// Some members may not point at it yet.
+    pub(super) linking: bool,
+}
+
+impl Record for Untidy {
+    const NAME: &'static str = "untidy pack";
+}
+
+pub(in crate::blobs) fn key(bucket: BucketId, pack: BlobId) -> Vec<u8> {
+    Table::UntidyPack.key(&[&bucket.to_bytes(), &pack.to_bytes()])
+}
+
+fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+impl Untidy {
+    pub(in crate::blobs) fn whole(len: u64) -> Self {
+        Untidy { len, unused: 0, since: 0, linking: false }
+    }
+
+    pub(super) fn unlinked(len: u64) -> Self {
+        Untidy { linking: true, ..Untidy::whole(len).without(len) }
+    }
+
+    /// After members of so many bytes have left.
+    pub(in crate::blobs) fn without(self, bytes: u64) -> Self {
+        let since = if self.unused == 0 { seconds(SystemTime::now()) } else { self.since };
+        Untidy { unused: self.unused + bytes, since, ..self }
+    }
+
+    /// After members of so many bytes have come; `None` if the pack is now tidy.
+    pub(super) fn linked(self, bytes: u64, is_last: bool) -> Option<Self> {
+        let entry = Untidy { unused: self.unused.saturating_sub(bytes), linking: !is_last, ..self };
+        (entry.linking || entry.unused > 0 || entry.len < SMALL_PACK).then_some(entry)
+    }
+
+    fn live(&self) -> u64 {
+        self.len.saturating_sub(self.unused)
+    }
+
+    fn is_wasteful(&self, now: u64, thorough: bool) -> bool {
+        let is_overdue = now.abs_diff(self.since) > LONGEST_KEPT.as_secs();
+        self.unused > 0 && (thorough || is_overdue || self.unused * WASTE_RATIO >= self.len)
+    }
+}
+
+/// Those of one bucket's untidy packs that are due, in sets to be merged.
+fn due(packs: Vec<(BlobId, Untidy)>, now: u64, thorough: bool) -> Vec<Vec<BlobId>> {
+    let (mut chosen, mut tiers) = (Vec::new(), BTreeMap::<u32, Vec<_>>::new());
+    for (pack, entry) in packs {
+        if entry.is_wasteful(now, thorough) {
+            chosen.push((pack, entry));
+        } else if entry.live() < SMALL_PACK {
+            tiers.entry(entry.live().max(1).ilog(FAN_IN)).or_default().push((pack, entry));
+        }
+    }
+    chosen.extend(tiers.into_values().filter(|tier| tier.len() as u64 >= FAN_IN).flatten());
+    let (mut sets, mut bytes) = (Vec::<Vec<BlobId>>::new(), STEP_BYTES);
+    for (pack, entry) in chosen {
+        if bytes >= STEP_BYTES {
+            sets.push(Vec::new());
+            bytes = 0;
+        }
+        bytes += entry.live();
+        sets.last_mut().into_iter().for_each(|set| set.push(pack));
+    }
+    sets
+}
+
+impl Blobs {
+    /// Calls `each` on every untidy pack, bucket by bucket.
+    pub(super) async fn each_untidy(&self, mut each: impl FnMut(BucketId, BlobId, Untidy)) -> Result<(), CatalogError> {
+        let mut range = KeyRange::prefix(Table::UntidyPack.key(&[]));
+        loop {
+            let page = self.catalog().scan(&range, PAGE).await?;
+            for (key, value) in &page {
+                let (bucket, pack) = split_key(key)?;
+                each(bucket, pack, Untidy::decode(value)?);
+            }
+            let Some((last, _)) = page.get(PAGE - 1) else { return Ok(()) };
+            range = range.after(last);
+        }
+    }
+
+    /// The packs that are to be emptied at the time `now`, in sets for [`Blobs::repack`]. With `thorough`, that is each
+    /// one that holds anything deleted.
+    pub async fn packs_due(&self, now: SystemTime, thorough: bool) -> Result<Vec<Vec<BlobId>>, CatalogError> {
+        let mut buckets = BTreeMap::<BucketId, Vec<_>>::new();
+        self.each_untidy(|bucket, pack, entry| buckets.entry(bucket).or_default().push((pack, entry))).await?;
+        Ok(buckets.into_values().flat_map(|packs| due(packs, seconds(now), thorough)).collect())
+    }
+
+    /// Moves the members of some packs of one bucket into new ones, upon which the old ones die. A pack that cannot be
+    /// read stays, and is the error that is returned once the others are done.
+    pub async fn repack(&self, packs: &[BlobId]) -> Result<(), BlobError> {
+        let mut sources = Vec::new();
+        for (pack, value) in
+            packs.iter().zip(self.get_all(&packs.iter().map(|&it| record::key(it)).collect::<Vec<_>>()).await?)
+        {
+            let record = value.as_deref().map(BlobRecord::decode).transpose()?;
+            sources.extend(record.filter(|record| pack.is_pack() && !record.is_dead()).map(|record| (*pack, record)));
+        }
+        let Some(bucket) = sources.first().map(|(_, record)| record.bucket) else { return Ok(()) };
+        let parity = sources.iter().map(|(_, record)| record.parity()).max().unwrap_or(0);
+        let most = sources.iter().map(|(_, record)| record.len).sum();
+        let (mut writer, mut outcome) = (self.pack_writer(bucket, parity, most).await?, Ok(()));
+        for (pack, record) in sources {
+            let (members, bytes) = match self.members_left(pack, &record).await {
+                Ok(left) => left,
+                Err(BlobError::Gone) => continue,
+                Err(error) => {
+                    outcome = Err(error);
+                    continue;
+                }
+            };
+            for member in members {
+                while !writer.push(member.blob, &bytes[member.span()]).await? {
+                    self.finish_pack(writer, bucket).await?;
+                    writer = self.pack_writer(bucket, parity, most).await?;
+                }
+            }
+        }
+        self.finish_pack(writer, bucket).await.and(outcome)
+    }
+
+    async fn finish_pack(&self, writer: PackWriter, bucket: BucketId) -> Result<(), BlobError> {
+        match writer.finish().await? {
+            Some((pack, members)) => self.link(Pack::New(&pack), bucket, &members).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// The members whose records point at a pack, and all its bytes.
+    async fn members_left(&self, pack: BlobId, record: &BlobRecord) -> Result<(Vec<Member>, Vec<u8>), BlobError> {
+        let mut bytes = Vec::with_capacity(record.len as usize);
+        let mut pieces = self.read(pack, 0..record.len);
+        while let Some(piece) = pieces.try_next().await? {
+            bytes.extend_from_slice(&piece);
+        }
+        let members = members_of(self.cluster(), record.chunk(pack, 0).ok_or(BlobError::Gone)?).await?;
+        let values = self.get_all(&members.iter().map(|member| record::key(member.blob)).collect::<Vec<_>>()).await?;
+        let mut left = Vec::new();
+        for (member, value) in members.into_iter().zip(values) {
+            let record = value.as_deref().map(BlobRecord::decode).transpose()?;
+            left.extend(record.filter(|record| record.pack() == Some(pack)).map(|_| member));
+        }
+        Ok((left, bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pack(serial: u32, len: u64, unused: u64) -> (BlobId, Untidy) {
+        (BlobId { lease: tomos_chunkstore::LeaseId(1), serial }, Untidy { len, unused, since: 1000, linking: false })
+    }
+
+    fn serials(packs: &[(BlobId, Untidy)], now: u64, thorough: bool) -> Vec<u32> {
+        due(packs.to_vec(), now, thorough).concat().iter().map(|pack| pack.serial).collect()
+    }
+
+    #[test]
+    fn a_pack_is_emptied_when_a_quarter_is_dead_and_otherwise_within_a_week() {
+        let packs = [pack(0, 16 << 20, 4 << 20), pack(1, 16 << 20, 1), pack(2, 1 << 20, 0)];
+        assert_eq!(serials(&packs, 1001, false), [0]);
+        assert_eq!(serials(&packs, 1001, true), [0, 1]);
+        assert_eq!(serials(&packs, 1001 + LONGEST_KEPT.as_secs(), false), [0, 1]);
+    }
+
+    #[test]
+    fn small_packs_are_merged_only_with_others_of_their_size() {
+        let mut packs: Vec<_> = (0..7).map(|serial| pack(serial, 5000, 0)).chain([pack(9, 1 << 20, 0)]).collect();
+        assert_eq!(serials(&packs, 0, false), [0; 0]);
+        packs.push(pack(7, 6000, 0));
+        assert_eq!(serials(&packs, 0, false), [0, 1, 2, 3, 4, 5, 6, 7]);
+    }
+}
