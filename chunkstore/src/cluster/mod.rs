@@ -137,6 +137,8 @@ impl Cluster {
         let enter = |it: &Condition| (it.alive.clone(), queue.map(|queue| it.queues.join(queue)));
         let (alive, _queued) = self.conditions.read().get(&server).map(enter).ok_or_else(unknown)?;
         let (target, is_write) = (Target::from(member), matches!(request, Request::Put { .. }));
+        // These wait their turn behind any amount of other work, so being late says nothing of the server.
+        let may_be_late = matches!(request, Request::Prefetch { .. } | Request::Scrub(_) | Request::Compact { .. });
         let outcome = tokio::select! {
             biased;
             outcome = self.network.call(&target, map.epoch, request) => outcome,
@@ -144,6 +146,7 @@ impl Cluster {
         };
         match &outcome {
             Err(Failure::Stale) => Box::pin(self.correct(map, &target)).await,
+            Err(failure) if may_be_late && failure.is_silence() => {}
             Err(failure @ (Failure::Unreachable(_) | Failure::NoDrive(_))) => {
                 self.update(member, |condition| condition.set_failure(failure));
             }

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use super::index::State;
 use super::walk::Walk;
@@ -15,17 +16,23 @@ const MAX_SEGMENTS: usize = 32;
 /// The bytes copied, or the records passed, in one turn at the drive and under one flush.
 const BATCH_BYTES: usize = 8 << 20;
 const BATCH_RECORDS: usize = 4096;
-/// What passing a dead record counts as at most: the bytes that the drive could read in the time of a seek.
-const SEEK_BYTES: usize = 1 << 20;
+/// What passing a dead record counts as at most. It costs a seek, and there are 64 of those to a turn.
+const SEEK_BYTES: usize = BATCH_BYTES / 64;
+/// One call begins no segment after this long, so that its caller hears from it.
+const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 impl Engine {
     /// Compacts some of the segments that are at least `percent` garbage, and returns the bytes that this freed.
     /// It holds what `take_turn` gives during each batch.
     pub(crate) fn compact<T>(&self, percent: u64, take_turn: impl Fn() -> T) -> io::Result<u64> {
-        let _compacting = self.compacting.lock();
+        let busy = || io::Error::other("it is busy with another compaction, or with mending its index");
+        let (_compacting, began) = (self.compacting.try_lock_for(TIME_LIMIT).ok_or_else(busy)?, Instant::now());
         let victims = self.choose_victims(percent);
         let (mut freed, mut failure) = (0, None);
         for (number, usage) in victims {
+            if freed > 0 && began.elapsed() > TIME_LIMIT {
+                break;
+            }
             // Copies that cannot be finished would only eat the room that deletions need.
             if usage.live > 0 && self.disk.space()?.available < usage.live + self.segment_len {
                 failure = Some(ErrorKind::StorageFull.into());
@@ -97,6 +104,17 @@ impl Engine {
     fn remove_segment(&self, number: u32) -> io::Result<()> {
         let mut writer = self.writer.lock();
         writer.check_open()?;
+        let mut is_named = false;
+        if self.tables.read().segments.get(&number).is_some_and(|usage| usage.shards > 0) {
+            // The count may be wrong, or the walk may have missed a shard.
+            self.scan(0, |entry| {
+                is_named |= entry.segment == number;
+                !is_named
+            })?;
+        }
+        if is_named {
+            return Err(io::Error::other("a segment that was emptied still holds a live shard"));
+        }
         if !self.holes().is_empty() {
             return Err(io::Error::other("the index is damaged, and may hide live shards until it is mended"));
         }

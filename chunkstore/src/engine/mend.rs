@@ -1,6 +1,6 @@
 //! Filling the holes that damaged pages leave in the index, while the drive goes on serving.
 //!
-//! Until then the shards that those pages named seem to be absent. No run is merged and no segment is removed
+//! Until then the shards that those pages named cannot be read, and their positions are not listed. No run is merged and no segment is removed
 //! meanwhile, so nothing is forgotten, and after a restart the same holes are found again.
 
 use std::collections::BTreeMap;
@@ -16,6 +16,11 @@ impl Engine {
         self.tables.read().runs.iter().flat_map(|run| run.holes()).collect()
     }
 
+    /// Whether a shard at one of these positions might seem to be absent although it is here.
+    pub(crate) fn may_hide(&self, positions: RangeInclusive<u64>) -> bool {
+        self.holes().iter().any(|hole| hole.start() <= positions.end() && positions.start() <= hole.end())
+    }
+
     /// Whether [`Engine::mend`] has work.
     pub(crate) fn mend_due(&self) -> bool {
         !self.merging.is_locked() && !self.holes().is_empty()
@@ -26,11 +31,13 @@ impl Engine {
     pub(crate) fn mend(&self) -> io::Result<()> {
         let Some(_merging) = self.merging.try_lock() else { return Ok(()) };
         let _compacting = self.compacting.lock();
+        if self.holes().is_empty() {
+            return Ok(());
+        }
         loop {
+            let runs = self.tables.read().runs.clone();
+            runs.iter().for_each(|run| run.retry_holes());
             let holes = self.holes();
-            if holes.is_empty() {
-                return Ok(());
-            }
             let is_hidden = |entry: &Entry| holes.iter().any(|hole| hole.contains(&entry.id().position()));
             // Only a segment that has more live shards than the rest of the index names can have a hidden one.
             let mut named = BTreeMap::<u32, u64>::new();

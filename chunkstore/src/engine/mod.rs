@@ -24,7 +24,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Disk, Facts, File, FileName};
+use crate::disk::{Disk, Facts, File, FileName, Register};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
 use crate::shard::{Digests, Shard};
 use digests::RangeDigests;
@@ -262,6 +262,19 @@ impl Engine {
 
     fn site(&self, segment: u32, offset: u32) -> Site {
         Site { nonce: self.nonce, segment, offset }
+    }
+
+    /// Reads the label, or else the manifest, from the device. It tells a bad block from a drive that reads nothing now.
+    fn check_reading(&self) -> io::Result<()> {
+        let open = |register| self.disk.open(FileName::Register(register));
+        match open(Register::Label).or_else(|_| open(Register::Manifest)) {
+            Ok(file) => {
+                file.forget_cached(0, 4096);
+                file.read(0, 1).map(drop)
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     fn noting_damage<T>(&self, result: io::Result<T>) -> io::Result<T> {

@@ -70,17 +70,28 @@ impl Header {
     }
 }
 
-/// Reads a range, with zeros for the blocks that cannot be read. Many of those mean a drive that is failing, and then
-/// its shards are not given up.
-fn read_around(file: &dyn File, offset: u64, len: usize, bad_blocks: &mut usize) -> io::Result<Vec<u8>> {
+/// Fails unless the drive is reading other blocks now.
+pub(super) type DriveCheck<'a> = &'a dyn Fn() -> io::Result<()>;
+
+/// Reads a range, with zeros for the blocks that cannot be read while others can. Many of those mean a drive that is
+/// failing, and then its shards are not given up.
+fn read_around(
+    file: &dyn File,
+    (offset, len): (u64, usize),
+    check_drive: DriveCheck,
+    bad_blocks: &mut usize,
+) -> io::Result<Vec<u8>> {
     file.read(offset, len).or_else(|_| {
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
             let at = offset + bytes.len() as u64;
             let part = (BLOCK_LEN - at as usize % BLOCK_LEN).min(len - bytes.len());
-            bytes.extend(file.read(at, part).or_else(|error| {
-                *bad_blocks += 1;
-                if *bad_blocks > MAX_BAD_BLOCKS { Err(error) } else { Ok(vec![0; part]) }
+            bytes.extend(file.read(at, part).or_else(|_| {
+                check_drive()?;
+                file.read(at, part).or_else(|_| file.read(at, part)).or_else(|error| {
+                    *bad_blocks += 1;
+                    if *bad_blocks > MAX_BAD_BLOCKS { Err(error) } else { check_drive().map(|()| vec![0; part]) }
+                })
             })?);
         }
         Ok(bytes)
@@ -88,17 +99,18 @@ fn read_around(file: &dyn File, offset: u64, len: usize, bad_blocks: &mut usize)
 }
 
 /// The first header at or after `site` in a segment of `size` bytes.
-pub(super) fn find(file: &dyn File, size: u64, mut site: Site) -> io::Result<Option<(Site, Header)>> {
+pub(super) fn find(
+    file: &dyn File,
+    size: u64,
+    mut site: Site,
+    check_drive: DriveCheck,
+) -> io::Result<Option<(Site, Header)>> {
     let size = size.min(u32::MAX.into()) as u32;
     // The next header is nearly always right here, so the first read is small.
     let (mut step, mut bad_blocks) = (1, 0);
     while site.offset < size {
-        let window = read_around(
-            file,
-            site.offset.into(),
-            (step + MAX_HEADER_LEN).min((size - site.offset) as usize),
-            &mut bad_blocks,
-        )?;
+        let len = (step + MAX_HEADER_LEN).min((size - site.offset) as usize);
+        let window = read_around(file, (site.offset.into(), len), check_drive, &mut bad_blocks)?;
         for skipped in 0..step.min(window.len()) {
             let here = Site { offset: site.offset + skipped as u32, ..site };
             if let Some(header) = Header::parse(&window[skipped..], here) {

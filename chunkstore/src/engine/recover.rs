@@ -123,7 +123,8 @@ impl Engine {
         file.forget_cached(next.into(), size.saturating_sub(next.into()));
         self.tables.write().segments.entry(segment).or_default().bytes = size;
         self.writer.lock().segment = segment;
-        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next))? {
+        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next), &|| self.check_reading())?
+        {
             let header_len = header.len() as u8;
             let mut entry =
                 Entry { shard: header.shard, segment, offset: site.offset, header_len, state: State::Whole };

@@ -233,6 +233,26 @@ fn a_damaged_index_costs_no_shard() {
 }
 
 #[test]
+fn a_drive_that_reads_nothing_for_a_while_loses_no_shard() {
+    for with_rot in [false, true] {
+        let (disk, _) = filled(300);
+        disk.flip_bits(with_rot.into(), |name| matches!(name, FileName::Run(_)));
+        let disk = disk.crash();
+        let engine = open(&disk);
+        engine.scan(0, |_| true).unwrap();
+        disk.set_faults(Faults { read_errors: 1.0, ..Faults::default() });
+        assert!(engine.scan(0, |_| true).is_err());
+        assert!(with_rot || !engine.mend_due());
+        drop((engine.mend(), engine.merge(), engine.compact(0, || ())));
+        assert!(Engine::open(Arc::new(disk.clone()), 0, false, Default::default()).is_err());
+        disk.set_faults(Faults::default());
+        engine.mend().unwrap();
+        engine.compact(0, || ()).unwrap();
+        assert_eq!(count_held(&open(&disk.crash()), 300), 300);
+    }
+}
+
+#[test]
 fn a_sweep_meets_every_live_shard_once_even_past_a_damaged_header() {
     let (disk, engine) = filled(300);
     engine.delete(&(0..300).step_by(3).map(|serial| (id(serial), None)).collect::<Vec<_>>()).unwrap();

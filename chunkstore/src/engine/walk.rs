@@ -128,7 +128,8 @@ impl Engine {
         let file = self.segment(segment, Patience::Wait)?;
         let (size, mut next) =
             (self.tables.read().segments.get(&segment).map_or(0, |it| it.bytes).min(file.size()?), 0);
-        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next))? {
+        while let Some((site, header)) = record::find(&*file, size, self.site(segment, next), &|| self.check_reading())?
+        {
             let (offset, header_len) = (site.offset, header.len() as u8);
             let entry = Entry { shard: header.shard, segment, offset, header_len, state: State::Whole };
             next = offset.saturating_add(entry.record_len() as u32);

@@ -93,6 +93,8 @@ impl Drive {
         )?;
         drop(turn);
         self.save_findings(held.iter());
+        // The shards that a hole hides were passed over as deleted.
+        self.refuse_hidden(0..=u64::MAX)?;
         Ok(Reply::Scrubbed { held, next })
     }
 

@@ -129,7 +129,8 @@ impl Drive {
         drive.copies()?;
         // A salvage gets one look at the drive, so it must see all that is there.
         if read_only {
-            drive.engine.scan(0, |_| true).and_then(|()| drive.engine.mend())?;
+            let mended = drive.engine.scan(0, |_| true).and_then(|()| drive.engine.mend());
+            mended.unwrap_or_else(|error| tracing::warn!(server = %label.server, %error, "could not check the index"));
         }
         Ok(drive)
     }
@@ -326,7 +327,14 @@ impl Drive {
             shards.push(held(entry));
             true
         })?;
+        self.refuse_hidden(*positions.start()..=next.unwrap_or(*positions.end()))?;
         Ok(Reply::Listing { held: shards, next })
+    }
+
+    /// What cannot be read is never given as absent, except to a salvage, which must make do with what is there.
+    pub(super) fn refuse_hidden(&self, positions: RangeInclusive<u64>) -> Result<(), Failure> {
+        let is_hidden = !self.read_only && self.engine.may_hide(positions);
+        if is_hidden { Err(Failure::Disk("part of its index is damaged, and is being mended".into())) } else { Ok(()) }
     }
 
     pub(super) fn digests(&self, epoch: Epoch, ranges: RangeInclusive<RangeId>) -> Result<Reply, Failure> {
@@ -335,7 +343,10 @@ impl Drive {
     }
 
     pub(super) fn stat(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
-        let found = chunks.iter().map(|&id| Ok(self.engine.get(id, Patience::Wait)?.map(held)));
+        let found = chunks.iter().map(|&id| match self.engine.get(id, Patience::Wait)? {
+            Some(entry) => Ok(Some(held(entry))),
+            None => self.refuse_hidden(id.position()..=id.position()).map(|()| None),
+        });
         found.collect::<Result<_, _>>().map(Reply::Found)
     }
 

@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Clients, or repair, count as using the drive for this long after their last turn.
 const CLIENTS_LINGER: Duration = Duration::from_millis(30);
 const REPAIR_LINGER: Duration = Duration::from_millis(500);
-/// Nothing waits longer for work of another class, which may be stuck on a bad sector.
+/// No client waits longer for any one piece of other work, which may be stuck on a bad sector.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const LONGEST_DEFERRAL: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(10);
@@ -36,7 +36,7 @@ struct State {
     /// Clients' turns that are running, and that are running or waiting.
     running: usize,
     present: usize,
-    /// The large turns that have been asked for, and that have ended.
+    /// The large turns that have been asked for, and the last of them that may run.
     large_tickets: u64,
     large_served: u64,
     /// A piece of background work is running, or is next.
@@ -72,6 +72,8 @@ pub(super) struct Scheduler {
 pub(super) struct Turn<'a> {
     scheduler: &'a Scheduler,
     class: Class,
+    /// That of a large turn.
+    ticket: Option<u64>,
     began: Instant,
 }
 
@@ -88,19 +90,24 @@ impl Scheduler {
 
     pub(super) fn turn(&self, class: Class) -> Turn<'_> {
         let state = &mut self.state.lock();
+        let ticket = (class == Class::Large).then_some(state.large_tickets);
+        state.large_tickets += u64::from(ticket.is_some());
         match class {
-            Class::Small | Class::Large => self.admit_client(state, class),
+            Class::Small | Class::Large => self.admit_client(state, ticket),
             Class::Repair | Class::Routine => self.admit_background(state, class),
         }
-        Turn { scheduler: self, class, began: Instant::now() }
+        Turn { scheduler: self, class, ticket, began: Instant::now() }
     }
 
-    fn admit_client(&self, state: &mut MutexGuard<State>, class: Class) {
+    fn admit_client(&self, state: &mut MutexGuard<State>, ticket: Option<u64>) {
         state.present += 1;
-        if class == Class::Large {
-            let ticket = state.large_tickets;
-            state.large_tickets += 1;
-            self.changed.wait_while(state, |state| state.large_served != ticket);
+        while ticket > Some(state.large_served) {
+            let current = state.large_served;
+            self.changed.wait_while_for(state, |state| state.large_served == current, LONGEST_WAIT);
+            if state.large_served == current {
+                state.large_served += 1;
+                self.changed.notify_all();
+            }
         }
         self.changed.wait_while_for(state, |state| state.background, LONGEST_WAIT);
         state.running += 1;
@@ -124,7 +131,7 @@ impl Drop for Turn<'_> {
         let (mut state, now) = (self.scheduler.state.lock(), Instant::now());
         if matches!(self.class, Class::Small | Class::Large) {
             (state.running, state.present, state.last_client) = (state.running - 1, state.present - 1, Some(now));
-            state.large_served += u64::from(self.class == Class::Large);
+            state.large_served += u64::from(self.ticket == Some(state.large_served));
         } else {
             state.background = false;
             state.pause_until = Some(now + ((now - self.began) * PAUSE_FACTOR).min(LONGEST_PAUSE));
@@ -171,6 +178,16 @@ mod tests {
     }
 
     #[test]
+    fn a_large_transfer_that_is_stuck_holds_the_others_up_only_for_a_while() {
+        let scheduler = Scheduler::default();
+        let stuck = scheduler.turn(Class::Large);
+        (0..3).for_each(|_| drop(scheduler.turn(Class::Large)));
+        drop(stuck);
+        let state = scheduler.state.lock();
+        assert_eq!((state.large_served, state.large_tickets), (4, 4));
+    }
+
+    #[test]
     fn repair_goes_before_scrub() {
         assert_eq!(order(Class::Routine, &[Class::Routine, Class::Repair]), [1, 0]);
     }
@@ -185,7 +202,8 @@ mod tests {
         };
         std::thread::scope(|scope| {
             (0..3).for_each(|_| drop(scope.spawn(client)));
-            let alone = (0..50).all(|_| (scheduler.turn(Class::Repair), scheduler.state.lock().running).1 == 0);
+            let running = || scheduler.state.lock().running;
+            let alone = (0..50).all(|_| (scheduler.turn(Class::Repair), running()).1 == 0);
             done.store(true, std::sync::atomic::Ordering::SeqCst);
             assert!(alone);
         });

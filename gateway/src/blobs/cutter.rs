@@ -108,7 +108,7 @@ impl Cutter {
         let (id, budget) = (recipe.chunk_id(index, self.layout), &self.blobs.0.budget);
         let memory = match memory {
             Some(memory) => memory,
-            None => match Box::pin(Spool::create(budget.spool_dir.clone())).await {
+            None => match Box::pin(Spool::create(budget.spool_dir.clone(), expected)).await {
                 Some(spool) => return Ok(Filling::OnDisk(Box::new(spool), id, self.layout)),
                 None => budget.to_stream(expected, self.layout).await?,
             },

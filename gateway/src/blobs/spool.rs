@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crc_fast::{CrcAlgorithm, Digest};
 use tokio::sync::Semaphore;
@@ -13,11 +14,35 @@ use tomos_chunkstore::disk::{Directory, Disk};
 
 use super::BlobError;
 
-/// No chunk is begun with less than this free, which the catalog's index in the same directory may need.
+/// Spools leave this much free, which the catalog's index in the same directory may need.
 const LEFT_FREE: u64 = 1 << 30;
 const PIECE: usize = 128 << 10;
 /// Bounds the threads that spooling takes.
 static THREADS: Semaphore = Semaphore::const_new(8);
+
+/// The bytes that this process's spools have been promised and have not written yet.
+static PROMISED: AtomicU64 = AtomicU64::new(0);
+
+struct Promise(u64);
+
+impl Promise {
+    /// A promise, and the bytes of all that there now are.
+    fn new(bytes: u64) -> (Promise, u64) {
+        (Promise(bytes), PROMISED.fetch_add(bytes, Ordering::Relaxed) + bytes)
+    }
+
+    fn keep(&mut self, bytes: u64) {
+        let bytes = bytes.min(self.0);
+        self.0 -= bytes;
+        PROMISED.fetch_sub(bytes, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        self.keep(self.0);
+    }
+}
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T, BlobError> {
     let _thread = THREADS.acquire().await;
@@ -28,19 +53,21 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send
 pub(super) struct Spool {
     file: Arc<File>,
     len: usize,
+    promise: Promise,
     /// The bytes were hashed before they came here, and get their blocks' checksums only afterwards.
     checksum: Digest,
 }
 
 impl Spool {
-    /// An empty one, if the directory has room.
-    pub(super) async fn create(directory: PathBuf) -> Option<Spool> {
-        let create = move || match Directory::new(&directory).space()?.available {
+    /// An empty one, if the directory has room for it to grow to `expected` bytes.
+    pub(super) async fn create(directory: PathBuf, expected: u64) -> Option<Spool> {
+        let (promise, promised) = Promise::new(expected);
+        let create = move || match Directory::new(&directory).space()?.available.saturating_sub(promised) {
             LEFT_FREE.. => tempfile::tempfile_in(directory),
             _ => Err(io::ErrorKind::StorageFull.into()),
         };
         let file = Arc::new(blocking(create).await.ok()?);
-        Some(Spool { file, len: 0, checksum: Digest::new(CrcAlgorithm::Crc32Iscsi) })
+        Some(Spool { file, len: 0, promise, checksum: Digest::new(CrcAlgorithm::Crc32Iscsi) })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -54,6 +81,7 @@ impl Spool {
             self.len += piece.len();
             blocking(move || file.write_all_at(&piece, offset)).await?;
         }
+        self.promise.keep(bytes.len() as u64);
         Ok(())
     }
 

@@ -59,6 +59,18 @@ fn one_bad_block_in_each_of_four_shards_is_repaired_by_sending_only_those_stripe
 }
 
 #[test]
+fn a_server_that_misses_a_scrub_is_checked_when_it_is_back() {
+    let mut store = Store::builder().servers(6).unpacked().start();
+    let dataset = Dataset::upload(&store.s3(), "data", [50_000; 10]);
+    store.kill_servers(&[0]);
+    store.cli("scrub --wait").refused(&["could not be checked"]);
+    store.revive_servers();
+    let scrubbed = || store.admin("GET", "/api/v1/jobs/scrub").send().json();
+    wait_until("the scrub to catch up", || scrubbed()["last"]["complete"] == true);
+    assert_eq!(scrubbed()["done"], dataset.keys().len());
+}
+
+#[test]
 fn slow_senders_hold_nobody_up_and_chunks_keep_their_size() {
     let store = Store::builder().drives(6).flags("--memory 64MiB").start();
     let (bucket, body) = (store.s3().create_bucket("slow"), payload(1, 17 * MIB));

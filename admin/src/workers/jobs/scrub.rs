@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::{Map, Member};
-use tomos_chunkstore::{DriveId, Failure, Held, Level, Place, ServerId};
+use tomos_chunkstore::{Condition, DriveId, Failure, Held, Level, Place, ServerId};
 use tomos_gateway::catalog::{Batch, Record, Table};
 
 use crate::status::JobKind;
@@ -40,10 +40,10 @@ impl Record for Cursor {
     const NAME: &'static str = "scrub cursor";
 }
 
-/// How far each drive has come in the scrub that is under way.
+/// How far each drive has come in the scrub that is under way, or in the last one if that could not finish them all.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Places {
-    /// The `finished` of the scrub before it, which tells these from the places of an earlier one.
+    /// The cursor's `finished`, which tells these from the places of an earlier one.
     after: u64,
     checked: u64,
     /// `None` for a drive that is done.
@@ -60,7 +60,16 @@ impl Places {
     }
 }
 
+/// The places that belong to a cursor.
+async fn places_of(context: &Context, cursor: Cursor) -> Result<Option<Places>, JobError> {
+    Ok(context.store.catalog().get::<Places>(&Places::key()).await?.filter(|places| places.after == cursor.finished))
+}
+
 impl Cursor {
+    fn is_due(&self, context: &Context) -> bool {
+        self.under_way.is_some() || unix_now().abs_diff(self.finished) >= context.settings.scrub_every.as_secs()
+    }
+
     fn key() -> Vec<u8> {
         Table::Worker.key(&[b"scrub"])
     }
@@ -95,14 +104,21 @@ impl Job for Scrub {
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
         let cursor = Cursor::load(context).await?;
-        Ok(cursor.under_way.is_some() || unix_now().abs_diff(cursor.finished) >= context.settings.scrub_every.as_secs())
+        let can_go_on = |places: Places| {
+            let is_unfinished = |member: &&Member| places.drives.get(&member.drive) != Some(&None);
+            let is_ready = |it: Condition| it.is_up() && it.details.supported > Level::FIRST;
+            let condition = |member: &Member| context.store.cluster().condition(member.id);
+            context.store.map().members.iter().filter(is_unfinished).filter_map(condition).any(is_ready)
+        };
+        Ok(cursor.is_due(context) || places_of(context, cursor).await?.is_some_and(can_go_on))
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let (context, ticket) = (&*run.context, run.request.map(|request| request.ticket));
         let cursor = Cursor::load(context).await?;
-        let resumes = |places: &Places| cursor.under_way == Some((0, ticket)) && places.after == cursor.finished;
-        let places = context.store.catalog().get(&Places::key()).await?.filter(resumes);
+        // Between two scrubs, a run only finishes the drives that the last one could not.
+        let catches_up = ticket.is_none() && !cursor.is_due(context);
+        let places = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == Some((0, ticket)));
         let places = Mutex::new(places.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
         context.look_afresh().await?;
         let (map, cluster) = (context.store.map(), context.store.cluster());
@@ -115,7 +131,7 @@ impl Job for Scrub {
                 break outcomes;
             }
             let now = places.lock().clone();
-            Cursor { under_way: Some((0, ticket)), ..cursor }.save(context, Some(now)).await?;
+            Cursor { under_way: (!catches_up).then_some((0, ticket)), ..cursor }.save(context, Some(now)).await?;
         };
         if is_overtaken(run) {
             return Ok(Outcome { complete: true, message: "starting over, as an operator asked".into() });
@@ -130,6 +146,16 @@ impl Job for Scrub {
                 }
             }
         }
+        let finished = if catches_up { cursor.finished } else { unix_now() };
+        let left = (!skipped.is_empty()).then(|| Places { after: finished, ..places.lock().clone() });
+        let ended = Cursor { finished, under_way: None };
+        if let Some(server) = skipped.first().filter(|_| catches_up) {
+            ended.save(context, left).await?;
+            return Ok(Outcome {
+                complete: false,
+                message: format!("server {server} could not be checked{}", run.cause()),
+            });
+        }
         context.store.maintain_journal(true).await?;
         context.store.probe_all().await;
         context.erasing_due.store(true, Ordering::Relaxed);
@@ -137,11 +163,11 @@ impl Job for Scrub {
         context.search_for_vanished().await?;
         let checked = run.progress().0;
         let counts = repair::restore(run).await?;
-        Cursor { finished: unix_now(), under_way: None }.save(context, None).await?;
+        ended.save(context, left).await?;
         let repaired = repair::verdict(run, &counts);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
         if let Some(server) = skipped.first() {
-            message += &format!("; server {server} could not be checked");
+            message += &format!("; server {server} could not be checked, and will be once it answers");
         }
         let mut lost = context.blobs_at_risk(&Counts { degraded: 0, ..counts }).await?;
         lost.retain(|&(_, lost)| lost);
@@ -161,6 +187,9 @@ fn is_overtaken(run: &Run) -> bool {
 async fn scrub_drive(run: &Run, member: &Member, places: &Mutex<Places>) -> Result<u64, Failure> {
     let (context, server) = (&*run.context, member.id);
     let (store, condition) = (&context.store, context.store.cluster().condition(server).unwrap_or_default());
+    if places.lock().drives.get(&member.drive) == Some(&None) {
+        return Ok(0);
+    }
     if let Some(problem) = condition.problem {
         let idle = !store.map().groups.iter().any(|group| group.servers().any(|it| it == server));
         return if idle { Ok(0) } else { Err(Failure::Unreachable(problem)) };

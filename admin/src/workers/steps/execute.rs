@@ -100,7 +100,7 @@ pub(crate) async fn groups_until(
     Ok(queue.into_iter().map(|(group, _)| group).collect())
 }
 
-/// Says whether it came to the end, and did not stop for repair.
+/// Says whether it came to the end, and did not stop for repair or because a server went down.
 async fn run_batch(
     run: &Run,
     map: &Arc<Map>,
@@ -123,10 +123,11 @@ async fn run_batch(
         };
         work_on(run, view, task).await
     };
+    let up: Vec<_> = map.members.iter().map(|it| it.id).filter(|&it| context.store.cluster().is_up(it)).collect();
     // In rounds, since a chunk's next step must wait for its drop.
     for _ in 0..MAX_STEPS {
         let round = std::mem::take(&mut tasks).into_iter().take_while(|_| {
-            finished &= !run.is_in_the_way();
+            finished &= !run.is_in_the_way() && up.iter().all(|&server| context.store.cluster().is_up(server));
             finished
         });
         let mut round = stream::iter(round).map(work).buffer_unordered(CHUNKS_AT_ONCE).boxed();
@@ -149,6 +150,7 @@ async fn run_batch(
 /// Takes steps until one needs a shard dropped, which is returned with the chunk.
 async fn work_on(run: &Run, view: GroupView<'_>, mut task: Task) -> Result<Option<(Task, Holder)>, JobError> {
     for _ in 0..MAX_STEPS {
+        task.state.holders.retain(|holder| run.context.store.cluster().is_up(holder.server));
         let writable = |server| (view.writable)(server) && !task.failed.contains(&server);
         let Some(step) = task.state.next_step(GroupView { writable: &writable, ..view }) else { break };
         let (target, failure) = match (step, take(run, view, &task, step).await) {

@@ -4,7 +4,8 @@
 //! look-up reads one; past that it bisects the few pages between two fences. A run also has a filter, so that
 //! looking for a chunk that it lacks, as every append does, reads nothing.
 //!
-//! A page that cannot be read or fails its checksum is a *hole*. It counts as empty until the run is replaced.
+//! A page that fails its checksum, or cannot be read while the rest of its file can, is a *hole*. It counts as empty
+//! until it is mended. An error that the whole drive gives says nothing of a page, and stays an error.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -68,7 +69,20 @@ impl RunName {
         let read = || patience.read(file, (page * PAGE_LEN) as u64, len);
         let mut bytes = match read() {
             Err(_) if patience == Patience::CachedOnly => return Err(ErrorKind::WouldBlock.into()),
-            first => (1..READ_ATTEMPTS).fold(first, |so_far, _| so_far.or_else(|_| read())).map_err(|_| damaged())?,
+            Ok(bytes) => bytes,
+            Err(_) => {
+                let retry = || (1..READ_ATTEMPTS).fold(read(), |so_far, _| so_far.or_else(|_| read()));
+                let other = if page == 0 { (self.pages() * PAGE_LEN) as u64 } else { 0 };
+                match retry() {
+                    Ok(bytes) => bytes,
+                    Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(damaged()),
+                    Err(_) => {
+                        file.forget_cached(other, PAGE_LEN as u64);
+                        file.read(other, 1)?;
+                        retry().map_err(|_| damaged())?
+                    }
+                }
+            }
         };
         if bytes[len - 4..] != self.checksum(page, &bytes[..len - 4]) {
             return Err(damaged());
@@ -148,6 +162,7 @@ impl Run {
         run.fences =
             match name.read(&*run.file, name.pages(), name.pages().div_ceil(name.stride()) * 8 + 4, Patience::Wait) {
                 Ok(bytes) => bytes.as_chunks().0.iter().map(|fence| u64::from_le_bytes(*fence)).collect(),
+                Err(error) if error.kind() != ErrorKind::InvalidData => return Err(error),
                 Err(_) if run.file.size()? < (name.pages() * PAGE_LEN + 12) as u64 => return Err(damaged()),
                 Err(_) => (0..name.pages()).step_by(name.stride()).map(first_of).collect::<io::Result<_>>()?,
             };
@@ -168,6 +183,16 @@ impl Run {
         let entries = self.from(0)?.map_while(|entry| entry.map_err(|error| failure = Some(error)).ok());
         let filter = Filter::of(self.name.entries as usize, entries.map(|entry| entry.id().position()));
         failure.map_or(Ok(()), Err).map(|()| _ = self.filter.set(filter))
+    }
+
+    /// Reads the holes again. Those that are whole after all are holes no more.
+    pub(crate) fn retry_holes(&self) {
+        let is_whole = |&page: &usize| {
+            self.file.forget_cached((page * PAGE_LEN) as u64, PAGE_LEN as u64);
+            self.name.read(&*self.file, page, PAGE_LEN, Patience::Wait).is_ok()
+        };
+        let whole: Vec<_> = self.holes.read().clone().into_iter().filter(is_whole).collect();
+        self.holes.write().retain(|page| !whole.contains(page));
     }
 
     /// For each hole, the positions that it may have held.
