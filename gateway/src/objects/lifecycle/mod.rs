@@ -9,7 +9,7 @@ pub use sweep::{LifecycleCursor, LifecycleStep};
 use super::settings::{Setting, SettingKind};
 use super::version::{Tags, Version};
 use crate::Timestamp;
-use crate::catalog::Record;
+use crate::catalog::{Record, Table};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Lifecycle {
@@ -80,6 +80,18 @@ impl Filter {
     }
 }
 
+impl Rule {
+    fn can_expire_in(&self, table: Table) -> bool {
+        let expires_current = matches!(self.expiration, Some(Expiration::Days(_) | Expiration::Date(_)));
+        let expires_markers = expires_current || matches!(self.expiration, Some(Expiration::LoneDeleteMarkers(true)));
+        match table {
+            Table::Object => expires_current,
+            Table::Version => expires_markers || self.noncurrent.is_some(),
+            _ => self.abort_uploads_after_days.is_some(),
+        }
+    }
+}
+
 impl Lifecycle {
     fn enabled(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter().filter(|rule| rule.enabled)
@@ -111,13 +123,12 @@ impl Lifecycle {
         rules.filter_map(|rule| Some((due(initiated, rule.abort_uploads_after_days?), rule.id.as_str()))).min()
     }
 
-    /// The longest prefix shared by every key that a rule can touch.
-    fn shared_prefix(&self) -> &str {
-        let prefixes = self.enabled().map(|rule| rule.filter.prefix.as_deref().unwrap_or_default());
-        let shared = prefixes.reduce(|a, b| {
-            let same = a.chars().zip(b.chars()).take_while(|(x, y)| x == y);
-            &a[..same.map(|(x, _)| x.len_utf8()).sum()]
-        });
-        shared.unwrap_or_default()
+    /// The prefixes under which a rule can expire something in the table. They ascend, and none begins with another.
+    fn prefixes(&self, table: Table) -> Vec<&str> {
+        let rules = self.enabled().filter(|rule| rule.can_expire_in(table));
+        let mut prefixes: Vec<_> = rules.map(|rule| rule.filter.prefix.as_deref().unwrap_or_default()).collect();
+        prefixes.sort_unstable();
+        prefixes.dedup_by(|later, earlier| later.starts_with(*earlier));
+        prefixes
     }
 }

@@ -23,7 +23,7 @@ const TABLES: [Table; 3] = [Table::Object, Table::Version, Table::Upload];
 pub struct LifecycleCursor {
     /// The last bucket that is done.
     done: String,
-    /// Within the next one: the table, and the last catalog key seen there.
+    /// Within the next one: the table, and the last catalog key seen there or the end of the last prefix.
     table: u8,
     after: Vec<u8>,
     /// When the version under `after` was written.
@@ -44,6 +44,11 @@ enum Nominee {
     LoneMarker(Version),
     Noncurrent { version: Version, keep: u8 },
     Upload(UploadId),
+}
+
+/// A place after every catalog key that has the prefix, and before all later ones. No object's key holds this byte.
+fn end_of(prefix: &[u8]) -> Vec<u8> {
+    [prefix, &[u8::MAX]].concat()
 }
 
 impl LifecycleCursor {
@@ -85,7 +90,13 @@ impl Objects {
             *cursor = next_bucket;
             return Ok(LifecycleStep::default());
         };
-        let range = KeyRange::prefix(keys::within(table, &bucket.name, rules.shared_prefix())).after(&cursor.after);
+        let mut prefixes = rules.prefixes(table).into_iter().map(|prefix| keys::within(table, &bucket.name, prefix));
+        let Some(prefix) = prefixes.find(|prefix| cursor.after < end_of(prefix)) else {
+            let done = std::mem::take(&mut cursor.done);
+            *cursor = LifecycleCursor { done, table: cursor.table + 1, ..LifecycleCursor::default() };
+            return Ok(LifecycleStep::default());
+        };
+        let range = KeyRange::prefix(prefix.clone()).after(&cursor.after);
         let page = self.catalog().scan(&range, ENTRIES_PER_STEP).await?;
         let (mut moved, mut deletions) = (cursor.clone(), Vec::new());
         for (at, bytes) in &page {
@@ -95,7 +106,7 @@ impl Objects {
         }
         let outcomes: Vec<bool> = stream::iter(deletions).buffer_unordered(DELETIONS_AT_ONCE).try_collect().await?;
         if page.len() < ENTRIES_PER_STEP {
-            moved = LifecycleCursor { done: moved.done, table: moved.table + 1, ..LifecycleCursor::default() };
+            moved.after = end_of(&prefix);
         }
         *cursor = moved;
         let expired = outcomes.into_iter().map(u64::from).sum();
