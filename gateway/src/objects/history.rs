@@ -172,6 +172,22 @@ impl History<'_> {
         Ok(())
     }
 
+    /// Makes the newest version that is left current, once those with these sequence numbers have been removed.
+    pub(super) async fn uncover(&mut self, removed: &BTreeSet<u64>) -> Result<()> {
+        if removed.contains(&0) {
+            self.set_current(None);
+        } else if !removed.is_empty() && self.latest().await?.is_some_and(|it| removed.contains(&it.sequence)) {
+            let newest = self.newest(removed.len() + 1).await?;
+            self.set_current(newest.iter().find(|version| !removed.contains(&version.sequence)));
+        }
+        Ok(())
+    }
+
+    /// How many references to blobs the batch will change.
+    pub(super) fn reference_count(&self) -> usize {
+        self.references.len()
+    }
+
     /// Stores new attributes of a version that exists.
     pub(super) fn rewrite(&mut self, version: &Version) {
         self.enter(version);
@@ -184,8 +200,9 @@ impl History<'_> {
         self.references.extend(parts.into_iter().flat_map(|part| &part.piece).map(|piece| (piece.blob, change)));
     }
 
-    /// Every path that destroys a version comes through here, so that none can miss its lock.
-    async fn erase(&mut self, version: &Version, now: Timestamp, bypass_governance: bool) -> Result<()> {
+    /// Every path that destroys a version comes through here, so that none can miss its lock. If it fails, the batch
+    /// is as it was. It leaves the choice of the current version to the caller.
+    pub(super) async fn erase(&mut self, version: &Version, now: Timestamp, bypass_governance: bool) -> Result<()> {
         version.attributes.lock.check_deletable(now, bypass_governance)?;
         if let Some(content) = &version.content {
             let parts = match self.objects.parts_of(content).await {

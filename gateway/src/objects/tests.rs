@@ -46,6 +46,12 @@ impl Fixture {
         self.objects.delete(&self.bucket, key, &Deletion { version, ..Deletion::default() }).await.unwrap()
     }
 
+    async fn delete_versions(&self, key: &str, ids: &[VersionId]) {
+        let deletions: Vec<_> = ids.iter().map(|id| Deletion { version: Some(*id), ..Deletion::default() }).collect();
+        let outcomes = self.objects.delete_versions(&self.bucket, key, &Vec::from_iter(&deletions)).await.unwrap();
+        assert!(outcomes.len() == ids.len() && outcomes.iter().all(Result::is_ok));
+    }
+
     async fn read(&self, key: &str, id: Option<VersionId>) -> Option<Vec<u8>> {
         let content = self.objects.lookup("bucket", key, id).await.unwrap().1?.content?;
         let pieces = self.objects.read(&content, None, 0..content.size).await.unwrap();
@@ -67,12 +73,17 @@ impl Fixture {
 
     /// Runs a whole pass of lifecycle work, so many days from now.
     async fn sweep(&self, days: u32) -> u64 {
-        let (mut cursor, mut expired) = (LifecycleCursor::default(), 0);
+        self.examine(days).await.1
+    }
+
+    /// As [`Fixture::sweep`]. It gives how many entries were examined, and how many expired.
+    async fn examine(&self, days: u32) -> (u64, u64) {
+        let (mut cursor, mut examined, mut expired) = (LifecycleCursor::default(), 0, 0);
         loop {
             let step = self.objects.lifecycle_step(&mut cursor, Timestamp::now().plus_days(days)).await.unwrap();
-            expired += step.expired;
+            (examined, expired) = (examined + step.examined, expired + step.expired);
             if step.finished {
-                return expired;
+                return (examined, expired);
             }
         }
     }
@@ -120,6 +131,13 @@ async fn random_histories_agree_with_a_model_and_leave_nothing_behind() {
                 }
                 (1..3, _) if !history.is_empty() => {
                     fixture.delete(key, Some(history.remove(random.usize(..history.len())).0)).await.unwrap();
+                    (None, None)
+                }
+                (9, _) if history.len() > 1 => {
+                    // Some are named twice.
+                    let ids: Vec<_> = (0..3).map(|_| history[random.usize(..history.len())].0).collect();
+                    history.retain(|(id, _)| !ids.contains(id));
+                    fixture.delete_versions(key, &ids).await;
                     (None, None)
                 }
                 (3, _) => {
@@ -182,6 +200,46 @@ async fn a_sweep_expires_what_is_due_and_keeps_the_newest_old_versions() {
     set_rule(None).await;
     assert_eq!([fixture.sweep(11).await, fixture.sweep(11).await], [4, 1]);
     assert_eq!(fixture.versions(1000).await, before[300..]);
+}
+
+#[tokio::test]
+async fn a_sweep_reads_only_what_its_rules_could_expire() {
+    let fixture = Fixture::new().await;
+    for key in ["a", "a/1", "a/2", "b", "b/1", "c/1", "z/1", "z/2"] {
+        fixture.put(key, b"").await;
+    }
+    let rule = |prefix: &str, expiration| Rule {
+        id: prefix.to_owned(),
+        enabled: true,
+        filter: Filter { prefix: Some(prefix.to_owned()), ..Filter::default() },
+        expiration,
+        noncurrent: None,
+        abort_uploads_after_days: Some(1),
+    };
+    let mut rules = Lifecycle { rules: vec![rule("", None)] };
+    fixture.objects.set_setting(&fixture.bucket, Some(&rules)).await.unwrap();
+    assert_eq!(fixture.examine(9).await, (0, 0));
+
+    rules.rules.extend(["z/", "a/1", "b", "a"].map(|prefix| rule(prefix, Some(Expiration::Days(5)))));
+    fixture.objects.set_setting(&fixture.bucket, Some(&rules)).await.unwrap();
+    assert_eq!(
+        [fixture.examine(1).await, fixture.examine(9).await, fixture.examine(9).await],
+        [(7, 0), (7, 7), (0, 0)]
+    );
+}
+
+#[tokio::test]
+async fn a_thousand_versions_of_a_key_go_in_one_commit() {
+    let (fixture, mut ids) = (Fixture::new().await, Vec::new());
+    fixture.set_versioning(Versioning::Enabled).await;
+    fixture.put("key", b"the oldest").await;
+    for _ in 0..1000 {
+        ids.push(fixture.put("key", b"").await.id());
+    }
+    let before = fixture.objects.catalog().edits().await.unwrap();
+    fixture.delete_versions("key", &ids).await;
+    assert_eq!(fixture.objects.catalog().edits().await.unwrap(), before + 1);
+    assert_eq!(fixture.read("key", None).await.unwrap(), b"the oldest");
 }
 
 #[tokio::test]

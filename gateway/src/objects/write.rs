@@ -1,5 +1,7 @@
 //! Putting, copying, deleting and amending objects.
 
+use std::collections::BTreeSet;
+
 use tomos_chunkstore::random_bytes;
 
 use super::acl::Acl;
@@ -9,6 +11,9 @@ use super::version::{Attributes, Content, Data, Version, VersionId};
 use super::writer::{Written, check_size};
 use super::{ObjectError, Objects, Result, Versioning, part_list};
 use crate::Timestamp;
+
+/// A commit that deletes many versions takes no further one once it lets go of this many blobs.
+const BLOBS_PER_COMMIT: usize = 10_000;
 
 /// What must be true of the current version for a write to happen. Each is a list of entity tags, or `*`.
 #[derive(Clone, Debug, Default)]
@@ -129,6 +134,38 @@ impl Objects {
             };
             if edit.commit(history).await? {
                 return Ok(Some(outcome));
+            }
+        }
+    }
+
+    /// Deletes versions of one key in one commit, where separate ones would conflict with each other. Each deletion
+    /// must name a version. Returns the outcomes of the first few, which is all of them unless they have many parts.
+    pub(crate) async fn delete_versions(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        deletions: &[&Deletion],
+    ) -> Result<Vec<Result<Option<Version>>>> {
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let (mut history, mut removed, mut outcomes) = (edit.begin().await?, BTreeSet::new(), Vec::new());
+            for deletion in deletions {
+                tokio::task::coop::consume_budget().await;
+                let found = history.find(deletion.version.ok_or(ObjectError::NoSuchVersion)?).await?;
+                let target = found.filter(|version| !removed.contains(&version.sequence));
+                let mut outcome = deletion.check(target.as_ref());
+                if let (Ok(()), Some(version)) = (&outcome, &target) {
+                    outcome = history.erase(version, Timestamp::now(), deletion.bypass_governance).await;
+                    removed.extend(outcome.is_ok().then_some(version.sequence));
+                }
+                outcomes.push(outcome.map(|()| target));
+                if history.reference_count() >= BLOBS_PER_COMMIT {
+                    break;
+                }
+            }
+            history.uncover(&removed).await?;
+            if edit.commit(history).await? {
+                return Ok(outcomes);
             }
         }
     }

@@ -56,7 +56,7 @@ codes! {
 }
 
 /// A refusal or failure, as S3 reports it.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct S3Error {
     pub(super) code: Code,

@@ -39,6 +39,22 @@ fn expect_undeletable(bucket: &Bucket, version: &str, headers: &[(&str, &str)]) 
 }
 
 #[test]
+fn a_locked_version_stays_when_the_others_of_its_key_go_in_one_request() {
+    for site in sites() {
+        let bucket = site.another_bucket(&WITH_LOCK);
+        let (oldest, locked) = (bucket.put("key", "oldest").version(), held(&bucket, "key").send().version());
+        let (newer, marker) = (bucket.put("key", "newer").version(), bucket.delete("key").version());
+        let all = [&marker, &locked, &oldest, &newer, &newer].map(|version| ("key", Some(version.as_str())));
+        let outcome = bucket.batch_delete(&all).send().expect(200);
+        assert_eq!(outcome.elements("VersionId"), [&marker, &locked, &oldest, &newer, &newer].map(String::as_str));
+        assert_eq!(outcome.elements("Code"), ["AccessDenied"]);
+        assert_eq!(outcome.elements("DeleteMarkerVersionId"), [marker]);
+        assert_eq!(versions(&bucket, "key"), [locked]);
+        assert_eq!(bucket.get("key"), b"locked");
+    }
+}
+
+#[test]
 fn nobody_can_remove_a_version_in_compliance_mode() {
     for site in sites() {
         let bucket = site.another_bucket(&WITH_LOCK);

@@ -1,5 +1,7 @@
 //! DeleteObject and DeleteObjects.
 
+use std::collections::BTreeMap;
+
 use futures_util::{StreamExt, stream};
 
 use super::lock;
@@ -18,6 +20,9 @@ use crate::s3::{Result, S3Error};
 
 /// Deletions that run together share the catalog's flushes.
 const DELETIONS_AT_ONCE: usize = 64;
+
+/// The version that was removed or the delete marker that was made, if any.
+type Outcome = Result<Option<Version>>;
 
 struct Entry {
     key: String,
@@ -68,8 +73,8 @@ fn read_entries(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
     Ok((root.all("Object").map(read).collect::<Result<_>>()?, root.parsed("Quiet")?.unwrap_or(false)))
 }
 
-/// Returns the delete marker that was made or removed, if any.
-async fn delete_entry(cx: &Context<'_>, entry: &Entry) -> Result<Option<Version>> {
+/// The deletion that an entry asks for, if the caller may make it.
+async fn authorize(cx: &Context<'_>, entry: &Entry) -> Result<Deletion> {
     // A refused key waits for nothing, and a thousand decisions in a row would hold the thread.
     tokio::task::coop::consume_budget().await;
     check_key(&entry.key)?;
@@ -83,21 +88,54 @@ async fn delete_entry(cx: &Context<'_>, entry: &Entry) -> Result<Option<Version>
         return Err(S3Error::access_denied());
     }
     let bypass_governance = lock::bypasses_governance(cx, &entry.key, version);
-    let deletion = Deletion { version, bypass_governance, owner: cx.writer().to_owned(), ..entry.deletion.clone() };
-    Ok(cx.objects.delete(&cx.bucket, &entry.key, &deletion).await?.filter(|version| version.content.is_none()))
+    Ok(Deletion { version, bypass_governance, owner: cx.writer().to_owned(), ..entry.deletion.clone() })
+}
+
+/// Makes the deletions of one key, in order. A run of those that name a version shares a commit.
+async fn delete_of_key(cx: &Context<'_>, key: &str, deletions: &[(usize, Deletion)]) -> Vec<(usize, Outcome)> {
+    let mut outcomes: Vec<Outcome> = Vec::new();
+    while let [(_, next), ..] = &deletions[outcomes.len()..] {
+        let rest = deletions[outcomes.len()..].iter().map(|(_, deletion)| deletion);
+        let run: Vec<_> = rest.take_while(|deletion| deletion.version.is_some()).collect();
+        if run.len() < 2 {
+            outcomes.push(cx.objects.delete(&cx.bucket, key, next).await.map_err(S3Error::from));
+            continue;
+        }
+        match cx.objects.delete_versions(&cx.bucket, key, &run).await {
+            Ok(each) => outcomes.extend(each.into_iter().map(|outcome| outcome.map_err(S3Error::from))),
+            Err(error) => outcomes.extend(vec![Err(S3Error::from(error)); run.len()]),
+        }
+    }
+    deletions.iter().map(|(place, _)| *place).zip(outcomes).collect()
+}
+
+/// The outcome of each entry, in order.
+async fn delete_all(cx: &Context<'_>, entries: &[Entry]) -> Vec<Outcome> {
+    let (mut by_key, mut outcomes) = (BTreeMap::<&str, Vec<_>>::new(), BTreeMap::new());
+    for (place, entry) in entries.iter().enumerate() {
+        match authorize(cx, entry).await {
+            Ok(deletion) => by_key.entry(&entry.key).or_default().push((place, deletion)),
+            Err(refusal) => drop(outcomes.insert(place, Err(refusal))),
+        }
+    }
+    let each_key: Vec<_> = by_key.iter().map(|(key, deletions)| delete_of_key(cx, key, deletions)).collect();
+    let made: Vec<_> = stream::iter(each_key).buffer_unordered(DELETIONS_AT_ONCE).collect().await;
+    outcomes.extend(made.into_iter().flatten());
+    outcomes.into_values().collect()
 }
 
 pub(in crate::s3) async fn many(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     let (entries, quiet) = read_entries(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?;
-    let deletions = stream::iter(0..entries.len()).map(|index| delete_entry(cx, &entries[index]));
-    let outcomes: Vec<_> = deletions.buffered(DELETIONS_AT_ONCE).collect().await;
+    let outcomes = delete_all(cx, &entries).await;
     let mut xml = Writer::new("DeleteResult");
     for (entry, outcome) in entries.iter().zip(outcomes).filter(|(_, outcome)| !quiet || outcome.is_err()) {
         xml.group(if outcome.is_ok() { "Deleted" } else { "Error" }, |xml| {
             xml.leaf("Key", &entry.key).leaves("VersionId", &entry.version);
             match outcome {
-                Ok(Some(marker)) => xml.leaf("DeleteMarker", true).leaf("DeleteMarkerVersionId", marker.id()),
-                Ok(None) => xml,
+                Ok(Some(marker)) if marker.content.is_none() => {
+                    xml.leaf("DeleteMarker", true).leaf("DeleteMarkerVersionId", marker.id())
+                }
+                Ok(_) => xml,
                 Err(error) => xml.leaf("Code", error.code).leaf("Message", error),
             }
         });
