@@ -104,7 +104,10 @@ pub(in crate::catalog) async fn import(
         copy(&session, &page).await.map_err(failed)?;
     }
     let (extra, turn) = (Batch { conditions: Vec::new(), ..extra }, Turn::first_of_new_lane());
-    session.execute(&*spell(commit::STATEMENT), &Arguments::of(&extra).for_turn(&turn)).await.map_err(failed)?;
+    session
+        .execute(&*spell(commit::STATEMENT), &Arguments::of(&extra).for_turn(&turn, session.version))
+        .await
+        .map_err(failed)?;
     session.batch_execute(&spell("analyze tomos.entries, tomos.counters; commit")).await.map_err(failed)?;
     Ok(session.check_replicated().map_err(CatalogError::Unavailable)?)
 }

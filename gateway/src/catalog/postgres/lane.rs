@@ -67,13 +67,13 @@ impl Drop for Borrowed<'_> {
     }
 }
 
-/// A statement's values, which may depend on the turn.
+/// A statement's values, which may depend on the turn and on the version of the schema.
 pub(super) trait Values: Send + Sync {
-    fn for_turn<'a>(&'a self, turn: &'a Turn) -> Vec<&'a (dyn ToSql + Sync)>;
+    fn for_turn<'a>(&'a self, turn: &'a Turn, version: Version) -> Vec<&'a (dyn ToSql + Sync)>;
 }
 
 impl<const N: usize> Values for [&(dyn ToSql + Sync); N] {
-    fn for_turn<'a>(&'a self, _: &'a Turn) -> Vec<&'a (dyn ToSql + Sync)> {
+    fn for_turn<'a>(&'a self, _: &'a Turn, _: Version) -> Vec<&'a (dyn ToSql + Sync)> {
         self.to_vec()
     }
 }
@@ -122,7 +122,8 @@ impl Lanes {
                 Some(connection) => connection,
                 none => none.insert(Prepared { session: self.connector.connect().await?, statements: Vec::new() }),
             };
-            let (why, may_pass) = match connection.query(text, &values.for_turn(&lane.turn)).await {
+            let values = values.for_turn(&lane.turn, connection.session.version);
+            let (why, may_pass) = match connection.query(text, &values).await {
                 Ok(rows) => match connection.session.check_replicated() {
                     Ok(()) => return Ok(rows),
                     // The retry learns the outcome, and waits for the standby again.

@@ -6,6 +6,7 @@ mod commit;
 mod connection;
 mod gets;
 mod lane;
+mod locks;
 mod schema;
 #[cfg(test)]
 mod tests;

@@ -63,7 +63,7 @@ async fn try_raise(client: &Client, batch: &Batch) -> Result<bool, tokio_postgre
     client.batch_execute(LOCK).await?;
     let (version, turn) = (Version::of(client).await?, Turn::first_of_new_lane());
     let (statement, arguments) = (version.spell(commit::STATEMENT), Arguments::of(batch));
-    let applied = client.query_one_scalar(&*statement, &arguments.for_turn(&turn)).await?;
+    let applied = client.query_one_scalar(&*statement, &arguments.for_turn(&turn, version)).await?;
     if applied && version == Version::FIRST {
         let function = Version::NEWEST.spell(include_str!("commit.sql"));
         client.batch_execute(&format!("{RENAME_WAIT}; {}{function}", include_str!("fence.sql"))).await?;

@@ -8,9 +8,10 @@ use tomos_tests::{Authority, Postgres, Proxy, unused_address};
 use super::commit::{Arguments, STATEMENT};
 use super::connection::Connector;
 use super::lane::{Turn, Values};
+use super::schema::Version;
 use crate::catalog::tests::model::{agrees_with, exported, rows, serialises_races, takes_batches_up_to_the_limits};
 use crate::catalog::tests::seeds;
-use crate::catalog::{Batch, Catalog, CatalogError, Target, TransferError, import, verify_export};
+use crate::catalog::{Batch, Catalog, CatalogError, KeyRange, Target, TransferError, import, verify_export};
 
 fn counted_put(key: &str) -> Batch {
     let mut batch = Batch::default();
@@ -50,13 +51,44 @@ async fn it_agrees_with_the_model_and_serialises_races_between_gateways() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn under_the_second_schema_a_new_key_commits_while_another_of_its_bucket_is_held_up() {
+    let postgres = Postgres::start();
+    let catalog = Catalog::postgres(&postgres.url()).await.unwrap();
+    catalog.commit_and_fence(Batch::default()).await.unwrap();
+    let first_version = |key: &str| {
+        let (mut batch, versions) = (Batch::default(), format!("Vphotographs\0{key}\0").into_bytes());
+        batch.expect_empty(KeyRange::prefix(versions.clone()));
+        batch.put_bytes([versions, vec![0xff; 8]].concat(), vec![]);
+        batch
+    };
+    let (_, session) = Connector::open(&postgres.url()).await.unwrap();
+    let (held, turn) = (first_version("held"), Turn::first_of_new_lane());
+    session.batch_execute("begin").await.unwrap();
+    let statement = session.version.spell(STATEMENT);
+    session.execute(&*statement, &Arguments::of(&held).for_turn(&turn, session.version)).await.unwrap();
+
+    catalog.commit(first_version("other")).await.unwrap();
+    let release = async {
+        while postgres.sql("select count(*) from pg_locks where not granted") != "1" {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        session.batch_execute("commit").await.unwrap();
+    };
+    assert!(matches!(tokio::join!(catalog.commit(first_version("held")), release).0, Err(CatalogError::Conflict)));
+    serialises_races(&[catalog]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_batch_applies_once_whichever_of_its_attempts_arrive_and_in_any_order() {
     let postgres = Postgres::start();
     let (catalog, (_, session)) =
         (Catalog::postgres(&postgres.url()).await.unwrap(), Connector::open(&postgres.url()).await.unwrap());
     let attempt = async |number, is_retry, key| {
         let (batch, turn) = (counted_put(key), Turn { lane: -1, number, is_retry });
-        session.query_one_scalar::<bool, _>(STATEMENT, &Arguments::of(&batch).for_turn(&turn)).await.unwrap()
+        session
+            .query_one_scalar::<bool, _>(STATEMENT, &Arguments::of(&batch).for_turn(&turn, Version::FIRST))
+            .await
+            .unwrap()
     };
     assert!(attempt(1, false, "a").await && attempt(1, true, "a").await);
     // The retry is refused, and then the first attempt arrives when its condition holds again.
@@ -248,7 +280,9 @@ async fn raising_the_schema_shuts_out_the_old_statements_and_fails_no_commit_of_
     assert_eq!((puts(&other).await, rows(&raising).await.len()), (402, 403));
 
     let (batch, turn) = (Batch::default(), Turn::first_of_new_lane());
-    for refused in [old.query(&read, &[]).await, old.query(&write, &Arguments::of(&batch).for_turn(&turn)).await] {
+    for refused in
+        [old.query(&read, &[]).await, old.query(&write, &Arguments::of(&batch).for_turn(&turn, Version::FIRST)).await]
+    {
         assert!(super::describe(&refused.unwrap_err()).contains("upgrade tomos"));
     }
 }
