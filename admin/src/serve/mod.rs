@@ -98,7 +98,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let _review = (!store.is_read_only()).then(|| AbortOnDropHandle::new(tokio::spawn(node.master_keys.review())));
 
     let (stop, stop_workers) = (process::stop_signal()?, CancellationToken::new());
-    let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor()));
+    let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor(args.repair_after)));
     let workers = tokio::spawn(node.run_workers(stop_workers.clone()));
     let announce = async {
         let banner = banner::banner(&node.status().await, &s3_url, &admin_url, &root);

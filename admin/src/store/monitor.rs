@@ -19,12 +19,12 @@ const PERIOD: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(300);
 
 impl Store {
-    /// Runs until it is dropped.
-    pub(crate) async fn monitor(self: Arc<Self>) {
+    /// Runs until it is dropped. A member of the journal that is down is replaced after `repair_after`.
+    pub(crate) async fn monitor(self: Arc<Self>, repair_after: Duration) {
         tokio::join!(
             self.keep_probing(),
             self.keep_following(),
-            self.keep_journal(),
+            self.keep_journal(repair_after),
             self.keep_drives(),
             self.keep_copying()
         );
@@ -110,7 +110,7 @@ impl Store {
         }
     }
 
-    async fn keep_journal(&self) {
+    async fn keep_journal(&self, patience: Duration) {
         // A snapshot that does not fit uses up space each time it is tried, so failures are retried ever more rarely,
         // unless the servers change.
         let (mut rest, mut failed) = (PERIOD, None::<(Instant, Vec<_>)>);
@@ -124,7 +124,7 @@ impl Store {
             if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < rest && *then == servers) {
                 continue;
             }
-            let outcome = self.maintain_journal(false).await;
+            let outcome = self.maintain_journal_with(false, patience).await;
             if let (Err(error), None) = (&outcome, &failed) {
                 self.events.record(Severity::Warning, format!("The catalog's journal needs drives: {error}"));
             }
@@ -135,6 +135,11 @@ impl Store {
 
     /// Brings the embedded catalog's journal to full parity; with `verify`, after reading all of it.
     pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
+        self.maintain_journal_with(verify, Duration::ZERO).await
+    }
+
+    /// As [`Store::maintain_journal`], but a member that is down keeps its place for as long as `patience`.
+    pub(crate) async fn maintain_journal_with(&self, verify: bool, patience: Duration) -> Result<(), CatalogError> {
         let Some(embedded) = &self.embedded else { return Ok(()) };
         let (map, cluster) = (self.map(), self.cluster());
         let layout = self.policy().journal_layout(active_servers(&map));
@@ -147,7 +152,7 @@ impl Store {
                 return Err(CatalogError::Unavailable("too few drives took the new map".into()));
             }
         }
-        embedded.maintain(layout, verify).await
+        embedded.maintain_with(layout, verify, patience).await
     }
 
     /// Keeps a copy of the map in the state directory, so that a start needs no list of drives.

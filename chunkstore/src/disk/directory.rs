@@ -15,12 +15,13 @@ use rustix::io::{Errno, retry_on_intr};
 use super::{Disk, Facts, File, FileName, Register, Space};
 use crate::checksum::crc32c;
 
-const REGISTERS: [(Register, &str); 5] = [
+const REGISTERS: [(Register, &str); 6] = [
     (Register::Label, "label"),
     (Register::Map, "map"),
     (Register::Authority, "authority"),
     (Register::Manifest, "manifest"),
     (Register::Anchor, "anchor"),
+    (Register::Changed, "changed"),
 ];
 
 /// The most parts that one `pwritev` takes.
@@ -45,6 +46,8 @@ fn format_name(name: FileName) -> String {
         FileName::Journal(number) => format!("{number:016x}.journal"),
         FileName::Catalog => "catalog.redb".into(),
         FileName::CatalogDraft => "catalog.draft".into(),
+        FileName::CatalogCompacted => "catalog.compacted".into(),
+        FileName::CatalogSums => "catalog.sums".into(),
         FileName::CatalogCopy(time) => format!("{time:016x}.catalog"),
         FileName::CatalogCopyDraft(time) => format!("{time:016x}.catalog-draft"),
     }
@@ -63,6 +66,8 @@ fn parse_name(text: &str) -> Option<FileName> {
         (time, "catalog-draft") => FileName::CatalogCopyDraft(u64::from_str_radix(time, 16).ok()?),
         ("catalog", "redb") => FileName::Catalog,
         ("catalog", "draft") => FileName::CatalogDraft,
+        ("catalog", "compacted") => FileName::CatalogCompacted,
+        ("catalog", "sums") => FileName::CatalogSums,
         _ => return None,
     };
     (format_name(name) == text).then_some(name)

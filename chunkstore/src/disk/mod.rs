@@ -35,6 +35,8 @@ pub enum Register {
     Manifest,
     /// The journal's members and writer.
     Anchor,
+    /// Since when the catalog's journal has changes that its snapshot lacks, in a state directory.
+    Changed,
 }
 
 /// A file on a drive. Paths are made from these alone.
@@ -52,6 +54,10 @@ pub enum FileName {
     Catalog,
     /// That index, while it is being rebuilt.
     CatalogDraft,
+    /// That index, while a smaller copy of it is being made.
+    CatalogCompacted,
+    /// The checksums of that index's pages.
+    CatalogSums,
     /// A whole export of the catalog, named by its time in seconds since 1970.
     CatalogCopy(u64),
     /// Such a copy, while it is being written.

@@ -1,7 +1,7 @@
 //! Choosing the drives of a journal, and how much parity they keep.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tomos_codec::Layout;
 
@@ -29,20 +29,22 @@ pub(super) fn zones_within<'a>(drives: impl IntoIterator<Item = &'a Candidate>, 
 
 /// The drives that may be members, best first: working ones, spread over zones, and otherwise those of `current`. A
 /// member that is down keeps its place if no other drive can take it, so that it counts again when it returns.
-fn ranked(roster: &Roster, current: &Set, layout: Layout) -> Vec<Candidate> {
+/// Those that are `awaited` rank as if they worked.
+fn ranked(roster: &Roster, current: &Set, awaited: &BTreeSet<DriveId>, layout: Layout) -> Vec<Candidate> {
     let mut pool: Vec<_> = roster.candidates().into_iter().filter(|candidate| candidate.active).collect();
     let works = |it: &Candidate| it.up && !roster.with(it.drive, |conduct| conduct.is_failing());
     // If the others are too few to write, failing drives get another try: nothing else would ever ask them again.
     if pool.iter().filter(|it| works(it)).count() > layout.m() {
         pool.iter_mut().for_each(|it| it.up = works(it));
     }
+    pool.iter_mut().for_each(|it| it.up |= awaited.contains(&it.drive));
     pool.retain(|candidate| candidate.up || current.members.contains(&candidate.drive));
     let (mut ranked, mut in_zone) = (Vec::new(), BTreeMap::<String, usize>::new());
     while ranked.len() < Layout::MAX_WIDTH {
         let best = (0..pool.len()).min_by_key(|at| {
             let it = &pool[*at];
             // The least recently tried go first, so that every failing drive gets its turn.
-            let last_try = roster.with(it.drive, |conduct| conduct.last_try());
+            let last_try = roster.with(it.drive, |conduct| conduct.last_try()).filter(|_| !awaited.contains(&it.drive));
             (!it.up, last_try, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
         });
         let Some(best) = best.map(|at| pool.swap_remove(at)) else { break };
@@ -57,8 +59,13 @@ fn ranked(roster: &Roster, current: &Set, layout: Layout) -> Vec<Candidate> {
 /// It must survive every loss that they do: any `m` drives, and as many whole zones. Of the sets that do, the best is
 /// the smallest that can still be written with `m` members down, or else with as many as possible. Within one zone
 /// that is `2m + 1` members. Over two zones it takes more parity than `m`.
-pub(super) fn choose(roster: &Roster, current: &Set, layout: Layout) -> (Vec<DriveId>, usize) {
-    let (ranked, m) = (ranked(roster, current, layout), layout.m());
+pub(super) fn choose(
+    roster: &Roster,
+    current: &Set,
+    awaited: &BTreeSet<DriveId>,
+    layout: Layout,
+) -> (Vec<DriveId>, usize) {
+    let (ranked, m) = (ranked(roster, current, awaited, layout), layout.m());
     let least = layout.width().min(ranked.len());
     let zones = if least == layout.width() { zones_within(&ranked[..least], m) } else { 0 };
     let sets = (least..=ranked.len()).map(|n| (n, m.max(per_zone(&ranked[..n]).iter().take(zones).sum())));
@@ -90,7 +97,7 @@ mod tests {
             roster.clone().ask_one(DriveId(0), Ask::Status).await;
         }
         members.update(DriveId(0), |candidate| candidate.up = true);
-        let chosen = |m| choose(&roster, &Set::default(), Layout::new(1, m).unwrap()).0;
+        let chosen = |m| choose(&roster, &Set::default(), &BTreeSet::new(), Layout::new(1, m).unwrap()).0;
         assert_eq!(chosen(1), [1, 2].map(DriveId));
         assert_eq!(chosen(2), [0, 1, 2].map(DriveId));
     }
@@ -107,7 +114,10 @@ mod tests {
             }
             members.update(DriveId(id), |candidate| candidate.up = true);
         }
-        assert_eq!(choose(&roster, &Set::default(), Layout::new(1, 1).unwrap()).0, [1, 2, 3].map(DriveId));
+        assert_eq!(
+            choose(&roster, &Set::default(), &BTreeSet::new(), Layout::new(1, 1).unwrap()).0,
+            [1, 2, 3].map(DriveId)
+        );
     }
 
     #[test]
@@ -121,7 +131,8 @@ mod tests {
                 let candidate = Candidate { drive: DriveId(id), zone: zone.into(), up: true, active: true };
                 members.start(candidate, SimulatedDisk::new(id, 1 << 30));
             }
-            let (chosen, parity) = choose(&Roster::new(members), &Set::default(), layout.parse().unwrap());
+            let (chosen, parity) =
+                choose(&Roster::new(members), &Set::default(), &BTreeSet::new(), layout.parse().unwrap());
             assert_eq!((chosen.len(), parity), expected, "{layout} over {zones}");
         }
     }

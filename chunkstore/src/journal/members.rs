@@ -57,6 +57,10 @@ impl Members for Cluster {
         self.map().members.iter().any(|member| member.drive == drive && Cluster::is_slow(self, member.id))
     }
 
+    fn is_full(&self, drive: DriveId) -> bool {
+        self.map().members.iter().any(|it| it.drive == drive && self.is_up(it.id) && !self.is_writable(it.id))
+    }
+
     fn is_shared(&self) -> bool {
         self.map().members.iter().any(|member| member.address.endpoint.is_some())
     }

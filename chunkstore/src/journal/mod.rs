@@ -3,6 +3,7 @@
 //! A write reaches at least `m + 1` members of the set and a recovery hears from at least `n - m`, so the two always
 //! meet. docs/catalog.md gives the whole argument. The journal does not look inside what it keeps.
 
+mod absence;
 mod choice;
 mod coding;
 mod lease;
@@ -15,6 +16,7 @@ mod roster;
 mod simulated;
 mod snapshot;
 mod upkeep;
+mod usage;
 mod writer;
 
 use std::time::Instant;
@@ -30,6 +32,7 @@ pub use recovery::Recovery;
 pub use simulated::SimulatedMembers;
 pub use snapshot::{Image, Source};
 pub use upkeep::Protection;
+pub use usage::Usage;
 pub use writer::Journal;
 
 use crate::DriveId;
@@ -64,6 +67,11 @@ pub trait Members: Send + Sync {
 
     /// Whether the drive is so much slower than the others that it is best left out where they suffice.
     fn is_slow(&self, _drive: DriveId) -> bool {
+        false
+    }
+
+    /// Whether the drive is up but takes no new shards, as when it is full.
+    fn is_full(&self, _drive: DriveId) -> bool {
         false
     }
 

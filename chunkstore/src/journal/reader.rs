@@ -52,7 +52,7 @@ impl Reader {
         if from.entry <= snapshot.position.entry && from != snapshot.position {
             return Err(JournalError::Diverged(from.entry));
         }
-        let cursor = |doubt| Cursor { file: Some(0), reached: 0, doubt, in_damage: false };
+        let cursor = |doubt| Cursor { file: Some(0), reached: Position::default(), doubt, in_damage: false };
         let mut log = LogReader {
             roster: self.roster.clone(),
             anchor: self.anchor.clone(),
@@ -80,8 +80,8 @@ impl Reader {
 struct Cursor {
     /// The next file, or `None` at the end.
     file: Option<u64>,
-    /// The entry of the last record read.
-    reached: u64,
+    /// That of the last record read.
+    reached: Position,
     /// The drive may have lost records with lower ballots.
     doubt: Ballot,
     /// Whether the last thing read was unreadable.
@@ -166,12 +166,13 @@ impl LogReader {
             let sure = |cursor: &Cursor| !cursor.in_damage && cursor.doubt <= self.certain.max(set.since);
             set.check_read_quorum(|drive| self.cursors.get(&drive).is_some_and(sure))?;
         }
-        // A member whose log stops short was away, or was put back from an old copy. Only the second needs mending,
-        // but the entries that would tell them apart may lie before where this reading began.
-        let finished = self.position.entry - u64::from(self.last.is_some());
+        // A member whose log stops short was away, or was put back from an old copy. Only the second needs mending.
+        // The entries that tell them apart may lie before where this reading began, so maintenance reads them.
+        let (finished, snapshot) =
+            (self.position.entry - u64::from(self.last.is_some()), self.anchor.snapshot.position);
         for (drive, cursor) in &self.cursors {
-            let stops_short = cursor.reached.max(self.anchor.snapshot.position.entry) < finished;
-            self.roster.with(*drive, |conduct| conduct.damaged |= stops_short);
+            let reached = if cursor.reached.entry > snapshot.entry { cursor.reached } else { snapshot };
+            self.roster.with(*drive, |conduct| conduct.gap_after = (reached.entry < finished).then_some(reached));
         }
         Ok(End { position: self.position, doubtful: self.last })
     }
@@ -206,7 +207,7 @@ impl LogReader {
     async fn take(&mut self, entry: u64) -> Vec<(DriveId, Record)> {
         loop {
             let (cut, start) = (self.anchor.snapshot.taken, self.start);
-            let behind = self.cursors.iter().filter(|(_, cursor)| cursor.reached <= entry + 1);
+            let behind = self.cursors.iter().filter(|(_, cursor)| cursor.reached.entry <= entry + 1);
             let asks = behind.filter_map(|(drive, cursor)| {
                 Some(self.roster.clone().ask_one(*drive, Ask::ReadLog { cut, entry: start, file: cursor.file? }))
             });
@@ -236,7 +237,7 @@ impl LogReader {
             if std::mem::take(&mut cursor.in_damage) {
                 cursor.doubt = cursor.doubt.max(record.ballot);
             }
-            cursor.reached = record.position.entry;
+            cursor.reached = record.position;
             if record.position.entry >= from {
                 self.records.entry(record.position.entry).or_default().push((drive, record));
             }

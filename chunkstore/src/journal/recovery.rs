@@ -174,7 +174,7 @@ impl Recovery {
         let old = self.anchor.as_ref().map(|anchor| &anchor.set);
         let like_old = old.and_then(|set| super::coding::layout_on(set.members.len(), set.parity));
         let wanted = layout.or(like_old).or(Layout::new(4, 2).ok()).ok_or(JournalError::Missing)?;
-        let (members, parity) = choice::choose(&self.roster, &Set::default(), wanted);
+        let (members, parity) = choice::choose(&self.roster, &Set::default(), &BTreeSet::new(), wanted);
         let parity = if layout.is_some() { parity } else { parity.min(members.len().saturating_sub(1)) };
         self.establish(self.fresh_lineage(position.entry));
         let mut anchor = Anchor {
@@ -199,7 +199,9 @@ impl Recovery {
                 break snapshot;
             }
         };
-        anchor.set.members.iter().for_each(|drive| journal.roster.with(*drive, |conduct| conduct.damaged = false));
+        for drive in &anchor.set.members {
+            journal.roster.with(*drive, |conduct| (conduct.damaged, conduct.gap_after) = (false, None));
+        }
         journal.publish(&mut *journal.head.lock().await, anchor).await?;
         journal.intended_parity.store(wanted.m(), SeqCst);
         Ok(journal)

@@ -9,10 +9,11 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use super::absence::Absence;
 use super::lineage::{Evidence, Lineage};
 use super::{Candidate, JournalError, Members};
 use crate::DriveId;
-use crate::journal_files::anchor::{Anchor, Ballot, Set};
+use crate::journal_files::anchor::{Anchor, Ballot, Position, Set};
 use crate::journal_files::protocol::{Answer, Ask, Request, Standing};
 
 /// Once enough drives have answered, the rest get as long again, and at least this long.
@@ -38,6 +39,10 @@ pub(super) struct Conduct {
     pub(super) blank: bool,
     /// It has lost something that it was given. The next snapshot makes up for that.
     pub(super) damaged: bool,
+    /// Its log stopped short here at the recovery, and it is not yet known whether it has lost anything.
+    pub(super) gap_after: Option<Position>,
+    /// Why it does not work, and since when.
+    pub(super) absence: Option<(Absence, Instant)>,
     /// The anchor that it is known to hold, and to have trimmed its files to.
     pub(super) trimmed_to: Option<Ballot>,
 }

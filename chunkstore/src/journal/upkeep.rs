@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use tomos_codec::Layout;
 
@@ -11,11 +12,8 @@ use super::choice::{choose, zones_within};
 use super::roster::Conduct;
 use super::{Candidate, Journal, JournalError, Source};
 use crate::DriveId;
-use crate::journal_files::anchor::{Anchor, Set, members_of};
+use crate::journal_files::anchor::{Anchor, Position, Set, members_of};
 use crate::journal_files::protocol::Ask;
-
-/// The log is replaced by a snapshot when it takes this much, and half as much as the last snapshot.
-const MIN_LOG_BYTES: u64 = 2 << 20;
 
 /// How many drives the journal can lose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +26,9 @@ pub struct Protection {
 impl Journal {
     /// For each set that holds anything, its sound members and how many of them it can spare.
     fn margins(&self) -> Vec<(Vec<Candidate>, usize)> {
-        let unsound = |conduct: &mut Conduct| conduct.blank || conduct.damaged || conduct.is_failing();
+        let unsound = |conduct: &mut Conduct| {
+            conduct.blank || conduct.damaged || conduct.gap_after.is_some() || conduct.is_failing()
+        };
         let mut sound = self.roster.candidates();
         sound.retain(|it| it.up && !self.roster.with(it.drive, unsound));
         let margin = |set: &Set| {
@@ -55,32 +55,55 @@ impl Journal {
         self.anchor().holding().any(|set| set.members.contains(&drive))
     }
 
-    /// Does whatever is due. With `verify`, it first reads all that the members hold.
+    /// Does whatever is due, and waits for no member. With `verify`, it first reads all that the members hold.
     pub async fn maintain(&self, layout: Layout, verify: bool, source: &dyn Source) -> Result<(), JournalError> {
+        self.maintain_with(layout, verify, Duration::ZERO, source).await
+    }
+
+    /// As [`Journal::maintain`], but a member that is down keeps its place for as long as `patience`.
+    pub async fn maintain_with(
+        &self,
+        layout: Layout,
+        verify: bool,
+        patience: Duration,
+        source: &dyn Source,
+    ) -> Result<(), JournalError> {
         let mut retry_at = self.upkeep.lock().await;
         self.check_standing()?;
         self.intended_parity.store(layout.m(), SeqCst);
         if verify {
             self.verify().await;
         }
+        self.check_gaps().await;
         // A set that cannot be changed now must still be looked after.
-        let moved = self.move_set(layout).await;
+        let moved = self.move_set(layout, patience).await;
         self.spread().await?;
 
-        let (anchor, log_bytes) = (self.anchor(), self.log_bytes.load(SeqCst));
+        let (anchor, usage) = (self.anchor(), self.usage());
         let damaged = anchor.set.count(|drive| self.roster.with(drive, |conduct| conduct.damaged)) > 0;
-        let long = log_bytes >= MIN_LOG_BYTES.max(anchor.snapshot.stored_bytes() / 2).max(*retry_at);
+        let a_member_is_full = anchor.set.count(|drive| self.roster.members().is_full(drive)) > 0;
+        let long = usage.is_long(a_member_is_full) && usage.log_bytes >= *retry_at;
         if damaged || long || !anchor.former.is_empty() {
-            *retry_at = log_bytes + log_bytes / 4;
+            *retry_at = usage.log_bytes + usage.log_bytes / 4;
             self.checkpoint(source).await?;
             *retry_at = 0;
         }
         moved
     }
 
-    async fn move_set(&self, layout: Layout) -> Result<(), JournalError> {
+    /// Writes a snapshot now, and removes the one before it and the log.
+    pub async fn shorten(&self, source: &dyn Source) -> Result<(), JournalError> {
+        let mut retry_at = self.upkeep.lock().await;
+        self.check_standing()?;
+        self.spread().await?;
+        self.checkpoint(source).await?;
+        *retry_at = 0;
+        Ok(())
+    }
+
+    async fn move_set(&self, layout: Layout, patience: Duration) -> Result<(), JournalError> {
         let current = &self.anchor().set;
-        let (members, parity) = choose(&self.roster, current, layout);
+        let (members, parity) = choose(&self.roster, current, &self.awaited(current, patience), layout);
         let mut set = Set { members, parity, since: current.since };
         let up = self.roster.up();
         let working = set.count(|drive| up.contains(&drive));
@@ -138,9 +161,20 @@ impl Journal {
             let next = Anchor { former: Vec::new(), floor: snapshot.position.entry, snapshot, ..Anchor::clone(&old) };
             self.publish(&mut *self.head.lock().await, next).await?;
             self.log_bytes.fetch_sub(replaced, SeqCst);
-            members_of(old.holding()).into_iter().for_each(|drive| self.roster.with(drive, |it| it.damaged = false));
+            for drive in members_of(old.holding()) {
+                self.roster.with(drive, |conduct| (conduct.damaged, conduct.gap_after) = (false, None));
+            }
             return self.spread().await;
         }
+    }
+
+    /// Reads the log after a position, so that the roster learns who lacks a shard. Says whether all could be read.
+    pub(super) async fn read_through(&self, from: Position) -> bool {
+        let end = self.position();
+        let Ok(mut log) = self.reader().log(from).await else { return false };
+        while log.next(end.entry).await.is_some() {}
+        log.blame_suspects();
+        log.position() == end
     }
 
     /// Reads every shard, so that the roster learns of any damage.
@@ -150,13 +184,8 @@ impl Journal {
             // The holders at fault are noted whether or not the piece can be decoded.
             drop(anchor.snapshot.read_piece(&self.roster, piece).await);
         }
-        let end = self.position();
-        if let Ok(mut log) = self.reader().log(anchor.snapshot.position).await {
-            while log.next(end.entry).await.is_some() {}
-            log.blame_suspects();
-            let unreadable = log.position() != end;
-            anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= unreadable));
-        }
+        let unreadable = !self.read_through(anchor.snapshot.position).await;
+        anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= unreadable));
         // Writing each ledger again mends any rot in it.
         self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
     }

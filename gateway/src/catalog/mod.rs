@@ -83,6 +83,11 @@ pub(crate) trait Backend: Send + Sync + 'static {
         self.commit(batch).await
     }
 
+    /// Gives back the space of what was deleted or replaced, if there is enough of it to be worth the work.
+    async fn tidy(&self) -> Result<(), CatalogError> {
+        Ok(())
+    }
+
     /// Every entry and then every counter, in order, from one instant.
     fn dump(&self) -> BoxStream<'static, Result<dump::Page, CatalogError>>;
 }
@@ -144,6 +149,12 @@ impl Catalog {
     pub async fn commit(&self, batch: Batch) -> Result<(), CatalogError> {
         batch.check_limits()?;
         self.0.commit(batch).await
+    }
+
+    /// Gives back the space of what was deleted or replaced, if there is enough of it to be worth the work. The
+    /// embedded catalog then writes a snapshot, and compacts its index. PostgreSQL sees to its own space.
+    pub async fn tidy(&self) -> Result<(), CatalogError> {
+        self.0.tidy().await
     }
 
     /// Commits, and in the same step shuts out the gateways of older releases that share this catalog.

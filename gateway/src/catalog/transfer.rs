@@ -2,13 +2,20 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tokio::io::AsyncRead;
+use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::dump::{self, Page, Parser, Space};
 use super::{Batch, Catalog, CatalogError, OpenError, embedded, postgres};
+
+/// An export holds a read transaction, and nothing that was deleted since it began can be freed. So it is ended if
+/// its reader takes no block for this long.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 /// How much an export holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
@@ -58,9 +65,25 @@ pub enum Target {
 }
 
 impl Catalog {
-    /// The whole catalog as of one instant, while commits go on.
+    /// The whole catalog as of one instant, while commits go on. It fails if it is not read for a minute.
     pub fn export(&self) -> BoxStream<'static, Result<Bytes, TransferError>> {
-        dump::encode(self.0.dump()).map_err(TransferError::from).boxed()
+        self.export_within(STALL_LIMIT)
+    }
+
+    pub(super) fn export_within(&self, stall_limit: Duration) -> BoxStream<'static, Result<Bytes, TransferError>> {
+        let (mut blocks, (sender, mut receiver)) = (dump::encode(self.0.dump()), mpsc::channel(1));
+        // A stream that nobody polls can drop nothing, so a task owns the transaction.
+        let sending = AbortOnDropHandle::new(tokio::spawn(async move {
+            while let Some(block) = blocks.try_next().await? {
+                if let Err(SendTimeoutError::Timeout(_)) = sender.send_timeout(block, stall_limit).await {
+                    return Err(CatalogError::Unavailable(format!("the export was not read for {stall_limit:?}")));
+                }
+            }
+            Ok(())
+        }));
+        let outcome = async { sending.await.unwrap_or_else(|error| Err(CatalogError::Unavailable(error.to_string()))) };
+        let failure = stream::once(outcome).filter_map(async |outcome| outcome.err().map(|error| Err(error.into())));
+        stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(failure).boxed()
     }
 }
 

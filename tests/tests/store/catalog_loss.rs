@@ -33,6 +33,24 @@ fn a_lost_state_directory_and_two_lost_drives_cost_no_object_bucket_or_user() {
 }
 
 #[test]
+fn a_server_that_restarts_costs_the_journal_no_snapshot() {
+    let mut store = Store::builder().servers(7).start();
+    let bucket = store.s3().create_bucket("data");
+    store.wait_for_health("ok");
+    let files = |store: &Store| store.servers.iter().flat_map(|it| it.drive.files_of("journal")).collect::<Vec<_>>();
+    let before = files(&store);
+    let member = store.servers.iter().position(|it| !it.drive.files_of("journal").is_empty()).unwrap();
+    store.servers[member].kill();
+    store.wait_for_server(&store.servers[member].address(), "down");
+    store.wait_for_health("degraded");
+    bucket.put("meanwhile", "bytes");
+    store.servers[member].restart();
+    store.wait_for_health("ok");
+    // A snapshot removes all the files before it.
+    assert!(before.iter().all(|file| file.exists()));
+}
+
+#[test]
 fn a_damaged_state_directory_is_rebuilt() {
     let mut store = Store::start();
     let dataset = Dataset::upload(&store.s3(), "data", [2000; 200]);

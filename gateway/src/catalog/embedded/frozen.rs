@@ -12,7 +12,7 @@ use tomos_chunkstore::StoreId;
 use tomos_chunkstore::disk::{Disk, Overlay};
 use tomos_chunkstore::journal::{Lineage, Members, Position, Recovery};
 
-use super::index::Stamp;
+use super::index::{Check, Stamp};
 use super::load::{self, Draft, LoadError};
 use super::start;
 use super::view::Contents;
@@ -38,7 +38,9 @@ impl Catalog {
     ) -> Result<(Catalog, Option<Unproven>), OpenError> {
         let read = async {
             let (state, mut recovery) = (overlay(state), Recovery::survey(store, members).await?);
-            let existing = load::existing(&state).await?.filter(|it| it.stamp().store == store && !it.stamp().imported);
+            let existing = load::existing(&state, Check::Whole)
+                .await?
+                .filter(|it| it.stamp().store == store && !it.stamp().imported);
             let reader = recovery.reader()?;
             let (contents, end) =
                 load::catch_up(&state, (store, existing.as_ref()), (&reader, u64::MAX), |log| Ok(log.end())).await?;
@@ -58,7 +60,7 @@ impl Catalog {
 
     /// The index in a state directory, if it is intact. It fails if that is another store's.
     pub async fn read_index(state: Arc<dyn Disk>, store: StoreId) -> Result<Option<Catalog>, OpenError> {
-        let existing = start::own_index(&overlay(state), store).await?;
+        let existing = start::own_index(&overlay(state), store, Check::Whole).await?;
         Ok(existing.map(|contents| Catalog(Arc::new(Frozen(contents)))))
     }
 
@@ -82,7 +84,7 @@ impl Backend for Frozen {
     }
 
     async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError> {
-        Ok(self.0.excerpt(range, limit).entries(range, limit)?)
+        Ok(self.0.entries(range, limit)?)
     }
 
     async fn counters(&self, keys: &[&[u8]]) -> Result<Vec<i64>, CatalogError> {

@@ -1,36 +1,80 @@
 //! The file under redb, with a check on every page that is read.
 //!
 //! redb verifies its checksums only when it opens a file, and a page that rots later could make it answer "absent" or
-//! panic. Opening reads every page in use, so this remembers what each held then, or was given since.
+//! panic. So this compares each page with its sum. The sums come from what was written, from redb's check of the whole
+//! file, or from an earlier process that saved them.
 
 use std::fmt;
 use std::io::{self, ErrorKind};
-use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use crc_fast::CrcAlgorithm;
 use parking_lot::{Mutex, RwLock};
 use redb::{BackendError, StorageBackend};
-use tomos_chunkstore::disk::File;
+use tomos_chunkstore::disk::{Disk, File, FileName};
+
+use super::sums::{Header, Sums, sum_of};
 
 const PAGE: usize = 4096;
 
 struct Inner {
     file: Arc<dyn File>,
-    sums: Mutex<Vec<Option<NonZeroU32>>>,
+    sums: Mutex<Sums>,
+    /// Where the sums are saved, if they are.
+    sums_file: Mutex<Option<Arc<dyn File>>>,
+    /// Whether redb is checking all that it reads, so that a page with no sum may be given one.
+    learning: AtomicBool,
     retired: RwLock<bool>,
 }
 
 #[derive(Clone)]
 pub(super) struct Guard(Arc<Inner>);
 
-fn sum_of(page: &[u8]) -> NonZeroU32 {
-    NonZeroU32::new(crc_fast::checksum(CrcAlgorithm::Crc32Iscsi, page) as u32).unwrap_or(NonZeroU32::MAX)
-}
-
 impl Guard {
-    pub(super) fn new(file: Arc<dyn File>) -> Self {
-        Guard(Arc::new(Inner { file, sums: Mutex::default(), retired: RwLock::new(false) }))
+    fn new(file: Arc<dyn File>, sums: Sums, sums_file: Option<Arc<dyn File>>) -> Self {
+        let learning = sums_file.is_none().into();
+        Guard(Arc::new(Inner { file, sums: sums.into(), sums_file: sums_file.into(), learning, retired: false.into() }))
+    }
+
+    /// A guard that knows no page yet. redb must check the whole file when it opens this.
+    pub(super) fn learning(file: Arc<dyn File>) -> Self {
+        Guard::new(file, Sums::default(), None)
+    }
+
+    /// A guard with the saved sums, if they are those of the file as it is now.
+    pub(super) fn with_saved_sums(disk: &dyn Disk, file: Arc<dyn File>) -> Option<Self> {
+        let sums_file = disk.open(FileName::CatalogSums).ok()?;
+        let sums = Sums::load(&*sums_file, &*file)?;
+        Some(Guard::new(file, sums, Some(sums_file)))
+    }
+
+    /// From now on a page that has no sum is refused.
+    pub(super) fn stop_learning(&self) {
+        self.0.learning.store(false, SeqCst);
+    }
+
+    pub(super) fn is_learning(&self) -> bool {
+        self.0.learning.load(SeqCst)
+    }
+
+    /// Begins to save the sums of a guard that has learnt them, in place of those of any other index.
+    pub(super) fn start_saving(&self, disk: &dyn Disk) {
+        match disk.create(FileName::CatalogSums).and_then(|file| disk.sync_names().map(|()| file)) {
+            Ok(file) => *self.0.sums_file.lock() = Some(file),
+            Err(error) => warn_of_unsaved(&error),
+        }
+        self.save_sums();
+    }
+
+    /// A failure costs only the speed of the next start, so the index goes on without.
+    fn save_sums(&self) {
+        let mut sums_file = self.0.sums_file.lock();
+        let Some(file) = &*sums_file else { return };
+        let unsaved = self.0.sums.lock().take_unsaved();
+        if let Err(error) = unsaved.save(file) {
+            warn_of_unsaved(&error);
+            *sums_file = None;
+        }
     }
 
     /// Refuses every change from now on, so that the file can be opened again while readers still hold this.
@@ -43,13 +87,19 @@ impl Guard {
         Ok(if *retired { Err(io::Error::other("the index is closed")) } else { change(&*self.0.file) }?)
     }
 
-    fn with_sum<T>(&self, page: usize, visit: impl FnOnce(&mut Option<NonZeroU32>) -> T) -> T {
-        let mut sums = self.0.sums.lock();
-        if sums.len() <= page {
-            sums.resize(page + 1, None);
+    fn check(&self, page: usize, bytes: &[u8]) -> io::Result<()> {
+        let (sum, mut sums) = (sum_of(bytes), self.0.sums.lock());
+        match sums.get(page) {
+            Some(known) if known == sum => {}
+            None if self.is_learning() => sums.set(page, sum),
+            _ => return Err(io::Error::new(ErrorKind::InvalidData, format!("page {page} has changed on disk"))),
         }
-        visit(&mut sums[page])
+        Ok(())
     }
+}
+
+fn warn_of_unsaved(error: &io::Error) {
+    tracing::warn!("cannot write catalog.sums, so the next start will check the whole index: {error}");
 }
 
 /// The numbers and bytes of the pages in an access. Only redb's header, which is read at opening alone, is no page.
@@ -71,28 +121,27 @@ impl StorageBackend for Guard {
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         self.0.file.read_into(offset, out)?;
-        for (page, bytes) in pages(offset, out) {
-            let sum = sum_of(bytes);
-            if self.with_sum(page, |known| *known.get_or_insert(sum) != sum) {
-                return Err(io::Error::new(ErrorKind::InvalidData, format!("page {page} has changed on disk")).into());
-            }
-        }
-        Ok(())
+        Ok(pages(offset, out).try_for_each(|(page, bytes)| self.check(page, bytes))?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.change(|file| file.write(offset, &[data]))?;
+        self.change(|file| {
+            // A commit takes effect with a header that is written after all its pages.
+            if offset == 0 {
+                self.0.sums.lock().advance(Header::of(data));
+                self.save_sums();
+            }
+            file.write(offset, &[data])
+        })?;
         for (page, bytes) in pages(offset, data) {
             let sum = sum_of(bytes);
-            self.with_sum(page, |known| *known = Some(sum));
+            self.0.sums.lock().set(page, sum);
         }
         Ok(())
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|file| file.truncate(len))?;
-        self.0.sums.lock().truncate(len as usize / PAGE);
-        Ok(())
+        self.change(|file| file.truncate(len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {

@@ -11,7 +11,7 @@ use tomos_chunkstore::StoreId;
 use tomos_chunkstore::disk::{Disk, FileName};
 use tomos_chunkstore::journal::{Journal, JournalError, LogReader, Reader};
 
-use super::index::{Index, IndexError, Stamp, blocking};
+use super::index::{Check, Index, IndexError, Stamp, blocking};
 use super::running::MAX_UNFLUSHED;
 use super::view::{Contents, Overlay};
 use crate::catalog::dump::{Page, Parser, Space};
@@ -42,33 +42,45 @@ impl From<TransferError> for LoadError {
     }
 }
 
-/// The index in the state directory, if there is one and it is intact.
-pub(super) async fn existing(disk: &Arc<dyn Disk>) -> Result<Option<Arc<Contents>>, CatalogError> {
-    let disk = disk.clone();
-    let opened = blocking(move || {
-        let Some((index, stamp)) = Index::open(&*disk)? else { return Ok(None) };
-        match Stamp::decode(&stamp) {
-            Ok(stamp) => Ok(Some(Ok(Contents::new(&index, stamp)?))),
-            Err(newer) => Ok(Some(Err(newer))),
-        }
-    });
-    let intact = opened.await.inspect_err(|error| tracing::warn!("the catalog's index is damaged: {error}"));
+/// The index in the state directory, if there is one and `check` finds no damage in it.
+pub(super) async fn existing(disk: &Arc<dyn Disk>, check: Check) -> Result<Option<Arc<Contents>>, CatalogError> {
+    let open = |check| {
+        let disk = disk.clone();
+        blocking(move || {
+            let Some((index, stamp)) = Index::open(&*disk, check)? else { return Ok(None) };
+            match Stamp::decode(&stamp) {
+                Ok(stamp) => Ok(Some(Ok(Contents::new(&index, stamp)?))),
+                Err(newer) => Ok(Some(Err(newer))),
+            }
+        })
+    };
+    let opened = match open(check).await {
+        // The fault may lie with the saved sums alone.
+        Err(_) if check == Check::OnRead => open(Check::Whole).await,
+        opened => opened,
+    };
+    let intact = opened.inspect_err(|error| tracing::warn!("the catalog's index is damaged: {error}"));
     intact.ok().flatten().transpose()
 }
 
 /// An index that is being built beside the one in use. Dropping it before [`Draft::promote`] removes it.
 pub(super) struct Draft {
     disk: Arc<dyn Disk>,
+    name: FileName,
     index: Arc<Index>,
 }
 
 impl Draft {
     pub(super) async fn new(disk: &Arc<dyn Disk>) -> Result<Self, IndexError> {
-        let disk = disk.clone();
-        blocking(move || Ok(Draft { index: Index::draft(&*disk)?, disk })).await
+        Draft::named(disk, FileName::CatalogDraft).await
     }
 
-    async fn add(&self, page: Page) -> Result<(), IndexError> {
+    pub(super) async fn named(disk: &Arc<dyn Disk>, name: FileName) -> Result<Self, IndexError> {
+        let disk = disk.clone();
+        blocking(move || Ok(Draft { index: Index::draft(&*disk, name)?, name, disk })).await
+    }
+
+    pub(super) async fn add(&self, page: Page) -> Result<(), IndexError> {
         let index = self.index.clone();
         blocking(move || index.fill(&page)).await
     }
@@ -99,14 +111,14 @@ impl Draft {
     }
 
     pub(super) async fn promote(self) -> Result<(), IndexError> {
-        blocking(move || Index::promote_draft(&*self.disk)).await
+        blocking(move || self.index.promote(&*self.disk, self.name)).await
     }
 }
 
 impl Drop for Draft {
     fn drop(&mut self) {
         // There is none after `promote`, and one that cannot be removed is replaced by the next.
-        drop(self.disk.remove(FileName::CatalogDraft));
+        drop(self.disk.remove(self.name));
     }
 }
 
@@ -162,7 +174,7 @@ pub(super) async fn reload(
     journal: &Journal,
 ) -> Result<Arc<Contents>, LoadError> {
     let (reader, end) = (journal.reader(), journal.position());
-    let existing = existing(disk).await?.filter(|contents| contents.stamp().store == store);
+    let existing = existing(disk, Check::Whole).await?.filter(|contents| contents.stamp().store == store);
     let reached = |log: LogReader| match log.position() {
         position if position == end => Ok(()),
         position => Err(JournalError::Lost(format!("entry {} of the journal", position.entry + 1))),

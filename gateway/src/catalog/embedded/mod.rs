@@ -2,19 +2,23 @@
 //! directory is an index of it.
 
 mod commit;
+mod compact;
 mod frozen;
 mod guard;
 mod index;
 mod load;
 mod running;
 mod start;
+mod sums;
 #[cfg(test)]
 pub(super) mod tests;
+mod tidy;
 mod view;
 
 use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -22,7 +26,7 @@ use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tokio::io::AsyncRead;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::DropGuard;
-use tomos_chunkstore::disk::Disk;
+use tomos_chunkstore::disk::{Disk, FileName};
 use tomos_chunkstore::journal::{Journal, JournalError, Members, Protection};
 use tomos_chunkstore::{DriveId, Network, StoreId, Target};
 use tomos_codec::Layout;
@@ -77,10 +81,13 @@ impl Embedded {
     }
 
     fn run(disk: Arc<dyn Disk>, (journal, contents): (Journal, Arc<view::Contents>)) -> Self {
+        // A process that was killed may have left one.
+        drop(disk.remove(FileName::CatalogCompacted));
         let running = Running::new(disk, journal, contents);
         let (queue, waiting) = mpsc::channel(commit::QUEUE);
         tokio::spawn(commit::run(running.clone(), waiting));
         tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_flushing()));
+        tokio::spawn(running.closed.clone().run_until_cancelled_owned(running.clone().keep_tidy()));
         let _stop_on_drop = running.closed.clone().drop_guard();
         Embedded(Arc::new(Handle { running, queue, _stop_on_drop }))
     }
@@ -113,12 +120,18 @@ impl Embedded {
     /// Moves the journal to the best drives for `layout`, restores its parity and keeps it short. With `verify`, it
     /// first reads all of it. With nothing to do, it does no I/O.
     pub async fn maintain(&self, layout: Layout, verify: bool) -> Result<(), CatalogError> {
+        self.maintain_with(layout, verify, Duration::ZERO).await
+    }
+
+    /// As [`Embedded::maintain`], but a member that is down keeps its place for as long as `patience`. Replacing one
+    /// takes a whole snapshot.
+    pub async fn maintain_with(&self, layout: Layout, verify: bool, patience: Duration) -> Result<(), CatalogError> {
         let running = &self.0.running;
         let contents = running.contents()?;
-        match running.journal.maintain(layout, verify, &Snapshots(running)).await {
+        match running.journal.maintain_with(layout, verify, patience, &Snapshots(running)).await {
             Err(JournalError::Source(cause)) => {
                 running.heal(contents, IndexError(cause)).await?;
-                Ok(running.journal.maintain(layout, false, &Snapshots(running)).await?)
+                Ok(running.journal.maintain_with(layout, false, patience, &Snapshots(running)).await?)
             }
             outcome => Ok(outcome?),
         }
@@ -153,12 +166,11 @@ impl Backend for Handle {
 
     async fn scan(&self, range: &KeyRange, limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, CatalogError> {
         let scan = |contents: Arc<view::Contents>| async move {
-            let view = contents.excerpt(range, limit);
             if limit <= MAX_INLINE_SCAN {
-                return view.entries(range, limit);
+                return contents.entries(range, limit);
             }
             let range = range.clone();
-            blocking(move || view.entries(&range, limit)).await
+            blocking(move || contents.entries(&range, limit)).await
         };
         self.running.read(scan).await
     }
@@ -181,6 +193,10 @@ impl Backend for Handle {
         // If the task that commits is gone, `caller` goes with the error.
         drop(self.queue.send((batch, caller)).await);
         outcome.await.unwrap_or_else(|_| Err(CatalogError::Unavailable("it has stopped".into())))
+    }
+
+    async fn tidy(&self) -> Result<(), CatalogError> {
+        self.running.tidy().await
     }
 
     fn dump(&self) -> BoxStream<'static, Result<Page, CatalogError>> {

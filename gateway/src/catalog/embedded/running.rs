@@ -15,6 +15,7 @@ use tomos_chunkstore::journal::{Image, Journal, JournalError, Source};
 
 use super::index::IndexError;
 use super::load;
+use super::tidy::Tidying;
 use super::view::{Contents, Overlay};
 use crate::catalog::{CatalogError, dump};
 
@@ -27,7 +28,7 @@ pub(super) const MAX_UNFLUSHED: usize = 12 << 20;
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub(super) struct Running {
-    disk: Arc<dyn Disk>,
+    pub(super) disk: Arc<dyn Disk>,
     pub(super) journal: Journal,
     contents: ArcSwap<Contents>,
     /// While this is free, the contents are those of the journal's position. It keeps the last failure to heal.
@@ -35,6 +36,8 @@ pub(super) struct Running {
     /// Whether the journal has this writer's lineage, which goes with its first commit.
     pub(super) lineage_kept: AtomicBool,
     pub(super) last_commit_failed: AtomicBool,
+    /// Held while tidying.
+    pub(super) tidying: Mutex<Tidying>,
     changed: Notify,
     grown: Notify,
     pub(super) closed: CancellationToken,
@@ -49,9 +52,20 @@ impl From<JournalError> for CatalogError {
 
 impl Running {
     pub(super) fn new(disk: Arc<dyn Disk>, journal: Journal, contents: Arc<Contents>) -> Arc<Self> {
-        let (order, lineage_kept, last_commit_failed, changed, grown, closed) = Default::default();
+        let (order, lineage_kept, last_commit_failed, tidying, changed, grown, closed) = Default::default();
         let contents = ArcSwap::new(contents);
-        Arc::new(Running { disk, journal, contents, order, lineage_kept, last_commit_failed, changed, grown, closed })
+        Arc::new(Running {
+            disk,
+            journal,
+            contents,
+            order,
+            lineage_kept,
+            last_commit_failed,
+            tidying,
+            changed,
+            grown,
+            closed,
+        })
     }
 
     pub(super) fn contents(&self) -> Result<Arc<Contents>, CatalogError> {
@@ -96,11 +110,16 @@ impl Running {
                     let error = CatalogError::Unavailable(format!("its index failed ({cause}), and then {error}"));
                     last_failure.insert((Instant::now(), error)).1.clone()
                 })?;
-            running.note_unflushed(&contents);
-            running.contents.store(contents);
+            running.replace(contents);
             Ok(())
         });
         healing.await.map_err(IndexError::from)?
+    }
+
+    /// Shows readers other contents of the same position. The caller holds `order`.
+    pub(super) fn replace(&self, contents: Arc<Contents>) {
+        self.contents.store(contents.clone());
+        self.note_unflushed(&contents);
     }
 
     /// Writes the latest commits to the index, unless the last of them might not outlive another recovery.

@@ -14,7 +14,7 @@ use tomos_chunkstore::{StoreId, random_bytes};
 use tomos_codec::Layout;
 
 use super::commit::Staged;
-use super::index::{IndexError, Stamp};
+use super::index::{Check, IndexError, Stamp};
 use super::load::{self, Draft, LoadError};
 use super::running::image_of;
 use super::view::Contents;
@@ -78,9 +78,13 @@ impl From<LoadError> for OpenError {
     }
 }
 
-/// The index in the state directory, if it is intact. It fails if that is another store's.
-pub(super) async fn own_index(disk: &Arc<dyn Disk>, store: StoreId) -> Result<Option<Arc<Contents>>, OpenError> {
-    let existing = load::existing(disk).await.map_err(LoadError::from)?;
+/// The index in the state directory, if `check` finds no damage in it. It fails if that is another store's.
+pub(super) async fn own_index(
+    disk: &Arc<dyn Disk>,
+    store: StoreId,
+    check: Check,
+) -> Result<Option<Arc<Contents>>, OpenError> {
+    let existing = load::existing(disk, check).await.map_err(LoadError::from)?;
     match existing.as_ref().map(|contents| contents.stamp().store).filter(|other| *other != store) {
         None => Ok(existing),
         Some(other) => Err(OpenError(format!(
@@ -126,9 +130,21 @@ pub(super) async fn open(
     members: Arc<dyn Members>,
     start: Start,
 ) -> Result<(Journal, Arc<Contents>), OpenError> {
-    let existing = own_index(disk, store).await?;
+    // An index that may replace the journal must be known to be whole, since nothing could rebuild it.
+    let check = if matches!(start, Start::TrustIndex { .. }) { Check::Whole } else { Check::OnRead };
+    open_checking(disk, store, members, start, check).await
+}
+
+async fn open_checking(
+    disk: &Arc<dyn Disk>,
+    store: StoreId,
+    members: Arc<dyn Members>,
+    start: Start,
+    check: Check,
+) -> Result<(Journal, Arc<Contents>), OpenError> {
+    let existing = own_index(disk, store, check).await?;
     let stamp = existing.as_ref().map(|contents| contents.stamp());
-    let mut recovery = Recovery::survey(store, members).await.map_err(LoadError::from)?;
+    let mut recovery = Recovery::survey(store, members.clone()).await.map_err(LoadError::from)?;
     if let Some(contents) = existing.as_ref().filter(|contents| contents.stamp().imported) {
         let Start::TrustIndex { extra } = start else {
             return Err(OpenError(
@@ -153,7 +169,13 @@ pub(super) async fn open(
     let is_new = stamp.is_none_or(|stamp| stamp.position.entry == 0);
     Ok(match (recovered.await, start, existing) {
         (Ok((contents, end)), ..) => (recovery.resume(end).await.map_err(LoadError::from)?, contents),
-        (Err(LoadError::Journal(JournalError::Missing)), Start::Create { layout }, _) if is_new => {
+        (Err(LoadError::Index(why)), start, Some(existing)) if check == Check::OnRead => {
+            tracing::warn!("the catalog's index failed ({why}); checking all of it");
+            existing.retire();
+            Box::pin(open_checking(disk, store, members, start, Check::Whole)).await?
+        }
+        (Err(LoadError::Journal(JournalError::Missing)), Start::Create { layout }, existing) if is_new => {
+            existing.inspect(|contents| contents.retire());
             create(disk, store, recovery, layout).await?
         }
         (Err(why @ (LoadError::Journal(_) | LoadError::Ahead { .. })), Start::TrustIndex { extra }, existing) => {

@@ -19,6 +19,14 @@ use crate::catalog::{CatalogError, KeyRange, Record};
 
 /// About what a row takes in memory beside its bytes.
 const ROW_OVERHEAD: usize = 128;
+/// A scan first allows for this many recent removals among the entries that it wants.
+const FEW_REMOVALS: usize = 8;
+
+#[cfg(test)]
+thread_local! {
+    /// The recent rows that this thread's scans have copied.
+    pub(super) static ROWS_COPIED: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
 
 type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
@@ -109,11 +117,6 @@ impl View {
         Ok(rows)
     }
 
-    /// The first `limit` entries of the range.
-    pub(super) fn entries(&self, range: &KeyRange, limit: usize) -> Result<Rows, IndexError> {
-        self.scan(&Overlay::default(), Space::Entries, bounds_of(range), limit, usize::MAX)
-    }
-
     /// Every row, read off the async threads a page at a time.
     pub(super) fn dump(self) -> BoxStream<'static, Result<Page, IndexError>> {
         let view = Arc::new(self);
@@ -180,17 +183,36 @@ impl Contents {
         Ok(self.view.read().scan(staged, Space::Entries, bounds_of(range), 1, usize::MAX)?.is_empty())
     }
 
-    /// A cheap view that is right about the first `limit` entries of the range.
-    pub(super) fn excerpt(&self, range: &KeyRange, limit: usize) -> View {
-        let (view, mut recent, mut present) = (self.view.read(), Overlay::default(), 0);
-        for (key, value) in view.recent.rows[Space::Entries as usize].range::<[u8], _>(bounds_of(range)) {
-            recent.set(Space::Entries, key.clone(), value.clone());
-            present += usize::from(value.is_some());
-            if present >= limit {
-                break;
+    /// The first `limit` entries of the range, from one instant.
+    ///
+    /// The lock must not be held while the index is read, so recent rows are copied out first. How many of them lie
+    /// before the last entry is known only afterwards, so it starts with few, and tries again with more.
+    pub(super) fn entries(&self, range: &KeyRange, limit: usize) -> Result<Rows, IndexError> {
+        let (mut most, (start, end)) = (limit.saturating_add(FEW_REMOVALS), bounds_of(range));
+        loop {
+            let (view, left_out) = self.excerpt(range, most);
+            let bounds = (start, left_out.as_deref().map_or(end, Excluded));
+            let rows = view.scan(&Overlay::default(), Space::Entries, bounds, limit, usize::MAX)?;
+            if rows.len() == limit || left_out.is_none() {
+                return Ok(rows);
             }
+            most = most.saturating_mul(4);
         }
-        View { recent, base: view.base.clone(), stamp: view.stamp }
+    }
+
+    /// A view with the first `most` recent rows of the range. It is right up to the key of the next, if there is one.
+    fn excerpt(&self, range: &KeyRange, most: usize) -> (View, Option<Bytes>) {
+        let (view, mut recent) = (self.view.read(), Overlay::default());
+        let mut rows = view.recent.rows[Space::Entries as usize].range::<[u8], _>(bounds_of(range));
+        rows.by_ref().take(most).for_each(|(key, value)| recent.set(Space::Entries, key.clone(), value.clone()));
+        #[cfg(test)]
+        ROWS_COPIED.set(ROWS_COPIED.get() + recent.rows[Space::Entries as usize].len());
+        (View { recent, base: view.base.clone(), stamp: view.stamp }, rows.next().map(|(key, _)| key.clone()))
+    }
+
+    /// The size of the rows that the index has.
+    pub(super) fn indexed_bytes(&self) -> u64 {
+        self.view.read().base.tables.index.bytes()
     }
 
     pub(super) fn whole(&self) -> View {

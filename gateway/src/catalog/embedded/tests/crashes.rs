@@ -1,6 +1,7 @@
 //! Random commits, faults, crashes and changes of drives, checked against the states that the catalog may be in.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use tomos_chunkstore::DriveId;
 use tomos_chunkstore::disk::{Faults, SimulatedDisk};
@@ -206,7 +207,9 @@ impl Run {
         let drive = self.some_drive();
         match self.machine.random.u8(..100) {
             0..40 => drop(self.commit().await),
-            40..52 => drop(self.embedded.maintain(self.machine.layout, false).await),
+            40..46 => drop(self.embedded.maintain(self.machine.layout, false).await),
+            46..50 => drop(self.embedded.maintain_with(self.machine.layout, false, Duration::MAX).await),
+            50..52 => drop(self.embedded.0.running.compact().await),
             52..58 => self.set_faults(),
             58..63 => self.machine.set_up(&[drive], false),
             63..66 => self.machine.set_up(&[drive], true),

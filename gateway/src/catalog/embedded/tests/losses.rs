@@ -7,31 +7,9 @@ use tomos_chunkstore::disk::{Disk, Faults, FileName, SimulatedDisk};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{Cluster, StoreId};
 
-use super::{CAPACITY, Machine, STORE, copy_of};
+use super::{CAPACITY, Machine, STORE, copy_of, filled, put, state};
 use crate::catalog::tests::State;
-use crate::catalog::{Batch, CatalogError, Embedded, Protection, Start, Target, TransferError, import, map_key};
-
-async fn put(embedded: &Embedded, key: &str, len: usize) -> Result<(), CatalogError> {
-    let mut batch = Batch::default();
-    batch.put_bytes(key.into(), vec![key.len() as u8; len]);
-    batch.add(b"puts".to_vec(), 1);
-    embedded.catalog().commit(batch).await
-}
-
-async fn state(embedded: &Embedded) -> State {
-    State::of(&embedded.catalog()).await
-}
-
-/// A 4+2 store with a few commits.
-async fn filled(drives: usize) -> (Machine, Embedded, State) {
-    let machine = Machine::new(1, "4+2", drives);
-    let embedded = machine.create().await;
-    for key in ["a", "bb", "ccc"] {
-        put(&embedded, key, 2000).await.unwrap();
-    }
-    let state = state(&embedded).await;
-    (machine, embedded, state)
-}
+use crate::catalog::{Batch, Embedded, Protection, Start, Target, TransferError, import, map_key};
 
 async fn refusal(machine: &Machine, start: Start) -> String {
     machine.open(start).await.err().expect("it should refuse").to_string()
@@ -295,9 +273,9 @@ async fn the_journal_spreads_over_zones_and_leaves_a_draining_drive() {
 async fn old_entries_are_trimmed_and_an_idle_catalog_touches_no_drive() {
     let (machine, embedded, _) = filled(6).await;
     for _ in 0..200 {
-        put(&embedded, "again", 50_000).await.unwrap();
+        put(&embedded, "again", 200_000).await.unwrap();
         embedded.maintain(machine.layout, false).await.unwrap();
-        assert!(machine.members.bytes() < 4 << 20);
+        assert!(machine.members.bytes() < 26 << 20);
     }
     let dead = Faults { power_cut_after: Some(0), ..Faults::default() };
     machine.drives.values().for_each(|(_, disk)| disk.set_faults(dead));

@@ -1,18 +1,23 @@
 //! A simulated store for tests of the embedded catalog.
 
+mod absences;
 mod crashes;
 mod losses;
+mod space;
+mod starts;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
-use tomos_chunkstore::disk::{Disk, SimulatedDisk};
+use tomos_chunkstore::disk::{Disk, SimulatedDisk, Work};
 use tomos_chunkstore::journal::{Candidate, SimulatedMembers};
 use tomos_chunkstore::{DriveId, StoreId};
 use tomos_codec::Layout;
 
 use super::{Embedded, Start};
-use crate::catalog::OpenError;
+use crate::catalog::tests::State;
+use crate::catalog::{Batch, CatalogError, OpenError};
 
 const STORE: StoreId = StoreId(1);
 const CAPACITY: u64 = 1 << 30;
@@ -98,6 +103,15 @@ impl Machine {
         self.stop(SimulatedDisk::crash);
     }
 
+    fn start_metering(&self) {
+        self.drives.values().for_each(|(_, disk)| disk.start_metering());
+    }
+
+    /// What the drives have done since, without the state directory.
+    fn work(&self) -> Work {
+        self.drives.values().map(|(_, disk)| disk.work()).sum()
+    }
+
     /// Puts a drive back from a copy.
     fn restore_drive(&mut self, drive: DriveId, copy: SimulatedDisk) {
         self.drives.entry(drive).and_modify(|(_, disk)| *disk = copy);
@@ -113,4 +127,45 @@ fn copy_of(disk: &SimulatedDisk) -> SimulatedDisk {
     }
     copy.sync_names().unwrap();
     copy
+}
+
+async fn put(embedded: &Embedded, key: &str, len: usize) -> Result<(), CatalogError> {
+    let mut batch = Batch::default();
+    batch.put_bytes(key.into(), vec![key.len() as u8; len]);
+    batch.add(b"puts".to_vec(), 1);
+    embedded.catalog().commit(batch).await
+}
+
+async fn state(embedded: &Embedded) -> State {
+    State::of(&embedded.catalog()).await
+}
+
+/// A 4+2 store with a few commits.
+async fn filled(drives: usize) -> (Machine, Embedded, State) {
+    let machine = Machine::new(1, "4+2", drives);
+    let embedded = machine.create().await;
+    for key in ["a", "bb", "ccc"] {
+        put(&embedded, key, 2000).await.unwrap();
+    }
+    let state = state(&embedded).await;
+    (machine, embedded, state)
+}
+
+/// Sets the keys with these numbers to values of `len` bytes, or removes them, in batches of about a megabyte.
+async fn write_many(embedded: &Embedded, numbers: Range<usize>, len: Option<usize>) {
+    for numbers in numbers.collect::<Vec<_>>().chunks((1 << 20) / len.unwrap_or(0).max(100)) {
+        let mut batch = Batch::default();
+        for key in numbers.iter().map(|number| format!("key {number:08}").into_bytes()) {
+            match len {
+                Some(len) => batch.put_bytes(key, vec![7; len]),
+                None => batch.delete(key),
+            }
+        }
+        embedded.catalog().commit(batch).await.unwrap();
+    }
+}
+
+/// The entry at which the last snapshot was taken.
+fn snapshot_entry(embedded: &Embedded) -> u64 {
+    embedded.0.running.journal.usage().snapshot_position.entry
 }
