@@ -18,6 +18,9 @@ use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
 use crate::sealing::{KeyId, note_use};
 
+/// The sequence number of a key's first write under versioning. 1 is kept for an object from before.
+const FIRST_SEQUENCE: u64 = 2;
+
 #[derive(Serialize, Deserialize)]
 pub(super) struct NullVersion {
     pub(super) sequence: u64,
@@ -43,6 +46,8 @@ pub(super) struct History<'a> {
     pub(super) bucket: Bucket,
     pub(super) current: Option<Version>,
     pub(super) batch: Batch,
+    /// Whether no earlier attempt has conflicted.
+    is_first: bool,
     references: Vec<(BlobId, i64)>,
     /// The master keys of the versions that the batch writes.
     master_keys: BTreeSet<KeyId>,
@@ -61,7 +66,8 @@ impl<'a> Edit<'a> {
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
         let (references, master_keys) = Default::default();
-        Ok(History { objects: self.objects, key: self.key, bucket, current, batch, references, master_keys })
+        let is_first = self.turn.is_none();
+        Ok(History { objects: self.objects, key: self.key, bucket, current, batch, is_first, references, master_keys })
     }
 
     /// False means that something changed meanwhile: begin again.
@@ -140,8 +146,12 @@ impl History<'_> {
         let nonce = (self.bucket.versioning == Versioning::Enabled).then(random_bytes);
         let sequence = match self.bucket.versioning {
             Versioning::Off => 0,
-            // 1 is kept for an object from before versioning.
-            _ => self.latest().await?.map_or(1, |latest| latest.sequence.max(1)) + 1,
+            // A key with no current version is mostly new, so this saves a read. A delete marker makes it conflict.
+            Versioning::Enabled if self.is_first && self.current.is_none() && content.is_some() => {
+                self.batch.expect_empty(keys::versions(&self.bucket.name, self.key));
+                FIRST_SEQUENCE
+            }
+            _ => self.latest().await?.map_or(FIRST_SEQUENCE, |latest| FIRST_SEQUENCE.max(latest.sequence + 1)),
         };
         if nonce.is_some() {
             if let Some(unversioned) = self.current.take_if(|current| current.sequence == 0) {
