@@ -142,6 +142,11 @@ impl Store {
         Store::builder().drives(6).start()
     }
 
+    /// The same, with [`StoreBuilder::unpacked`].
+    pub fn start_unpacked() -> Store {
+        Store::builder().drives(6).unpacked().start()
+    }
+
     /// A path in the store's temporary directory, for a test's own files.
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)

@@ -7,7 +7,7 @@ use tomos_tests::{Dataset, Placement, Store, assert_same_bytes, seed, wait_until
 #[test]
 fn bits_flipped_all_over_two_drives_are_never_read_and_scrub_mends_them() {
     for codec in ["mojette", "mojette-dispersed", "rs"] {
-        let mut store = Store::builder().drives(6).flags(&format!("--codec {codec}")).start();
+        let mut store = Store::builder().unpacked().drives(6).flags(&format!("--codec {codec}")).start();
         let read = Dataset::mixed(&store.s3(), "read");
         // No read meets the damage in this one, so only scrub can find it.
         let unread = Dataset::mixed(&store.s3(), "unread");
@@ -35,7 +35,7 @@ fn bits_flipped_all_over_two_drives_are_never_read_and_scrub_mends_them() {
 
 #[test]
 fn bits_flipped_in_every_kind_of_file_of_two_stopped_drives_lose_nothing() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let dataset = Dataset::mixed(&store.s3(), "data");
     store.stop();
     for drive in &store.drives[..2] {
@@ -56,7 +56,7 @@ fn bits_flipped_in_every_kind_of_file_of_two_stopped_drives_lose_nothing() {
 
 #[test]
 fn a_damaged_index_costs_no_shard() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let dataset = Dataset::mixed(&store.s3(), "data");
     store.stop();
     // On every drive, so that parity cannot stand in for the segments.
@@ -71,7 +71,7 @@ fn a_damaged_index_costs_no_shard() {
 
 #[test]
 fn a_read_that_meets_a_bad_shard_gets_it_repaired() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     let dataset = Dataset::upload(&store.s3(), "data", [1 << 20]);
     let placement = Placement::of(&dataset, &store);
     let first_shard = &placement.chunks.values().next().unwrap().servers[&0];

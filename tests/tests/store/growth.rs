@@ -4,7 +4,7 @@ use tomos_tests::{Dataset, Ledger, Placement, Store, seed, sized};
 
 #[test]
 fn six_servers_grow_to_nine_and_shrink_to_eight_under_load_and_gain_a_parity() {
-    let mut store = Store::builder().servers(6).flags("--parity-step 8").start();
+    let mut store = Store::builder().unpacked().servers(6).flags("--parity-step 8").start();
     let dataset = Dataset::upload(&store.s3(), "data", vec![5000; sized(400, 8000)]);
     let mut ledger = Ledger::new(&store.s3().create_bucket("ledger"), seed());
     let mut placement = Placement::of(&dataset, &store);
@@ -70,7 +70,7 @@ fn settle(store: &Store, dataset: &Dataset, servers: usize) -> Placement {
 
 #[test]
 fn one_drive_grows_to_six_and_what_it_held_gains_parity() {
-    let mut store = Store::builder().drives(1).start();
+    let mut store = Store::builder().unpacked().drives(1).start();
     let dataset = Dataset::upload(&store.s3(), "data", [1, 70_000, 5 << 20]);
     let added: Vec<_> = (1..6).map(|n| tomos_tests::Drive::create(store.path(&format!("added-{n}")))).collect();
     for drive in &added {

@@ -9,7 +9,7 @@ const MIB: usize = 1 << 20;
 
 #[test]
 fn a_write_goes_to_a_spare_rather_than_wait_and_status_names_the_server() {
-    let store = Store::builder().servers(7).proxied().start();
+    let store = Store::builder().servers(7).proxied().unpacked().start();
     let bucket = store.s3().create_bucket("data");
     bucket.put("first", "bytes");
     store.servers[0].proxy().stall_after(0);
@@ -89,7 +89,7 @@ fn slow_senders_hold_nobody_up_and_chunks_keep_their_size() {
         connection.response().unwrap().expect(200);
         assert_same_bytes("a slow upload", &bucket.get(&key.to_string()), &body);
     }
-    store.serve_command().words("--memory 1MiB").refused(&["at least 64MiB"]);
+    store.serve_command().option("--memory", "1MiB").refused(&["at least 64MiB"]);
 }
 
 #[test]

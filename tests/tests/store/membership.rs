@@ -16,7 +16,8 @@ fn members(store: &Store) -> (Value, Vec<Value>) {
 
 #[test]
 fn shards_spread_over_zones_so_that_a_whole_zone_may_be_lost() {
-    let mut store = Store::builder().servers_in_zones(&["a", "a", "a", "b", "b", "b", "c", "c", "c"]).start();
+    let mut store =
+        Store::builder().unpacked().servers_in_zones(&["a", "a", "a", "b", "b", "b", "c", "c", "c"]).start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     let status = store.wait_for_health("ok");
     assert_eq!((&status["tolerance"]["servers"], &status["tolerance"]["zones"]), (&2.into(), &1.into()));
@@ -38,7 +39,7 @@ fn shards_spread_over_zones_so_that_a_whole_zone_may_be_lost() {
 
 #[test]
 fn servers_on_one_host_are_one_zone_and_status_does_not_promise_to_survive_it() {
-    let store = Store::start();
+    let store = Store::start_unpacked();
     Dataset::upload(&store.s3(), "data", [1000; 5]);
     let status = store.wait_for_health("ok");
     assert_eq!((&status["tolerance"]["servers"], &status["tolerance"]["zones"]), (&2.into(), &0.into()));
@@ -46,7 +47,8 @@ fn servers_on_one_host_are_one_zone_and_status_does_not_promise_to_survive_it() 
 
 #[test]
 fn a_server_that_cannot_join_is_refused_with_the_cause_and_nothing_changes() {
-    let (mut store, other) = (Store::builder().servers(6).proxied().start(), Store::builder().servers(1).start());
+    let (mut store, other) =
+        (Store::builder().unpacked().servers(6).proxied().start(), Store::builder().unpacked().servers(1).start());
     let theirs = Dataset::upload(&other.s3(), "data", [1000]);
     let stranger = store.start_server(None);
     stranger.command = stranger.command.clone().env("TOMOS_CLUSTER_SECRET", "another-made-up-secret-for-the-tests");
@@ -72,7 +74,7 @@ fn a_server_that_cannot_join_is_refused_with_the_cause_and_nothing_changes() {
 
 #[test]
 fn a_bad_list_of_servers_stops_serve_with_the_cause_and_does_not_spoil_the_next_start() {
-    let mut store = Store::builder().servers(3).proxied().start_without_gateway();
+    let mut store = Store::builder().unpacked().servers(3).proxied().start_without_gateway();
     let (serve, absent) = (store.serve_command(), unused_address().to_string());
     serve.clone().env("TOMOS_CLUSTER_SECRET", "another-made-up-secret-for-the-tests").refused(&["secret"]);
     serve.clone().without_env("TOMOS_CLUSTER_SECRET").refused(&["TOMOS_CLUSTER_SECRET"]);
@@ -87,7 +89,7 @@ fn a_bad_list_of_servers_stops_serve_with_the_cause_and_does_not_spoil_the_next_
 
 #[test]
 fn a_drain_or_removal_that_would_cost_protection_is_refused() {
-    let store = Store::builder().servers(6).flags("--layout 4+2").start();
+    let store = Store::builder().unpacked().servers(6).flags("--layout 4+2").start();
     Dataset::upload(&store.s3(), "data", [1000; 5]);
     let (before, id) = (members(&store), store.server_id(&store.servers[0].address()));
     store.cli("server drain").arg(&id).refused(&["4+2"]);
@@ -98,7 +100,7 @@ fn a_drain_or_removal_that_would_cost_protection_is_refused() {
 #[test]
 fn local_drives_and_remote_servers_mix_through_cluster_listen() {
     let flags = format!("--cluster-listen {}", unused_address());
-    let mut store = Store::builder().drives(3).servers(3).flags(&flags).start();
+    let mut store = Store::builder().unpacked().drives(3).servers(3).flags(&flags).start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     store.drives[0].empty();
     store.servers[0].replace_disk();
@@ -111,7 +113,7 @@ fn local_drives_and_remote_servers_mix_through_cluster_listen() {
 #[test]
 fn another_machine_takes_over_from_a_gateway_that_was_lost_with_its_drives() {
     let flags = format!("--cluster-listen {}", unused_address());
-    let mut store = Store::builder().drives(2).servers(4).flags(&flags).start();
+    let mut store = Store::builder().unpacked().drives(2).servers(4).flags(&flags).start();
     let dataset = Dataset::upload(&store.s3(), "data", [50_000; 10]);
     store.kill();
     store.drives.iter().for_each(|drive| drive.unplug());
@@ -126,7 +128,7 @@ fn another_machine_takes_over_from_a_gateway_that_was_lost_with_its_drives() {
 
 #[test]
 fn a_gateway_that_slept_through_changes_of_the_map_serves_its_next_request() {
-    let mut store = Store::builder().servers(6).gateways(2).start();
+    let mut store = Store::builder().unpacked().servers(6).gateways(2).start();
     let dataset = Dataset::mixed(&store.gateways[1].s3(), "data");
     store.gateways[1].pause();
     // Three are replaced: more than parity could hide from a gateway that kept its old map.
@@ -147,7 +149,7 @@ fn a_gateway_that_slept_through_changes_of_the_map_serves_its_next_request() {
 
 #[test]
 fn a_server_that_returns_after_its_shards_were_rebuilt_is_reconciled() {
-    let mut store = Store::builder().servers(7).start();
+    let mut store = Store::builder().unpacked().servers(7).start();
     let mut dataset = Dataset::upload(&store.s3(), "data", [50_000; 60]);
     store.servers[0].kill();
     store.wait_for_server(&store.servers[0].address(), "down");
@@ -168,7 +170,7 @@ fn a_server_that_returns_after_its_shards_were_rebuilt_is_reconciled() {
 
 #[test]
 fn a_dead_server_that_is_removed_is_rebuilt_by_all_the_others_and_stays_out() {
-    let mut store = Store::builder().servers(8).start();
+    let mut store = Store::builder().unpacked().servers(8).start();
     let dataset = Dataset::upload(&store.s3(), "data", [5000; 200]);
     let before = Placement::of(&dataset, &store);
     let address = store.servers[0].address();

@@ -4,7 +4,7 @@ use tomos_tests::{Dataset, Placement, Store, wait_until};
 
 #[test]
 fn a_hung_server_costs_reads_a_hedge_and_not_a_timeout() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     let dataset = Dataset::upload(&store.s3(), "data", [200_000; 12]);
     let address = store.servers[0].address();
     // Reads that waited for the server would end only when it was given up. A busy machine may need several tries.
@@ -21,7 +21,7 @@ fn a_hung_server_costs_reads_a_hedge_and_not_a_timeout() {
 
 #[test]
 fn a_hung_server_is_shown_as_down_and_written_around() {
-    let mut store = Store::builder().servers(7).start();
+    let mut store = Store::builder().unpacked().servers(7).start();
     store.servers[0].pause();
     let dataset = Dataset::upload(&store.s3(), "data", [50_000; 20]);
     store.wait_for_server(&store.servers[0].address(), "down");
@@ -38,7 +38,7 @@ fn a_hung_server_is_shown_as_down_and_written_around() {
 
 #[test]
 fn writes_during_an_outage_keep_their_parity_and_are_widened_afterwards() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     store.kill_servers(&[0, 1]);
     let dataset = Dataset::mixed(&store.s3(), "data");
     Placement::of(&dataset, &store).assert_whole("2+2");
@@ -56,7 +56,7 @@ fn writes_during_an_outage_keep_their_parity_and_are_widened_afterwards() {
 
 #[test]
 fn with_too_few_servers_for_the_parity_a_write_gets_503_and_changes_nothing() {
-    for shape in [Store::builder(), Store::builder().postgres()] {
+    for shape in [Store::builder().unpacked(), Store::builder().unpacked().postgres()] {
         let mut store = shape.servers(6).start();
         let bucket = store.s3().create_bucket("data");
         bucket.put("key", "earlier");
@@ -71,7 +71,7 @@ fn with_too_few_servers_for_the_parity_a_write_gets_503_and_changes_nothing() {
 
 #[test]
 fn an_unplugged_drive_is_down_and_is_not_made_again() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let dataset = Dataset::upload(&store.s3(), "data", [50_000; 10]);
     let drive = store.drives[0].clone();
     drive.unplug();
@@ -88,7 +88,7 @@ fn an_unplugged_drive_is_down_and_is_not_made_again() {
 
 #[test]
 fn another_gateway_takes_over_the_workers_when_theirs_dies() {
-    let mut store = Store::builder().servers(6).gateways(2).start();
+    let mut store = Store::builder().unpacked().servers(6).gateways(2).start();
     let dataset = Dataset::upload(&store.s3(), "data", [300_000; 10]);
     // Whichever holds the lease at first, one of these two deaths is the holder's.
     for (dead, alive) in [(0, 1), (1, 0)] {

@@ -9,7 +9,7 @@ fn stored_bytes(store: &Store) -> u64 {
 
 #[test]
 fn parity_is_added_and_dropped_without_rewriting_a_chunk() {
-    let mut store = Store::builder().servers(8).start();
+    let mut store = Store::builder().unpacked().servers(8).start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     let other = Dataset::upload(&store.s3(), "other", [1000; 10]);
     let original = Placement::of(&dataset, &store);
@@ -40,7 +40,7 @@ fn parity_is_added_and_dropped_without_rewriting_a_chunk() {
 
 #[test]
 fn another_codec_and_width_are_reached_by_rewriting_under_load() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     let mut ledger = Ledger::new(&store.s3().create_bucket("ledger"), seed());
     let load = ledger.under_load(|load| {
@@ -64,7 +64,7 @@ fn another_codec_and_width_are_reached_by_rewriting_under_load() {
 
 #[test]
 fn protection_that_cannot_be_given_is_refused() {
-    let store = Store::start();
+    let store = Store::start_unpacked();
     store.s3().create_bucket("data");
     store.cli("bucket protect data --layout 6+3").refused(&["6+3", "servers"]);
     store.cli("bucket protect missing --layout 2+2").refused(&["bucket"]);

@@ -7,7 +7,7 @@ const MIB: usize = 1 << 20;
 #[test]
 fn rebuilding_a_server_makes_no_process_take_in_much_more_than_was_lost() {
     for codec in ["mojette", "mojette-dispersed", "rs"] {
-        let mut store = Store::builder().servers(6).proxied().flags(&format!("--codec {codec}")).start();
+        let mut store = Store::builder().unpacked().servers(6).proxied().flags(&format!("--codec {codec}")).start();
         let dataset = Dataset::upload(&store.s3(), "data", [8 * MIB; 4]);
         // The least that a server can hold of 4+2, which makes the bounds no easier.
         let lost = (dataset.bytes() / 4) as f64;
@@ -41,7 +41,7 @@ fn rebuilding_a_server_makes_no_process_take_in_much_more_than_was_lost() {
 
 #[test]
 fn a_drive_emptied_while_the_server_runs_is_refilled_unasked() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let dataset = Dataset::mixed(&store.s3(), "data");
     store.drives[1].empty();
     dataset.verify();
@@ -56,7 +56,7 @@ fn a_drive_emptied_while_the_server_runs_is_refilled_unasked() {
 
 #[test]
 fn a_successful_repair_covers_old_versions_and_unfinished_uploads() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     let bucket = store.s3().create_bucket("versions");
     bucket.enable_versioning();
     let version = |seed| bucket.put("key", payload(seed, 300_000)).header("x-amz-version-id").unwrap().to_owned();
@@ -83,7 +83,7 @@ fn a_successful_repair_covers_old_versions_and_unfinished_uploads() {
 
 #[test]
 fn repair_does_not_claim_success_while_a_shard_has_nowhere_to_go() {
-    let mut store = Store::builder().servers(6).start();
+    let mut store = Store::builder().unpacked().servers(6).start();
     Dataset::upload(&store.s3(), "data", [50_000; 10]);
     store.servers[3].kill();
     store.cli("repair --wait").fails();
@@ -98,7 +98,7 @@ fn repair_does_not_claim_success_while_a_shard_has_nowhere_to_go() {
 
 #[test]
 fn a_survivor_that_dies_in_the_middle_of_a_repair_is_replaced_by_another() {
-    let mut store = Store::builder().servers(6).proxied().start();
+    let mut store = Store::builder().unpacked().servers(6).proxied().start();
     let dataset = Dataset::upload(&store.s3(), "data", [4 * MIB; 16]);
     store.servers[1].proxy().stall_after(3 * MIB as u64 / 2);
     store.servers[0].replace_disk();
@@ -119,7 +119,7 @@ fn a_survivor_that_dies_in_the_middle_of_a_repair_is_replaced_by_another() {
 
 #[test]
 fn repair_goes_on_after_the_gateway_is_killed() {
-    let mut store = Store::builder().servers(6).proxied().start();
+    let mut store = Store::builder().unpacked().servers(6).proxied().start();
     let dataset = Dataset::upload(&store.s3(), "data", [4 * MIB; 8]);
     store.servers[1].proxy().stall_after(MIB as u64);
     store.servers[0].replace_disk();
@@ -137,7 +137,7 @@ fn repair_goes_on_after_the_gateway_is_killed() {
 #[test]
 fn a_server_that_may_be_rebooting_is_not_rebuilt_until_repair_after_has_passed() {
     // With three parities, since a chunk that is down to its last shards waits for no one.
-    let mut store = Store::builder().servers(8).flags("--layout 3+3 --repair-after 1h").start();
+    let mut store = Store::builder().unpacked().servers(8).flags("--layout 3+3 --repair-after 1h").start();
     let dataset = Dataset::mixed(&store.s3(), "data");
     let before = Placement::of(&dataset, &store);
     let absent = store.server_id(&store.servers[0].address());
@@ -169,7 +169,7 @@ fn a_server_that_may_be_rebooting_is_not_rebuilt_until_repair_after_has_passed()
 #[test]
 fn data_that_is_lost_is_reported_by_name_and_never_read_wrongly() {
     // PostgreSQL keeps the catalog, which would otherwise go with the drives.
-    let mut store = Store::builder().servers(6).postgres().start();
+    let mut store = Store::builder().unpacked().servers(6).postgres().start();
     let bucket = store.s3().create_bucket("data");
     bucket.put("some shards left", payload(0, 9 * MIB));
     (0..3).for_each(|n| store.servers[n].kill());

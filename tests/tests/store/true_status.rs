@@ -18,7 +18,7 @@ fn delete(drive: &Drive, extension: &str) {
 
 /// Harms the first two drives. Repair must then leave a store that can lose two others and its state directory.
 fn is_noticed_and_repaired(running: bool, harm: impl Fn(&Store, usize)) {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let dataset = Dataset::upload(&store.s3(), "data", [150_000; 12]);
     if !running {
         store.stop();
@@ -62,7 +62,7 @@ fn files_that_are_swapped_for_another_drives_are_noticed() {
 
 #[test]
 fn writes_follow_a_drive_that_is_moved_to_another_disk_while_in_use() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let early = Dataset::upload(&store.s3(), "early", [50_000; 5]);
     store.pause();
     for drive in &store.drives[..3] {
@@ -78,7 +78,7 @@ fn writes_follow_a_drive_that_is_moved_to_another_disk_while_in_use() {
 
 #[test]
 fn a_chunk_with_no_shard_left_is_counted_as_lost() {
-    let store = Store::builder().drives(8).flags("--layout 1+1").start();
+    let store = Store::builder().unpacked().drives(8).flags("--layout 1+1").start();
     let dataset = Dataset::upload(&store.s3(), "data", [1000; 200]);
     let shards = store.cli("object inspect data object-00000 --json").json()[0]["shards"].clone();
     store.wait_for_health("ok");
@@ -97,7 +97,7 @@ fn a_chunk_with_no_shard_left_is_counted_as_lost() {
 
 #[test]
 fn shards_that_read_wrongly_for_a_while_do_not_stay_lost() {
-    let store = Store::start();
+    let store = Store::start_unpacked();
     let dataset = Dataset::upload(&store.s3(), "data", [200_000; 3]);
     store.cli("repair --wait").succeeds();
     // The same seed flips the same bits back.
@@ -114,7 +114,7 @@ fn shards_that_read_wrongly_for_a_while_do_not_stay_lost() {
 #[test]
 fn an_upload_that_outlives_some_of_its_servers_has_its_full_parity_on_the_others() {
     for servers in [6, 8] {
-        let mut store = Store::builder().servers(servers).start();
+        let mut store = Store::builder().unpacked().servers(servers).start();
         let (bucket, content) = (store.s3().create_bucket("data"), payload(1, 24 << 20));
         let (mut upload, _) = bucket.request("PUT", "key").body(&content).begin();
         upload.write_all(&content[..content.len() - 1]).unwrap();
@@ -140,6 +140,7 @@ fn an_upload_that_outlives_some_of_its_servers_has_its_full_parity_on_the_others
 #[test]
 fn zones_follow_a_restart_unless_an_operator_chose_them() {
     let mut store = Store::builder()
+        .unpacked()
         .drives(3)
         .flags(&format!("--zone a --cluster-listen {}", tomos_tests::unused_address()))
         .start();
@@ -161,7 +162,7 @@ fn zones_follow_a_restart_unless_an_operator_chose_them() {
 
 #[test]
 fn health_is_not_ok_while_the_synchronous_standby_is_down() {
-    let store = Store::builder().drives(6).postgres().start();
+    let store = Store::builder().unpacked().drives(6).postgres().start();
     let mut standby = store.postgres.as_ref().unwrap().synchronous_standby();
     store.wait_for_health("ok");
     standby.kill();

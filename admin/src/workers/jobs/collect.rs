@@ -121,6 +121,7 @@ impl Job for Collect {
             context.store.blobs.tend_leases(true).await?;
             // The packs that this emptied.
             drop_dead(run, grace).await?;
+            context.store.catalog().tidy().await.unwrap_or_else(|error| run.note_failure(&error));
         }
         run.advance(1, 0);
         context.recount(run.request.is_some()).await?;

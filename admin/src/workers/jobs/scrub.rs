@@ -156,7 +156,7 @@ impl Job for Scrub {
                 message: format!("server {server} could not be checked{}", run.cause()),
             });
         }
-        context.store.maintain_journal(true).await?;
+        run.maintain_journal(true).await?;
         context.store.probe_all().await;
         context.erasing_due.store(true, Ordering::Relaxed);
         context.distrust_digests();

@@ -92,6 +92,12 @@ impl Run {
         outcome
     }
 
+    /// Restores the journal's parity. Unless an operator is waiting, a member that may be rebooting keeps its place.
+    pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
+        let patience = if self.request.is_some() { Duration::ZERO } else { self.context.settings.repair_after };
+        self.context.store.maintain_journal_with(verify, patience).await
+    }
+
     /// Whether repair is waiting for this run to give way.
     pub(crate) fn is_in_the_way(&self) -> bool {
         matches!(self.kind, JobKind::Rebalance | JobKind::Protect) && self.context.repairing.try_read().is_err()
