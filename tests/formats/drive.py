@@ -38,6 +38,7 @@ class Manifest:
             return key, zigzag >> 1 ^ -(zigzag & 1)
 
         sums = cursor.optional(lambda it: dict(it.list_of(read_digest)))
+        _to_erase = cursor.list_of(Cursor.varint)
         return Manifest(dict(runs), dict(segments), replay_from, sums)
 
 

@@ -35,17 +35,22 @@ pub(super) async fn find(
         }
     }
     if let Some(catalog) = catalog {
-        let wanted = not_deleted(catalog, found.keys().copied()).await?;
+        let wanted = not_deleted(catalog, found.keys().copied(), false).await?;
         found.retain(|blob, _| wanted.contains(blob));
     }
     Ok(found)
 }
 
-/// What the catalog knows to have been deleted, or never to have been stored, stays so.
-async fn not_deleted(catalog: &Blobs, blobs: impl Iterator<Item = BlobId>) -> anyhow::Result<HashSet<BlobId>> {
+/// What the catalog knows to have been deleted, or never to have been stored, stays so. If the blobs are known to
+/// have been `committed` in its time, one with no record was deleted.
+async fn not_deleted(
+    catalog: &Blobs,
+    blobs: impl Iterator<Item = BlobId>,
+    committed: bool,
+) -> anyhow::Result<HashSet<BlobId>> {
     let fates = catalog.fates(&Vec::from_iter(blobs)).await?.into_iter().filter(|(_, fate)| match fate {
         blobs::Fate::Recorded(record) => !record.is_dead(),
-        fate => !matches!(fate, blobs::Fate::Abandoned),
+        fate => !committed && !matches!(fate, blobs::Fate::Abandoned),
     });
     Ok(fates.map(|(blob, _)| blob).collect())
 }
@@ -61,7 +66,8 @@ pub(super) async fn save_members(
         let Ok(mut members) = blobs::members_of(cluster, chunk).await else { continue };
         members.retain(|member| !done.contains(&member.blob));
         if let Some(catalog) = catalog {
-            let wanted = not_deleted(catalog, members.iter().map(|member| member.blob)).await?;
+            let is_known = matches!(catalog.fates(&[chunk.id.blob]).await?[&chunk.id.blob], blobs::Fate::Recorded(_));
+            let wanted = not_deleted(catalog, members.iter().map(|member| member.blob), is_known).await?;
             members.retain(|member| wanted.contains(&member.blob));
         }
         let mut entries = Vec::new();

@@ -279,7 +279,10 @@ impl Store {
         };
         if self.embedded.is_some() {
             self.run_ahead(swap).await?;
-            self.maintain_journal(false).await?;
+            // Otherwise the journal is restored beside repair, which need not wait for a snapshot.
+            if self.catalog().check_writable().await.is_err() {
+                self.maintain_journal(false).await?;
+            }
         }
         for (label, _) in &adopted {
             self.events

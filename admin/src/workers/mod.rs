@@ -196,13 +196,24 @@ async fn name_objects(context: &Context, blobs: &[(BlobId, bool)]) -> Result<Vec
             _ => *blob,
         };
         for holder in page {
-            if let Some(lost) = holder.blobs.iter().filter_map(|blob| blobs.get(&stored_in(blob)).copied()).max() {
+            let mut worst = None;
+            for blob in &holder.blobs {
+                let mut lost = blobs.get(&stored_in(blob)).copied();
+                if let Some(Fate::Recorded(record)) = fates.get(blob).filter(|_| lost == Some(true)) {
+                    lost = Some(!context.store.blobs.is_readable(*blob, record).await);
+                }
+                worst = worst.max(lost);
+            }
+            if let Some(lost) = worst {
                 let version = Some(holder.version).filter(|version| version != "null");
                 named.push(ObjectAtRisk { bucket: holder.bucket, key: holder.key, version, lost });
             }
         }
         named.sort_by_key(|object| !object.lost);
         named.truncate(MAX_NAMED);
+        if named.get(MAX_NAMED - 1).is_some_and(|object| object.lost) {
+            break;
+        }
         tokio::task::yield_now().await;
     }
     Ok(named)

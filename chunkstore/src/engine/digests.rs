@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::io;
 use std::ops::RangeInclusive;
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use super::index::{Entry, State};
@@ -15,11 +15,6 @@ use crate::digest::{RangeId, SetDigest, ShardClass};
 pub(super) struct RangeDigests(BTreeMap<ShardClass, SetDigest>);
 
 impl RangeDigests {
-    /// For the last field of a manifest, which one of the first release lacks.
-    pub(super) fn if_present<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Self>, D::Error> {
-        Ok(Option::deserialize(from).unwrap_or(None))
-    }
-
     pub(super) fn add(&mut self, entry: &Entry) {
         self.change(entry, SetDigest::of(&entry.shard.chunk));
     }

@@ -70,8 +70,15 @@ struct Manifest {
     /// The segment and offset from which records are not yet in the runs.
     replay_from: (u32, u32),
     /// Of the entries in the runs.
-    #[serde(deserialize_with = "RangeDigests::if_present")]
+    #[serde(deserialize_with = "if_present")]
     digests: Option<RangeDigests>,
+    #[serde(deserialize_with = "if_present")]
+    to_erase: BTreeSet<u32>,
+}
+
+/// For the last fields of a manifest, which one of the first release lacks.
+fn if_present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 /// What readers see.

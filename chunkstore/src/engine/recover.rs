@@ -64,8 +64,13 @@ impl Engine {
         let opened_with_losses = lost.map(|(_, usage)| usage.shards).sum::<u64>() > 0;
         let digests = manifest.digests.filter(|_| !opened_with_losses);
         let lacks_digests = digests.is_none();
-        let tables =
-            Tables { runs, segments: manifest.segments, digests: digests.unwrap_or_default(), ..Tables::default() };
+        let tables = Tables {
+            runs,
+            segments: manifest.segments,
+            digests: digests.unwrap_or_default(),
+            to_erase: manifest.to_erase,
+            ..Tables::default()
+        };
         let mut engine = Engine {
             segment_len: segment_len(disk.space()?.total),
             disk,

@@ -270,6 +270,17 @@ fn a_sweep_meets_every_live_shard_once_even_past_a_damaged_header() {
 }
 
 #[test]
+fn a_sweep_has_a_segment_with_one_deleted_small_object_compacted_even_after_a_restart() {
+    let (disk, engine) = filled(100);
+    engine.delete(&[(id(0), None)]).unwrap();
+    assert_eq!(engine.compact(90, || ()).unwrap(), 0);
+    engine.sweep(Default::default(), |_| true, |_| std::io::Result::Ok(())).unwrap();
+    let engine = open(&disk.crash());
+    assert!(engine.compact(90, || ()).unwrap() > 0);
+    assert_eq!(count_held(&engine, 100), 99);
+}
+
+#[test]
 fn a_flipped_bit_costs_at_most_its_own_shard_even_with_no_index() {
     let (disk, _) = filled(200);
     disk.remove(FileName::Register(Register::Manifest)).unwrap();

@@ -114,7 +114,10 @@ impl Engine {
                 break;
             }
         }
-        self.tables.write().to_erase.extend(walk.passed_small_objects.then_some(segment));
+        if walk.passed_small_objects && self.tables.write().to_erase.insert(segment) {
+            // If this fails, the next checkpoint saves the mark.
+            let _ = self.publish(&mut self.writer.lock(), |_| {});
+        }
         // What nobody will read again must not push out what clients do.
         file.iter().for_each(|file| file.forget_cached(start.into(), (walk.rest.start - start).into()));
         Ok(match walk.is_over() {

@@ -234,7 +234,9 @@ impl Engine {
             runs.push(self.write_run(recent.into_iter().map(Ok))?);
         }
         let names = runs.iter().map(|run| run.name).collect();
-        let manifest = Manifest { runs: names, segments, replay_from: (writer.segment, writer.offset), digests };
+        let to_erase = self.tables.read().to_erase.iter().copied().filter(|it| segments.contains_key(it)).collect();
+        let manifest =
+            Manifest { to_erase, runs: names, segments, replay_from: (writer.segment, writer.offset), digests };
         // If this fails the manifest may be the old one or the new, so the files of both stay until the next start.
         register::write(&*self.disk, Register::Manifest, &manifest)?;
         let mut tables = self.tables.write();

@@ -60,11 +60,20 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>, for_repair: bool) {
         let most = if for_repair && drive.scheduler.has_clients() { POLITE_BATCH_BYTES } else { MAX_BATCH_BYTES };
         let gate = drive.gate.lock();
         let (mut batch, mut bytes, mut next) = (Vec::new(), 0, Some(first));
+        let (available, reserve) = (drive.disk.space().map(|space| space.available), drive.engine.reserve());
+        // Deleted small objects give their space back only once their neighbours are in a new pack, so packs may use
+        // the half of the reserve that compaction can do without.
+        let has_room = |stored: &Stored, bytes: usize| match &available {
+            Ok(free) if *free >= reserve => Ok(()),
+            Ok(free) if stored.shard.chunk.id.blob.is_pack() && *free >= reserve / 2 + bytes as u64 => Ok(()),
+            Ok(_) => Err(Failure::Full),
+            Err(error) => Err(Failure::Disk(error.to_string())),
+        };
         while let Some(waiting) = next {
             bytes += waiting.stored.payload.len();
-            match drive.refuse_stale(waiting.epoch) {
+            match drive.refuse_stale(waiting.epoch).and_then(|()| has_room(&waiting.stored, bytes)) {
                 Ok(()) => batch.push(*waiting),
-                Err(stale) => drop(waiting.done.send(Err(stale))),
+                Err(refusal) => drop(waiting.done.send(Err(refusal))),
             }
             next = (bytes < most).then(|| queue.try_recv().ok()).flatten();
         }
@@ -79,8 +88,8 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>, for_repair: bool) {
 }
 
 fn append(drive: &Drive, batch: &[Waiting]) -> Result<Vec<Result<(), Occupied>>, Failure> {
-    if drive.is_full()? {
-        return Err(Failure::Full);
+    if batch.is_empty() {
+        return Ok(Vec::new());
     }
     *drive.last_write.lock() = LastWrite::Started(Instant::now());
     let shards: Vec<_> = batch.iter().map(|waiting| &waiting.stored).collect();

@@ -39,6 +39,7 @@ fn every_command_prints_words_or_json() {
     let master_key = format!("{}=", "A".repeat(43));
     let store = Store::builder().drives(6).env("TOMOS_MASTER_KEY", &master_key).start();
     store.s3().create_bucket("photos").put("cat", payload(1, 100_000));
+    store.cli("gc --wait").succeeds();
     store.cli("user add ann --email ann@example.com").succeeds();
     store
         .cli("key create ann --access-key ANNKEY --secret-key a-made-up-secret --bucket photos --read-only")
@@ -97,7 +98,7 @@ fn nothing_is_destroyed_without_a_yes() {
 
 #[test]
 fn a_wait_fails_while_shards_are_missing_and_names_stay_text() {
-    let mut store = Store::builder().servers(3).start();
+    let mut store = Store::builder().servers(3).unpacked().start();
     store.s3().create_bucket("photos").put("\u{1b}[2J\u{9b}1m\u{202e}cat", payload(1, 100_000));
     store.servers[0].kill();
     store.wait_for_health("degraded");

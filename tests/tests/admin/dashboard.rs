@@ -23,6 +23,6 @@ fn an_operator_stores_a_file_and_replaces_a_dead_server() {
 
 #[test]
 fn objects_and_settings_are_managed_from_the_page() {
-    let store = Store::start();
+    let store = Store::start_unpacked();
     browser(&store, "buckets.js").succeeds();
 }

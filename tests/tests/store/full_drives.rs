@@ -47,6 +47,19 @@ fn a_full_store_refuses_writes_clearly_and_still_reads_deletes_and_recovers() {
 }
 
 #[test]
+fn deleting_most_small_objects_of_a_full_store_makes_room() {
+    let store = store_with_small_disks(6, 6);
+    let mut dataset = Dataset::upload(&store.s3(), "small", [100_000; 60]);
+
+    store.cli("gc --grace 0s --wait").succeeds();
+    fill(&store.s3().create_bucket("large"), "large");
+    dataset.keep_one_in(20);
+    store.cli("gc --grace 0s --wait").succeeds();
+    assert!(fill(&dataset.bucket.client.bucket("large"), "again") >= 3);
+    dataset.verify();
+}
+
+#[test]
 fn a_full_drive_is_written_around_with_full_parity() {
     // With no spare, every row has the small drive in it.
     let store = store_with_small_disks(6, 1);

@@ -1,6 +1,7 @@
 //! Small objects in the journal and in packs: everything works for them, and what is deleted goes.
 
 use std::fs;
+use std::path::PathBuf;
 
 use tomos_tests::{Bucket, Dataset, Ledger, Placement, Store, Tool, assert_same_bytes, payload, seed, wait_until};
 
@@ -107,7 +108,9 @@ fn what_is_deleted_gives_its_space_back_and_leaves_the_segments() {
     dataset.keep_one_in(5);
     pack(&store);
     dataset.verify();
-    assert!(!in_segments() && !store.drives.iter().any(|drive| drive.contains(&secret)));
+    let holds_it = |file: &PathBuf| fs::read(file).is_ok_and(|bytes| memchr::memmem::find(&bytes, &secret).is_some());
+    let holders: Vec<_> = store.drives.iter().flat_map(|drive| drive.files()).filter(holds_it).collect();
+    assert!(holders.is_empty(), "{holders:?}");
     let bytes = store.status()["bytes"].clone();
     assert!(bytes["garbage"] == 0 && bytes["logical"] == dataset.bytes(), "{bytes}");
 }
@@ -189,6 +192,49 @@ fn an_older_catalog_finds_objects_that_were_packed_and_repacked_since() {
     store.restart();
     read_all();
     store.wait_for_health("ok");
+}
+
+#[test]
+fn a_later_pack_that_was_out_of_reach_when_the_catalog_was_confirmed_is_not_collected() {
+    let mut store = Store::builder().servers(6).postgres().start();
+    let mut dataset = Dataset::upload(&store.s3(), "data", [3000; 100]);
+    pack(&store);
+    let export = store.path("export");
+    store.cli("catalog export").arg(&export).succeeds();
+    dataset.keep_one_in(2);
+    pack(&store);
+    store.kill();
+    let database = store.postgres.as_ref().unwrap().create_database("older");
+    Tool::tomos().words("catalog import").arg(&export).option("--catalog", &database).succeeds();
+    store.command = store.command.clone().option("--catalog", database);
+    store.kill_servers(&[0, 2, 4]);
+    store.restart();
+    store.cli("gc --confirm-catalog --grace 0s --wait").run();
+    store.revive_servers();
+    store.cli("gc --wait").run();
+    dataset.keys().iter().for_each(|key| assert_same_bytes(key, &dataset.bucket.get(key), &dataset.content(key)));
+}
+
+#[test]
+fn a_lost_stripe_costs_only_the_objects_in_it() {
+    let store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [4096; 200]);
+    pack(&store);
+    for (n, segment) in store.drives.iter().flat_map(|drive| drive.files_of("segment")).enumerate() {
+        let file = fs::File::options().write(true).open(segment).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, &[n as u8; 16], 1000).unwrap();
+    }
+    store.cli("scrub --wait").refused(&["lost"]);
+    let at_risk = store.cli("at-risk --json").json();
+    let lost = at_risk.as_array().unwrap().iter().filter(|object| object["lost"] == true);
+    let lost: Vec<_> = lost.map(|object| object["key"].as_str().unwrap().to_owned()).collect();
+    assert_eq!(lost.len(), 32, "a stripe has four rows of eight");
+    lost.iter().for_each(|key| drop(dataset.bucket.delete(key)));
+    pack(&store);
+    store.wait_for_health("ok");
+    for key in dataset.keys().iter().filter(|key| !lost.contains(key)) {
+        assert_same_bytes(key, &dataset.bucket.get(key), &dataset.content(key));
+    }
 }
 
 #[test]

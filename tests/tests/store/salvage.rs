@@ -63,7 +63,7 @@ fn every_version_is_saved_from_four_drives_of_six_and_no_key_leads_outside() {
 
 #[test]
 fn past_the_tolerance_it_uses_a_copy_and_tells_what_is_partial_lost_or_nameless() {
-    let mut store = Store::start();
+    let mut store = Store::start_unpacked();
     let mirrored = Dataset::upload(&store.s3(), "mirrored", [70_000; 3]);
     let wide = Dataset::upload(&store.s3(), "wide", [1 << 20]);
     store.cli("bucket protect mirrored --layout 2+4 --wait").succeeds();

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use futures_util::future::join_all;
 use tomos_chunkstore::{LeaseId, Report};
+use tomos_gateway::blobs::{BlobError, Fate, Standing};
 use tomos_gateway::catalog::CatalogError;
 
 use crate::status::JobKind;
@@ -116,11 +117,19 @@ impl Job for Collect {
         drop_dead(run, grace).await?;
         let mut all_packed = true;
         if run.request.is_some() {
-            let packed = pack::finish(context, grace.is_zero()).await;
+            let packed = loop {
+                let packed = pack::finish(context, grace.is_zero()).await;
+                context.store.blobs.tend_leases(true).await?;
+                // The packs that this emptied. On full drives, their space is needed for emptying the next ones.
+                let made_room = drop_dead(run, grace).await? > 0;
+                if !(made_room && matches!(packed, Err(JobError::Blobs(BlobError::Full)))) {
+                    break packed;
+                }
+                context.recount(true).await?;
+                sweep_garbage(run).await?;
+                run.advance(0, compact(run, true).await.0);
+            };
             all_packed = packed.inspect_err(|error| run.note_failure(error)).is_ok();
-            context.store.blobs.tend_leases(true).await?;
-            // The packs that this emptied.
-            drop_dead(run, grace).await?;
             context.store.catalog().tidy().await.unwrap_or_else(|error| run.note_failure(&error));
         }
         run.advance(1, 0);
@@ -144,12 +153,12 @@ impl Job for Collect {
     }
 }
 
-/// Drops the shards of the blobs that have been dead for `grace`, then their records.
-async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
-    let (context, mut after) = (&*run.context, Vec::new());
+/// Drops the shards of the blobs that have been dead for `grace`, then their records. Returns how many there were.
+async fn drop_dead(run: &Run, grace: Duration) -> Result<usize, JobError> {
+    let (context, mut after, mut buried) = (&*run.context, Vec::new(), 0);
     loop {
         let (dead, map) = (context.store.blobs.dead(grace, &after, BLOBS_PER_BATCH).await?, context.store.map());
-        let Some(last) = dead.last() else { return Ok(()) };
+        let Some(last) = dead.last() else { return Ok(buried) };
         let chunks = dead.iter().flat_map(|blob| blob.record.chunks(blob.id)).map(|chunk| chunk.id);
         Drops::of_chunks(context, &map, chunks).carry_out(context, &map).await?;
         match context.store.blobs.bury(&dead).await {
@@ -157,9 +166,10 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<(), JobError> {
             Err(CatalogError::Conflict) => continue,
             outcome => outcome?,
         }
+        buried += dead.len();
         // A short batch is the last, so that a run ends even while deletions keep coming.
         if dead.len() < BLOBS_PER_BATCH {
-            return Ok(());
+            return Ok(buried);
         }
         after.clone_from(&last.key);
     }
@@ -173,7 +183,24 @@ pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
         while let Some(page) = scan.page().await? {
             let mut drops = Drops::default();
             for (state, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {
-                state.holders.iter().for_each(|&holder| drops.add(state.chunk.id, holder));
+                let (blob, add) = (state.chunk.id.blob, |drops: &mut Drops| {
+                    state.holders.iter().for_each(|&holder| drops.add(state.chunk.id, holder));
+                });
+                let was_restored = context.store.right_to_delete().is_none_or(|authority| authority.incarnation > 0);
+                if !(was_restored && blob.is_pack()) {
+                    add(&mut drops);
+                    continue;
+                }
+                // It may be a later pack that holds the only copy of blobs which this catalog names.
+                let (_packing, mut own) = (context.packer.lock().await, Drops::default());
+                let is_garbage = match &context.store.blobs.fates(&[blob]).await?[&blob] {
+                    Fate::Recorded(record) => record.standing(state.chunk.id) == Standing::Superseded,
+                    _ => context.store.blobs.release_pack(blob).await?,
+                };
+                if is_garbage {
+                    add(&mut own);
+                    own.carry_out(context, &scan.map).await?;
+                }
             }
             drops.carry_out(context, &scan.map).await?;
         }

@@ -66,6 +66,15 @@ pub(crate) async fn keep_packing(context: Arc<Context>) {
 
 /// Packs all that waits now, and empties the packs that are due. With `thorough`, those are all that hold anything dead.
 pub(crate) async fn finish(context: &Context, thorough: bool) -> Result<(), JobError> {
+    let drained = drain(context).await;
+    if may_pack(context) {
+        context.packer.lock().await.tidy(context, thorough).await?;
+    }
+    drained
+}
+
+/// Packs all that waits now.
+pub(crate) async fn drain(context: &Context) -> Result<(), JobError> {
     if !may_pack(context) {
         return Ok(());
     }
@@ -80,7 +89,7 @@ pub(crate) async fn finish(context: &Context, thorough: bool) -> Result<(), JobE
             packed => left.saturating_sub(packed),
         };
     }
-    packer.tidy(context, thorough).await
+    Ok(())
 }
 
 /// While collection is suspended the catalog may be old, and its records are being pointed at the drives' packs.
@@ -96,12 +105,13 @@ impl Packer {
         if self.next_sweep <= Instant::now() {
             self.sweep(context).await?;
         }
-        self.pack_if_due(context).await?;
+        // On full drives, tidying is what makes room for the rest.
+        let packed = self.pack_if_due(context).await;
         let (totals, rested) = (context.store.blobs.totals().await?, self.tidied.0.elapsed());
         if rested > if self.tidied.1 == (totals.commits, totals.dead_bytes) { TIDY_ANYWAY } else { TIDY_AFTER_CHANGE } {
             self.tidy(context, false).await?;
         }
-        Ok(())
+        packed
     }
 
     async fn pack_if_due(&mut self, context: &Context) -> Result<(), JobError> {
@@ -139,12 +149,20 @@ impl Packer {
         self.tidied = (Instant::now(), (totals.commits, totals.dead_bytes));
         for packs in blobs.packs_due(SystemTime::now(), thorough).await? {
             context.require_authority()?;
-            match blobs.repack(&packs).await {
+            let mut repacked = blobs.repack(&packs, thorough).await;
+            if matches!(repacked, Err(BlobError::Full)) {
+                // What is left of one pack may still fit, and then frees room for the next.
+                for &pack in &packs {
+                    blobs.repack(&[pack], thorough).await?;
+                }
+                repacked = Ok(());
+            }
+            match repacked {
                 // It must not keep the packs after it from their turn.
                 Err(lost @ BlobError::Lost(_)) => outcome = Err(lost.into()),
                 other => other?,
             }
-            self.pack_if_due(context).await?;
+            outcome = outcome.and(self.pack_if_due(context).await);
         }
         outcome
     }

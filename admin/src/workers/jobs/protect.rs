@@ -12,7 +12,7 @@ use tomos_gateway::blobs::BlobError;
 
 use crate::status::JobKind;
 use crate::workers::health::scan::{GroupScan, Verdict};
-use crate::workers::jobs::collect;
+use crate::workers::jobs::{collect, pack};
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::steps::execute;
 use crate::workers::{Context, JobError};
@@ -34,6 +34,11 @@ impl Job for Protect {
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let context = &*run.context;
         context.require_authority()?;
+        // What waits in the journal has the journal's protection, and gets its bucket's in a pack.
+        let unpacked = match run.request {
+            Some(_) => pack::drain(context).await.inspect_err(|error| run.note_failure(error)).is_err(),
+            None => false,
+        };
         let counts = if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
         run.expect(counts.rewritable + counts.repairable + counts.misplaced);
         let mut failed = HashSet::new();
@@ -53,10 +58,11 @@ impl Job for Protect {
         let left =
             counts.outdated + counts.lost + if run.request.is_some() { counts.degraded + counts.misplaced } else { 0 };
         let message = match left {
+            0 if unpacked => format!("some small objects could not be packed{}", run.cause()),
             0 => "every chunk has its bucket's codec and layout".into(),
             _ => format!("{left} chunks do not have their layout yet; they need enough servers up{}", run.cause()),
         };
-        Ok(Outcome { complete: left == 0, message })
+        Ok(Outcome { complete: left == 0 && !unpacked, message })
     }
 }
 

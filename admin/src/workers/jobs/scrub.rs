@@ -171,7 +171,7 @@ impl Job for Scrub {
         }
         let mut lost = context.blobs_at_risk(&Counts { degraded: 0, ..counts }).await?;
         lost.retain(|&(_, lost)| lost);
-        for object in crate::workers::name_objects(context, &lost).await?.iter().take(MAX_NAMES) {
+        for object in crate::workers::name_objects(context, &lost).await?.iter().filter(|it| it.lost).take(MAX_NAMES) {
             message += &format!("; lost: {}/{}", object.bucket, object.key);
         }
         Ok(Outcome { complete: repaired.complete && skipped.is_empty(), message })

@@ -22,7 +22,7 @@ const ROW_LEN: u64 = 32 << 10;
 /// A member begins on the next row if that saves it a drive and wastes no more than this.
 const MAX_PADDING: u64 = 2 << 10;
 /// Bounds the work of moving one pack's members.
-const MAX_MEMBERS: usize = 16 << 10;
+pub(super) const MAX_MEMBERS: usize = 16 << 10;
 
 /// A blob in a pack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

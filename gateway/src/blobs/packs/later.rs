@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tomos_chunkstore::{BlobId, Chunk};
+use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
 
 use super::MAX_PACKED;
 use super::format::{Member, members_of};
@@ -75,35 +75,79 @@ impl Blobs {
     /// and no collection may be under way.
     pub async fn relink_packs(&self) -> Result<(), BlobError> {
         for pack in self.later_packs().await? {
-            let Some(LaterPack { chunk, margin, members, records }) = self.open_later_pack(pack).await? else {
-                continue;
-            };
-            let (mut margins, mut gaining) = (HashMap::new(), Vec::new());
-            for member in &members {
-                let Some(record) = records.get(&member.blob) else { continue };
-                let home = record.pack().unwrap_or(member.blob);
-                if margin < chunk.layout.m() as i32 && !margins.contains_key(&home) {
-                    margins.insert(home, self.best_encoding(home).await.map(|(_, margin)| margin));
-                }
-                gaining.extend((margins.get(&home).copied().flatten() <= Some(margin)).then_some(*member));
-            }
-            let Some(bucket) = gaining.first().map(|member| records[&member.blob].bucket) else { continue };
-            let record = BlobRecord {
-                bucket,
-                len: chunk.len.into(),
-                chunk_bits: LARGEST_CHUNK_BITS,
-                references: 0,
-                generation: chunk.id.encoding.generation(),
-                narrow: false,
-                runs: record::runs_of([chunk].into_iter()),
-                home: Home::Chunks,
-            };
-            let bytes = members.iter().map(|member| u64::from(member.len)).sum();
-            self.link(Pack::Found { id: pack, record: &record, bytes }, bucket, &gaining).await?;
+            let Some(pack) = self.open_later_pack(pack).await? else { continue };
+            let at_most = if pack.margin < pack.chunk.layout.m() as i32 { pack.margin } else { i32::MAX };
+            let id = pack.chunk.id.blob;
+            self.adopt(pack, at_most).await?;
             // It may have been rewritten too.
-            self.relink(pack).await?;
+            self.relink(id).await?;
         }
         Ok(())
+    }
+
+    /// Says whether a pack that has no record may be deleted, in a store whose catalog was once restored. Relinking may
+    /// have missed it, so blobs that can be read nowhere else are first pointed at it, and then it stays. So does one
+    /// that cannot be read now. No other packing, and no deletion of this pack, may be under way.
+    pub async fn release_pack(&self, pack: BlobId) -> Result<bool, BlobError> {
+        if self.catalog().get::<BlobRecord>(&record::key(pack)).await?.is_some() {
+            return Ok(false);
+        }
+        match self.open_later_pack(pack).await? {
+            // With too few shards in reach, it may be no better than homes whose servers are only away.
+            Some(pack) if pack.margin >= 0 => Ok(!self.adopt(pack, -1).await?),
+            _ => Ok(self.has_too_few_shards(pack).await),
+        }
+    }
+
+    /// Points at a recorded pack those of its members that can be read nowhere else.
+    pub(super) async fn finish_linking(&self, pack: BlobId) -> Result<(), BlobError> {
+        match self.open_later_pack(pack).await? {
+            Some(pack) if pack.margin >= 0 => self.adopt(pack, -1).await.map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether every server that might have a shard of a pack has answered, and they have too few to ever read it.
+    async fn has_too_few_shards(&self, pack: BlobId) -> bool {
+        let (map, position) =
+            (self.cluster().map(), ChunkId { blob: pack, index: 0, encoding: EncodingId(0) }.position());
+        let mut shards = Vec::new();
+        for server in map.groups[map.group_of(position)].servers() {
+            let Ok((held, _)) = self.cluster().list(&map, server, position..=position).await else { return false };
+            shards.extend(held.into_iter().map(|held| held.shard.chunk).filter(|chunk| chunk.id.blob == pack));
+        }
+        shards.iter().all(|chunk| shards.iter().filter(|other| other.id == chunk.id).count() < chunk.layout.k())
+    }
+
+    /// Moves into a pack the members whose present home has a margin of `at_most`, and says whether there were any.
+    async fn adopt(
+        &self,
+        LaterPack { chunk, members, records, .. }: LaterPack,
+        at_most: i32,
+    ) -> Result<bool, BlobError> {
+        let (mut margins, mut gaining) = (HashMap::new(), Vec::new());
+        for member in &members {
+            let Some(record) = records.get(&member.blob) else { continue };
+            let home = record.pack().unwrap_or(member.blob);
+            if at_most < i32::MAX && !margins.contains_key(&home) {
+                margins.insert(home, self.best_encoding(home).await.map(|(_, margin)| margin));
+            }
+            gaining.extend((margins.get(&home).copied().flatten() <= Some(at_most)).then_some(*member));
+        }
+        let Some(bucket) = gaining.first().map(|member| records[&member.blob].bucket) else { return Ok(false) };
+        let record = BlobRecord {
+            bucket,
+            len: chunk.len.into(),
+            chunk_bits: LARGEST_CHUNK_BITS,
+            references: 0,
+            generation: chunk.id.encoding.generation(),
+            narrow: false,
+            runs: record::runs_of([chunk].into_iter()),
+            home: Home::Chunks,
+        };
+        let (id, bytes) = (chunk.id.blob, members.iter().map(|member| u64::from(member.len)).sum());
+        self.link(Pack::Found { id, record: &record, bytes }, bucket, &gaining).await?;
+        Ok(true)
     }
 
     async fn index_later_packs(&self) -> Result<Index, CatalogError> {

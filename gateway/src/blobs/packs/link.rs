@@ -97,7 +97,12 @@ impl Linking<'_> {
             return Ok(());
         }
         changes.replace(&mut batch, id, old_pack.as_ref(), Some(&pack));
-        changes.replace_untidy(&mut batch, untidy::key(self.bucket, id), old_entry, entry.linked(bytes, is_last));
+        changes.replace_untidy(
+            &mut batch,
+            untidy::key(self.bucket, id),
+            old_entry,
+            entry.linked(bytes, pack.references, is_last),
+        );
         // A catalog from before this commit names homes that may go, so the servers must be able to tell that it is old.
         changes.add(Counter::Commits.key(), 1);
         self.blobs.settle(changes, &mut batch).await?;

@@ -185,12 +185,21 @@ impl Blobs {
         self.link(Pack::New(&pack), bucket, &members).await.map(Some)
     }
 
+    /// Whether what cannot be read now is lost, rather than out of reach.
+    pub(super) fn every_server_is_up(&self) -> bool {
+        self.cluster()
+            .map()
+            .members
+            .iter()
+            .all(|member| member.role == Role::Drained || self.cluster().is_up(member.id))
+    }
+
     /// Takes out of the queue a blob that cannot be read although every server is up. It keeps what shards it has.
     async fn give_up_on(&self, blob: BlobId) -> Result<(), CatalogError> {
-        let (map, mut batch) = (self.cluster().map(), Batch::default());
-        if map.members.iter().any(|member| member.role != Role::Drained && !self.cluster().is_up(member.id)) {
+        if !self.every_server_is_up() {
             return Ok(());
         }
+        let mut batch = Batch::default();
         let old = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
         let Some(old) = old.filter(|old| old.home == Home::Queued) else { return Ok(()) };
         self.put_record(&mut batch, blob, Some(&old), &BlobRecord { home: Home::Chunks, ..old.clone() }).await?;

@@ -52,6 +52,11 @@ impl Blobs {
         read.boxed()
     }
 
+    /// Whether a small blob can be read now. It can be, although other parts of its pack cannot.
+    pub async fn is_readable(&self, blob: BlobId, record: &BlobRecord) -> bool {
+        !record.home.has_chunks() && self.read_small(blob, record.clone().into(), 0..record.len).await.is_ok()
+    }
+
     async fn read_journal(
         &self,
         blob: BlobId,
@@ -66,7 +71,7 @@ impl Blobs {
         }
     }
 
-    async fn read_pack(&self, pack: BlobId, range: Range<u64>) -> Result<Vec<Bytes>, BlobError> {
+    pub(super) async fn read_pack(&self, pack: BlobId, range: Range<u64>) -> Result<Vec<Bytes>, BlobError> {
         let cache = &self.0.packs.records;
         let cached = cache.read().get(&pack).cloned();
         let mut record = match &cached {

@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::BlobId;
 
-use super::format::{Member, PackWriter, members_of};
+use super::format::{MAX_MEMBERS, Member, PackWriter, members_of};
 use super::link::Pack;
 use super::queue::split_key;
-use crate::blobs::record::{self, BlobRecord};
+use crate::blobs::record::{self, BlobRecord, Home};
 use crate::blobs::{BlobError, Blobs, BucketId, PAGE};
 use crate::catalog::{CatalogError, KeyRange, Record, Table};
 
@@ -62,10 +63,12 @@ impl Untidy {
         Untidy { unused: self.unused + bytes, since, ..self }
     }
 
-    /// After members of so many bytes have come; `None` if the pack is now tidy.
-    pub(super) fn linked(self, bytes: u64, is_last: bool) -> Option<Self> {
+    /// After members of so many bytes have come, and it has so many; `None` if the pack is now tidy.
+    pub(super) fn linked(self, bytes: u64, members: u64, is_last: bool) -> Option<Self> {
         let entry = Untidy { unused: self.unused.saturating_sub(bytes), linking: !is_last, ..self };
-        (entry.linking || entry.unused > 0 || entry.len < SMALL_PACK).then_some(entry)
+        // Merging packs that are full of tiny members would only give as many again.
+        let is_small = entry.len < SMALL_PACK && members * FAN_IN < MAX_MEMBERS as u64;
+        (entry.linking || entry.unused > 0 || is_small).then_some(entry)
     }
 
     fn live(&self) -> u64 {
@@ -89,6 +92,8 @@ fn due(packs: Vec<(BlobId, Untidy)>, now: u64, thorough: bool) -> Vec<Vec<BlobId
         }
     }
     chosen.extend(tiers.into_values().filter(|tier| tier.len() as u64 >= FAN_IN).flatten());
+    // The emptiest first, so that nearly full drives gain room as they go.
+    chosen.sort_by_key(|(_, entry)| entry.live());
     let (mut sets, mut bytes) = (Vec::<Vec<BlobId>>::new(), STEP_BYTES);
     for (pack, entry) in chosen {
         if bytes >= STEP_BYTES {
@@ -124,9 +129,10 @@ impl Blobs {
         Ok(buckets.into_values().flat_map(|packs| due(packs, seconds(now), thorough)).collect())
     }
 
-    /// Moves the members of some packs of one bucket into new ones, upon which the old ones die. A pack that cannot be
-    /// read stays, and is the error that is returned once the others are done.
-    pub async fn repack(&self, packs: &[BlobId]) -> Result<(), BlobError> {
+    /// Moves the members of some packs of one bucket into new ones, upon which the old ones die. What cannot be read
+    /// stays, and is the error that is returned once the rest is done. With `thorough`, the members of a pack that has
+    /// lost its directory are sought among all blob records.
+    pub async fn repack(&self, packs: &[BlobId], thorough: bool) -> Result<(), BlobError> {
         let mut sources = Vec::new();
         for (pack, value) in
             packs.iter().zip(self.get_all(&packs.iter().map(|&it| record::key(it)).collect::<Vec<_>>()).await?)
@@ -139,7 +145,18 @@ impl Blobs {
         let most = sources.iter().map(|(_, record)| record.len).sum();
         let (mut writer, mut outcome) = (self.pack_writer(bucket, parity, most).await?, Ok(()));
         for (pack, record) in sources {
-            let (members, bytes) = match self.members_left(pack, &record).await {
+            if self.catalog().get::<Untidy>(&key(bucket, pack)).await?.is_some_and(|entry| entry.linking) {
+                self.finish_linking(pack).await?;
+            }
+            let left = async {
+                let members = self.members_left(pack, &record, thorough).await?;
+                match self.read(pack, 0..record.len).try_collect::<Vec<_>>().await {
+                    Ok(pieces) => Ok((members, Some(Bytes::from(pieces.concat())))),
+                    Err(BlobError::Lost(_)) if self.every_server_is_up() => Ok((members, None)),
+                    Err(error) => Err(error),
+                }
+            };
+            let (members, whole) = match left.await {
                 Ok(left) => left,
                 Err(BlobError::Gone) => continue,
                 Err(error) => {
@@ -148,7 +165,13 @@ impl Blobs {
                 }
             };
             for member in members {
-                while !writer.push(member.blob, &bytes[member.span()]).await? {
+                let (span, read_alone) = (member.span(), |pieces: Vec<Bytes>| Bytes::from(pieces.concat()));
+                let bytes = match &whole {
+                    Some(whole) => Ok(whole.slice(span)),
+                    None => self.read_pack(pack, span.start as u64..span.end as u64).await.map(read_alone),
+                };
+                let Ok(bytes) = bytes.map_err(|error| outcome = Err(error)) else { continue };
+                while !writer.push(member.blob, &bytes).await? {
                     self.finish_pack(writer, bucket).await?;
                     writer = self.pack_writer(bucket, parity, most).await?;
                 }
@@ -164,21 +187,35 @@ impl Blobs {
         }
     }
 
-    /// The members whose records point at a pack, and all its bytes.
-    async fn members_left(&self, pack: BlobId, record: &BlobRecord) -> Result<(Vec<Member>, Vec<u8>), BlobError> {
-        let mut bytes = Vec::with_capacity(record.len as usize);
-        let mut pieces = self.read(pack, 0..record.len);
-        while let Some(piece) = pieces.try_next().await? {
-            bytes.extend_from_slice(&piece);
+    /// The members of a pack, from all the blob records.
+    async fn search_for_members(&self, pack: BlobId) -> Result<Vec<Member>, CatalogError> {
+        let (mut members, mut after) = (Vec::new(), None);
+        loop {
+            let page = self.page(after, PAGE).await?;
+            let Some(&(last, _)) = page.last() else { return Ok(members) };
+            after = Some(last);
+            members.extend(page.into_iter().filter_map(|(blob, record)| match record.home {
+                Home::Packed { pack: own, offset } if own == pack => {
+                    Some(Member { blob, offset, len: record.len as u32 })
+                }
+                _ => None,
+            }));
         }
-        let members = members_of(self.cluster(), record.chunk(pack, 0).ok_or(BlobError::Gone)?).await?;
+    }
+
+    /// The members whose records point at a pack.
+    async fn members_left(&self, pack: BlobId, record: &BlobRecord, thorough: bool) -> Result<Vec<Member>, BlobError> {
+        let members = match members_of(self.cluster(), record.chunk(pack, 0).ok_or(BlobError::Gone)?).await {
+            Err(_) if thorough && self.every_server_is_up() => return Ok(self.search_for_members(pack).await?),
+            members => members?,
+        };
         let values = self.get_all(&members.iter().map(|member| record::key(member.blob)).collect::<Vec<_>>()).await?;
         let mut left = Vec::new();
         for (member, value) in members.into_iter().zip(values) {
             let record = value.as_deref().map(BlobRecord::decode).transpose()?;
             left.extend(record.filter(|record| record.pack() == Some(pack)).map(|_| member));
         }
-        Ok((left, bytes))
+        Ok(left)
     }
 }
 
@@ -208,5 +245,7 @@ mod tests {
         assert_eq!(serials(&packs, 0, false), [0; 0]);
         packs.push(pack(7, 6000, 0));
         assert_eq!(serials(&packs, 0, false), [0, 1, 2, 3, 4, 5, 6, 7]);
+        assert!(Untidy::unlinked(50_000).linked(50_000, 100, true).is_some());
+        assert!(Untidy::unlinked(50_000).linked(50_000, MAX_MEMBERS as u64, true).is_none(), "it is full");
     }
 }
