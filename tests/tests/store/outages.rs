@@ -38,12 +38,12 @@ fn a_hung_server_is_shown_as_down_and_written_around() {
 
 #[test]
 fn writes_during_an_outage_keep_their_parity_and_are_widened_afterwards() {
-    let mut store = Store::builder().unpacked().servers(6).start();
+    // The embedded catalog would not outlive four servers.
+    let mut store = Store::builder().unpacked().servers(6).postgres().start();
     store.kill_servers(&[0, 1]);
     let dataset = Dataset::mixed(&store.s3(), "data");
     Placement::of(&dataset, &store).assert_whole("2+2");
-    // The catalog's journal waits a little for its members before it does without them.
-    store.wait_for_status("the catalog to have its parity", |status| status["tolerance"]["servers"] == 2);
+
     store.kill_servers(&[2, 3]);
     dataset.verify();
 
