@@ -29,6 +29,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    process::survive_hangups()?;
     process::raise_file_limit();
     allocator::keep_trimming()?;
     let network = Network::new(args.cluster.security(true)?);

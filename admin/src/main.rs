@@ -3,6 +3,7 @@
 mod allocator;
 mod api;
 mod bench;
+mod certificates;
 mod chunk_server;
 mod cli;
 mod host;

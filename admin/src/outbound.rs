@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::Context;
+use anyhow::ensure;
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{
     self, PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
@@ -11,7 +11,7 @@ use aws_sigv4::http_request::{
 use aws_sigv4::sign::v4;
 use http::{Request, Uri};
 use hyper::body::Body;
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -24,20 +24,23 @@ pub(crate) type HttpClient<B> = legacy::Client<HttpsConnector<HttpConnector>, B>
 
 /// A client for the server at `uri`. It trusts the system's certificates, or those in `SSL_CERT_FILE`.
 pub(crate) fn client<B: Body<Data: Send> + Send>(uri: &Uri) -> anyhow::Result<HttpClient<B>> {
-    #[expect(deprecated, reason = "ring, the one provider that is built in, has no post-quantum key exchange")]
-    let tls = rustls::ClientConfig::builder();
-    let tls = if uri.scheme_str() == Some("https") {
-        tls.with_native_roots().context("found no trusted certificates; name a PEM file in SSL_CERT_FILE")?
-    } else {
-        tls.with_root_certificates(rustls::RootCertStore::empty())
-    };
+    let is_https = uri.scheme_str() == Some("https");
+    let trusted = if is_https { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
+    ensure!(!(is_https && trusted.is_empty()), "found no trusted certificates; name a PEM file in SSL_CERT_FILE");
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_WAIT));
-    let connector = HttpsConnectorBuilder::new().with_tls_config(tls.with_no_client_auth());
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tomos_gateway::trust::client_config(trusted));
     let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
     Ok(legacy::Client::builder(TokioExecutor::new()).build(connector))
+}
+
+/// Whether a URL names a server, and nothing on it.
+pub(crate) fn is_origin(url: &str) -> bool {
+    url.parse().is_ok_and(|uri: Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none()
+    })
 }
 
 /// Signs a request and its headers. The key and the region must be text that a header can hold.

@@ -47,6 +47,11 @@ pub(crate) async fn listen(address: &str, flag: &str) -> anyhow::Result<TcpListe
     bind.await.with_context(|| format!("cannot listen on {address}; choose another HOST:PORT with {flag}"))
 }
 
+/// From now on SIGHUP does not end the process. Whatever has something to reload listens for it by itself.
+pub(crate) fn survive_hangups() -> io::Result<()> {
+    signal(SignalKind::hangup()).map(drop)
+}
+
 /// A token that SIGTERM or Ctrl-C cancels.
 pub(crate) fn stop_signal() -> anyhow::Result<CancellationToken> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

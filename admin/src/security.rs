@@ -1,15 +1,14 @@
-//! Secrets from the environment, and certificates from files.
+//! Secrets from the environment, and how the cluster protocol is secured.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use base64::Engine;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tomos_chunkstore::{Secret, Security};
-use tomos_gateway::MasterKeys;
+use tomos_gateway::{MasterKeys, trust};
+
+use crate::certificates::{self, server_tls};
 
 const MIN_CLUSTER_SECRET_LEN: usize = 8;
 const MASTER_KEY_LEN: usize = 32;
@@ -47,33 +46,6 @@ pub(crate) fn read_text(path: &Path) -> std::io::Result<String> {
     Ok(std::fs::read_to_string(path)?.trim_start_matches('\u{feff}').to_owned())
 }
 
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let failed = || format!("cannot read a PEM certificate from {}", path.display());
-    let text = read_text(path).with_context(failed)?;
-    let chain = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>().with_context(failed)?;
-    ensure!(!chain.is_empty(), failed());
-    Ok(chain)
-}
-
-/// What a listener needs to speak TLS.
-#[expect(deprecated, reason = "rustls marks every way to choose ring, which builds with cargo alone")]
-pub(crate) fn server_tls(cert: &Path, key: &Path) -> anyhow::Result<Arc<ServerConfig>> {
-    let failed = || format!("cannot read a PEM private key from {}", key.display());
-    let private =
-        PrivateKeyDer::from_pem_slice(read_text(key).with_context(failed)?.as_bytes()).with_context(failed)?;
-    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(certificates(cert)?, private);
-    Ok(Arc::new(config.with_context(|| format!("{} is not the key of {}", key.display(), cert.display()))?))
-}
-
-#[expect(deprecated, reason = "rustls marks every way to choose ring, which builds with cargo alone")]
-fn client_tls(authority: &Path) -> anyhow::Result<Arc<ClientConfig>> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(authority)? {
-        roots.add(certificate).with_context(|| format!("cannot trust the certificate in {}", authority.display()))?;
-    }
-    Ok(Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth()))
-}
-
 /// TLS for the cluster protocol.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Cluster TLS")]
@@ -108,9 +80,10 @@ impl ClusterArgs {
             !listens || pair.is_some() || self.cluster_ca.is_none(),
             "with --cluster-ca, a process that listens needs --cluster-cert and --cluster-key too"
         );
+        let trusted = self.cluster_ca.as_deref().map(certificates::read).transpose()?;
         Ok(Some(Security {
             secret: Secret::new(secret),
-            client_tls: self.cluster_ca.as_deref().map(client_tls).transpose()?,
+            client_tls: trusted.map(trust::client_config).map(Arc::new),
             server_tls: pair.map(|(cert, key)| server_tls(cert, key)).transpose()?,
         }))
     }

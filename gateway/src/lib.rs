@@ -8,6 +8,7 @@ mod rotation;
 pub mod s3;
 mod sealing;
 mod timestamp;
+pub mod trust;
 
 pub use rotation::{OtherKeys, Rotation};
 pub use sealing::MasterKeys;

@@ -92,6 +92,11 @@ impl Process {
         self.signal(Signal::CONT);
     }
 
+    /// SIGHUP.
+    pub fn hang_up(&mut self) {
+        self.signal(Signal::HUP);
+    }
+
     /// SIGTERM, without waiting.
     pub fn terminate(&mut self) {
         self.signal(Signal::TERM);

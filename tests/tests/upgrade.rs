@@ -65,12 +65,27 @@ impl Cluster {
 
 fn upgrade(shape: StoreBuilder) {
     let ((mut cluster, dataset), old, new) = (Cluster::start(shape), old_binary(), Tool::tomos_path());
+    // Only the first release takes this policy, and later ones must still load it.
+    let useless_policy =
+        r#"{"Statement":{"Effect":"Deny","Principal":"*","Action":"s3:DeleteObject","Resource":"arn:aws:s3:::newer"}}"#;
+    cluster.store.s3().create_bucket("newer").configure("", "policy", useless_policy).expect(204);
     cluster.restart_servers_as(&new);
     cluster.restart_gateways_as(&new);
     cluster.under_load(0, |store| drop(store.cli("catalog copy").succeeds()));
     let status = cluster.store.status();
     assert!(status["format"]["level"] == 1 && status["advice"].to_string().contains("tomos upgrade"), "{status:#}");
     let written_by_new = Dataset::mixed(&cluster.store.s3(), "newer");
+    let newer = &written_by_new.bucket;
+    assert_eq!(newer.setting("", "policy").expect(200).text(), useless_policy);
+    let with_newer_key =
+        useless_policy.replace(r#"newer""#, r#"newer/*","Condition":{"Null":{"s3:TlsVersion":false}}"#);
+    let with_newer_checksum = newer.request("PUT", "key").header("x-amz-checksum-algorithm", "XXHASH3");
+    for refused in [newer.configure("", "policy", with_newer_key), with_newer_checksum.send()] {
+        assert!(refused.expect(501).element("Message").contains("tomos upgrade"));
+    }
+    let website = "<WebsiteConfiguration><IndexDocument><Suffix>i</Suffix></IndexDocument></WebsiteConfiguration>";
+    newer.configure("", "website", website).expect(200);
+    newer.copy("object-00002", "object-00002").header("x-amz-storage-class", "STANDARD_IA").send().expect(200);
 
     cluster.restart_gateways_as(&old);
     cluster.restart_servers_as(&old);

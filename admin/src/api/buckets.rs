@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::Extension;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Uri};
+use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use tomos_gateway::Timestamp;
 use tomos_gateway::identity::AccessKey;
@@ -167,9 +167,7 @@ async fn share_object(
         return Err(ApiError::invalid("a link's lifetime is from 1s to 7d"));
     }
     let endpoint = endpoint.unwrap_or_else(|| api.s3_url(&headers));
-    let is_origin =
-        |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none();
-    if !endpoint.parse().is_ok_and(is_origin) {
+    if !crate::outbound::is_origin(&endpoint) {
         return Err(ApiError::invalid("the endpoint must look like https://HOST or http://HOST:PORT"));
     }
     // A link to nothing would fail only in the recipient's hands.

@@ -51,7 +51,8 @@ struct Api {
 type Shared = axum::extract::State<Arc<Api>>;
 type Routes = OpenApiRouter<Arc<Api>>;
 
-/// Everything that the admin listener serves. Each request must carry `ConnectInfo<SocketAddr>`.
+/// Everything that the admin listener serves. Each request must carry its client, as `ConnectInfo<SocketAddr>` and
+/// as a `Peer`.
 pub(crate) fn router(node: Arc<Node>) -> Router {
     let api = Arc::new(Api { gate: auth::Gate::new(&node), traffic: traffic::History::record(&node), node });
     let guarded = Routes::default()

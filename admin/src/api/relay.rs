@@ -3,18 +3,16 @@
 //! Objects belong to users, and this is the dashboard's origin. So whatever S3 says of a body, it leaves here as an
 //! attachment of no type, under the sandbox policy that every reply has, and no header can change that.
 
-use std::net::SocketAddr;
-
 use axum::Extension;
 use axum::body::Body;
-use axum::extract::{ConnectInfo, Request, State};
+use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 use tomos_gateway::identity::AccessKey;
-use tomos_gateway::s3::Peer;
+use tomos_gateway::s3::{Peer, TlsVersion};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -66,11 +64,12 @@ macro_rules! relayed {
         async fn $name(
             State(api): Shared,
             Extension(caller): Extension<AccessKey>,
-            ConnectInfo(peer): ConnectInfo<SocketAddr>,
+            Extension(peer): Extension<Peer>,
+            tls: Option<Extension<TlsVersion>>,
             Path(bucket): Path<String>,
             request: Request,
         ) -> ApiResult<Response> {
-            relay(Caller { api: &api, key: &caller, peer }, &bucket, request).await
+            relay(Caller { api: &api, key: &caller, peer, tls }, &bucket, request).await
         }
     };
 }
@@ -83,14 +82,17 @@ relayed!(s3_delete, delete, "Perform an S3 DELETE");
 struct Caller<'a> {
     api: &'a Api,
     key: &'a AccessKey,
-    peer: SocketAddr,
+    peer: Peer,
+    tls: Option<Extension<TlsVersion>>,
 }
 
 impl Caller<'_> {
     async fn call(&self, method: Method, target: &str, headers: HeaderMap, body: Body) -> ApiResult<Response> {
-        let peer = Peer { address: self.peer.ip().to_canonical(), tls: self.api.node.tls };
-        let request = http::Request::builder().method(method).uri(target).extension(peer).body(body);
-        let mut request = request.map_err(ApiError::invalid)?;
+        let mut request = http::Request::builder().method(method).uri(target).extension(self.peer);
+        if let Some(Extension(version)) = self.tls {
+            request = request.extension(version);
+        }
+        let mut request = request.body(body).map_err(ApiError::invalid)?;
         *request.headers_mut() = headers;
         let reply = self.api.node.s3.call_as(&self.key.id, request).await.map(Body::new);
         let status = reply.status();
@@ -174,11 +176,12 @@ async fn relay(caller: Caller<'_>, bucket: &str, request: Request) -> ApiResult<
 async fn get_rules(
     State(api): Shared,
     Extension(key): Extension<AccessKey>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Extension(peer): Extension<Peer>,
+    tls: Option<Extension<TlsVersion>>,
     Path(bucket): Path<String>,
 ) -> ApiResult<Json<BucketRules>> {
     api.node.objects.bucket_id(&bucket).await?;
-    let caller = Caller { api: &api, key: &key, peer };
+    let caller = Caller { api: &api, key: &key, peer, tls };
     let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| caller.rules(&bucket, name));
     let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
     Ok(Json(BucketRules { policy, lifecycle, cors }))

@@ -20,7 +20,8 @@ fn url(listener: SocketAddr, tls: bool, headers: &HeaderMap) -> String {
 impl Api {
     /// The S3 listener's URL, for the caller who sent these headers.
     pub(super) fn s3_url(&self, headers: &HeaderMap) -> String {
-        url(self.node.s3_address, self.node.tls, headers)
+        let reach = &self.node.reach;
+        reach.s3_url.clone().unwrap_or_else(|| url(reach.s3_address, reach.tls, headers))
     }
 }
 

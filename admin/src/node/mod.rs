@@ -24,15 +24,22 @@ pub(crate) use crate::store::NodeError;
 use crate::store::Store;
 use crate::workers::{Settings, Totals, Workers};
 
+/// How clients reach a node.
+pub(crate) struct Reach {
+    /// What the S3 listener is bound to.
+    pub(crate) s3_address: SocketAddr,
+    pub(crate) tls: bool,
+    /// The public URL of S3, if the operator has given one.
+    pub(crate) s3_url: Option<String>,
+}
+
 pub(crate) struct Node {
     pub(crate) catalog: Catalog,
     pub(crate) objects: Objects,
     pub(crate) identity: Identity,
     pub(crate) s3: S3,
     pub(crate) master_keys: master_keys::MasterKeys,
-    /// What the S3 listener is bound to.
-    pub(crate) s3_address: SocketAddr,
-    pub(crate) tls: bool,
+    pub(crate) reach: Reach,
     store: Arc<Store>,
     pub(crate) workers: Arc<Workers>,
 
@@ -63,13 +70,12 @@ impl Node {
         objects: Objects,
         identity: Identity,
         s3: S3,
-        s3_address: SocketAddr,
-        tls: bool,
+        reach: Reach,
     ) -> Node {
         let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
         let last_reading = Mutex::default();
         let master_keys = master_keys::MasterKeys::new(Rotation::new(objects.clone(), identity.clone()));
-        Node { catalog, objects, identity, s3, master_keys, s3_address, tls, store, workers, last_reading }
+        Node { catalog, objects, identity, s3, master_keys, reach, store, workers, last_reading }
     }
 
     /// Runs the background workers whenever it is this node's turn, until `stop`.

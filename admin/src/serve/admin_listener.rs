@@ -1,5 +1,6 @@
 //! Accepting connections for the admin API and the dashboard.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::accept_connections;
+use tomos_gateway::s3::TrustedProxies;
 
 const MAX_CONNECTIONS: usize = 512;
 const MAX_HEAD_BYTES: usize = 128 << 10;
@@ -24,15 +26,19 @@ const SHUTDOWN_LIMIT: Duration = Duration::from_secs(10);
 pub(super) async fn serve(
     listener: TcpListener,
     router: Router,
+    proxies: TrustedProxies,
     tls: Option<Arc<rustls::ServerConfig>>,
     stop: CancellationToken,
 ) {
     let greet = |socket, peer| {
-        let (router, tls, stop) = (router.clone(), tls.clone(), stop.clone());
+        let (router, proxies, tls, stop) = (router.clone(), proxies.clone(), tls.clone(), stop.clone());
         async move {
-            let Some(tls) = tls.map(TlsAcceptor::from) else { return converse(socket, peer, router, stop).await };
+            let Some(tls) = tls.map(TlsAcceptor::from) else {
+                return converse(socket, (peer, None), proxies, router, stop).await;
+            };
             if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
-                converse(stream, peer, router, stop).await;
+                let version = stream.get_ref().1.protocol_version();
+                converse(stream, (peer, version), proxies, router, stop).await;
             }
         }
     };
@@ -41,13 +47,18 @@ pub(super) async fn serve(
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    peer: std::net::SocketAddr,
+    (from, tls): (SocketAddr, Option<rustls::ProtocolVersion>),
+    proxies: TrustedProxies,
     router: Router,
     stop: CancellationToken,
 ) {
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(move |mut request: http::Request<hyper::body::Incoming>| {
-        request.extensions_mut().insert(ConnectInfo(peer));
+        let client = proxies.client(&mut request, from.ip(), tls);
+        // A proxy does not tell its client's port.
+        let port = if client.address == from.ip().to_canonical() { from.port() } else { 0 };
+        request.extensions_mut().insert(ConnectInfo(SocketAddr::new(client.address, port)));
+        request.extensions_mut().insert(client);
         hyper::service::Service::call(&router, request)
     });
     let mut builder = http1::Builder::new();

@@ -1,10 +1,13 @@
 //! The flags of `tomos serve`.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
+use anyhow::{anyhow, bail};
 use tomos_codec::{Codec, Layout, ParseError};
 use tomos_gateway::blobs::MAX_PACKED;
+use tomos_gateway::s3::Front;
 
 use crate::security::ClusterArgs;
 
@@ -20,6 +23,11 @@ fn pack_limit(text: &str) -> Result<u64, &'static str> {
     crate::size::parse(text)
         .filter(|&size| size <= MAX_PACKED)
         .ok_or("give a size of at most 1MiB, such as 64KiB, or 0")
+}
+
+fn origin(text: &str) -> Result<String, &'static str> {
+    let is_origin = crate::outbound::is_origin(text);
+    is_origin.then(|| text.trim_end_matches('/').into()).ok_or("give https://HOST or http://HOST:PORT, with no path")
 }
 
 #[derive(clap::Args)]
@@ -78,7 +86,16 @@ pub(crate) struct Args {
     pub(super) cluster_listen: Option<String>,
     /// Also take BUCKET.NAME as the address of a bucket
     #[arg(long, env = "TOMOS_DOMAIN", value_name = "NAME", help_heading = "Listeners")]
-    pub(super) domain: Option<String>,
+    domain: Vec<String>,
+    /// Serve BUCKET.NAME as a website, on the S3 listener
+    #[arg(long, env = "TOMOS_WEBSITE_DOMAIN", value_name = "NAME", help_heading = "Listeners")]
+    website_domain: Vec<String>,
+    /// Believe X-Forwarded-For, -Proto and -Host from this address or network; give one for each proxy
+    #[arg(long, env = "TOMOS_TRUSTED_PROXY", value_name = "CIDR", help_heading = "Listeners")]
+    trusted_proxy: Vec<String>,
+    /// Where people reach S3, for the links that are shared [default: the S3 listener]
+    #[arg(long, env = "TOMOS_S3_URL", value_name = "URL", value_parser = origin, help_heading = "Listeners")]
+    pub(super) s3_url: Option<String>,
     /// Serve S3 and the dashboard over TLS, with this PEM certificate chain
     #[arg(long, env = "TOMOS_TLS_CERT", value_name = "FILE", requires = "tls_key", help_heading = "Listeners")]
     pub(super) tls_cert: Option<PathBuf>,
@@ -110,4 +127,20 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     pub(super) cluster: ClusterArgs,
+}
+
+impl Args {
+    pub(super) fn front(&self) -> anyhow::Result<Front> {
+        fn read<T: FromStr<Err = String>>(flag: &str, values: &[String]) -> anyhow::Result<T> {
+            values.join(",").parse().map_err(|problem| anyhow!("{flag}: {problem}"))
+        }
+        let mut front = Front::default();
+        front.domains = read("--domain", &self.domain)?;
+        front.website_domains = read("--website-domain", &self.website_domain)?;
+        front.proxies = read("--trusted-proxy", &self.trusted_proxy)?;
+        match front.domains.shared_with(&front.website_domains) {
+            Some(name) => bail!("--domain and --website-domain must differ, since BUCKET.{name} can only be one thing"),
+            None => Ok(front),
+        }
+    }
 }

@@ -19,13 +19,13 @@ use tomos_chunkstore::Network;
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::Objects;
-use tomos_gateway::s3::{S3, S3Options};
+use tomos_gateway::s3::S3;
 
 use crate::host::Host;
-use crate::node::Node;
+use crate::node::{Node, Reach};
 use crate::store::{Choices, Mode, Setup};
 use crate::workers::Settings;
-use crate::{allocator, process, security};
+use crate::{allocator, certificates, process, security};
 pub(crate) use args::Args;
 use credentials::RootKey;
 
@@ -44,11 +44,13 @@ async fn cluster_listener(address: &str) -> anyhow::Result<(TcpListener, String)
 }
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    process::survive_hangups()?;
     process::raise_file_limit();
+    let front = args.front()?;
     allocator::keep_trimming()?;
     let master_keys = security::master_keys()?;
     let tls = args.tls_cert.as_deref().zip(args.tls_key.as_deref());
-    let tls = tls.map(|(cert, key)| security::server_tls(cert, key)).transpose()?;
+    let tls = tls.map(|(cert, key)| certificates::server_tls(cert, key)).transpose()?;
     let network = Network::new(args.cluster.security(args.cluster_listen.is_some())?);
     let s3_listener = process::listen(&args.listen, "--listen").await?;
     let admin_listener = process::listen(&args.admin_listen, "--admin-listen").await?;
@@ -81,12 +83,13 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let objects = Objects::with_keys(store.blobs.clone(), master_keys.clone());
     let identity =
         Identity::with_keys(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_keys);
-    let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: args.domain });
+    let s3 = S3::behind(objects.clone(), identity.clone(), front.clone());
     let settings = Settings { repair_after: args.repair_after, gc_grace: args.gc_grace, scrub_every: args.scrub_every };
     let s3_address = s3_listener.local_addr()?;
     let s3_url = banner::url(s3_address, tls.is_some());
     let admin_url = banner::url(admin_listener.local_addr()?, tls.is_some());
-    let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, s3_address, tls.is_some()));
+    let reach = Reach { s3_address, tls: tls.is_some(), s3_url: args.s3_url };
+    let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, reach));
 
     if let Some(why) = node.master_keys.rotation.why_key_is_wrong().await?.filter(|_| !args.lost_master_key) {
         let _ = tokio::time::timeout(CLOSE_LIMIT, store.close()).await;
@@ -108,7 +111,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     tokio::join!(
         announce,
         node.s3.serve(s3_listener, tls.clone(), stop.clone()),
-        admin_listener::serve(admin_listener, crate::api::router(node.clone()), tls, stop),
+        admin_listener::serve(admin_listener, crate::api::router(node.clone()), front.proxies, tls, stop),
     );
 
     stop_workers.cancel();

@@ -6,7 +6,7 @@ use super::acl::{Acl, Ownership, PublicAccessBlock};
 use super::encryption::DefaultEncryption;
 use super::list::ListQuery;
 use super::lock::LockSettings;
-use super::settings::Revisions;
+use super::settings::{BucketTags, Revisions};
 use super::{ObjectError, Objects, Result, keys};
 use crate::Timestamp;
 use crate::blobs::BucketId;
@@ -109,14 +109,18 @@ impl Objects {
     }
 
     /// Stores the bucket, unless its name is taken: then it returns the bucket that has the name.
-    pub(crate) async fn create_bucket(&self, bucket: &Bucket) -> Result<Option<Bucket>> {
+    pub(crate) async fn create_bucket(&self, bucket: &Bucket, tags: Option<&BucketTags>) -> Result<Option<Bucket>> {
         let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
             if let Some(existing) = self.catalog().watch(&mut batch, &keys::bucket(&bucket.name)).await? {
                 return Ok(Some(existing));
             }
-            batch.put(keys::bucket(&bucket.name), bucket);
+            let mut bucket = bucket.clone();
+            if tags.is_some() {
+                bucket.stage(&mut batch, tags);
+            }
+            batch.put(keys::bucket(&bucket.name), &bucket);
             if attempts.commit(self.catalog(), batch).await? {
                 return Ok(None);
             }

@@ -7,6 +7,8 @@ use base64::engine::general_purpose::STANDARD;
 use crc_fast::CrcAlgorithm;
 use serde::{Deserialize, Serialize};
 use sha2::Digest;
+use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh64::Xxh64;
 
 use super::encryption::Cipher;
 use super::{ObjectError, Result};
@@ -19,6 +21,11 @@ pub(crate) enum Algorithm {
     Crc64Nvme,
     Sha1,
     Sha256,
+    Sha512,
+    Md5,
+    XxHash64,
+    XxHash3,
+    XxHash128,
 }
 
 /// What a multipart object's checksum is taken over.
@@ -57,8 +64,13 @@ impl Algorithm {
             Algorithm::Crc32 => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
             Algorithm::Crc32c => Some((CrcAlgorithm::Crc32Iscsi, 4)),
             Algorithm::Crc64Nvme => Some((CrcAlgorithm::Crc64Nvme, 8)),
-            Algorithm::Sha1 | Algorithm::Sha256 => None,
+            _ => None,
         }
+    }
+
+    /// Whether the first release cannot read a record that names it.
+    pub(crate) fn needs_upgrade(self) -> bool {
+        self.crc().is_none() && !matches!(self, Algorithm::Sha1 | Algorithm::Sha256)
     }
 
     pub(crate) fn supports(self, coverage: Coverage) -> bool {
@@ -156,14 +168,23 @@ enum State {
     Crc(Box<crc_fast::Digest>, usize),
     Sha1(sha1::Sha1),
     Sha256(sha2::Sha256),
+    Sha512(Box<sha2::Sha512>),
+    Md5(md5::Md5),
+    XxHash64(Xxh64),
+    /// Of 64 bits or of 128.
+    XxHash3(Box<Xxh3>),
 }
 
 impl Hasher {
     pub(crate) fn new(algorithm: Algorithm) -> Self {
-        let state = match algorithm.crc() {
-            Some((crc, width)) => State::Crc(Box::new(crc_fast::Digest::new(crc)), width),
-            None if algorithm == Algorithm::Sha1 => State::Sha1(sha1::Sha1::new()),
-            None => State::Sha256(sha2::Sha256::new()),
+        let state = match (algorithm.crc(), algorithm) {
+            (Some((crc, width)), _) => State::Crc(Box::new(crc_fast::Digest::new(crc)), width),
+            (_, Algorithm::Sha1) => State::Sha1(sha1::Sha1::new()),
+            (_, Algorithm::Sha256) => State::Sha256(sha2::Sha256::new()),
+            (_, Algorithm::Sha512) => State::Sha512(Box::default()),
+            (_, Algorithm::Md5) => State::Md5(md5::Md5::new()),
+            (_, Algorithm::XxHash64) => State::XxHash64(Xxh64::new(0)),
+            _ => State::XxHash3(Box::default()),
         };
         Hasher(algorithm, state)
     }
@@ -173,6 +194,10 @@ impl Hasher {
             State::Crc(crc, _) => crc_fast::Digest::update(crc, bytes),
             State::Sha1(sha) => sha.update(bytes),
             State::Sha256(sha) => sha.update(bytes),
+            State::Sha512(sha) => sha.update(bytes),
+            State::Md5(md5) => md5.update(bytes),
+            State::XxHash64(hash) => hash.update(bytes),
+            State::XxHash3(hash) => hash.update(bytes),
         }
     }
 
@@ -181,6 +206,11 @@ impl Hasher {
             State::Crc(crc, width) => crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - width..].to_vec(),
             State::Sha1(sha) => sha.finalize().to_vec(),
             State::Sha256(sha) => sha.finalize().to_vec(),
+            State::Sha512(sha) => sha.finalize().to_vec(),
+            State::Md5(md5) => md5.finalize().to_vec(),
+            State::XxHash64(hash) => hash.digest().to_be_bytes().to_vec(),
+            State::XxHash3(hash) if self.0 == Algorithm::XxHash128 => hash.digest128().to_be_bytes().to_vec(),
+            State::XxHash3(hash) => hash.digest().to_be_bytes().to_vec(),
         };
         Checksum { algorithm: self.0, digest, parts: 0 }
     }

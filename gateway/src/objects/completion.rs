@@ -13,8 +13,6 @@ use super::version::{Content, Data, Part, Version, open_checksums};
 use super::write::WriteCondition;
 use super::{ObjectError, Objects, Result, keys};
 
-const MAX_OBJECT_BYTES: u64 = 5 << 40;
-
 /// A part, as the client that completes the upload knows it.
 pub(crate) struct ChosenPart {
     pub(crate) number: u16,
@@ -67,9 +65,7 @@ impl Completion {
 
     fn size(&self, parts: &[Part]) -> Result<u64> {
         let size = parts.iter().map(|part| part.size).sum();
-        if size > MAX_OBJECT_BYTES {
-            return Err(ObjectError::TooLarge("An object may hold at most 5 TiB"));
-        }
+
         match self.size.filter(|claimed| *claimed != size) {
             Some(claimed) => Err(ObjectError::Invalid(format!("The parts add up to {size} bytes, not {claimed}"))),
             None => Ok(size),

@@ -96,6 +96,7 @@ impl Objects {
             }
             KeyChoice::Kms(name) => {
                 self.master_keys().current().ok_or(ObjectError::NoMasterKey)?;
+                let name = self.kms_key_name(&name).await?;
                 Cipher { key: self.open_kms_key(&name).await?, encryption: Encryption::Kms(name) }
             }
             KeyChoice::Customer(secret) => {

@@ -46,6 +46,8 @@ pub(super) struct History<'a> {
     pub(super) bucket: Bucket,
     pub(super) current: Option<Version>,
     pub(super) batch: Batch,
+    /// The id that the next version must get.
+    pub(super) reserved: Option<VersionId>,
     /// Whether no earlier attempt has conflicted.
     is_first: bool,
     references: Vec<(BlobId, i64)>,
@@ -65,9 +67,19 @@ impl<'a> Edit<'a> {
         let current = stored[1].as_deref().map(Version::decode).transpose()?;
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
-        let (references, master_keys) = Default::default();
+        let (reserved, references, master_keys) = Default::default();
         let is_first = self.turn.is_none();
-        Ok(History { objects: self.objects, key: self.key, bucket, current, batch, is_first, references, master_keys })
+        Ok(History {
+            objects: self.objects,
+            key: self.key,
+            bucket,
+            current,
+            batch,
+            reserved,
+            is_first,
+            references,
+            master_keys,
+        })
     }
 
     /// False means that something changed meanwhile: begin again.
@@ -152,6 +164,13 @@ impl History<'_> {
                 FIRST_SEQUENCE
             }
             _ => self.latest().await?.map_or(FIRST_SEQUENCE, |latest| FIRST_SEQUENCE.max(latest.sequence + 1)),
+        };
+        let (sequence, nonce) = match (self.reserved, nonce) {
+            (None, _) | (Some(VersionId::Null), None) => (sequence, nonce),
+            (Some(VersionId::Numbered { sequence: ahead, nonce }), Some(_)) if ahead >= sequence => {
+                (ahead, Some(nonce))
+            }
+            _ => return Err(ObjectError::Changed),
         };
         if nonce.is_some() {
             if let Some(unversioned) = self.current.take_if(|current| current.sequence == 0) {

@@ -35,7 +35,21 @@ fn is_valid_name(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-/:".contains(c))
 }
 
+/// A key's name without what Amazon's ways of naming it put in front: an ARN's head, and `key/` or `alias/`.
+pub(crate) fn short_key_name(text: &str) -> &str {
+    let in_arn = text.strip_prefix("arn:").and_then(|arn| arn.splitn(5, ':').nth(4));
+    let resource = in_arn.map_or(text, |resource| resource.strip_prefix("key/").unwrap_or(resource));
+    resource.strip_prefix("alias/").unwrap_or(resource)
+}
+
 impl Objects {
+    /// The name of the key that `text` stands for. A key of that very name comes first.
+    pub(crate) async fn kms_key_name(&self, text: &str) -> Result<String> {
+        let short = short_key_name(text);
+        let is_own_name = short == text
+            || (is_valid_name(text) && self.catalog().get::<StoredKey>(&catalog_key(text)).await?.is_some());
+        Ok(if is_own_name { text } else { short }.to_owned())
+    }
     /// Makes a named key. Keys are never deleted, since objects may depend on them.
     pub async fn create_kms_key(&self, name: &str) -> Result<KmsKey> {
         if !is_valid_name(name) {

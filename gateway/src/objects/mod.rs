@@ -34,13 +34,15 @@ pub(crate) mod writer;
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, Semaphore};
-use tomos_chunkstore::Secret;
+use tomos_chunkstore::{Level, Secret};
 
 pub use bucket::Versioning;
 pub use error::ObjectError;
 pub use inventory::{BlobHolder, BucketSummary, Usage, WalkCursor};
 pub use kms::KmsKey;
+pub(crate) use kms::short_key_name;
 pub use lifecycle::{LifecycleCursor, LifecycleStep};
+pub(crate) use part_list::MIN_PART_BYTES;
 pub use salvage::StoredVersion;
 
 use crate::blobs::Blobs;
@@ -84,6 +86,11 @@ impl Objects {
 
     pub(crate) fn master_keys(&self) -> &MasterKeys {
         &self.0.master_keys
+    }
+
+    /// Whether `tomos upgrade` has run, so that records may hold what the first release could not read or enforce.
+    pub(crate) async fn is_upgraded(&self) -> Result<bool> {
+        Ok(self.0.blobs.level() > Level::FIRST || self.0.blobs.refresh_level().await? > Level::FIRST)
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {

@@ -11,7 +11,7 @@ use crate::catalog::{Batch, KeyRange, Record};
 
 const PARTS_PER_PAGE: usize = 128;
 /// The least that a part other than the last may hold.
-pub(super) const MIN_PART_BYTES: u64 = 5 << 20;
+pub(crate) const MIN_PART_BYTES: u64 = 5 << 20;
 
 pub(super) type ListId = [u8; 16];
 

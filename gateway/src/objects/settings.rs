@@ -14,7 +14,7 @@ use tomos_chunkstore::random_bytes;
 use super::bucket::Bucket;
 use super::version::Tags;
 use super::{ObjectError, Objects, Result, keys};
-use crate::catalog::Record;
+use crate::catalog::{Batch, Record};
 
 /// The cache is emptied when its settings' stored sizes add up to this.
 const CACHE_BYTES: usize = 2 << 20;
@@ -26,6 +26,9 @@ pub(crate) enum SettingKind {
     Cors = 1,
     Lifecycle = 2,
     Tags = 3,
+    Website = 4,
+    TransitionSize = 5,
+    BlockedEncryption = 6,
 }
 
 pub(crate) trait Setting: Record + Send + Sync + 'static {
@@ -97,18 +100,33 @@ impl Objects {
 
     /// Replaces or removes a setting.
     pub(crate) async fn set_setting<S: Setting>(&self, bucket: &Bucket, setting: Option<&S>) -> Result<()> {
-        let kind = S::KIND as u8;
+        self.change_settings(bucket, |bucket, batch| bucket.stage(batch, setting)).await
+    }
+
+    /// Changes a bucket and any of its settings, with [`Bucket::stage`], in one commit.
+    pub(crate) async fn change_settings(
+        &self,
+        bucket: &Bucket,
+        change: impl Fn(&mut Bucket, &mut Batch),
+    ) -> Result<()> {
         self.update_bucket_with::<ObjectError>(bucket, |bucket, batch| {
-            let key = keys::setting(&bucket.name, kind);
-            if let Some(setting) = setting {
-                bucket.settings.0.insert(kind, random_bytes());
-                batch.put(key, setting);
-            } else {
-                bucket.settings.0.remove(&kind);
-                batch.delete(key);
-            }
+            change(bucket, batch);
             Ok(())
         })
         .await
+    }
+}
+
+impl Bucket {
+    /// Replaces or removes a setting, in a batch that will also store this record.
+    pub(crate) fn stage<S: Setting>(&mut self, batch: &mut Batch, setting: Option<&S>) {
+        let (kind, key) = (S::KIND as u8, keys::setting(&self.name, S::KIND as u8));
+        if let Some(setting) = setting {
+            self.settings.0.insert(kind, random_bytes());
+            batch.put(key, setting);
+        } else {
+            self.settings.0.remove(&kind);
+            batch.delete(key);
+        }
     }
 }

@@ -27,7 +27,7 @@ impl Fixture {
     async fn new() -> Self {
         let (objects, bucket) =
             (Objects::new(Blobs::in_memory().await, None), Bucket::new("bucket", Acl::private("root")));
-        objects.create_bucket(&bucket).await.unwrap();
+        objects.create_bucket(&bucket, None).await.unwrap();
         Fixture { objects, bucket }
     }
 

@@ -15,11 +15,15 @@ use crate::Timestamp;
 /// A commit that deletes many versions takes no further one once it lets go of this many blobs.
 const BLOBS_PER_COMMIT: usize = 10_000;
 
+const RESERVED_AHEAD: u64 = 1 << 20;
+
 /// What must be true of the current version for a write to happen. Each is a list of entity tags, or `*`.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct WriteCondition {
     pub(crate) if_match: Option<String>,
     pub(crate) if_none_match: Option<String>,
+    /// The new version must be able to take this id, from [`Objects::reserve_version`].
+    pub(crate) reserved: Option<VersionId>,
 }
 
 /// One object or version to delete.
@@ -63,6 +67,15 @@ impl Deletion {
 }
 
 impl Objects {
+    /// The id for a version that a client is told of before it is written. Its sequence number lies far ahead, so that
+    /// it still sorts last if the key is written meanwhile.
+    pub(crate) async fn reserve_version(&self, bucket: &Bucket, key: &str) -> Result<VersionId> {
+        if bucket.versioning != Versioning::Enabled {
+            return Ok(VersionId::Null);
+        }
+        let latest = self.lookup(&bucket.name, key, None).await?.1.map_or(0, |version| version.sequence);
+        Ok(VersionId::Numbered { sequence: latest + RESERVED_AHEAD, nonce: random_bytes() })
+    }
     /// Makes written content the key's current version.
     pub(crate) async fn put(
         &self,
@@ -76,6 +89,7 @@ impl Objects {
         loop {
             let mut history = edit.begin().await?;
             condition.check(history.current.as_ref())?;
+            history.reserved = condition.reserved;
             let version = history.push(Some(written.to_content()), attributes.clone()).await?;
             written.link(&mut history.batch).await?;
             if edit.commit(history).await? {

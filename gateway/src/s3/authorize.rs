@@ -9,12 +9,14 @@ use std::sync::Arc;
 use super::auth::Caller;
 use super::encoding::format_http_date;
 use super::error::Code;
+use super::handlers::buckets::region;
 use super::policy::{Effect, Facts, Policy};
-use super::request::Request;
+use super::request::{CopySource, Request};
 use super::{Result, S3Error};
 use crate::identity::Identity;
 use crate::objects::acl::Permission::{Read, Write};
 use crate::objects::bucket::Bucket;
+use crate::objects::encryption::Encryption;
 use crate::objects::multipart::{Upload, UploadId};
 use crate::objects::version::{Content, Version, VersionId};
 use crate::objects::{ObjectError, Objects, acl};
@@ -27,6 +29,9 @@ pub(super) struct Permission {
     pub(super) need: Need,
 }
 
+pub(super) const READING: Permission =
+    Permission { action: "GetObject", version_action: "GetObjectVersion", need: Need::ObjectAcl(Read) };
+
 /// Who may act when no policy speaks.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Need {
@@ -36,7 +41,7 @@ pub(super) enum Need {
     BucketAcl(acl::Permission),
     /// Whoever may write to the bucket, but only its owner for a given version.
     Delete,
-    /// Whoever may write to the bucket, or began the upload.
+    /// The bucket's owner, and whoever began the upload.
     Uploader,
     /// The handler authorises each key in the body.
     PerKey,
@@ -46,6 +51,12 @@ pub(super) enum Need {
     EitherOwner,
     /// The bucket's owner.
     Locker,
+}
+
+impl Need {
+    fn concerns_a_version(self) -> bool {
+        matches!(self, Need::ObjectAcl(_) | Need::EitherOwner | Need::Locker)
+    }
 }
 
 /// An authenticated request.
@@ -64,6 +75,8 @@ pub(super) struct Context<'a> {
     pub(super) key: &'a str,
     pub(super) version_id: Option<VersionId>,
     version: Option<Version>,
+    /// The entity tags that this key's object must have.
+    if_match: Option<&'a str>,
     pub(super) policy: Option<Arc<Policy>>,
 }
 
@@ -91,30 +104,28 @@ impl<'a> Context<'a> {
     pub(super) async fn admit(call: Call<'a>, permission: &Permission, writes: bool) -> Result<Self> {
         let Request { bucket, key, .. } = call.request;
         call.check_key_limits(bucket, writes)?;
-        Context::open(call, (bucket, key, call.request.version_id()?), permission, "x-amz-expected-bucket-owner").await
+        let (id, if_match) = (call.request.version_id()?, call.request.applied("if-match"));
+        let id = id.filter(|_| permission.need == Need::Delete || permission.need.concerns_a_version());
+        Context::open(call, (bucket, key, id), if_match, permission, "x-amz-expected-bucket-owner").await
     }
 
     /// Authorises the reading of a copy's source.
-    pub(super) async fn admit_source(
-        call: Call<'a>,
-        bucket: &str,
-        key: &'a str,
-        id: Option<VersionId>,
-    ) -> Result<Self> {
-        let permission =
-            Permission { action: "GetObject", version_action: "GetObjectVersion", need: Need::ObjectAcl(Read) };
+    pub(super) async fn admit_source(call: Call<'a>, source: &'a CopySource) -> Result<Self> {
+        let (CopySource { bucket, key, version }, if_match) =
+            (source, call.request.header("x-amz-copy-source-if-match"));
         call.check_key_limits(bucket, false)?;
-        Context::open(call, (bucket, key, id), &permission, "x-amz-source-expected-bucket-owner").await
+        Context::open(call, (bucket, key, *version), if_match, &READING, "x-amz-source-expected-bucket-owner").await
     }
 
     async fn open(
         call: Call<'a>,
         (bucket, key, version_id): (&str, &'a str, Option<VersionId>),
+        if_match: Option<&'a str>,
         permission: &Permission,
         owner_header: &str,
     ) -> Result<Self> {
         let need = permission.need;
-        let needs_version = matches!(need, Need::ObjectAcl(_) | Need::EitherOwner | Need::Locker);
+        let needs_version = need.concerns_a_version();
         let (bucket, version) = match needs_version {
             true => call.objects.lookup(bucket, key, version_id).await?,
             false => (call.objects.bucket(bucket).await?, None),
@@ -122,7 +133,7 @@ impl<'a> Context<'a> {
         if call.request.header(owner_header).is_some_and(|expected| expected != bucket.owner()) {
             return Err(Code::AccessDenied.because("The bucket does not have the expected owner"));
         }
-        let mut context = Context { call, bucket, key, version_id, version, policy: None };
+        let mut context = Context { call, bucket, key, version_id, version, if_match, policy: None };
         if need == Need::PolicyOwner && context.owns_bucket() {
             return Ok(context);
         }
@@ -133,9 +144,12 @@ impl<'a> Context<'a> {
         }
         let otherwise = match need {
             Need::PerKey if context.policy.is_some() => return Ok(context),
-            Need::Uploader if !context.meets(need, version_id) => {
-                context.upload().await.is_ok_and(|upload| call.caller.user() == Some(&upload.initiator))
-            }
+            Need::Uploader if !context.meets(need, version_id) => match context.upload().await {
+                Ok(upload) => call.caller.user() == Some(&upload.initiator),
+                // A writer whose own upload has ended is told so.
+                Err(error) if error.code == Code::NoSuchUpload => context.meets(Need::BucketAcl(Write), None),
+                Err(error) => return Err(error),
+            },
             _ => context.meets(need, version_id),
         };
         let continues_upload =
@@ -149,14 +163,19 @@ impl<'a> Context<'a> {
             (facts.new_tags, facts.new_lock, facts.creation_headers) =
                 (&attributes.tags, attributes.lock, Some(&terms[..]));
         }
-        if context.decide(action, &facts, otherwise) { Ok(context) } else { Err(S3Error::access_denied()) }
+        if context.decide(action, &facts, otherwise) {
+            return Ok(context);
+        }
+        // SDKs ask for a bucket's region without credentials.
+        Err(S3Error::access_denied().with_header("x-amz-bucket-region", region(&context.bucket)))
     }
 
-    /// Only those who may list the bucket may learn that a key is absent.
+    /// Only those who may list the bucket may learn that a key is absent, and a website's visitors who could read it.
     fn explain_absence(&self, action: &str) -> S3Error {
         let listing = Facts { key: "", prefix: Some(self.key), ..self.facts() };
         let may_list = self.decide("ListBucket", &listing, self.meets(Need::BucketAcl(Read), None));
-        if !may_list || !self.decide(action, &self.facts(), true) {
+        let may_know = may_list || (self.request.is_website && self.decide(action, &self.facts(), false));
+        if !may_know || !self.decide(action, &self.facts(), true) {
             return S3Error::access_denied();
         }
         let error = match (self.version_id, &self.version) {
@@ -164,6 +183,7 @@ impl<'a> Context<'a> {
             (Some(_), None) => ObjectError::NoSuchVersion.into(),
             (Some(_), Some(marker)) => Code::MethodNotAllowed
                 .because("The specified version is a delete marker")
+                .with("ResourceType", "DeleteMarker")
                 .with_header("last-modified", format_http_date(marker.modified)),
         };
         match &self.version {
@@ -182,7 +202,8 @@ impl<'a> Context<'a> {
             key: self.key,
             version_id: self.version_id,
             existing_tags: self.version.as_ref().map_or(&[], |version| &version.attributes.tags),
-            prefix: self.request.query.get("prefix"),
+            if_match: self.if_match,
+            prefix: self.request.query.get("prefix").filter(|_| self.request.operation.starts_with("List")),
             new_tags: &self.request.new_tags,
             new_lock: self.request.new_lock,
             creation_headers: None,
@@ -213,9 +234,9 @@ impl<'a> Context<'a> {
         let object = self.version.as_ref().map(|version| &version.attributes.acl);
         let owns_object = self.caller.is_admin() || object.is_some_and(|acl| user == Some(bucket.owner_of(acl)));
         match need {
-            Need::BucketOwner | Need::PolicyOwner | Need::Locker => self.owns_bucket(),
+            Need::BucketOwner | Need::PolicyOwner | Need::Locker | Need::Uploader => self.owns_bucket(),
             Need::Delete if version_id.is_some() => self.owns_bucket(),
-            Need::Delete | Need::Uploader | Need::PerKey => self.meets(Need::BucketAcl(Write), None),
+            Need::Delete | Need::PerKey => self.meets(Need::BucketAcl(Write), None),
             Need::BucketAcl(wanted) => self.owns_bucket() || acl_allows(&bucket.acl, wanted),
             Need::ObjectAcl(wanted) => owns_object || object.is_some_and(|acl| acl_allows(acl, wanted)),
             Need::EitherOwner => self.owns_bucket() || owns_object,
@@ -229,6 +250,26 @@ impl<'a> Context<'a> {
 
     pub(super) fn may_at(&self, key: &str, version_id: Option<VersionId>, action: &str, need: Need) -> bool {
         self.decide(action, &Facts { key, version_id, ..self.facts() }, self.meets(need, version_id))
+    }
+
+    /// For one entry of a batch.
+    pub(super) fn may_delete(&self, key: &str, version_id: Option<VersionId>, if_match: Option<&str>) -> bool {
+        let action = if version_id.is_some() { "DeleteObjectVersion" } else { "DeleteObject" };
+        self.decide(action, &Facts { key, version_id, if_match, ..self.facts() }, self.meets(Need::Delete, version_id))
+    }
+
+    /// Fails unless the caller may read an object of this bucket, or owns the bucket and no policy forbids that.
+    pub(super) async fn require_reading(&self, key: &str, version_id: Option<VersionId>) -> Result<()> {
+        if self.policy.is_none() && self.owns_bucket() {
+            return Ok(());
+        }
+        let (bucket, version) = self.objects.lookup(&self.bucket.name, key, version_id).await?;
+        let read = Context { bucket, key, version_id, version, policy: self.policy.clone(), ..*self };
+        let need = match read.content() {
+            Ok(_) if !read.owns_bucket() => Need::ObjectAcl(Read),
+            _ => Need::BucketAcl(Read),
+        };
+        read.require(if version_id.is_some() { READING.version_action } else { READING.action }, need)
     }
 
     pub(super) fn require(&self, action: &str, need: Need) -> Result<()> {
@@ -253,6 +294,16 @@ impl<'a> Context<'a> {
     pub(super) fn content(&self) -> Result<(&Version, &Content)> {
         let found = self.version.as_ref().and_then(|version| Some((version, version.content.as_ref()?)));
         found.ok_or_else(|| ObjectError::NoSuchKey.into())
+    }
+
+    /// The same for a request that reads it. As on Amazon, a named key opens nothing for anonymous callers.
+    pub(super) fn readable_content(&self) -> Result<(&Version, &Content)> {
+        let (version, content) = self.content()?;
+        if self.caller.key().is_some() || !matches!(content.encryption, Some(Encryption::Kms(_))) {
+            return Ok((version, content));
+        }
+        let code = if self.request.is_website { Code::AccessDenied } else { Code::InvalidArgument };
+        Err(code.because("An object under SSE-KMS can only be read with a signature"))
     }
 
     /// Who owns what this request makes. Anonymous writers make things for the bucket's owner.

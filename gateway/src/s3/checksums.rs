@@ -8,17 +8,34 @@ use super::request::Request;
 use super::response::SetHeader;
 use super::xml::Writer;
 use super::{Result, S3Error};
-use crate::objects::checksum::Algorithm::{self, Crc32, Crc32c, Crc64Nvme, Sha1, Sha256};
+use crate::objects::checksum::Algorithm::{
+    self, Crc32, Crc32c, Crc64Nvme, Md5, Sha1, Sha256, Sha512, XxHash3, XxHash64, XxHash128,
+};
 use crate::objects::checksum::{Checksum, Coverage, Hasher};
 
-pub(super) const ALGORITHMS: Names<Algorithm> =
-    Names(&[("CRC32", Crc32), ("CRC32C", Crc32c), ("CRC64NVME", Crc64Nvme), ("SHA1", Sha1), ("SHA256", Sha256)]);
+pub(super) const ALGORITHMS: Names<Algorithm> = Names(&[
+    ("CRC32", Crc32),
+    ("CRC32C", Crc32c),
+    ("CRC64NVME", Crc64Nvme),
+    ("MD5", Md5),
+    ("SHA1", Sha1),
+    ("SHA256", Sha256),
+    ("SHA512", Sha512),
+    ("XXHASH3", XxHash3),
+    ("XXHASH64", XxHash64),
+    ("XXHASH128", XxHash128),
+]);
 const HEADERS: Names<Algorithm> = Names(&[
     ("x-amz-checksum-crc32", Crc32),
     ("x-amz-checksum-crc32c", Crc32c),
     ("x-amz-checksum-crc64nvme", Crc64Nvme),
+    ("x-amz-checksum-md5", Md5),
     ("x-amz-checksum-sha1", Sha1),
     ("x-amz-checksum-sha256", Sha256),
+    ("x-amz-checksum-sha512", Sha512),
+    ("x-amz-checksum-xxhash3", XxHash3),
+    ("x-amz-checksum-xxhash64", XxHash64),
+    ("x-amz-checksum-xxhash128", XxHash128),
 ]);
 pub(super) const COVERAGES: Names<Coverage> =
     Names(&[("FULL_OBJECT", Coverage::FullObject), ("COMPOSITE", Coverage::Composite)]);

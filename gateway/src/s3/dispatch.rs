@@ -10,6 +10,7 @@ use tracing::Instrument;
 use super::auth::{self, Caller};
 use super::authorize::{Call, Context, Need};
 use super::error::Code;
+use super::hosts::Addressing;
 use super::limits::MAX_RESTARTS;
 use super::metrics::UNMATCHED;
 use super::operations::{Handler, Operation};
@@ -17,34 +18,64 @@ use super::payload::Payload;
 use super::places::Place;
 use super::request::Request;
 use super::response::{Response, SetHeader};
-use super::{Peer, Result, S3, S3Error, handlers, routing};
+use super::{Peer, Result, S3, S3Error, early, handlers, routing, website};
 use crate::objects::ObjectError;
 
 impl S3 {
     /// `trusted_key` stands in for a signature.
-    pub(super) async fn respond<B>(&self, request: http::Request<B>, peer: Peer, trusted_key: Option<&str>) -> Response
+    pub(super) async fn respond<B>(
+        &self,
+        mut request: http::Request<B>,
+        peer: Peer,
+        trusted_key: Option<&str>,
+    ) -> Response
+    where
+        B: Body<Data = Bytes> + Send + 'static,
+    {
+        let id = hex::encode_upper(fastrand::u64(..).to_be_bytes());
+        let mut response = if trusted_key.is_none() && request.headers().contains_key("x-amz-copy-source") {
+            let (s3, id) = (self.clone(), id.clone());
+            early::respond(move |early| {
+                request.extensions_mut().insert(early);
+                Box::pin(async move { s3.answer(request, peer, None, &id).await })
+            })
+            .await
+        } else {
+            self.answer(request, peer, trusted_key, &id).await
+        };
+        response.headers_mut().set("x-amz-request-id", &id);
+        response
+    }
+
+    async fn answer<B>(&self, request: http::Request<B>, peer: Peer, trusted_key: Option<&str>, id: &str) -> Response
     where
         B: Body<Data = Bytes> + Send + 'static,
     {
         let started = Instant::now();
-        let id = hex::encode_upper(fastrand::u64(..).to_be_bytes());
         let (parts, body) = request.into_parts();
-        let uri = parts.uri.clone();
+        let (uri, front) = (parts.uri.clone(), &self.0.front);
         // The query is left out, since it may hold a signature.
-        let span = tracing::info_span!("s3", id, method = parts.method.as_str(), path = uri.path());
+        let span =
+            tracing::info_span!("s3", id, client = %peer.address, method = parts.method.as_str(), path = uri.path());
         let mut payload = Payload::new(body, self.0.budgets.clone(), self.0.metrics.bytes_in.clone());
         let (mut operation, mut place) = (UNMATCHED, None);
+        let addressing = match trusted_key {
+            Some(_) => Addressing::Path,
+            None => Addressing::of(&parts, &front.domains, &front.website_domains),
+        };
         let answer = async {
-            let fail = |error| failure(error, uri.path(), &id);
-            let mut request =
-                match Request::parse(parts, peer, self.0.domain.as_deref().filter(|_| trusted_key.is_none())) {
-                    Ok(request) => request,
-                    Err(error) => return fail(error),
-                };
-            let mut response = self
-                .perform(&mut request, &mut payload, trusted_key, &mut operation, &mut place)
-                .await
-                .unwrap_or_else(fail);
+            let is_website = matches!(addressing, Addressing::Website(_));
+            let fail = |error| {
+                log_failure(&error);
+                if is_website { website::error_page(&error, id) } else { error.into_response(uri.path(), id) }
+            };
+            let mut request = match Request::parse(parts, peer, addressing) {
+                Ok(request) => request,
+                Err(error) => return fail(error),
+            };
+            let outcome = self.perform(&mut request, &mut payload, trusted_key, &mut place).await;
+            let mut response = outcome.unwrap_or_else(|error| fail(error.of(&request)));
+            operation = request.operation;
             if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
                 Box::pin(handlers::cors::annotate(&self.0.objects, &request, response.headers_mut())).await;
             }
@@ -52,7 +83,6 @@ impl S3 {
             response
         };
         let mut response = answer.instrument(span).await;
-        response.headers_mut().set("x-amz-request-id", &id);
         // The rest of a refused body is not read, so its connection cannot carry another request.
         if !payload.is_finished() {
             response.headers_mut().set("connection", "close");
@@ -68,11 +98,15 @@ impl S3 {
         request: &mut Request,
         payload: &mut Payload,
         trusted_key: Option<&str>,
-        name: &mut &'static str,
+
         place: &mut Option<Place>,
     ) -> Result<Response> {
         let catalog = self.0.objects.catalog();
         catalog.check_current().await.map_err(ObjectError::from)?;
+        if request.is_website && request.parts.method != Method::OPTIONS {
+            *place = Some(self.0.places.take(None)?);
+            return Box::pin(website::serve(&self.0.objects, &self.0.identity, request)).await;
+        }
         let (caller, chunk_signer) = match trusted_key {
             Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
@@ -81,19 +115,23 @@ impl S3 {
         if caller.key().is_some() {
             payload.vouch();
         }
-        let operation = routing::route(request)?;
-        *name = operation.name;
+        let operation = routing::route(request, caller.key().is_some())?;
+        request.operation = operation.name;
+        request.screen_headers()?;
         if operation.writes() {
             if catalog.is_read_only() {
                 return Err(Code::AccessDenied.because("The store was started with --read-only"));
             }
             payload.expect(request, chunk_signer)?;
-            handlers::read_intent(operation, request, payload).await?;
+            handlers::read_intent(&self.0.objects, request, payload).await?;
         }
         let call = Call { objects: &self.0.objects, identity: &self.0.identity, request, caller: &caller };
         for _ in 0..MAX_RESTARTS {
             match run(call, operation, payload).await {
-                Err(error) if error.code == Code::OperationAborted && payload.can_restart() => {}
+                Err(error)
+                    if error.code == Code::OperationAborted
+                        && payload.can_restart()
+                        && !early::is_answered(request) => {}
                 outcome => return outcome,
             }
         }
@@ -117,12 +155,11 @@ async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payloa
     }
 }
 
-fn failure(error: S3Error, resource: &str, id: &str) -> Response {
+fn log_failure(error: &S3Error) {
     match error.code {
         Code::InternalError | Code::ServiceUnavailable | Code::InsufficientStorage => {
             tracing::warn!(%error, "a request failed")
         }
         code => tracing::debug!(%code, error = ?error.to_string(), "a request was refused"),
     }
-    error.into_response(resource, id)
 }

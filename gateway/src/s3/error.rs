@@ -5,12 +5,13 @@ use std::fmt;
 
 use http::{HeaderMap, StatusCode};
 
+use super::request::Request;
 use super::response::{Response, SetHeader};
 use super::xml::Writer;
 use crate::blobs::BlobError;
 use crate::catalog::CatalogError;
 use crate::identity::IdentityError;
-use crate::objects::ObjectError;
+use crate::objects::{MIN_PART_BYTES, ObjectError};
 
 macro_rules! codes {
     ($($status:literal: $($code:ident),+;)+) => {
@@ -40,10 +41,11 @@ codes! {
         MaxMessageLengthExceeded, MaxPostPreDataLengthExceededError, MetadataTooLarge, RequestHeaderSectionTooLarge,
         RequestTimeout, UnresolvableGrantByEmailAddress, XAmzContentSHA256Mismatch;
     403: AccessDenied, AccessForbidden, InvalidAccessKeyId, RequestTimeTooSkewed, SignatureDoesNotMatch;
-    404: NoSuchBucket, NoSuchBucketPolicy, NoSuchCORSConfiguration, NoSuchKey, NoSuchLifecycleConfiguration,
+    404: MetadataConfigurationNotFound, MetadataTableConfigurationNotFound, NoSuchBucket, NoSuchBucketPolicy,
+        NoSuchCORSConfiguration, NoSuchConfiguration, NoSuchKey, NoSuchLifecycleConfiguration,
         NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration, NoSuchTagSet, NoSuchUpload, NoSuchVersion,
-        ObjectLockConfigurationNotFoundError, OwnershipControlsNotFoundError,
-        ServerSideEncryptionConfigurationNotFoundError;
+        NoSuchWebsiteConfiguration, ObjectLockConfigurationNotFoundError, OwnershipControlsNotFoundError,
+        ReplicationConfigurationNotFoundError, ServerSideEncryptionConfigurationNotFoundError;
     405: MethodNotAllowed;
     409: BucketAlreadyExists, BucketAlreadyOwnedByYou, BucketNotEmpty, InvalidBucketState, OperationAborted;
     411: MissingContentLength;
@@ -61,12 +63,19 @@ codes! {
 pub struct S3Error {
     pub(super) code: Code,
     message: Cow<'static, str>,
-    headers: Option<Box<HeaderMap>>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What clients read of an error besides its code.
+#[derive(Clone, Debug, Default)]
+struct Extras {
+    headers: HeaderMap,
+    elements: Vec<(&'static str, String)>,
 }
 
 impl Code {
     pub(super) fn because(self, message: impl Into<Cow<'static, str>>) -> S3Error {
-        S3Error { code: self, message: message.into(), headers: None }
+        S3Error { code: self, message: message.into(), extras: None }
     }
 }
 
@@ -94,19 +103,90 @@ impl S3Error {
     }
 
     pub(super) fn with_header(mut self, name: &'static str, value: impl AsRef<[u8]>) -> Self {
-        self.headers.get_or_insert_default().set(name, value);
+        self.extras.get_or_insert_default().headers.set(name, value);
         self
+    }
+
+    /// Adds an element to the error's document, unless it has one of that name.
+    pub(super) fn with(mut self, name: &'static str, value: impl fmt::Display) -> Self {
+        let elements = &mut self.extras.get_or_insert_default().elements;
+        if elements.iter().all(|(own, _)| *own != name) {
+            elements.push((name, value.to_string()));
+        }
+        self
+    }
+
+    /// Names the header, parameter or element that is at fault.
+    pub(super) fn argument(self, name: &str, value: impl fmt::Display) -> Self {
+        self.with("ArgumentName", name).with("ArgumentValue", value)
+    }
+
+    /// Names the bucket, key or version that the code speaks of.
+    pub(super) fn about(self, bucket: &str, key: &str, version: Option<impl fmt::Display>) -> Self {
+        use Code::*;
+        match (self.code, version) {
+            (NoSuchVersion, Some(id)) => self.with("Key", key).with("VersionId", id),
+            (NoSuchKey, _) => self.with("Key", key),
+            (
+                BucketAlreadyExists
+                | BucketAlreadyOwnedByYou
+                | BucketNotEmpty
+                | NoSuchBucket
+                | NoSuchBucketPolicy
+                | NoSuchCORSConfiguration
+                | NoSuchLifecycleConfiguration
+                | NoSuchPublicAccessBlockConfiguration
+                | NoSuchTagSet
+                | NoSuchWebsiteConfiguration
+                | ObjectLockConfigurationNotFoundError
+                | OwnershipControlsNotFoundError
+                | ReplicationConfigurationNotFoundError
+                | ServerSideEncryptionConfigurationNotFoundError,
+                _,
+            ) => self.with("BucketName", bucket),
+            _ => self,
+        }
+    }
+
+    /// Adds the elements that Amazon takes from the request.
+    pub(super) fn of(self, request: &Request) -> Self {
+        let error = self.about(&request.bucket, &request.key, request.query.get("versionId"));
+        let resource_type = if request.key.is_empty() { "BUCKET" } else { "OBJECT" };
+        let header = |name| request.header(name).unwrap_or_default();
+        match error.code {
+            Code::NoSuchUpload | Code::InvalidPart | Code::InvalidPartOrder => {
+                request.query.get("uploadId").into_iter().fold(error, |error, id| error.with("UploadId", id))
+            }
+            Code::MethodNotAllowed => error.with("Method", &request.parts.method).with("ResourceType", resource_type),
+            Code::AccessForbidden => {
+                error.with("Method", header("access-control-request-method")).with("ResourceType", resource_type)
+            }
+            Code::InvalidDigest => error.with("Content-MD5", header("content-md5")),
+            // `If-None-Match: *` fails on any object, and a missing one gives another error.
+            Code::PreconditionFailed => match (request.header("if-none-match"), request.header("if-match")) {
+                (Some("*"), _) | (Some(_), None) => error.with("Condition", "If-None-Match"),
+                (_, Some(_)) => error.with("Condition", "If-Match"),
+                (None, None) => error,
+            },
+            _ => error,
+        }
+    }
+
+    pub(super) fn elements(&self) -> &[(&'static str, String)] {
+        self.extras.as_ref().map_or(&[], |extras| &extras.elements)
+    }
+
+    pub(super) fn headers(&self) -> HeaderMap {
+        self.extras.as_ref().map(|extras| extras.headers.clone()).unwrap_or_default()
     }
 
     pub(super) fn into_response(self, resource: &str, request_id: &str) -> Response {
         let mut xml = Writer::without_namespace("Error");
-        xml.leaf("Code", self.code)
-            .leaf("Message", &self.message)
-            .leaf("Resource", resource)
-            .leaf("RequestId", request_id);
-        let mut response = xml.response();
+        xml.leaf("Code", self.code).leaf("Message", &self.message);
+        self.elements().iter().fold(&mut xml, |xml, (name, value)| xml.leaf(name, value));
+        let mut response = xml.leaf("Resource", resource).leaf("RequestId", request_id).response();
         *response.status_mut() = self.status();
-        response.headers_mut().extend(*self.headers.unwrap_or_default());
+        response.headers_mut().extend(self.headers());
         response
     }
 }
@@ -157,6 +237,13 @@ impl From<ObjectError> for S3Error {
             ObjectError::Undecryptable(_) | ObjectError::Blob(BlobError::Lost(_)) => Code::InternalError,
             ObjectError::Blob(_) => Code::ServiceUnavailable,
         };
-        code.because(error.to_string())
+        let plain = code.because(error.to_string());
+        match error {
+            ObjectError::InvalidPart(number) => plain.with("PartNumber", number),
+            ObjectError::PartTooSmall(number) => {
+                plain.with("PartNumber", number).with("MinSizeAllowed", MIN_PART_BYTES)
+            }
+            _ => plain,
+        }
     }
 }

@@ -8,6 +8,7 @@ use http_body::Frame;
 use http_body_util::StreamBody;
 
 use super::Peer;
+use super::hosts::Addressing;
 use super::payload::Payload;
 use super::policy::Policy;
 use super::request::Request;
@@ -17,7 +18,9 @@ fn request(target: &[u8], headers: &[(&str, &[u8])]) -> Option<Request> {
     let builder =
         headers.iter().fold(http::Request::put(target), |builder, (name, value)| builder.header(*name, *value));
     let peer = Peer { address: [127, 0, 0, 1].into(), tls: false };
-    Request::parse(builder.body(()).ok()?.into_parts().0, peer, Some("domain")).ok()
+    let parts = builder.body(()).ok()?.into_parts().0;
+    let addressing = Addressing::of(&parts, &"domain".parse().ok()?, &"website".parse().ok()?);
+    Request::parse(parts, peer, addressing).ok()
 }
 
 /// Lines of the input are the request's target, then its `Authorization`, `x-amz-date` and `Host` headers.
@@ -27,7 +30,7 @@ pub fn authorization(input: &[u8]) {
     let headers: Vec<_> = ["authorization", "x-amz-date", "host"].into_iter().zip(lines).collect();
     if let Some(mut request) = request(target, &headers) {
         assert!(!super::auth::is_signed_with_unknown_secret(&request));
-        let _ = (request.adopt_query_headers(), super::routing::route(&request));
+        let _ = (request.adopt_query_headers(), super::routing::route(&request, true), request.screen_headers());
     }
 }
 

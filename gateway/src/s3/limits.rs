@@ -49,6 +49,8 @@ pub(super) const CONNECTION_BUFFER_BYTES: usize = 128 * 1024;
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The average that a request's body must keep up once it has had [`IDLE_TIMEOUT`].
 pub(super) const MIN_BYTES_PER_SECOND: u64 = 1024;
+/// A copy is answered after this long, and then sends a space this often until it ends.
+pub(super) const COPY_SILENCE: Duration = Duration::from_millis(750);
 /// How long a closing connection discards input, so that a client that is still sending sees its error.
 pub(super) const LINGER: Duration = Duration::from_secs(5);
 /// For requests under way when the server is told to stop.

@@ -7,11 +7,14 @@ mod auth;
 mod authorize;
 mod checksums;
 mod dispatch;
+mod early;
 mod encoding;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handlers;
+mod headers;
+mod hosts;
 mod json;
 mod limits;
 mod metrics;
@@ -19,6 +22,7 @@ mod operations;
 mod payload;
 mod places;
 mod policy;
+mod proxies;
 mod range;
 mod request;
 mod response;
@@ -26,6 +30,7 @@ mod routing;
 mod server;
 #[cfg(test)]
 mod tests;
+mod website;
 mod xml;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -40,7 +45,9 @@ use prometheus_client::registry::Registry;
 
 pub use auth::verify_signature;
 pub use error::S3Error;
+pub use hosts::Domains;
 pub use metrics::Totals;
+pub use proxies::{TlsVersion, TrustedProxies};
 pub use response::ResponseBody;
 
 use crate::identity::Identity;
@@ -51,8 +58,19 @@ type Result<T, E = S3Error> = std::result::Result<T, E>;
 /// How the service is addressed.
 #[derive(Clone, Debug, Default)]
 pub struct S3Options {
-    /// With this, `BUCKET.DOMAIN` names a bucket.
+    /// With this, `BUCKET.DOMAIN` names a bucket. It is read as [`Domains`], and names nothing if that fails.
     pub domain: Option<String>,
+}
+
+/// What stands between the service and its clients.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Front {
+    /// `BUCKET.DOMAIN` names a bucket.
+    pub domains: Domains,
+    /// `BUCKET.DOMAIN` names a bucket's website.
+    pub website_domains: Domains,
+    pub proxies: TrustedProxies,
 }
 
 /// Where a request came from, which policies may ask.
@@ -69,7 +87,7 @@ pub struct S3(Arc<Service>);
 struct Service {
     objects: Objects,
     identity: Identity,
-    domain: Option<String>,
+    front: Front,
     metrics: metrics::Metrics,
     places: places::Places,
     budgets: Arc<payload::Budgets>,
@@ -78,10 +96,16 @@ struct Service {
 impl S3 {
     /// A service that is not yet listening.
     pub fn new(objects: Objects, identity: Identity, options: S3Options) -> Self {
+        let domains = options.domain.and_then(|text| text.parse().ok()).unwrap_or_default();
+        S3::behind(objects, identity, Front { domains, ..Front::default() })
+    }
+
+    /// Like [`S3::new`], with websites and proxies.
+    pub fn behind(objects: Objects, identity: Identity, front: Front) -> Self {
         S3(Arc::new(Service {
             objects,
             identity,
-            domain: options.domain.map(|domain| domain.trim_matches('.').to_ascii_lowercase()),
+            front,
             metrics: metrics::Metrics::new(),
             places: places::Places::new(),
             budgets: Arc::default(),

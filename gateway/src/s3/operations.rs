@@ -9,6 +9,7 @@ use super::authorize::Need::{
 use super::authorize::{Call, Context, Permission};
 use super::handlers::{
     access, acl, buckets, copy, cors, delete, encryption, form, get, lifecycle, list, lock, multipart, put, tagging,
+    unset, website,
 };
 use super::payload::Payload;
 use super::response::Response;
@@ -155,4 +156,34 @@ operations! {
     PutBucketCors PUT Bucket "cors" [PutBucketCORS; BucketOwner] cors::put(body);
     DeleteBucketCors DELETE Bucket "cors" [PutBucketCORS; BucketOwner] cors::delete;
     Preflight OPTIONS Bucket "" [open] cors::preflight;
+
+    GetBucketWebsite GET Bucket "website" [GetBucketWebsite; BucketOwner] website::get;
+    PutBucketWebsite PUT Bucket "website" [PutBucketWebsite; BucketOwner] website::put(body);
+    DeleteBucketWebsite DELETE Bucket "website" [DeleteBucketWebsite; BucketOwner] website::delete;
+
+    GetBucketAbac GET Bucket "abac" [GetBucketAbac; BucketOwner] unset::get;
+    PutBucketAbac PUT Bucket "abac" [PutBucketAbac; BucketOwner] unset::put(body);
+    GetBucketAccelerateConfiguration GET Bucket "accelerate" [GetAccelerateConfiguration; BucketOwner] unset::get;
+    PutBucketAccelerateConfiguration PUT Bucket "accelerate" [PutAccelerateConfiguration; BucketOwner] unset::put(body);
+    GetBucketDefaultStorageClass GET Bucket "default-storage-class"
+        [GetBucketDefaultStorageClass; BucketOwner] unset::get;
+    PutBucketDefaultStorageClass PUT Bucket "default-storage-class"
+        [PutBucketDefaultStorageClass; BucketOwner] unset::put(body);
+    GetBucketLogging GET Bucket "logging" [GetBucketLogging; BucketOwner] unset::get;
+    PutBucketLogging PUT Bucket "logging" [PutBucketLogging; BucketOwner] unset::put(body);
+    GetBucketNotificationConfiguration GET Bucket "notification" [GetBucketNotification; BucketOwner] unset::get;
+    PutBucketNotificationConfiguration PUT Bucket "notification" [PutBucketNotification; BucketOwner] unset::put(body);
+    GetBucketRequestPayment GET Bucket "requestPayment" [GetBucketRequestPayment; BucketOwner] unset::get;
+    PutBucketRequestPayment PUT Bucket "requestPayment" [PutBucketRequestPayment; BucketOwner] unset::put(body);
+    GetBucketReplication GET Bucket "replication" [GetReplicationConfiguration; BucketOwner] unset::get;
+    DeleteBucketReplication DELETE Bucket "replication" [PutReplicationConfiguration; BucketOwner] unset::delete;
+    GetBucketAnalyticsConfiguration GET Bucket "analytics" [GetAnalyticsConfiguration; BucketOwner] unset::get;
+    GetBucketIntelligentTieringConfiguration GET Bucket "intelligent-tiering"
+        [GetIntelligentTieringConfiguration; BucketOwner] unset::get;
+    GetBucketInventoryConfiguration GET Bucket "inventory" [GetInventoryConfiguration; BucketOwner] unset::get;
+    GetBucketMetricsConfiguration GET Bucket "metrics" [GetMetricsConfiguration; BucketOwner] unset::get;
+    GetBucketMetadataConfiguration GET Bucket "metadataConfiguration"
+        [GetBucketMetadataTableConfiguration; BucketOwner] unset::get;
+    GetBucketMetadataTableConfiguration GET Bucket "metadataTable"
+        [GetBucketMetadataTableConfiguration; BucketOwner] unset::get;
 }

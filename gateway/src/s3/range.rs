@@ -25,6 +25,7 @@ pub(super) fn requested(header: &str, size: u64) -> Result<Option<Range<u64>>> {
     };
     if range.is_empty() {
         let error = Code::InvalidRange.because("The requested range is not satisfiable");
+        let error = error.with("RangeRequested", header).with("ActualObjectSize", size);
         return Err(error.with_header("content-range", format!("bytes */{size}")));
     }
     Ok(Some(range))
@@ -36,7 +37,9 @@ pub(super) fn to_copy(header: &str, size: u64) -> Result<Range<u64>> {
     match ends.and_then(|(first, last)| position(first).zip(position(last))) {
         Some((first, last)) if first <= last && last < size => Ok(first..last + 1),
         Some((first, last)) if first <= last => Err(Code::InvalidRange.because(format!("The source has {size} bytes"))),
-        _ => Err(Code::InvalidArgument.because("x-amz-copy-source-range must have the form bytes=first-last")),
+        _ => Err(Code::InvalidArgument
+            .because("x-amz-copy-source-range must have the form bytes=first-last")
+            .argument("x-amz-copy-source-range", header)),
     }
 }
 

@@ -7,7 +7,9 @@ use http::{HeaderName, HeaderValue};
 
 use super::encoding::{decode_base64, decode_pairs, decode_path, encode_path, parse_number};
 use super::error::Code;
+use super::hosts::Addressing;
 use super::limits::{MAX_HEAD_BYTES, MAX_KEY_BYTES, MAX_QUERY_PARAMETERS};
+use super::metrics::UNMATCHED;
 use super::{Peer, Result, S3Error};
 use crate::objects::lock::Lock;
 use crate::objects::version::{Tags, VersionId};
@@ -26,10 +28,23 @@ pub(super) struct Request {
     pub(super) key: String,
     /// Whether the host, not the path, named the bucket.
     pub(super) virtual_host: bool,
+    /// Whether the host named the bucket's website.
+    pub(super) is_website: bool,
     pub(super) peer: Peer,
+    /// Its name, once the request has been routed.
+    pub(super) operation: &'static str,
+    /// What a copy would read.
+    pub(super) copy_source: Option<CopySource>,
     /// What the request would set on an object, from its headers or its body. Policies may ask about these.
     pub(super) new_tags: Tags,
     pub(super) new_lock: Lock,
+}
+
+#[derive(Clone)]
+pub(super) struct CopySource {
+    pub(super) bucket: String,
+    pub(super) key: String,
+    pub(super) version: Option<VersionId>,
 }
 
 /// Decoded parameters, in the order sent.
@@ -57,7 +72,7 @@ impl Query {
 
 fn read_number<N: FromStr>(name: &str, text: Option<&str>) -> Result<Option<N>> {
     let invalid = || Code::InvalidArgument.because(format!("{name} is not a whole number in the allowed range"));
-    text.map(|text| parse_number(text).ok_or_else(invalid)).transpose()
+    text.map(|text| parse_number(text).ok_or_else(|| invalid().argument(name, text))).transpose()
 }
 
 pub(super) fn header<'a>(parts: &'a Parts, name: &str) -> Option<&'a str> {
@@ -72,14 +87,15 @@ pub(super) fn check_bucket_name(name: &str) -> Result<()> {
     if (3..=63).contains(&name.len()) && name.split('.').all(is_label) && name.parse::<std::net::Ipv4Addr>().is_err() {
         return Ok(());
     }
-    Err(Code::InvalidBucketName.because(
-        "A bucket's name has 3 to 63 lower-case letters, digits, dashes and dots, with a letter or digit at each end",
-    ))
+    let rule =
+        "A bucket's name has 3 to 63 lower-case letters, digits, dashes and dots, with a letter or digit at each end";
+    Err(Code::InvalidBucketName.because(rule).with("BucketName", name))
 }
 
 pub(super) fn check_key(key: &str) -> Result<()> {
     if key.len() > MAX_KEY_BYTES {
-        return Err(Code::KeyTooLongError.because(format!("A key may have at most {MAX_KEY_BYTES} bytes")));
+        let error = Code::KeyTooLongError.because(format!("A key may have at most {MAX_KEY_BYTES} bytes"));
+        return Err(error.with("Size", key.len()).with("MaxSizeAllowed", MAX_KEY_BYTES));
     }
     if key.is_empty() || key.contains('\0') {
         return Err(Code::InvalidArgument.because("A key cannot be empty or hold a zero byte"));
@@ -89,7 +105,7 @@ pub(super) fn check_key(key: &str) -> Result<()> {
 
 pub(super) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> {
     let invalid = || Code::InvalidArgument.because("Invalid version id specified");
-    text.map(|text| VersionId::parse(text).ok_or_else(invalid)).transpose()
+    text.map(|text| VersionId::parse(text).ok_or_else(|| invalid().argument("versionId", text))).transpose()
 }
 
 fn check_head(parts: &Parts) -> Result<()> {
@@ -108,18 +124,18 @@ fn check_head(parts: &Parts) -> Result<()> {
     Ok(())
 }
 
-fn bucket_in_host(parts: &Parts, domain: &str) -> Option<String> {
-    let host = header(parts, "host")?.split(':').next()?.to_ascii_lowercase();
-    Some(host.strip_suffix(domain)?.strip_suffix('.')?.to_owned())
-}
-
 impl Request {
     /// The path is not normalised: `a//b` and `a/../b` are keys like any other.
-    pub(super) fn parse(parts: Parts, peer: Peer, domain: Option<&str>) -> Result<Self> {
+    pub(super) fn parse(parts: Parts, peer: Peer, addressing: Addressing) -> Result<Self> {
         check_head(&parts)?;
-        let query = Query::parse(&parts)?;
+        let is_website = matches!(addressing, Addressing::Website(_));
+        // A page's query is for its scripts.
+        let query = if is_website { Query(Vec::new()) } else { Query::parse(&parts)? };
         let path = parts.uri.path().strip_prefix('/').and_then(decode_path).ok_or_else(invalid_uri)?;
-        let in_host = domain.and_then(|domain| bucket_in_host(&parts, domain));
+        let in_host = match addressing {
+            Addressing::Path => None,
+            Addressing::Host(bucket) | Addressing::Website(bucket) => Some(bucket),
+        };
         let (bucket, key) = match &in_host {
             Some(bucket) => (bucket.as_str(), &*path),
             None => path.split_once('/').unwrap_or((&path, "")),
@@ -131,7 +147,20 @@ impl Request {
             check_key(key)?;
         }
         let (bucket, key, virtual_host) = (bucket.to_owned(), key.to_owned(), in_host.is_some());
-        Ok(Request { parts, query, bucket, key, virtual_host, peer, new_tags: Tags::new(), new_lock: Lock::default() })
+        let (operation, (copy_source, new_tags, new_lock)) = (UNMATCHED, Default::default());
+        Ok(Request {
+            parts,
+            query,
+            bucket,
+            key,
+            virtual_host,
+            is_website,
+            peer,
+            operation,
+            copy_source,
+            new_tags,
+            new_lock,
+        })
     }
 
     pub(super) fn header(&self, name: &str) -> Option<&str> {

@@ -17,12 +17,14 @@ use crate::objects::ObjectError;
 
 pub(super) type Response = http::Response<ResponseBody>;
 
-/// A body of known length. If an object cannot be read to its end, it fails, which cuts the connection.
+/// A body of known length, but for that of a slow copy. If an object cannot be read to its end, it fails, which cuts the connection.
 #[derive(Default)]
 pub struct ResponseBody {
     first: Bytes,
     rest: Option<BoxStream<'static, Result<Bytes, ObjectError>>>,
     remaining: u64,
+    /// In place of the three above, if the length is not known.
+    open_ended: Option<BoxStream<'static, Bytes>>,
     /// The request counts as under way until its body has gone.
     pub(super) place: Option<Place>,
     pub(super) sent: Option<Counter>,
@@ -60,7 +62,16 @@ impl ResponseBody {
     pub(super) async fn stream(mut pieces: BoxStream<'static, Result<Bytes, ObjectError>>, len: u64) -> Result<Self> {
         let first = pieces.next().await.transpose()?.unwrap_or_default();
         let rest = (len > first.len() as u64).then_some(pieces);
-        Ok(ResponseBody { first, rest, remaining: len, place: None, sent: None })
+        Ok(ResponseBody { first, rest, remaining: len, ..ResponseBody::default() })
+    }
+
+    pub(super) fn open_ended(pieces: BoxStream<'static, Bytes>) -> Self {
+        ResponseBody { open_ended: Some(pieces), ..ResponseBody::default() }
+    }
+
+    /// The whole of a body that was made from text.
+    pub(super) fn into_document(self) -> Bytes {
+        self.first
     }
 }
 
@@ -75,6 +86,9 @@ impl Body for ResponseBody {
     type Error = S3Error;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>>>> {
+        if let Some(pieces) = &mut self.open_ended {
+            return pieces.poll_next_unpin(cx).map(|piece| piece.map(Frame::data).map(Ok));
+        }
         if self.remaining == 0 {
             return Poll::Ready(None);
         }
@@ -94,10 +108,10 @@ impl Body for ResponseBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.remaining == 0
+        self.remaining == 0 && self.open_ended.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.remaining)
+        if self.open_ended.is_some() { SizeHint::new() } else { SizeHint::with_exact(self.remaining) }
     }
 }

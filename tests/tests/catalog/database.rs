@@ -1,6 +1,6 @@
 //! Gateways on a PostgreSQL that goes away, fails over, or is named wrongly.
 
-use tomos_tests::{Authority, Dataset, Ledger, Postgres, Store, seed, unused_address, wait_until};
+use tomos_tests::{Authority, Certificate, Dataset, Ledger, Postgres, Store, Tool, seed, unused_address, wait_until};
 
 #[test]
 fn killing_the_primary_and_promoting_a_synchronous_standby_loses_no_acknowledged_write() {
@@ -38,6 +38,34 @@ fn while_the_database_is_away_requests_get_503_and_then_succeed_without_a_restar
     assert_eq!(bucket.get("kept"), b"before");
     bucket.put("kept", b"after");
     wait_until("the gateway to be ready", || ready(&store) == 200);
+}
+
+#[test]
+fn certificates_from_the_postgresql_manual_are_checked_as_psql_checks_them() {
+    let mut store = Store::builder().servers(1).postgres().start_without_gateway();
+    let (host, directory) = (store.postgres.as_ref().unwrap().address().ip(), store.path(""));
+    for words in [
+        format!("req -new -x509 -noenc -text -out own.crt -keyout own.key -subj /CN={host}"),
+        "req -new -x509 -noenc -text -out root.crt -keyout root.key -subj /CN=root".into(),
+        format!("req -new -noenc -text -out issued.csr -keyout issued.key -subj /CN={host}"),
+        "x509 -req -in issued.csr -text -CA root.crt -CAkey root.key -out issued.crt".into(),
+    ] {
+        Tool::new("openssl").words(&words).current_dir(&directory).succeeds();
+    }
+    for (name, right, wrong) in [("own", "own.crt", "root.crt"), ("issued", "root.crt", "own.crt")] {
+        let [certificate, key] = ["crt", "key"].map(|kind| directory.join(format!("{name}.{kind}")));
+        store.postgres.as_ref().unwrap().enable_tls(&Certificate {
+            authority: directory.join(right),
+            certificate,
+            key,
+        });
+        store.postgres.as_mut().unwrap().restart();
+        let trusting =
+            |serve: Tool, file| serve.env("PGSSLMODE", "verify-full").env("PGSSLROOTCERT", directory.join(file));
+        trusting(store.serve_command(), wrong).refused(&["certificate"]);
+        store.add_gateway(|serve| trusting(serve, right)).stop();
+        store.add_gateway(|serve| serve.env("PGSSLMODE", "require")).stop();
+    }
 }
 
 #[test]

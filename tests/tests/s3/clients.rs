@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use tomos_tests::{ACCESS_KEY, SECRET_KEY, Store, Tool, payload};
 
@@ -32,7 +33,9 @@ fn workplace(store: &Store) -> PathBuf {
     for (seed, (name, size)) in (0..).zip(FILES) {
         let path = store.path("tree").join(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(path, payload(seed, size)).unwrap();
+        fs::write(&path, payload(seed, size)).unwrap();
+        // Objects' times are in whole seconds, so a file from the second of its upload would look newer.
+        fs::File::open(path).unwrap().set_modified(SystemTime::now() - Duration::from_secs(60)).unwrap();
     }
     store.path("")
 }
@@ -48,12 +51,13 @@ fn expect_same_tree(place: &Path, copy: &str) {
 }
 
 fn download(store: &Store, url: &str) -> String {
-    store.client(Tool::new("curl")).words("--silent --fail-with-body").arg(url.trim()).succeeds()
+    store.client(Tool::new("curl")).words("--silent --fail-with-body --insecure").arg(url.trim()).succeeds()
 }
 
-fn aws_cli_syncs_a_tree(store: &Store) {
+/// `aws` gives an aws-cli command that reaches the store.
+pub(crate) fn aws_cli_syncs_a_tree(store: &Store, aws: impl Fn(&str) -> Tool) {
     let place = workplace(store);
-    let aws = |words| store.aws(words).current_dir(&place);
+    let aws = |words| aws(words).current_dir(&place);
     aws("s3 mb s3://files").succeeds();
     aws("s3 sync tree s3://files/tree").succeeds();
     edit_tree(&place);
@@ -61,18 +65,22 @@ fn aws_cli_syncs_a_tree(store: &Store) {
     aws("s3 mv --recursive --sse AES256 s3://files/tree s3://files/moved").succeeds();
     aws("s3 sync s3://files/moved back").succeeds();
     expect_same_tree(&place, "back");
-    assert_eq!(download(store, &aws("s3 presign").arg("s3://files/moved/notes/a b+c.txt").succeeds()), "edited");
+    assert_eq!(aws("s3 sync --exact-timestamps s3://files/moved back").succeeds(), "");
+    let link = aws("s3 presign").arg("s3://files/moved/notes/a b+c.txt").succeeds();
+    assert_eq!(download(store, &link), "edited");
     aws("s3 rb --force s3://files").succeeds();
 }
 
 #[test]
 fn aws_cli_over_http() {
-    aws_cli_syncs_a_tree(&http());
+    let store = http();
+    aws_cli_syncs_a_tree(&store, |words| store.aws(words));
 }
 
 #[test]
 fn aws_cli_over_https() {
-    aws_cli_syncs_a_tree(&https());
+    let store = https();
+    aws_cli_syncs_a_tree(&store, |words| store.aws(words));
 }
 
 #[test]
@@ -85,6 +93,56 @@ fn boto3() {
 #[test]
 fn pyarrow() {
     http().python("clients/with_pyarrow.py").succeeds();
+}
+
+#[test]
+fn everything_in_botocores_model_is_honoured_refused_or_safely_passed_over() {
+    let store = http();
+    store.cli("kms create named").succeeds();
+    store.python("clients/against_the_model.py").succeeds();
+}
+
+#[test]
+fn amazons_common_runtime() {
+    http().python("clients/with_crt.py").succeeds();
+}
+
+#[test]
+fn s3fs() {
+    let (store, python) = (http(), Tool::from_venv("../s3fs/bin/python"));
+    store.python("clients/with_s3fs.py").with_program(python.program()).succeeds();
+}
+
+#[test]
+fn minio_sdk() {
+    http().python("clients/with_minio.py").succeeds();
+}
+
+#[test]
+fn deltalake_with_racing_writers() {
+    http().python("clients/with_deltalake.py").succeeds();
+}
+
+#[test]
+fn s5cmd() {
+    let store = http();
+    let place = workplace(&store);
+    let s5cmd = store.client(Tool::from_venv("s5cmd")).option("--endpoint-url", store.s3_url()).current_dir(&place);
+    let s5cmd = |words| s5cmd.clone().words("--retry-count 0").words(words);
+
+    s5cmd("mb s3://files").succeeds();
+    s5cmd("sync --part-size 5 tree/ s3://files/tree/").succeeds();
+    edit_tree(&place);
+    s5cmd("sync --delete tree/ s3://files/tree/").succeeds();
+    s5cmd("cp s3://files/tree/* back/").succeeds();
+    expect_same_tree(&place, "back");
+
+    let bucket = store.s3().bucket("files");
+    ["a b", "a+b"].iter().for_each(|key| drop(bucket.put(key, key)));
+    s5cmd("mv").args(["s3://files/a b", "s3://files/moved"]).succeeds();
+    assert_eq!([bucket.get("moved"), bucket.get("a+b")], [b"a b", b"a+b"]);
+    s5cmd("rm s3://files/*").succeeds();
+    s5cmd("rb s3://files").succeeds();
 }
 
 #[test]

@@ -8,7 +8,9 @@ mod site;
 
 mod acls;
 mod addressing;
+mod answers;
 mod buckets;
+mod certificates;
 mod checksums;
 mod clients;
 mod conditions;
@@ -26,13 +28,17 @@ mod object_lock;
 mod objects;
 mod outages;
 mod policies;
+mod policy_facts;
+mod proxies;
 mod ranges;
 mod settings;
 mod signatures;
+mod slow_copies;
 mod streaming;
 mod tagging;
 mod users;
 mod versioning;
+mod websites;
 
 const MIB: usize = 1 << 20;
 /// The least that any part but the last may hold.

@@ -16,7 +16,7 @@ pub(crate) fn put_policy(bucket: &Bucket, statements: &[Value]) -> Response {
     bucket.configure("", "policy", json!({"Version": "2012-10-17", "Statement": statements}).to_string())
 }
 
-fn with(mut statement: Value, field: &str, value: Value) -> Value {
+pub(crate) fn with(mut statement: Value, field: &str, value: Value) -> Value {
     statement[field] = value;
     statement
 }

@@ -71,16 +71,29 @@ fn a_document_means_the_same_however_an_editor_saved_it() {
 fn what_is_not_built_says_so_and_changes_nothing() {
     let site = site();
     site.put("key", "earlier");
-    for feature in ["replication", "notification", "website", "logging", "accelerate", "inventory"] {
-        for method in ["GET", "PUT", "DELETE"] {
-            site.request(method, "").query(feature, "").send().expect_error(501, "NotImplemented");
-        }
+    for (feature, document) in [
+        ("replication", "<ReplicationConfiguration/>"),
+        ("inventory", "<InventoryConfiguration/>"),
+        ("accelerate", "<AccelerateConfiguration><Status>Enabled</Status></AccelerateConfiguration>"),
+        ("logging", "<BucketLoggingStatus><LoggingEnabled/></BucketLoggingStatus>"),
+    ] {
+        site.configure("", feature, document).expect_error(501, "NotImplemented");
     }
     let sts = site.client.request("POST", "/").header("content-type", "application/x-www-form-urlencoded");
     for request in [
         site.request("POST", "key").query("select", "").query("select-type", "2"),
         site.request("POST", "key").query("restore", ""),
         site.request("PUT", "key").query("inventedNextYear", ""),
+        site.request("GET", "key").query("inventedNextYear", ""),
+        site.request("GET", "").query("inventedNextYear", ""),
+        site.request("GET", "key").query("part", "").query("partNumber", "1").query("uploadId", "x"),
+        site.request("PUT", "key").header("x-amz-object-lock-event-hold", "ON"),
+        site.request("PUT", "key").header("x-amz-if-invented-next-year", "x"),
+        site.request("PUT", "key").header("x-amz-server-side-encryption-invented", "x"),
+        site.request("PUT", "key").header("x-amz-storage-class", "GLACIER"),
+        site.request("PUT", "key").header("if-unmodified-since", "Thu, 01 Jan 2015 00:00:00 GMT"),
+        site.request("DELETE", "key").header("if-none-match", "*"),
+        site.request("DELETE", "key").query("tagging", "").header("if-match", "x"),
         site.request("PUT", "key").header("x-amz-write-offset-bytes", 7),
         sts.body("Action=GetCallerIdentity&Version=2011-06-15"),
     ] {

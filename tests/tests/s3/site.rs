@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use tomos_tests::{Bucket, Client, Request, Store, StoreBuilder};
 
 pub(crate) const DOMAIN: &str = "s3.tomos.test";
+pub(crate) const WEBSITE_DOMAIN: &str = "web.tomos.test";
 pub(crate) const MASTER_KEY: &str = "YS1tYWRlLXVwLW1hc3Rlci1rZXktZm9yLXRlc3RzISE=";
 pub(crate) const KMS_KEY: &str = "payroll";
 /// The access key and secret of `alice`, who owns each site's bucket. Neither she nor `bob` is an administrator.
@@ -54,7 +55,12 @@ fn embedded() -> Arc<Store> {
 fn shared(slot: &Mutex<Weak<Store>>, shape: StoreBuilder) -> Arc<Store> {
     let mut slot = slot.lock().unwrap_or_else(PoisonError::into_inner);
     slot.upgrade().unwrap_or_else(|| {
-        let store = Arc::new(shape.flags(&format!("--domain {DOMAIN}")).env("TOMOS_MASTER_KEY", MASTER_KEY).start());
+        let store = Arc::new(
+            shape
+                .flags(&format!("--domain {DOMAIN} --website-domain {WEBSITE_DOMAIN}"))
+                .env("TOMOS_MASTER_KEY", MASTER_KEY)
+                .start(),
+        );
         for (user, (access_key, secret)) in [("alice", ALICE), ("bob", BOB)] {
             store.cli(&format!("user add {user} --email {user}@tomos.test")).succeeds();
             store.cli(&format!("key create {user} --access-key {access_key} --secret-key {secret}")).succeeds();

@@ -51,7 +51,7 @@ fn state(api: &Api, headers: &HeaderMap, key: Option<AccessKey>) -> Json<LoginSt
 fn set_cookie(api: &Api, headers: &HeaderMap, value: &str, seconds: u64) -> [(HeaderName, String); 1] {
     // A proxy in front may be the one that speaks TLS.
     let https = headers.get(header::ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https://"));
-    let secure = if api.node.tls || https { "; Secure" } else { "" };
+    let secure = if api.node.reach.tls || https { "; Secure" } else { "" };
     [(header::SET_COOKIE, format!("{COOKIE}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}"))]
 }
 

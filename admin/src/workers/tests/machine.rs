@@ -15,7 +15,7 @@ use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::Objects;
 use tomos_gateway::s3::{S3, S3Options};
 
-use crate::node::Node;
+use crate::node::{Node, Reach};
 use crate::status::{JobKind, Status};
 use crate::store::{Choices, Machine, Setup, Store};
 use crate::workers::health::counts::Counts;
@@ -85,7 +85,14 @@ impl Life {
         let identity = Identity::new(store.catalog().clone(), "root".into(), Secret::new("secret"), None);
         let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: None });
         let settings = Settings { repair_after: Duration::ZERO, gc_grace: Duration::ZERO, scrub_every: Duration::MAX };
-        let node = Node::new(store, settings, objects, identity, s3, ([127, 0, 0, 1], 0).into(), false);
+        let node = Node::new(
+            store,
+            settings,
+            objects,
+            identity,
+            s3,
+            Reach { s3_address: ([127, 0, 0, 1], 0).into(), tls: false, s3_url: None },
+        );
         let context = node.workers.new_context().await?;
         *node.workers.context.lock() = Some(context.clone());
         Ok(Life { node, context })

@@ -1,14 +1,17 @@
 //! Reading a database's URL. No message from here shows the password.
 
+use std::path::Path;
 use std::time::Duration;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::connection::describe;
-use super::tls::{self, Checks};
+use crate::trust::{self, Checks};
 
 const EXAMPLE: &str = "postgres://USER:PASSWORD@HOST:PORT/DATABASE";
 const KEEPALIVE: Duration = Duration::from_secs(10);
@@ -32,15 +35,23 @@ impl Address {
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
 
-        // tokio-postgres reads every parameter but these two.
-        let (mut mode, mut roots, mut others) = ("prefer", None, Vec::new());
+        // tokio-postgres reads every parameter but these two. As in psql, the URL overrides the environment.
+        let [mode, mut roots, binding, revoked] =
+            ["PGSSLMODE", "PGSSLROOTCERT", "PGCHANNELBINDING", "PGSSLCRL"].map(variable);
+        if revoked.is_some() {
+            return Err("PGSSLCRL is set, and lists of revoked certificates are not supported".into());
+        }
+        let binding = binding.map(|value| format!("channel_binding={}", utf8_percent_encode(&value, NON_ALPHANUMERIC)));
+        let (mut mode, mut others) = (mode.as_deref().unwrap_or("prefer"), Vec::from_iter(binding.as_deref()));
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
             match parameter.split_once('=') {
                 Some(("sslmode", value)) => mode = value,
-                Some(("sslrootcert", value)) => roots = Some(percent_decode_str(value).decode_utf8_lossy()),
+                Some(("sslrootcert", value)) => roots = Some(percent_decode_str(value).decode_utf8_lossy().into()),
                 _ => others.push(parameter),
             }
         }
+        let in_home = variable("HOME").map(|home| format!("{home}/.postgresql/root.crt"));
+        let roots = roots.or(in_home.filter(|path| mode.starts_with("verify-") && Path::new(path).exists()));
         let roots = roots.as_deref();
         let (mode, checks) = match (mode, roots) {
             ("disable", _) => (SslMode::Disable, Checks::None),
@@ -49,12 +60,38 @@ impl Address {
             ("require", None) => (SslMode::Require, Checks::None),
             ("allow" | "prefer", Some(_)) => (SslMode::Prefer, Checks::Issuer),
             ("allow" | "prefer", None) => (SslMode::Prefer, Checks::None),
-            _ => return Err("sslmode must be disable, prefer, require, verify-ca or verify-full".into()),
+            _ => {
+                return Err(
+                    "sslmode must be, in the URL or in PGSSLMODE, disable, prefer, require, verify-ca or verify-full"
+                        .into(),
+                );
+            }
         };
         let one = |host| host_config(&format!("postgres://{login}{host}/{database}?{}", others.join("&")), mode);
         let hosts = hosts.split(',').map(one).collect::<Result<_, _>>()?;
-        Ok(Address { hosts, tls: tls::connector(checks, roots.filter(|path| *path != "system"))? })
+        Ok(Address { hosts, tls: connector(checks, roots.filter(|path| *path != "system"))? })
     }
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// Trusts the certificates in the PEM file `roots`, or else the system's.
+fn connector(checks: Checks, roots: Option<&str>) -> Result<MakeRustlsConnect, String> {
+    let trusted = match roots {
+        _ if checks == Checks::None => Vec::new(),
+        Some(path) => CertificateDer::pem_file_iter(path)
+            .and_then(Iterator::collect)
+            .map_err(|error| format!("cannot read sslrootcert {path}: {error}"))?,
+        None => rustls_native_certs::load_native_certs().certs,
+    };
+    if trusted.is_empty() && checks != Checks::None {
+        return Err(format!("there is no certificate to trust in {}", roots.unwrap_or("the system's store")));
+    }
+    let mut config = trust::config_with(checks, trusted);
+    config.alpn_protocols = vec![b"postgresql".to_vec()];
+    Ok(MakeRustlsConnect::new(config))
 }
 
 fn host_config(url: &str, mode: SslMode) -> Result<(String, Config), String> {

@@ -10,7 +10,6 @@ mod locks;
 mod schema;
 #[cfg(test)]
 mod tests;
-mod tls;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -31,16 +31,29 @@ pub(super) struct Caller(Option<(AccessKey, Proof)>);
 pub(super) struct Proof {
     pub(super) algorithm: &'static str,
     pub(super) place: &'static str,
+    /// When it was signed. A presigned URL of version 2 does not say.
+    pub(super) time: Option<Timestamp>,
+    /// Whether the signature leaves the body open, whatever hash the request gives.
+    pub(super) omits_body: bool,
 }
 
+const IN_HEADER: &str = "REST-HEADER";
+const IN_QUERY: &str = "REST-QUERY-STRING";
+
 impl Caller {
-    fn signed(key: AccessKey, algorithm: &'static str, place: &'static str) -> Self {
-        Caller(Some((key, Proof { algorithm, place })))
+    pub(super) const NOBODY: Caller = Caller(None);
+
+    fn signed(key: AccessKey, algorithm: &'static str, place: &'static str, time: Option<Timestamp>) -> Self {
+        Caller(Some((key, Proof { algorithm, place, time, omits_body: false })))
+    }
+
+    fn omitting_body(self, omits_body: bool) -> Self {
+        Caller(self.0.map(|(key, proof)| (key, Proof { omits_body, ..proof })))
     }
 
     /// For a request made in process, by code that has authenticated the key's holder itself.
     pub(super) fn trusted(key: AccessKey) -> Self {
-        Caller::signed(key, v4::ALGORITHM, "REST-HEADER")
+        Caller::signed(key, v4::ALGORITHM, IN_HEADER, Some(Timestamp::now()))
     }
 
     pub(super) fn key(&self) -> Option<&AccessKey> {
@@ -61,7 +74,9 @@ impl Caller {
 }
 
 pub(super) async fn find_credential(identity: &Identity, access_key: &str) -> Result<Credential> {
-    identity.lookup(access_key).await?.ok_or_else(|| Code::InvalidAccessKeyId.because("The access key does not exist"))
+    let unknown =
+        || Code::InvalidAccessKeyId.because("The access key does not exist").with("AWSAccessKeyId", access_key);
+    identity.lookup(access_key).await?.ok_or_else(unknown)
 }
 
 fn same_signature(computed: &str, given: &str) -> bool {
@@ -69,15 +84,28 @@ fn same_signature(computed: &str, given: &str) -> bool {
 }
 
 fn mismatch() -> S3Error {
-    Code::SignatureDoesNotMatch.because("The signature does not match the request; check your secret key")
+    let causes = "check your secret key, and that no proxy changes the Host, the path or a signed header";
+    Code::SignatureDoesNotMatch.because(format!("The signature does not match the request; {causes}"))
+}
+
+/// A mismatch that shows what the server took to be signed, for the client to compare with what it did sign.
+fn mismatch_of(access_key: &str, signature: &str, string_to_sign: &[u8]) -> S3Error {
+    let error = mismatch().with("AWSAccessKeyId", access_key).with("SignatureProvided", signature);
+    showing(error, ["StringToSign", "StringToSignBytes"], string_to_sign)
+}
+
+fn showing(error: S3Error, [as_text, as_bytes]: [&'static str; 2], signed: &[u8]) -> S3Error {
+    let bytes: Vec<_> = signed.iter().map(|byte| hex::encode([*byte])).collect();
+    error.with(as_text, String::from_utf8_lossy(signed)).with(as_bytes, bytes.join(" "))
 }
 
 fn check_skew(signed_at: Timestamp) -> Result<()> {
     let now = Timestamp::now();
     if u128::from(now.0.abs_diff(signed_at.0)) > MAX_CLOCK_SKEW.as_millis() {
-        return Err(
-            Code::RequestTimeTooSkewed.because(format!("The request is dated {signed_at}, and the time is {now}"))
-        );
+        let error =
+            Code::RequestTimeTooSkewed.because(format!("The request is dated {signed_at}, and the time is {now}"));
+        let error = error.with("RequestTime", signing::format_stamp(signed_at)).with("ServerTime", now);
+        return Err(error.with("MaxAllowedSkewMilliseconds", MAX_CLOCK_SKEW.as_millis()));
     }
     Ok(())
 }
@@ -86,8 +114,8 @@ fn no_date() -> S3Error {
     Code::AccessDenied.because("Authentication needs a valid Date or x-amz-date header")
 }
 
-fn expired() -> S3Error {
-    Code::AccessDenied.because("Request has expired")
+fn expired(at: Timestamp) -> S3Error {
+    Code::AccessDenied.because("Request has expired").with("Expires", at).with("ServerTime", Timestamp::now())
 }
 
 /// The caller, and what verifies the body's chunks if they are signed.
@@ -112,11 +140,13 @@ pub(super) async fn authenticate(
             let declared = request.header(CONTENT_SHA256).filter(|_| claim.signs(CONTENT_SHA256));
             let hash = declared.or(request.query.get("X-Amz-Content-Sha256")).unwrap_or(UNSIGNED_PAYLOAD).to_owned();
             let signer = claim.verify(&credential, &request.parts, &request.query, &hash)?;
+            let caller = Caller::signed(credential.key, v4::ALGORITHM, IN_QUERY, claim.time());
+            let caller = caller.omitting_body(hash == UNSIGNED_PAYLOAD);
             // A hash that is signed in the query binds the body as one in a header does.
             if hash != UNSIGNED_PAYLOAD {
                 super::response::SetHeader::set(&mut request.parts.headers, CONTENT_SHA256, hash);
             }
-            (Caller::signed(credential.key, v4::ALGORITHM, "REST-QUERY-STRING"), Some(signer))
+            (caller, Some(signer))
         }
         (Some(false), [false, false]) => {
             let claim = v4::Claim::from_header(&request.parts)?;
@@ -125,7 +155,7 @@ pub(super) async fn authenticate(
                 Some(hash) => claim.verify(&credential, &request.parts, &request.query, hash)?,
                 None => Box::pin(verify_unhashed(&claim, &credential, request, payload)).await?,
             };
-            (Caller::signed(credential.key, v4::ALGORITHM, "REST-HEADER"), Some(signer))
+            (Caller::signed(credential.key, v4::ALGORITHM, IN_HEADER, claim.time()), Some(signer))
         }
         (Some(true), [false, false]) | (None, [false, true]) => {
             // Version 2 does not sign these parameters as such, so they must become headers before the check.
@@ -133,8 +163,9 @@ pub(super) async fn authenticate(
             let claim = v2::Claim::read(request)?;
             let credential = find_credential(identity, claim.access_key).await?;
             claim.verify(&credential, request)?;
-            let place = if is_v2_header.is_some() { "REST-HEADER" } else { "REST-QUERY-STRING" };
-            return Ok((Caller::signed(credential.key, v2::ALGORITHM, place), None));
+            let place = if is_v2_header.is_some() { IN_HEADER } else { IN_QUERY };
+            let caller = Caller::signed(credential.key, v2::ALGORITHM, place, claim.time);
+            return Ok((caller.omitting_body(request.header(CONTENT_SHA256).is_none_or(str::is_empty)), None));
         }
         _ => return Err(Code::InvalidArgument.because("Only one way of authenticating may be used at a time")),
     };
@@ -169,7 +200,9 @@ pub(super) async fn authenticate_form<'a>(
     field: impl Fn(&str) -> Option<&'a str>,
 ) -> Result<Caller> {
     let required = |name: &str| {
-        field(name).ok_or_else(|| Code::InvalidArgument.because(format!("The form needs a field named {name}")))
+        field(name).ok_or_else(|| {
+            Code::InvalidArgument.because(format!("The form needs a field named {name}")).with("ArgumentName", name)
+        })
     };
     if field("x-amz-signature").or(field("x-amz-credential")).is_some() {
         if required("x-amz-algorithm")? != v4::ALGORITHM {
@@ -180,12 +213,12 @@ pub(super) async fn authenticate_form<'a>(
         let (access_key, scope) = parsed.map_err(|problem| Code::InvalidArgument.because(problem))?;
         let credential = find_credential(identity, access_key).await?;
         let matches = same_signature(&scope.key(&credential).sign(policy), signature);
-        matches.then(|| Caller::signed(credential.key, v4::ALGORITHM, "POST")).ok_or_else(mismatch)
+        matches.then(|| Caller::signed(credential.key, v4::ALGORITHM, "POST", Some(scope.time))).ok_or_else(mismatch)
     } else if field("signature").or(field("awsaccesskeyid")).or(field("policy")).is_some() {
         let (policy, signature) = (required("policy")?, required("signature")?);
         let credential = find_credential(identity, required("awsaccesskeyid")?).await?;
         let matches = same_signature(&v2::sign(&credential, policy.as_bytes()), signature);
-        matches.then(|| Caller::signed(credential.key, v2::ALGORITHM, "POST")).ok_or_else(mismatch)
+        matches.then(|| Caller::signed(credential.key, v2::ALGORITHM, "POST", None)).ok_or_else(mismatch)
     } else {
         Ok(Caller(None))
     }

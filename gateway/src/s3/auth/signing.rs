@@ -70,7 +70,11 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn sign_request(&self, key: &SigningKey, canonical_request: &[u8]) -> String {
-        key.sign(&[ALGORITHM, self.stamp, self.text, &hex::encode(Sha256::digest(canonical_request))].join("\n"))
+        key.sign(&self.string_to_sign(canonical_request))
+    }
+
+    pub(super) fn string_to_sign(&self, canonical_request: &[u8]) -> String {
+        [ALGORITHM, self.stamp, self.text, &hex::encode(Sha256::digest(canonical_request))].join("\n")
     }
 
     pub(super) fn chunk_signer(&self, key: SigningKey, seed: String) -> ChunkSigner {

@@ -2,7 +2,7 @@
 
 use ring::hmac;
 
-use super::{check_skew, expired, mismatch, no_date, same_signature};
+use super::{check_skew, expired, mismatch_of, no_date, same_signature};
 use crate::Timestamp;
 use crate::identity::Credential;
 use crate::s3::Result;
@@ -20,6 +20,8 @@ pub(super) struct Claim<'a> {
     /// What the signed text may hold as its date or expiry: clients differ on whether `Date` is signed beside
     /// `x-amz-date`.
     times: Vec<&'a str>,
+    /// When it was signed, if it says.
+    pub(super) time: Option<Timestamp>,
 }
 
 pub(super) fn sign(credential: &Credential, text: &[u8]) -> String {
@@ -40,17 +42,19 @@ impl<'a> Claim<'a> {
             let malformed = || Code::InvalidArgument.because("The header must have the form AWS KEY:SIGNATURE");
             let (access_key, signature) = value.split_once(':').ok_or_else(malformed)?;
             let (date, amz_date) = (request.header("date"), request.header("x-amz-date"));
-            check_skew(amz_date.or(date).and_then(parse_http_date).ok_or_else(no_date)?)?;
-            return Ok(Claim { access_key, signature, times: date.into_iter().chain(amz_date.map(|_| "")).collect() });
+            let time = amz_date.or(date).and_then(parse_http_date).ok_or_else(no_date)?;
+            let times = date.into_iter().chain(amz_date.map(|_| "")).collect();
+            return check_skew(time).map(|()| Claim { access_key, signature, times, time: Some(time) });
         }
         let fields = ["AWSAccessKeyId", "Signature", "Expires"].map(|name| request.query.get(name));
         let [Some(access_key), Some(signature), Some(expires)] = fields else {
             return Err(Code::AccessDenied.because("The query needs AWSAccessKeyId, Signature and Expires"));
         };
-        if parse_number::<u64>(expires).is_none_or(|expires| expires <= Timestamp::now().seconds()) {
-            return Err(expired());
+        let until = parse_number::<u64>(expires).unwrap_or_default();
+        if until <= Timestamp::now().seconds() {
+            return Err(expired(Timestamp(until * 1000)));
         }
-        Ok(Claim { access_key, signature, times: vec![expires] })
+        Ok(Claim { access_key, signature, times: vec![expires], time: None })
     }
 
     pub(super) fn verify(&self, credential: &Credential, request: &Request) -> Result<()> {
@@ -60,15 +64,14 @@ impl<'a> Claim<'a> {
         let bucket = if request.virtual_host { format!("/{}", request.bucket) } else { String::new() };
         // Some clients sign a slash after a bucket's name that they do not send.
         let slashes = if request.key.is_empty() && !path.ends_with('/') { &["", "/"][..] } else { &[""] };
-        let matches = |time: &str, slash: &str| {
-            let resource = format!("{bucket}{path}{slash}{query}");
-            let text = [&head, time.as_bytes(), b"\n", &headers, resource.as_bytes()].concat();
-            same_signature(&sign(credential, &text), self.signature)
+        let text = |time: &str, slash: &str| {
+            [&head, time.as_bytes(), b"\n", &headers, format!("{bucket}{path}{slash}{query}").as_bytes()].concat()
         };
+        let matches = |time, slash| same_signature(&sign(credential, &text(time, slash)), self.signature);
         if self.times.iter().any(|time| slashes.iter().any(|slash| matches(time, slash))) {
             Ok(())
         } else {
-            Err(mismatch())
+            Err(mismatch_of(self.access_key, self.signature, &text(self.times.last().unwrap_or(&""), "")))
         }
     }
 }

@@ -11,7 +11,7 @@ use std::borrow::Cow;
 use http::request::Parts;
 
 use super::signing::{ChunkSigner, Scope, format_stamp, parse_stamp};
-use super::{CONTENT_SHA256, check_skew, expired, mismatch, no_date, same_signature};
+use super::{CONTENT_SHA256, check_skew, expired, mismatch, mismatch_of, no_date, same_signature, showing};
 use crate::Timestamp;
 use crate::identity::Credential;
 use crate::s3::Result;
@@ -68,7 +68,8 @@ impl<'a> Claim<'a> {
         let lifetime = lifetime.ok_or_else(|| invalid("X-Amz-Expires must be a number of seconds, at most 604800"))?;
         let age = Timestamp::now().0 as i64 - scope.time.0 as i64;
         if age >= lifetime.saturating_mul(1000) {
-            return Err(expired());
+            let end = scope.time.0.saturating_add_signed(lifetime.saturating_mul(1000));
+            return Err(expired(Timestamp(end)).with("X-Amz-Expires", lifetime));
         }
         if -age > MAX_CLOCK_SKEW.as_millis() as i64 {
             return Err(Code::AccessDenied.because("Request is not valid yet"));
@@ -79,6 +80,10 @@ impl<'a> Claim<'a> {
     fn new(credential: &'a str, stamp: Cow<'a, str>, signed_headers: &'a str, signature: &'a str) -> Self {
         let access_key = credential.split('/').next().unwrap_or_default();
         Claim { access_key, credential, stamp, signed_headers, signature }
+    }
+
+    pub(super) fn time(&self) -> Option<Timestamp> {
+        parse_stamp(&self.stamp)
     }
 
     pub(super) fn signs(&self, header: &str) -> bool {
@@ -92,30 +97,42 @@ impl<'a> Claim<'a> {
         query: &Query,
         payload_hash: &str,
     ) -> Result<ChunkSigner> {
-        let tail = self.canonical_tail(parts, payload_hash)?;
+        let tail = self.canonical_tail(parts, None, payload_hash)?;
         // The payload's hash and the date are in the signature whether or not their headers are.
         let must_be_signed = |name: &&str| name.starts_with("x-amz-") && ![CONTENT_SHA256, "x-amz-date"].contains(name);
         let sensitive = parts.headers.keys().map(|name| name.as_str()).filter(must_be_signed);
         if let Some(name) = sensitive.chain(["host"]).find(|name| !self.signs(name)) {
-            return Err(Code::AccessDenied.because(format!("The header {name} is not signed")));
+            return Err(Code::AccessDenied
+                .because(format!("The header {name} is not signed"))
+                .with("HeadersNotSigned", name));
         }
         let (_, scope) = Scope::parse(self.credential, &self.stamp).map_err(|_| mismatch())?;
         let key = scope.key(credential);
         let (typed_path, typed_query) = (parts.uri.path(), parts.uri.query().unwrap_or_default());
         let decoded_path = decode_path(typed_path).ok_or_else(mismatch)?;
         let (path, query) = (Cow::from(encode_path(&decoded_path)), canonical_query(query));
-        for (path, query) in [(&*path, &*query), (typed_path, &query), (typed_path, typed_query)] {
-            let canonical = [parts.method.as_str().as_bytes(), path.as_bytes(), query.as_bytes(), &tail].join(&b'\n');
-            let signature = scope.sign_request(&key, &canonical);
-            if same_signature(&signature, self.signature) {
-                return Ok(scope.chunk_signer(key, signature));
-            }
+        let canonical = |(path, query): (&str, &str), tail: &[u8]| {
+            [parts.method.as_str().as_bytes(), path.as_bytes(), query.as_bytes(), tail].join(&b'\n')
+        };
+        let targets = [(&*path, &*query), (typed_path, &query), (typed_path, typed_query)];
+        let matching = |tail: &[u8]| {
+            let mut signatures = targets.iter().map(|target| scope.sign_request(&key, &canonical(*target, tail)));
+            signatures.find(|signature| same_signature(signature, self.signature))
+        };
+        let with_other_host = || {
+            let mut hosts = other_spellings(header(parts, "host")?).into_iter();
+            hosts.find_map(|host| matching(&self.canonical_tail(parts, Some(&host), payload_hash).ok()?))
+        };
+        if let Some(signature) = matching(&tail).or_else(with_other_host) {
+            return Ok(scope.chunk_signer(key, signature));
         }
-        Err(mismatch())
+        let expected = canonical(targets[0], &tail);
+        let error = mismatch_of(self.access_key, self.signature, scope.string_to_sign(&expected).as_bytes());
+        Err(showing(error, ["CanonicalRequest", "CanonicalRequestBytes"], &expected))
     }
 
-    /// The canonical request from its headers on.
-    fn canonical_tail(&self, parts: &Parts, payload_hash: &str) -> Result<Vec<u8>> {
+    /// The canonical request from its headers on, with `host` in place of the request's own.
+    fn canonical_tail(&self, parts: &Parts, host: Option<&str>, payload_hash: &str) -> Result<Vec<u8>> {
         let (mut tail, mut names) = (Vec::with_capacity(256), Vec::<&str>::new());
         for name in self.signed_headers.split(';') {
             // Repeats would let a short request make a huge canonical one.
@@ -125,7 +142,14 @@ impl<'a> Claim<'a> {
             names.push(name);
             tail.extend_from_slice(name.as_bytes());
             tail.push(b':');
-            for (index, value) in parts.headers.get_all(name).iter().enumerate() {
+            let stand_in = match name {
+                "host" => host,
+                // A proxy answers this header itself, and drops it.
+                "expect" if !parts.headers.contains_key(name) => Some("100-continue"),
+                _ => None,
+            };
+            tail.extend_from_slice(stand_in.unwrap_or_default().as_bytes());
+            for (index, value) in parts.headers.get_all(name).iter().filter(|_| stand_in.is_none()).enumerate() {
                 tail.extend((index > 0).then_some(b','));
                 let words = value.as_bytes().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
                 for (index, word) in words.enumerate() {
@@ -137,6 +161,15 @@ impl<'a> Claim<'a> {
         }
         ["\n", self.signed_headers, "\n", payload_hash].iter().for_each(|text| tail.extend_from_slice(text.as_bytes()));
         Ok(tail)
+    }
+}
+
+/// A host with and without a default port, which proxies add and remove.
+fn other_spellings(host: &str) -> Vec<String> {
+    match host.strip_suffix(":443").or(host.strip_suffix(":80")) {
+        Some(bare) => vec![bare.to_owned()],
+        None if host.ends_with(']') || !host.contains(':') => vec![format!("{host}:443"), format!("{host}:80")],
+        None => Vec::new(),
     }
 }
 

@@ -33,8 +33,11 @@ fn read_policy(document: &[u8], bucket: &str) -> Result<Policy, String> {
     if text.split_whitespace().map(str::len).sum::<usize>() > MAX_POLICY_BYTES {
         return Err(format!("it is larger than {MAX_POLICY_BYTES} bytes"));
     }
-    let policy = Some(Policy::try_from(text.into_owned())?).filter(|policy| policy.concerns_only(bucket));
-    policy.ok_or_else(|| format!("it names a resource outside the bucket {bucket}"))
+    let policy = Policy::try_from(text.into_owned())?;
+    if !policy.concerns_only(bucket) {
+        return Err(format!("it names a resource outside the bucket {bucket}"));
+    }
+    policy.check_denials(bucket).map(|()| policy)
 }
 
 pub(in crate::s3) async fn put_policy(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
@@ -42,6 +45,9 @@ pub(in crate::s3) async fn put_policy(cx: &Context<'_>, payload: &mut Payload) -
         .map_err(|problem| Code::MalformedPolicy.because(format!("The policy is refused: {problem}")))?;
     if cx.bucket.blocks().block_public_policy && policy.is_public() {
         return Err(Code::AccessDenied.because("The bucket's BlockPublicPolicy setting forbids a public policy"));
+    }
+    if let Some(word) = policy.newer_word() {
+        super::require_upgrade(cx.objects, &format!("A policy with {word}")).await?;
     }
     cx.objects.set_setting(&cx.bucket, Some(&policy)).await?;
     response::no_content()
@@ -103,7 +109,9 @@ pub(in crate::s3) async fn get_ownership(cx: &Context<'_>) -> Result<Response> {
 }
 
 pub(in crate::s3) async fn put_ownership(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    let read = |root: &Element| root.only(&["Rule"])?.required("Rule")?.named("ObjectOwnership", &OWNERSHIPS);
+    let read = |root: &Element| {
+        root.only(&["Rule"])?.required("Rule")?.only(&["ObjectOwnership"])?.named("ObjectOwnership", &OWNERSHIPS)
+    };
     let ownership = payload.xml("OwnershipControls", read).await?;
     cx.objects.update_bucket(&cx.bucket, |bucket| set_ownership(bucket, ownership)).await?;
     response::ok()

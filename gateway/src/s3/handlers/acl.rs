@@ -53,7 +53,8 @@ async fn resolve(call: &Call<'_>, owner: &str, written: Vec<Written>) -> Result<
             }
             _ => None,
         };
-        let unknown = || Code::InvalidArgument.because(format!("The grantee {name:?} does not exist"));
+        let unknown =
+            || Code::InvalidArgument.because(format!("The grantee {name:?} does not exist")).argument(&kind, &name);
         grants.push(Grant { grantee: grantee.ok_or_else(unknown)?, permission });
     }
     Ok(Acl::new(owner, grants))
@@ -69,7 +70,11 @@ fn canned(name: &str, owner: &str, bucket_owner: &str) -> Result<Acl> {
         "public-read-write" => (Grantee::AllUsers, &[Read, Write]),
         "authenticated-read" => (Grantee::AuthenticatedUsers, &[Read]),
         "log-delivery-write" => (Grantee::LogDelivery, &[Write, ReadAcl]),
-        _ => return Err(Code::InvalidArgument.because(format!("{name:?} is not a canned ACL"))),
+        _ => {
+            return Err(Code::InvalidArgument
+                .because(format!("{name:?} is not a canned ACL"))
+                .argument("x-amz-acl", name));
+        }
     };
     let others = permissions.iter().map(|permission| Grant { grantee: grantee.clone(), permission: *permission });
     Ok(Acl::new(owner, [Grant::to_user(owner, FullControl)].into_iter().chain(others).collect()))

@@ -1,10 +1,11 @@
 //! Creating, listing and deleting buckets, and their location and versioning.
 
-use super::{access, acl, list};
+use super::{access, acl, list, tagging};
 use crate::objects::Versioning;
 use crate::objects::acl::Acl;
 use crate::objects::bucket::Bucket;
 use crate::objects::lock::LockSettings;
+use crate::objects::settings::BucketTags;
 use crate::s3::authorize::{Call, Context};
 use crate::s3::encoding::Names;
 use crate::s3::error::Code;
@@ -18,7 +19,7 @@ const DEFAULT_REGION: &str = "us-east-1";
 const MAX_REGION_BYTES: usize = 64;
 const VERSIONING: Names<Versioning> = Names(&[("Enabled", Versioning::Enabled), ("Suspended", Versioning::Suspended)]);
 
-fn region(bucket: &Bucket) -> &str {
+pub(in crate::s3) fn region(bucket: &Bucket) -> &str {
     if bucket.location.is_empty() { DEFAULT_REGION } else { &bucket.location }
 }
 
@@ -45,22 +46,25 @@ pub(in crate::s3) async fn list(call: &Call<'_>) -> Result<Response> {
     Ok(xml.leaves("Prefix", query.get("prefix")).response())
 }
 
-fn read_location(document: &[u8]) -> Result<String> {
+/// The location and the tags of a new bucket.
+fn read_configuration(document: &[u8]) -> Result<(String, Option<BucketTags>)> {
     if document.trim_ascii().is_empty() {
-        return Ok(String::new());
+        return Ok(Default::default());
     }
     let root = Element::parse(document, "CreateBucketConfiguration")?;
-    if let Some(other) =
-        root.children.iter().find(|child| child.name != "LocationConstraint" && !child.children.is_empty())
-    {
+    if let Some(other) = root.children.iter().find(|child| child.name != "Tags" && !child.children.is_empty()) {
         return Err(S3Error::not_implemented(format_args!("<{}> in CreateBucket", other.name)));
     }
+    let tags = root.child("Tags").map(tagging::read_for_bucket).transpose()?.flatten();
     match root.child("LocationConstraint").map_or("", Element::value) {
-        DEFAULT_REGION => Ok(String::new()),
+        DEFAULT_REGION => Ok((String::new(), tags)),
         name if name.len() <= MAX_REGION_BYTES && name.bytes().all(|byte| byte.is_ascii_graphic()) => {
-            Ok(name.to_owned())
+            Ok((name.to_owned(), tags))
         }
-        _ => Err(Code::InvalidLocationConstraint.because("The location constraint is not a region's name")),
+        name => {
+            let error = Code::InvalidLocationConstraint.because("The location constraint is not a region's name");
+            Err(error.with("LocationConstraint", name))
+        }
     }
 }
 
@@ -68,24 +72,28 @@ pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Res
     let (user, request) = (call.caller.user().ok_or_else(S3Error::access_denied)?, call.request);
     let acl = acl::from_headers(call, user, user).await?.unwrap_or_else(|| Acl::private(user));
     let mut bucket = Bucket::new(&request.bucket, acl);
-    bucket.location = read_location(&payload.document(MAX_DOCUMENT_BYTES).await?)?;
+    let tags;
+    (bucket.location, tags) = read_configuration(&payload.document(MAX_DOCUMENT_BYTES).await?)?;
+    if request.header("x-amz-bucket-namespace").is_some_and(|name| name != "global") {
+        return Err(S3Error::not_implemented("namespaces for buckets"));
+    }
     if let Some(name) = request.header("x-amz-object-ownership") {
-        let ownership = access::OWNERSHIPS
-            .value(name)
-            .ok_or_else(|| Code::InvalidArgument.because("Invalid x-amz-object-ownership"))?;
+        let ownership = access::OWNERSHIPS.value(name).ok_or_else(|| {
+            Code::InvalidArgument.because("The ownership is not valid").argument("x-amz-object-ownership", name)
+        })?;
         access::set_ownership(&mut bucket, ownership)?;
     }
     if request.header_is("x-amz-bucket-object-lock-enabled", "true") {
         bucket.set_versioning(Versioning::Enabled)?;
         bucket.set_lock(LockSettings::default())?;
     }
-    if let Some(existing) = call.objects.create_bucket(&bucket).await? {
+    if let Some(existing) = call.objects.create_bucket(&bucket, tags.as_ref()).await? {
         if existing.owner() != user {
             return Err(Code::BucketAlreadyExists.because("Another user has a bucket of that name"));
         }
         // As in Amazon's default region, making one's own bucket again succeeds, but only if that changes nothing.
         let as_asked = existing.acl == bucket.acl && bucket.lock.is_none() && bucket.ownership.is_none();
-        if !as_asked || !bucket.location.is_empty() {
+        if !as_asked || !bucket.location.is_empty() || tags.is_some() {
             return Err(Code::BucketAlreadyOwnedByYou.because("You already own this bucket; it is unchanged"));
         }
     }
@@ -115,10 +123,13 @@ pub(in crate::s3) async fn get_versioning(cx: &Context<'_>) -> Result<Response> 
 }
 
 pub(in crate::s3) async fn put_versioning(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    let read = |root: &Element| match root.only(&["Status", "MfaDelete"])?.child("MfaDelete").map(Element::value) {
-        None | Some("Disabled") => root.named("Status", &VERSIONING),
-        Some("Enabled") => Err(S3Error::not_implemented("MFA delete")),
-        Some(_) => Err(malformed("<MfaDelete> has an invalid value")),
+    let read = |root: &Element| {
+        root.only(&["Status", "MfaDelete", "MFADelete"])?;
+        match root.children.iter().filter(|it| it.name != "Status").map(Element::value).max() {
+            None | Some("" | "Disabled") => root.named("Status", &VERSIONING),
+            Some("Enabled") => Err(S3Error::not_implemented("MFA delete")),
+            Some(_) => Err(malformed("<MfaDelete> has an invalid value")),
+        }
     };
     let versioning = payload.xml("VersioningConfiguration", read).await?;
     cx.objects.update_bucket(&cx.bucket, |bucket| bucket.set_versioning(versioning)).await?;

@@ -1,37 +1,32 @@
 //! CopyObject and UploadPartCopy.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use futures_util::TryStreamExt;
+use http::HeaderMap;
 
 use super::put::{self, Sink};
-use super::{encryption, get, metadata, multipart};
-use crate::objects::acl::Permission::Read;
+use super::{cors, encryption, get, metadata, multipart};
 use crate::objects::checksum::{Algorithm, StoredChecksum};
-use crate::objects::encryption::Cipher;
+use crate::objects::encryption::{Cipher, Encryption};
 use crate::objects::version::VersionId;
 use crate::objects::writer::Written;
-use crate::objects::{ObjectError, Versioning};
+use crate::objects::{ObjectError, Objects, Versioning};
 use crate::s3::authorize::{Context, Need};
 use crate::s3::encoding::decode_path;
 use crate::s3::error::Code;
-use crate::s3::request::{Request, check_bucket_name, check_key, parse_version_id};
+use crate::s3::request::{CopySource, Request, check_bucket_name, check_key, parse_version_id};
 use crate::s3::response::{Response, SetHeader};
 use crate::s3::xml::Writer;
-use crate::s3::{Result, checksums, range};
+use crate::s3::{Result, checksums, early, range};
 
 const CONDITIONS: [&str; 4] = [
-    "x-amz-copy-source-if-match",
-    "x-amz-copy-source-if-unmodified-since",
-    "x-amz-copy-source-if-none-match",
-    "x-amz-copy-source-if-modified-since",
+    "x-amz-copy-source-If-Match",
+    "x-amz-copy-source-If-Unmodified-Since",
+    "x-amz-copy-source-If-None-Match",
+    "x-amz-copy-source-If-Modified-Since",
 ];
-
-struct SourceName {
-    bucket: String,
-    key: String,
-    version: Option<VersionId>,
-}
 
 /// An object that the caller may read, and whose conditions hold.
 struct Source<'a> {
@@ -39,38 +34,62 @@ struct Source<'a> {
     cipher: Option<Cipher>,
 }
 
-impl SourceName {
-    fn read(request: &Request) -> Result<Self> {
-        let header = request.header("x-amz-copy-source").unwrap_or_default();
-        let (path, version) = header.rsplit_once("?versionId=").map_or((header, None), |(path, id)| (path, Some(id)));
-        let invalid = || Code::InvalidArgument.because("x-amz-copy-source must have the form BUCKET/KEY, URL-encoded");
+/// What a copy names. A plus in the key is a space, as on Amazon. Some clients leave a real plus unencoded, so it
+/// stands for itself if the key with a space has no version and no delete marker.
+pub(super) async fn source_of(objects: &Objects, request: &Request) -> Result<CopySource> {
+    let header = request.header("x-amz-copy-source").unwrap_or_default();
+    let (path, version) = header.rsplit_once("?versionId=").map_or((header, None), |(path, id)| (path, Some(id)));
+    let invalid = || {
+        let error = Code::InvalidArgument.because("x-amz-copy-source must have the form BUCKET/KEY, URL-encoded");
+        error.argument("x-amz-copy-source", header)
+    };
+    let read = |path: &str| {
         let path = decode_path(path).ok_or_else(invalid)?;
         let (bucket, key) = path.strip_prefix('/').unwrap_or(&path).split_once('/').ok_or_else(invalid)?;
         check_bucket_name(bucket).and(check_key(key))?;
-        Ok(SourceName { bucket: bucket.to_owned(), key: key.to_owned(), version: parse_version_id(version)? })
+        Ok(CopySource { bucket: bucket.to_owned(), key: key.to_owned(), version: parse_version_id(version)? })
+    };
+    if !path.contains('+') {
+        return read(path);
     }
+    let spaced = read(&path.replace('+', " "))?;
+    match objects.lookup(&spaced.bucket, &spaced.key, spaced.version).await {
+        Ok((_, None)) => read(path),
+        Ok(_) | Err(ObjectError::NoSuchBucket | ObjectError::Changed) => Ok(spaced),
+        Err(error) => Err(error.into()),
+    }
+}
 
-    async fn open<'a>(&'a self, target: &Context<'a>) -> Result<Source<'a>> {
-        let cx =
-            Context::admit_source(**target, &self.bucket, &self.key, self.version).await.map_err(
-                |error| match error.code {
-                    Code::MethodNotAllowed => {
-                        Code::InvalidRequest.because("The source of a copy cannot be a delete marker")
-                    }
-                    _ => error,
-                },
-            )?;
-        let (version, content) = cx.content()?;
-        if !get::is_wanted(cx.request, CONDITIONS, version, content)? {
-            return Err(ObjectError::PreconditionFailed.into());
+impl<'a> Source<'a> {
+    async fn open(target: &Context<'a>) -> Result<Self> {
+        let name = target.request.copy_source.as_ref();
+        let name = name.ok_or_else(|| Code::InternalError.because("The copy has no source"))?;
+        let cx = Context::admit_source(**target, name).await.map_err(|error| match error.code {
+            Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker"),
+            _ => error.about(&name.bucket, &name.key, name.version),
+        })?;
+        let (version, content) = cx.readable_content()?;
+        if let Some(condition) = get::unmet_condition(cx.request, CONDITIONS, version, content) {
+            return Err(get::failed(condition));
         }
         let customer_key = encryption::customer_key(cx.request, "x-amz-copy-source-")?;
         let cipher = cx.objects.open_cipher(content.encryption.as_ref(), customer_key.as_ref()).await?;
         Ok(Source { cx, cipher })
     }
-}
 
-impl Source<'_> {
+    /// The headers of an answer that is given before the copy has ended.
+    async fn early_headers(&self, encryption: Option<&Encryption>, version: VersionId) -> Result<HeaderMap> {
+        let mut headers = self.name_in(Response::default())?.into_parts().0.headers;
+        encryption::set_headers(&mut headers, encryption, self.cx.request);
+        if version != VersionId::Null {
+            headers.set("x-amz-version-id", version.to_string());
+        }
+        if self.cx.request.header("origin").is_some() {
+            cors::annotate(self.cx.objects, self.cx.request, &mut headers).await;
+        }
+        Ok(headers)
+    }
+
     async fn rewrite(
         &self,
         target: &Context<'_>,
@@ -78,7 +97,7 @@ impl Source<'_> {
         cipher: Option<Cipher>,
         sum: Option<Algorithm>,
     ) -> Result<Written> {
-        let mut sink = Sink::new(target, cipher, Some(range.end - range.start), sum)?;
+        let mut sink = Sink::new(target, cipher, Some(range.end - range.start), sum).await?;
         let mut pieces = target.objects.read(self.cx.content()?.1, self.cipher.clone(), range).await?;
         while let Some(piece) = pieces.try_next().await? {
             sink.write(&piece).await?;
@@ -98,13 +117,14 @@ fn replaces(request: &Request, directive: &str) -> Result<bool> {
     match request.header(directive) {
         None | Some("COPY") => Ok(false),
         Some("REPLACE") => Ok(true),
-        Some(_) => Err(Code::InvalidArgument.because(format!("{directive} must be COPY or REPLACE"))),
+        Some(other) => Err(Code::InvalidArgument
+            .because(format!("{directive} must be COPY or REPLACE"))
+            .argument(directive, other)),
     }
 }
 
 pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
-    let name = SourceName::read(cx.request)?;
-    let source = name.open(cx).await?;
+    let source = Source::open(cx).await?;
     let (original, content) = source.cx.content()?;
     let new_metadata = replaces(cx.request, "x-amz-metadata-directive")?;
     let metadata =
@@ -113,40 +133,49 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if !replaces(cx.request, "x-amz-tagging-directive")? {
         attributes.tags.clone_from(&original.attributes.tags);
         if !attributes.tags.is_empty() {
-            let action = if name.version.is_some() { "GetObjectVersionTagging" } else { "GetObjectTagging" };
-            source.cx.require(action, Need::ObjectAcl(Read))?;
+            let action = if source.cx.version_id.is_some() { "GetObjectVersionTagging" } else { "GetObjectTagging" };
+            source.cx.require(action, Need::EitherOwner)?;
         }
         cx.require_for_tags(&attributes.tags)?;
     }
-    let (cipher, condition) = (encryption::for_new_object(cx).await?, put::condition(cx.request));
+    let (cipher, mut condition) = (encryption::for_new_object(cx).await?, put::condition_that_holds(cx).await?);
     let old_algorithm = content.checksum.algorithm();
     let algorithm = checksums::requested(cx.request)?.or(old_algorithm);
     let same_bucket = source.cx.bucket.id == cx.bucket.id;
     let same_form =
         cipher.as_ref().map(|cipher| &cipher.encryption) == content.encryption.as_ref() && algorithm == old_algorithm;
-    let restates =
-        ["x-amz-storage-class", "x-amz-server-side-encryption"].iter().any(|name| cx.request.header(name).is_some());
-    if same_bucket && same_form && name.key == cx.key && name.version.is_none() && !new_metadata && !restates {
+    let restates = ["x-amz-storage-class", "x-amz-server-side-encryption", metadata::REDIRECT]
+        .iter()
+        .any(|name| cx.request.header(name).is_some());
+    let is_itself = same_bucket && source.cx.key == cx.key && source.cx.version_id.is_none();
+    if is_itself && same_form && !new_metadata && !restates {
         return Err(Code::InvalidRequest.because("Copying an object to itself must change its metadata or encryption"));
     }
     let (checksum, version) = if same_bucket && same_form {
         let checksum = content.open_checksum(source.cipher.as_ref())?;
         (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition).await?)
     } else {
-        let written = source.rewrite(cx, 0..content.size, cipher, algorithm).await?;
+        let reserved = OnceLock::new();
+        let head = async {
+            let version = cx.objects.reserve_version(&cx.bucket, cx.key).await?;
+            let encryption = cipher.as_ref().map(|cipher| &cipher.encryption);
+            source.early_headers(encryption, *reserved.get_or_init(|| version)).await
+        };
+        let rewrite = source.rewrite(cx, 0..content.size, cipher.clone(), algorithm);
+        let written = early::answer_if_slow(cx.request, rewrite, head).await?;
+        condition.reserved = reserved.into_inner();
         (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?)
     };
     let mut xml = Writer::new("CopyObjectResult");
     if let Some(content) = &version.content {
-        xml.etag(&content.etag()).leaf("LastModified", version.modified).object_checksum(checksum.as_ref());
+        xml.etag(&content.etag()).modified(version.modified).object_checksum(checksum.as_ref());
     }
     source.name_in(put::stored_with_body(cx, &version, xml.response()).await)
 }
 
 pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
     let (upload, number, cipher) = multipart::open_part(cx).await?;
-    let name = SourceName::read(cx.request)?;
-    let source = name.open(cx).await?;
+    let source = Source::open(cx).await?;
     let content = source.cx.content()?.1;
     let size = content.size;
     let range =
@@ -162,13 +191,14 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
         }
         cx.objects.put_shared_part(&cx.bucket, cx.key, upload.id, number, &content).await?
     } else {
-        let written = source.rewrite(cx, range, cipher.clone(), algorithm).await?;
+        let head = source.early_headers(upload.encryption.as_ref(), VersionId::Null);
+        let written =
+            early::answer_if_slow(cx.request, source.rewrite(cx, range, cipher.clone(), algorithm), head).await?;
         cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?
     };
     let checksum = part.open_checksum(cipher.as_ref())?;
     let mut xml = Writer::new("CopyPartResult");
-    let mut response =
-        xml.etag(&part.etag()).leaf("LastModified", part.modified).part_checksum(checksum.as_ref()).response();
+    let mut response = xml.etag(&part.etag()).modified(part.modified).part_checksum(checksum.as_ref()).response();
     encryption::set_headers(response.headers_mut(), upload.encryption.as_ref(), cx.request);
     source.name_in(response)
 }

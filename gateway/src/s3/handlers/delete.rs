@@ -8,7 +8,7 @@ use super::lock;
 use crate::Timestamp;
 use crate::objects::version::Version;
 use crate::objects::write::Deletion;
-use crate::s3::authorize::{Context, Need};
+use crate::s3::authorize::Context;
 use crate::s3::encoding::parse_http_date;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
@@ -35,6 +35,15 @@ fn parse_time(text: &str) -> Option<Timestamp> {
     parse_http_date(text).or_else(|| Timestamp::parse(text))
 }
 
+/// A condition on more than an object's existence tells about it, so its caller must be able to read the object.
+async fn authorize_conditions(cx: &Context<'_>, key: &str, deletion: &Deletion) -> Result<()> {
+    let Deletion { version, if_match, if_size, if_modified_at, .. } = deletion;
+    if if_match.as_ref().is_some_and(|etags| etags != "*") || if_size.is_some() || if_modified_at.is_some() {
+        cx.require_reading(key, *version).await?;
+    }
+    Ok(())
+}
+
 pub(in crate::s3) async fn one(cx: &Context<'_>) -> Result<Response> {
     let invalid_time = || Code::InvalidArgument.because("x-amz-if-match-last-modified-time is not a date");
     let time = cx.request.header("x-amz-if-match-last-modified-time");
@@ -46,6 +55,7 @@ pub(in crate::s3) async fn one(cx: &Context<'_>) -> Result<Response> {
         if_size: cx.request.header_number("x-amz-if-match-size")?,
         if_modified_at: time.map(|text| parse_time(text).ok_or_else(invalid_time)).transpose()?,
     };
+    authorize_conditions(cx, cx.key, &deletion).await?;
     let marker = cx.objects.delete(&cx.bucket, cx.key, &deletion).await?.filter(|version| version.content.is_none());
     let mut response = response::no_content()?;
     if let Some(id) = marker.as_ref().map(Version::id).or(cx.version_id) {
@@ -79,16 +89,15 @@ async fn authorize(cx: &Context<'_>, entry: &Entry) -> Result<Deletion> {
     tokio::task::coop::consume_budget().await;
     check_key(&entry.key)?;
     let version = parse_version_id(entry.version.as_deref())?;
-    if !cx.may_at(
-        &entry.key,
-        version,
-        if version.is_some() { "DeleteObjectVersion" } else { "DeleteObject" },
-        Need::Delete,
-    ) {
+    if !cx.may_delete(&entry.key, version, entry.deletion.if_match.as_deref()) {
         return Err(S3Error::access_denied());
     }
+    if entry.deletion.if_match.is_none() && cx.request.header("if-match").is_some() {
+        return Err(S3Error::not_implemented("If-Match on DeleteObjects; give each object an <ETag>"));
+    }
     let bypass_governance = lock::bypasses_governance(cx, &entry.key, version);
-    Ok(Deletion { version, bypass_governance, owner: cx.writer().to_owned(), ..entry.deletion.clone() })
+    let deletion = Deletion { version, bypass_governance, owner: cx.writer().to_owned(), ..entry.deletion.clone() };
+    authorize_conditions(cx, &entry.key, &deletion).await.map(|()| deletion)
 }
 
 /// Makes the deletions of one key, in order. A run of those that name a version shares a commit.

@@ -22,7 +22,7 @@ use crate::s3::payload::Payload;
 use crate::s3::request::{Request, check_key};
 use crate::s3::response::{Response, SetHeader};
 use crate::s3::xml::{Element, Writer};
-use crate::s3::{Result, S3Error, auth, checksums, routing};
+use crate::s3::{Result, S3Error, auth, checksums};
 
 const PERMISSION: Permission =
     Permission { action: "PutObject", version_action: "PutObject", need: Need::BucketAcl(Write) };
@@ -79,7 +79,7 @@ fn as_put(post: &Request, fields: &Fields) -> Result<Request> {
             request.parts.headers.try_insert(name, value).map_err(|_| too_large())?;
         }
     }
-    routing::refuse_headers_not_built(&request)?;
+    request.screen_headers()?;
     request.new_lock = lock::from_headers(&request)?;
     request.new_tags = match fields.get("tagging") {
         Some(xml) => tagging::read_for_object(&Element::parse(xml.as_bytes(), "Tagging")?)?,
@@ -124,16 +124,18 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     let claimed = checksums::sent(&request)?;
     let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);
 
-    let (mut sink, mut size) = (Sink::new(&cx, encryption::for_new_object(&cx).await?, None, algorithm)?, 0);
+    let (mut sink, mut size) = (Sink::new(&cx, encryption::for_new_object(&cx).await?, None, algorithm).await?, 0);
     while let Some(piece) = file.chunk().await.map_err(malformed)? {
         size += piece.len() as u64;
         if size > *sizes.end() {
-            return Err(Code::EntityTooLarge.because("The file is larger than the policy allows"));
+            let error = Code::EntityTooLarge.because("The file is larger than the policy allows");
+            return Err(error.with("ProposedSize", size).with("MaxSizeAllowed", sizes.end()));
         }
         sink.write(&piece).await?;
     }
     if size < *sizes.start() {
-        return Err(Code::EntityTooSmall.because("The file is smaller than the policy allows"));
+        let error = Code::EntityTooSmall.because("The file is smaller than the policy allows");
+        return Err(error.with("ProposedSize", size).with("MinSizeAllowed", sizes.start()));
     }
     drop((file, form));
     while payload.next().await?.is_some() {}

@@ -16,18 +16,31 @@ use crate::s3::limits::MAX_PAGE;
 use crate::s3::request::Request;
 use crate::s3::response::{self, Response, ResponseBody, SetHeader};
 use crate::s3::xml::Writer;
-use crate::s3::{Result, checksums, range};
+use crate::s3::{Result, S3Error, checksums, range};
 
-pub(super) const CONDITIONS: [&str; 4] = ["if-match", "if-unmodified-since", "if-none-match", "if-modified-since"];
+/// In the order in which they are applied. If one of the last two is not met, the object is "not modified".
+const CONDITIONS: [&str; 4] = ["If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since"];
 
-/// Applies the conditions under these names, in the order of [`CONDITIONS`]. False means "not modified".
-pub(super) fn is_wanted(request: &Request, names: [&str; 4], version: &Version, content: &Content) -> Result<bool> {
+/// The first condition that does not hold, of those under these names, which are in the order of [`CONDITIONS`].
+pub(super) fn unmet_condition(
+    request: &Request,
+    names: [&'static str; 4],
+    version: &Version,
+    content: &Content,
+) -> Option<&'static str> {
     let [if_match, unmodified_since, if_none_match, modified_since] = names.map(|name| request.header(name));
     let is_newer = |date: Option<&str>| Some(version.modified.seconds() > parse_http_date(date?)?.seconds());
-    if !if_match.map_or_else(|| is_newer(unmodified_since) != Some(true), |etags| content.is_among(etags)) {
-        return Err(ObjectError::PreconditionFailed.into());
-    }
-    Ok(if_none_match.map_or_else(|| is_newer(modified_since) != Some(false), |etags| !content.is_among(etags)))
+    let unmet = [
+        if_match.is_some_and(|etags| !content.is_among(etags)),
+        if_match.is_none() && is_newer(unmodified_since) == Some(true),
+        if_none_match.is_some_and(|etags| content.is_among(etags)),
+        if_none_match.is_none() && is_newer(modified_since) == Some(false),
+    ];
+    names.into_iter().zip(unmet).find_map(|(name, unmet)| unmet.then_some(name))
+}
+
+pub(super) fn failed(condition: &str) -> S3Error {
+    S3Error::from(ObjectError::PreconditionFailed).with("Condition", condition)
 }
 
 pub(super) fn with_version_id(mut response: Response, cx: &Context<'_>, version: &Version) -> Response {
@@ -38,7 +51,7 @@ pub(super) fn with_version_id(mut response: Response, cx: &Context<'_>, version:
 }
 
 pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
-    let (version, content) = cx.content()?;
+    let (version, content) = cx.readable_content()?;
     let customer_key = encryption::key_for_reading(cx.request)?;
     check_customer_key(content.encryption.as_ref(), customer_key.as_ref())?;
     let mut response = with_version_id(response::ok()?, cx, version);
@@ -48,7 +61,10 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     headers.set("last-modified", format_http_date(version.modified));
     metadata::set_headers(headers, &version.attributes.metadata);
     metadata::override_headers(headers, cx.request, cx.caller.user().is_some())?;
-    if !is_wanted(cx.request, CONDITIONS, version, content)? {
+    if let Some(condition) = unmet_condition(cx.request, CONDITIONS, version, content) {
+        if CONDITIONS[..2].contains(&condition) {
+            return Err(failed(condition));
+        }
         *response.status_mut() = StatusCode::NOT_MODIFIED;
         return Ok(response);
     }
@@ -113,8 +129,10 @@ async fn select(
     }
     let parts = cx.objects.parts_of(content).await?;
     let index = usize::from(number) - 1;
-    let part =
-        parts.get(index).ok_or_else(|| Code::InvalidPart.because(format!("The object has {} parts", parts.len())))?;
+    let part = parts.get(index).ok_or_else(|| {
+        let error = Code::InvalidPart.because(format!("The object has {} parts", parts.len()));
+        error.with("PartNumberRequested", number).with("ActualPartCount", parts.len())
+    })?;
     if let Some(count) = content.part_count() {
         headers.set("x-amz-mp-parts-count", count.to_string());
     }
@@ -128,7 +146,7 @@ async fn select(
 pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
     let action = if cx.version_id.is_some() { "GetObjectVersionAttributes" } else { "GetObjectAttributes" };
     cx.require(action, Need::ObjectAcl(Read))?;
-    let (version, content) = cx.content()?;
+    let (version, content) = cx.readable_content()?;
     let customer_key = encryption::key_for_reading(cx.request)?;
     check_customer_key(content.encryption.as_ref(), customer_key.as_ref())?;
     let lists =
@@ -149,7 +167,7 @@ pub(in crate::s3) async fn attributes(cx: &Context<'_>) -> Result<Response> {
             "ETag" => xml.leaf(name, content.etag()),
             "Checksum" => xml.groups(name, content.open_checksum(cipher)?, |xml, sum| xml.object_checksum(Some(&sum))),
             "ObjectSize" => xml.leaf(name, content.size),
-            "StorageClass" => xml.leaf(name, "STANDARD"),
+            "StorageClass" => xml.leaf(name, metadata::storage_class(&version.attributes)),
             "ObjectParts" if content.part_count().is_some() => write_parts(&mut xml, cx, cipher).await?,
             "ObjectParts" => continue,
             _ => return Err(invalid()),

@@ -3,11 +3,15 @@
 use std::collections::HashSet;
 
 use http::HeaderMap;
+use serde::{Deserialize, Serialize};
 use tomos_chunkstore::random_bytes;
 
 use super::tagging::{read_tag, write_tags};
 use crate::Timestamp;
+use crate::catalog::{Batch, Record};
+use crate::objects::bucket::Bucket;
 use crate::objects::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
+use crate::objects::settings::{Setting, SettingKind};
 use crate::objects::version::Version;
 use crate::s3::authorize::Context;
 use crate::s3::encoding::{Names, encode_component, format_http_date};
@@ -26,6 +30,21 @@ const LARGER: &str = "ObjectSizeGreaterThan";
 const SMALLER: &str = "ObjectSizeLessThan";
 const NONCURRENT: &str = "NoncurrentVersionExpiration";
 const ABORT: &str = "AbortIncompleteMultipartUpload";
+
+const SIZE_HEADER: &str = "x-amz-transition-default-minimum-object-size";
+const SIZES: Names<bool> = Names(&[("all_storage_classes_128K", false), ("varies_by_storage_class", true)]);
+
+/// The rules came with the second of [`SIZES`]. It is only shown again, since no rule has a transition.
+#[derive(Serialize, Deserialize)]
+struct VaryingTransitionSize;
+
+impl Record for VaryingTransitionSize {
+    const NAME: &'static str = "transition size";
+}
+
+impl Setting for VaryingTransitionSize {
+    const KIND: SettingKind = SettingKind::TransitionSize;
+}
 
 fn invalid(problem: impl Into<String>) -> S3Error {
     Code::InvalidArgument.because(problem.into())
@@ -160,16 +179,31 @@ pub(in crate::s3) async fn get(cx: &Context<'_>) -> Result<Response> {
     let lifecycle = cx.objects.setting::<Lifecycle>(&cx.bucket).await?;
     let lifecycle =
         lifecycle.ok_or_else(|| Code::NoSuchLifecycleConfiguration.because("The bucket has no lifecycle rules"))?;
-    Ok(Writer::new("LifecycleConfiguration").groups("Rule", &lifecycle.rules, write_rule).response())
+    let varies = cx.objects.setting::<VaryingTransitionSize>(&cx.bucket).await?.is_some();
+    let mut response = Writer::new("LifecycleConfiguration").groups("Rule", &lifecycle.rules, write_rule).response();
+    response.headers_mut().set(SIZE_HEADER, SIZES.name(varies));
+    Ok(response)
+}
+
+async fn store(cx: &Context<'_>, lifecycle: Option<&Lifecycle>, varies: bool) -> Result<()> {
+    let change = |bucket: &mut Bucket, batch: &mut Batch| {
+        bucket.stage(batch, lifecycle);
+        bucket.stage(batch, varies.then_some(&VaryingTransitionSize));
+    };
+    Ok(cx.objects.change_settings(&cx.bucket, change).await?)
 }
 
 pub(in crate::s3) async fn put(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    cx.objects.set_setting(&cx.bucket, Some(&payload.xml("LifecycleConfiguration", read).await?)).await?;
-    response::ok()
+    let varies = cx.request.header(SIZE_HEADER).map_or(Some(false), |name| SIZES.value(name));
+    let varies = varies.ok_or_else(|| Code::InvalidRequest.because(format!("{SIZE_HEADER} is not valid")))?;
+    store(cx, Some(&payload.xml("LifecycleConfiguration", read).await?), varies).await?;
+    let mut response = response::ok()?;
+    response.headers_mut().set(SIZE_HEADER, SIZES.name(varies));
+    Ok(response)
 }
 
 pub(in crate::s3) async fn delete(cx: &Context<'_>) -> Result<Response> {
-    cx.objects.set_setting::<Lifecycle>(&cx.bucket, None).await?;
+    store(cx, None, false).await?;
     response::no_content()
 }
 

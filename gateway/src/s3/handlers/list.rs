@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
+use super::metadata::storage_class;
 use crate::objects::list::{ListQuery, Listing};
 use crate::objects::multipart::UploadId;
 use crate::objects::version::Version;
@@ -38,7 +39,9 @@ impl<'a> Page<'a> {
         let query = ListQuery { prefix: text("prefix")?, delimiter: text("delimiter")?, after: text(marker)?, limit };
         match text("encoding-type")? {
             encoding @ ("" | "url") => Ok(Page { cx, query, url_encoded: encoding == "url" }),
-            _ => Err(Code::InvalidArgument.because("encoding-type can only be url")),
+            other => {
+                Err(Code::InvalidArgument.because("encoding-type can only be url").argument("encoding-type", other))
+            }
         }
     }
 
@@ -63,10 +66,10 @@ impl<'a> Page<'a> {
     }
 
     fn entry<'x>(&self, xml: &'x mut Writer, key: &str, version: &Version, with_owner: bool) -> &'x mut Writer {
-        xml.leaf("Key", self.encode(key)).leaf("LastModified", version.modified);
+        xml.leaf("Key", self.encode(key)).modified(version.modified);
         if let Some(content) = &version.content {
             xml.etag(&content.etag()).checksum_kind(content.checksum.kind());
-            xml.leaf("Size", content.size).leaf("StorageClass", "STANDARD");
+            xml.leaf("Size", content.size).leaf("StorageClass", storage_class(&version.attributes));
         }
         if with_owner { xml.user("Owner", self.cx.bucket.owner_of(&version.attributes.acl)) } else { xml }
     }
@@ -90,7 +93,9 @@ pub(in crate::s3) async fn objects_v2(cx: &Context<'_>) -> Result<Response> {
     let token = parameters.get("continuation-token");
     let resumed = URL_SAFE_NO_PAD.decode(token.unwrap_or_default()).ok().and_then(|key| String::from_utf8(key).ok());
     let resumed = resumed.filter(|key| key.len() <= MAX_MARKER_BYTES && !key.contains('\0'));
-    let resumed = resumed.ok_or_else(|| Code::InvalidArgument.because("The continuation token is not valid"))?;
+    let resumed = resumed.ok_or_else(|| {
+        Code::InvalidArgument.because("The continuation token is not valid").with("ArgumentName", "continuation-token")
+    })?;
     let query = ListQuery { after: if resumed.is_empty() { page.query.after } else { &resumed }, ..page.query };
     let listing = cx.objects.list_objects(&cx.bucket, &query).await?;
     let mut xml = page.begin("ListBucketResult", ["Name", "MaxKeys"], &listing);
@@ -105,8 +110,10 @@ pub(in crate::s3) async fn objects_v2(cx: &Context<'_>) -> Result<Response> {
 pub(in crate::s3) async fn versions(cx: &Context<'_>) -> Result<Response> {
     let page = Page::read(cx, "key-marker", "max-keys")?;
     let marker = cx.request.query.get("version-id-marker").filter(|id| !id.is_empty());
-    if marker.is_some() && page.query.after.is_empty() {
-        return Err(Code::InvalidArgument.because("A version-id-marker needs a key-marker"));
+    if let Some(id) = marker.filter(|_| page.query.after.is_empty()) {
+        return Err(Code::InvalidArgument
+            .because("A version-id-marker needs a key-marker")
+            .argument("version-id-marker", id));
     }
     let listing = cx.objects.list_versions(&cx.bucket, &page.query, parse_version_id(marker)?).await?;
     let mut xml = page.begin("ListVersionsResult", ["Name", "MaxKeys"], &listing);
@@ -128,7 +135,8 @@ pub(in crate::s3) async fn uploads(cx: &Context<'_>) -> Result<Response> {
     let page = Page::read(cx, "key-marker", "max-uploads")?;
     let marker = cx.request.query.get("upload-id-marker").filter(|id| !id.is_empty() && !page.query.after.is_empty());
     let invalid = || Code::InvalidArgument.because("The upload-id-marker is not valid");
-    let after = marker.map(|id| UploadId::parse(id).ok_or_else(invalid)).transpose()?;
+    let after =
+        marker.map(|id| UploadId::parse(id).ok_or_else(|| invalid().argument("upload-id-marker", id))).transpose()?;
     let listing = cx.objects.list_uploads(&cx.bucket, &page.query, after).await?;
     let mut xml = page.begin("ListMultipartUploadsResult", ["Bucket", "MaxUploads"], &listing);
     xml.leaf("KeyMarker", page.encode(page.query.after)).leaf("UploadIdMarker", marker.unwrap_or_default());
@@ -138,7 +146,7 @@ pub(in crate::s3) async fn uploads(cx: &Context<'_>) -> Result<Response> {
     xml.groups("Upload", &listing.entries, |xml, (key, upload)| {
         xml.leaf("Key", page.encode(key)).leaf("UploadId", upload.id).leaf("Initiated", upload.initiated);
         xml.user("Initiator", &upload.initiator).user("Owner", cx.bucket.owner_of(&upload.attributes.acl));
-        xml.leaf("StorageClass", "STANDARD").checksum_kind(upload.checksum)
+        xml.leaf("StorageClass", storage_class(&upload.attributes)).checksum_kind(upload.checksum)
     });
     page.end(&mut xml, &listing)
 }

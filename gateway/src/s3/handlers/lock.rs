@@ -20,12 +20,18 @@ const UNTIL_HEADER: &str = "x-amz-object-lock-retain-until-date";
 const HOLD_HEADER: &str = "x-amz-object-lock-legal-hold";
 
 fn retention(mode: Mode, until: Timestamp) -> Result<Retention> {
-    let past = || Code::InvalidArgument.because("The retain-until date must be in the future");
+    let past = || {
+        Code::InvalidArgument.because("The retain-until date must be in the future").argument("RetainUntilDate", until)
+    };
     (until > Timestamp::now()).then_some(Retention { mode, until }).ok_or_else(past)
 }
 
 pub(super) fn from_headers(request: &Request) -> Result<Lock> {
-    let invalid = || Code::InvalidArgument.because(format!("{MODE_HEADER} and {UNTIL_HEADER} must both be valid"));
+    let invalid = || {
+        Code::InvalidArgument
+            .because(format!("{MODE_HEADER} and {UNTIL_HEADER} must both be valid"))
+            .with("ArgumentName", MODE_HEADER)
+    };
     let retention = match (request.header(MODE_HEADER), request.header(UNTIL_HEADER)) {
         (None, None) => None,
         (mode, until) => {
@@ -82,9 +88,12 @@ pub(in crate::s3) async fn get_settings(cx: &Context<'_>) -> Result<Response> {
 }
 
 fn read_settings(root: &Element) -> Result<LockSettings> {
+    let mut defaults = root.all("Rule").flat_map(|rule| rule.all("DefaultRetention"));
+    defaults.try_for_each(|default| default.without(&["DefaultEventHold"]).map(drop))?;
     root.only(&["ObjectLockEnabled", "Rule"])?.named("ObjectLockEnabled", &Names(&[("Enabled", ())]))?;
     let Some(rule) = root.child("Rule") else { return Ok(LockSettings::default()) };
-    let default = rule.only(&["DefaultRetention"])?.required("DefaultRetention")?.only(&["Mode", "Days", "Years"])?;
+    let default = rule.only(&["DefaultRetention"])?.required("DefaultRetention")?;
+    default.only(&["Mode", "Days", "Years"])?;
     let mode = default.named("Mode", &MODES)?;
     let within = |count: i64, most: u32| {
         let invalid = || Code::InvalidRetentionPeriod.because(format!("The period must be from 1 to {most}"));
@@ -120,7 +129,7 @@ pub(in crate::s3) async fn get_retention(cx: &Context<'_>) -> Result<Response> {
 
 /// An empty element removes the retention.
 pub(super) fn read_retention(root: &Element) -> Result<Option<Retention>> {
-    if root.only(&["Mode", "RetainUntilDate"])?.children.is_empty() {
+    if root.without(&["EventHold", "EventHoldDuration"])?.only(&["Mode", "RetainUntilDate"])?.children.is_empty() {
         return Ok(None);
     }
     let until = root.read("RetainUntilDate", Timestamp::parse)?.ok_or_else(|| malformed("<Mode> needs a date"))?;

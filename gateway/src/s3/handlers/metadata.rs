@@ -2,16 +2,66 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::s3::Result;
+use crate::objects::version::Attributes;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_METADATA_BYTES, MAX_USER_METADATA_BYTES};
 use crate::s3::request::Request;
+use crate::s3::{Result, S3Error};
 
 pub(super) type Metadata = Vec<(String, Vec<u8>)>;
 
 const USER_PREFIX: &str = "x-amz-meta-";
 pub(super) const CONTENT_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
+
+const STORAGE_CLASS: &str = "x-amz-storage-class";
+pub(in crate::s3) const REDIRECT: &str = "x-amz-website-redirect-location";
+const MAX_REDIRECT_BYTES: usize = 2048;
+/// Classes that are read at once. They are only shown: every object has its bucket's protection.
+const CLASSES: [&str; 5] = ["GLACIER_IR", "INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY", "STANDARD_IA"];
+const CLASSES_NOT_BUILT: [&str; 9] = [
+    "AWS_BACKUP_LOW_COST_WARM",
+    "AWS_BACKUP_WARM",
+    "DEEP_ARCHIVE",
+    "EXPRESS_ONEZONE",
+    "FSX_ONTAP",
+    "FSX_OPENZFS",
+    "GLACIER",
+    "OUTPOSTS",
+    "SNOW",
+];
+
+/// Gives a new object the storage class and the redirect that its request names. A copy never inherits them.
+pub(super) fn with_class_and_redirect(mut metadata: Metadata, request: &Request) -> Result<Metadata> {
+    metadata.retain(|(name, _)| name != STORAGE_CLASS && name != REDIRECT);
+    match request.header(STORAGE_CLASS) {
+        None | Some("STANDARD") => {}
+        Some(class) if CLASSES.contains(&class) => metadata.push((STORAGE_CLASS.into(), class.into())),
+        Some(class) if CLASSES_NOT_BUILT.contains(&class) => {
+            return Err(S3Error::not_implemented(format_args!("the storage class {class}")));
+        }
+        Some(class) => {
+            let error = Code::InvalidStorageClass.because("The storage class you specified is not valid");
+            return Err(error.with("StorageClassRequested", class));
+        }
+    }
+    if let Some(location) = request.header(REDIRECT) {
+        if location.len() > MAX_REDIRECT_BYTES
+            || !["/", "http://", "https://"].iter().any(|it| location.starts_with(it))
+        {
+            let rule =
+                format!("A redirect begins with /, http:// or https://, and has at most {MAX_REDIRECT_BYTES} bytes");
+            return Err(Code::InvalidArgument.because(rule).argument(REDIRECT, location));
+        }
+        metadata.push((REDIRECT.into(), location.into()));
+    }
+    Ok(metadata)
+}
+
+pub(super) fn storage_class(attributes: &Attributes) -> &str {
+    let stored = attributes.metadata.iter().find(|(name, _)| name == STORAGE_CLASS);
+    stored.and_then(|(_, class)| str::from_utf8(class).ok()).unwrap_or("STANDARD")
+}
 
 /// `aws-chunked` describes how a body was sent, not what it is.
 fn without_aws_chunked(codings: Vec<u8>) -> Option<Vec<u8>> {

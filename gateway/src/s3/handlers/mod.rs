@@ -13,22 +13,29 @@ pub(super) mod get;
 pub(super) mod lifecycle;
 pub(super) mod list;
 pub(super) mod lock;
-mod metadata;
+pub(super) mod metadata;
 pub(super) mod multipart;
 pub(super) mod put;
 pub(super) mod tagging;
+pub(super) mod unset;
+pub(super) mod website;
 
 use super::Result;
 use super::authorize::Context;
-use super::operations::Operation;
+
+use super::error::Code;
 use super::payload::Payload;
 use super::request::Request;
 use super::response::{self, Response};
+use crate::objects::Objects;
 use crate::objects::version::Attributes;
 
-/// Reads the tags and lock that a request would set, before it is authorised, since a policy may ask about them.
-pub(super) async fn read_intent(operation: &Operation, request: &mut Request, payload: &mut Payload) -> Result<()> {
-    match operation.name {
+/// Reads what a request would copy or set, before it is authorised, since a policy may ask about that.
+pub(super) async fn read_intent(objects: &Objects, request: &mut Request, payload: &mut Payload) -> Result<()> {
+    if matches!(request.operation, "CopyObject" | "UploadPartCopy") {
+        request.copy_source = Some(copy::source_of(objects, request).await?);
+    }
+    match request.operation {
         "PutObject" | "CopyObject" | "CreateMultipartUpload" => {
             (request.new_tags, request.new_lock) = (tagging::from_header(request)?, lock::from_headers(request)?);
         }
@@ -40,6 +47,12 @@ pub(super) async fn read_intent(operation: &Operation, request: &mut Request, pa
         _ => {}
     }
     Ok(())
+}
+
+/// Refuses what the first release could not read or enforce, while the store can still go back to it.
+async fn require_upgrade(objects: &Objects, what: &str) -> Result<()> {
+    let refusal = || Code::NotImplemented.because(format!("{what} needs the store's format raised by `tomos upgrade`"));
+    objects.is_upgraded().await?.then_some(()).ok_or_else(refusal)
 }
 
 /// Changes the attributes of the version that a request names.

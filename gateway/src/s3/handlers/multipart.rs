@@ -2,18 +2,18 @@
 
 use http::HeaderMap;
 
-use super::{encryption, metadata, put};
+use super::{encryption, get, metadata, put};
 use crate::Timestamp;
 use crate::objects::ObjectError;
 use crate::objects::checksum::{Algorithm, Coverage};
 use crate::objects::completion::{ChosenPart, Completion};
-use crate::objects::encryption::Cipher;
+use crate::objects::encryption::{Cipher, Encryption};
 use crate::objects::lifecycle::Lifecycle;
 use crate::objects::multipart::{MAX_PARTS, Upload, UploadId};
 use crate::objects::version::open_checksums;
 use crate::s3::authorize::Context;
 use crate::s3::checksums::{self, ALGORITHMS, COVERAGES};
-use crate::s3::encoding::{encode_component, format_http_date};
+use crate::s3::encoding::{encode_component, format_http_date, parse_http_date};
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
 use crate::s3::payload::Payload;
@@ -22,13 +22,19 @@ use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error, policy};
 
+const IF_INITIATED: &str = "x-amz-if-match-initiated-time";
+
 fn invalid_part_number() -> S3Error {
     Code::InvalidArgument.because(format!("A part's number must be from 1 to {MAX_PARTS}"))
 }
 
 pub(super) fn part_number(request: &Request) -> Result<Option<u16>> {
     let valid = |text: &str| text.parse().ok().filter(|number| (1..=MAX_PARTS).contains(number));
-    request.query.get("partNumber").map(|text| valid(text).ok_or_else(invalid_part_number)).transpose()
+    request
+        .query
+        .get("partNumber")
+        .map(|text| valid(text).ok_or_else(|| invalid_part_number().argument("partNumber", text)))
+        .transpose()
 }
 
 fn checksum_kind(request: &Request) -> Result<Option<(Algorithm, Coverage)>> {
@@ -65,6 +71,7 @@ pub(in crate::s3) async fn create(cx: &Context<'_>) -> Result<Response> {
         encryption: encryption::for_new_object(cx).await?.map(|cipher| cipher.encryption),
         terms: policy::creation_headers(cx.request),
     };
+    put::check_storable(cx, upload.checksum.map(|(algorithm, _)| algorithm)).await?;
     cx.objects.create_upload(&cx.bucket, cx.key, &upload).await?;
     let mut xml = Writer::new("InitiateMultipartUploadResult");
     let mut response = xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id).response();
@@ -82,6 +89,9 @@ pub(in crate::s3) async fn create(cx: &Context<'_>) -> Result<Response> {
 pub(super) async fn open_part(cx: &Context<'_>) -> Result<(Upload, u16, Option<Cipher>)> {
     let number = part_number(cx.request)?.ok_or_else(invalid_part_number)?;
     let upload = cx.upload().await?;
+    if matches!(upload.encryption, Some(Encryption::Customer { .. })) {
+        encryption::check_customer_keys_allowed(cx).await?;
+    }
     let cipher =
         cx.objects.open_cipher(upload.encryption.as_ref(), encryption::customer_key(cx.request, "")?.as_ref()).await?;
     Ok((upload, number, cipher))
@@ -117,7 +127,7 @@ pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> 
         parts: read_parts(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?,
         checksum: checksums::sent(cx.request)?,
         size: cx.request.header_number("x-amz-mp-object-size")?,
-        condition: put::condition(cx.request),
+        condition: put::condition(cx).await?,
         customer_key: encryption::customer_key(cx.request, "")?,
     };
     if let Some(claimed) = cx.request.header("x-amz-checksum-type")
@@ -136,6 +146,13 @@ pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> 
 }
 
 pub(in crate::s3) async fn abort(cx: &Context<'_>) -> Result<Response> {
+    // An upload's time never changes, so this need not be a condition of the commit.
+    if let Some(time) = cx.request.header(IF_INITIATED) {
+        let invalid = || Code::InvalidArgument.because("The time is not a date").argument(IF_INITIATED, time);
+        if parse_http_date(time).ok_or_else(invalid)?.seconds() != cx.upload().await?.initiated.seconds() {
+            return Err(get::failed(IF_INITIATED));
+        }
+    }
     match cx.objects.abort_upload_if_present(&cx.bucket, cx.key, cx.upload_id()?).await? {
         true => response::no_content(),
         false => Err(ObjectError::NoSuchUpload.into()),
@@ -155,11 +172,12 @@ pub(in crate::s3) async fn list_parts(cx: &Context<'_>) -> Result<Response> {
     let mut xml = Writer::new("ListPartsResult");
     xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id);
     xml.user("Initiator", &upload.initiator).user("Owner", cx.bucket.owner_of(&upload.attributes.acl));
-    xml.leaf("StorageClass", "STANDARD").checksum_kind(upload.checksum).leaf("PartNumberMarker", marker);
+    xml.leaf("StorageClass", metadata::storage_class(&upload.attributes));
+    xml.checksum_kind(upload.checksum).leaf("PartNumberMarker", marker);
     xml.leaf("NextPartNumberMarker", page.last().map_or(marker, |part| part.number));
     xml.leaf("MaxParts", limit).leaf("IsTruncated", parts.len() > limit);
     xml.groups("Part", page.iter().zip(sums), |xml, (part, sum)| {
-        xml.leaf("PartNumber", part.number).leaf("LastModified", part.modified).etag(&part.etag());
+        xml.leaf("PartNumber", part.number).modified(part.modified).etag(&part.etag());
         xml.leaf("Size", part.size).part_checksum(sum.as_ref())
     });
     let mut response = xml.response();

@@ -11,51 +11,50 @@ use crate::objects::version::{Attributes, Version, VersionId};
 use crate::objects::write::WriteCondition;
 use crate::objects::writer::{ContentWriter, Written};
 use crate::s3::authorize::{Context, Need};
-use crate::s3::error::Code;
-use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, SetHeader};
-use crate::s3::{Result, S3Error, checksums};
 
-const OTHER_STORAGE_CLASSES: [&str; 9] = [
-    "DEEP_ARCHIVE",
-    "EXPRESS_ONEZONE",
-    "GLACIER",
-    "GLACIER_IR",
-    "INTELLIGENT_TIERING",
-    "ONEZONE_IA",
-    "OUTPOSTS",
-    "REDUCED_REDUNDANCY",
-    "STANDARD_IA",
-];
+use crate::s3::payload::Payload;
+
+use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::{Result, checksums};
 
 pub(in crate::s3) async fn object(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     let attributes = attributes(cx, metadata::from_request(cx.request)?).await?;
-    let (cipher, condition) = (encryption::for_new_object(cx).await?, condition(cx.request));
-    // A condition is checked in the commit; checking it now as well saves sending a body in vain.
-    if condition.if_match.is_some() || condition.if_none_match.is_some() {
-        condition.check(cx.objects.lookup(&cx.bucket.name, cx.key, None).await?.1.as_ref())?;
-    }
+    let (cipher, condition) = (encryption::for_new_object(cx).await?, condition_that_holds(cx).await?);
     let algorithm = payload.claimed_algorithm().or(checksums::requested(cx.request)?);
     let written = receive(cx, payload, cipher, algorithm).await?;
     let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?;
     Ok(stored(cx, &version, &written, response::ok()?).await)
 }
 
-pub(super) fn condition(request: &Request) -> WriteCondition {
-    let [if_match, if_none_match] = ["if-match", "if-none-match"].map(|name| request.header(name).map(str::to_owned));
-    WriteCondition { if_match, if_none_match }
+/// The request's condition. One that names entity tags tells about the object, so its caller must be able to read that.
+pub(super) async fn condition(cx: &Context<'_>) -> Result<WriteCondition> {
+    let [if_match, if_none_match] = ["if-match", "if-none-match"].map(|name| cx.request.header(name));
+    if if_match.is_some() || if_none_match.is_some_and(|etags| etags != "*") {
+        cx.require_reading(cx.key, None).await?;
+    }
+    let [if_match, if_none_match] = [if_match, if_none_match].map(|etags| etags.map(str::to_owned));
+    Ok(WriteCondition { if_match, if_none_match, reserved: None })
+}
+
+/// A condition is checked in the commit; checking it now as well saves writing the content in vain.
+pub(super) async fn condition_that_holds(cx: &Context<'_>) -> Result<WriteCondition> {
+    let condition = condition(cx).await?;
+    if condition.if_match.is_some() || condition.if_none_match.is_some() {
+        condition.check(cx.objects.lookup(&cx.bucket.name, cx.key, None).await?.1.as_ref())?;
+    }
+    Ok(condition)
+}
+
+pub(super) async fn check_storable(cx: &Context<'_>, sum: Option<Algorithm>) -> Result<()> {
+    match sum.filter(|algorithm| algorithm.needs_upgrade()) {
+        Some(algorithm) => super::require_upgrade(cx.objects, checksums::ALGORITHMS.name(algorithm)).await,
+        None => Ok(()),
+    }
 }
 
 /// The attributes of a new object. Each one beyond the plain needs a permission of its own.
 pub(super) async fn attributes(cx: &Context<'_>, metadata: Metadata) -> Result<Attributes> {
-    match cx.request.header("x-amz-storage-class") {
-        None | Some("STANDARD") => {}
-        Some(class) if OTHER_STORAGE_CLASSES.contains(&class) => {
-            return Err(S3Error::not_implemented("storage classes"));
-        }
-        Some(_) => return Err(Code::InvalidStorageClass.because("The storage class you specified is not valid")),
-    }
+    let metadata = metadata::with_class_and_redirect(metadata, cx.request)?;
     let acl = acl::for_new_object(cx).await?;
     if acl.reaches_beyond(cx.bucket.owner()) {
         cx.require("PutObjectAcl", Need::BucketAcl(Write))?;
@@ -70,12 +69,13 @@ pub(super) async fn attributes(cx: &Context<'_>, metadata: Metadata) -> Result<A
 pub(super) struct Sink(ContentWriter, Option<Hasher>);
 
 impl Sink {
-    pub(super) fn new(
+    pub(super) async fn new(
         cx: &Context<'_>,
         cipher: Option<Cipher>,
         len: Option<u64>,
         sum: Option<Algorithm>,
     ) -> Result<Self> {
+        check_storable(cx, sum).await?;
         Ok(Sink(cx.objects.writer(&cx.bucket, cipher, len)?, sum.map(Hasher::new)))
     }
 
@@ -101,7 +101,8 @@ pub(super) async fn receive(
     algorithm: Option<Algorithm>,
 ) -> Result<Written> {
     let to_compute = algorithm.filter(|_| algorithm != payload.claimed_algorithm());
-    let mut sink = Sink::new(cx, cipher, payload.upload_len()?, to_compute)?;
+    check_storable(cx, algorithm).await?;
+    let mut sink = Sink::new(cx, cipher, payload.upload_len()?, to_compute).await?;
     while let Some(piece) = payload.next().await? {
         sink.write(&piece).await?;
     }

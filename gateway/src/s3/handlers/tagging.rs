@@ -20,19 +20,19 @@ const MAX_VALUE_CHARS: usize = 256;
 fn checked(mut tags: Tags, most: usize) -> Result<Tags> {
     let fits = |text: &str, limit| text.chars().count() <= limit && !text.chars().any(char::is_control);
     tags.sort();
-    let problem = if tags.len() > most {
-        format!("There may be at most {most} tags")
-    } else if !tags
-        .iter()
-        .all(|(key, value)| !key.is_empty() && fits(key, MAX_KEY_CHARS) && fits(value, MAX_VALUE_CHARS))
-    {
-        format!("A tag's key has 1 to {MAX_KEY_CHARS} printable characters, and its value up to {MAX_VALUE_CHARS}")
-    } else if !tags.is_sorted_by(|a, b| a.0 < b.0) {
-        "Two tags have the same key".to_owned()
+    let is_valid =
+        |(key, value): &&(String, String)| !key.is_empty() && fits(key, MAX_KEY_CHARS) && fits(value, MAX_VALUE_CHARS);
+    if tags.len() > most {
+        Err(Code::InvalidTag.because(format!("There may be at most {most} tags")))
+    } else if let Some((key, _)) = tags.iter().find(|tag| !is_valid(tag)) {
+        let rule =
+            format!("A tag's key has 1 to {MAX_KEY_CHARS} printable characters, and its value up to {MAX_VALUE_CHARS}");
+        Err(Code::InvalidTag.because(rule).with("TagKey", key))
+    } else if let Some(pair) = tags.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        Err(Code::InvalidTag.because("Two tags have the same key").with("TagKey", &pair[0].0))
     } else {
-        return Ok(tags);
-    };
-    Err(Code::InvalidTag.because(problem))
+        Ok(tags)
+    }
 }
 
 pub(super) fn from_header(request: &Request) -> Result<Tags> {
@@ -51,13 +51,17 @@ pub(super) fn write_tags<'x>(xml: &'x mut Writer, tags: &Tags) -> &'x mut Writer
     xml.groups("Tag", tags, |xml, (key, value)| xml.leaf("Key", key).leaf("Value", value))
 }
 
-fn read(root: &Element, most: usize) -> Result<Tags> {
-    let set = root.only(&["TagSet"])?.required("TagSet")?.only(&["Tag*"])?;
-    checked(set.children.iter().map(read_tag).collect::<Result<_>>()?, most)
+fn read_set(set: &Element, most: usize) -> Result<Tags> {
+    checked(set.only(&["Tag*"])?.children.iter().map(read_tag).collect::<Result<_>>()?, most)
 }
 
 pub(super) fn read_for_object(root: &Element) -> Result<Tags> {
-    read(root, MAX_OBJECT_TAGS)
+    read_set(root.only(&["TagSet"])?.required("TagSet")?, MAX_OBJECT_TAGS)
+}
+
+/// Reads a list of tags, which may be empty.
+pub(super) fn read_for_bucket(set: &Element) -> Result<Option<BucketTags>> {
+    Ok(Some(read_set(set, MAX_BUCKET_TAGS)?).filter(|tags| !tags.is_empty()).map(BucketTags))
 }
 
 fn show(tags: &Tags) -> Response {
@@ -70,8 +74,8 @@ pub(in crate::s3) async fn get_for_bucket(cx: &Context<'_>) -> Result<Response> 
 }
 
 pub(in crate::s3) async fn put_for_bucket(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    let tags = BucketTags(payload.xml("Tagging", |root| read(root, MAX_BUCKET_TAGS)).await?);
-    cx.objects.set_setting(&cx.bucket, Some(&tags).filter(|tags| !tags.0.is_empty())).await?;
+    let tags = payload.xml("Tagging", |root| read_for_bucket(root.only(&["TagSet"])?.required("TagSet")?)).await?;
+    cx.objects.set_setting(&cx.bucket, tags.as_ref()).await?;
     response::no_content()
 }
 

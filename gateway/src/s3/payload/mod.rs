@@ -19,7 +19,7 @@ pub(super) use self::source::Budgets;
 use self::source::Source;
 use super::auth::{CONTENT_SHA256, ChunkSigner, UNSIGNED_PAYLOAD};
 use super::checksums::Claimed;
-use super::encoding::decode_base64;
+use super::encoding::{decode_base64, encode_base64};
 use super::error::Code;
 use super::limits::MAX_DOCUMENT_BYTES;
 use super::request::Request;
@@ -174,8 +174,11 @@ impl Payload {
 
     /// The last check of a body, given its MD5. Returns its verified checksum, if the client sent one.
     pub(super) fn conclude(&mut self, md5: impl FnOnce() -> [u8; 16]) -> Result<Option<Checksum>> {
-        if self.md5.is_some_and(|expected| expected != md5()) {
-            return Err(Code::BadDigest.because("The body does not match Content-MD5"));
+        if let Some((expected, actual)) = self.md5.map(|expected| (expected, md5())).filter(|pair| pair.0 != pair.1) {
+            let error = Code::BadDigest.because("The body does not match Content-MD5");
+            return Err(error
+                .with("ExpectedDigest", hex::encode(expected))
+                .with("CalculatedDigest", encode_base64(actual)));
         }
         Ok(self.checksum.take())
     }

@@ -5,17 +5,19 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::facts::{Facts, Key};
+use super::facts::{ANONYMOUS, Facts, Key};
 use super::pattern::{Matcher, Pattern, Syntax};
 use crate::Timestamp;
 
 pub(super) struct Condition {
-    key: Key,
+    pub(super) key: Key,
     test: Test,
     negated: bool,
     /// `Some(true)` for `ForAllValues:`, `Some(false)` for `ForAnyValue:`.
     for_all: Option<bool>,
     if_exists: bool,
+    /// Anonymous callers have an account only for a condition that names it. A test for any account leaves them out.
+    names_anonymous: bool,
 }
 
 enum Test {
@@ -115,17 +117,27 @@ impl Condition {
         let (if_exists, name) = name.strip_suffix("IfExists").map_or((false, name), |name| (true, name));
         let negated = name == "NotIpAddress" || name.contains("NotEquals") || name.contains("NotLike");
         let name = if negated { name.replacen("Not", "", 1) } else { name.to_owned() };
-        let test = Test::parse(&name, values, variables)?.ok_or_else(unknown)?;
         let key = Key::parse(key).ok_or_else(|| format!("the condition key {key} is not supported"))?;
-        Ok(Condition { key, test, negated, for_all, if_exists })
+        let respelt: Vec<_> = values.iter().filter_map(|value| key.respell(value)).collect();
+        let values: Vec<_> = values.iter().copied().chain(respelt.iter().map(String::as_str)).collect();
+        let test = Test::parse(&name, &values, variables)?.ok_or_else(unknown)?;
+        let names_anonymous = matches!(key.name.as_str(), "aws:principalaccount" | "aws:userid")
+            && values.iter().any(|value| value.eq_ignore_ascii_case(ANONYMOUS));
+        Ok(Condition { key, test, negated, for_all, if_exists, names_anonymous })
     }
 
     pub(super) fn holds(&self, action: &str, facts: &Facts<'_>, matcher: &Matcher<'_>) -> bool {
-        let values = self.key.values(action, facts);
+        let mut values = self.key.values(action, facts);
+        if values.is_empty() && self.names_anonymous {
+            values.push(ANONYMOUS.to_owned());
+        }
         let passes = |value: &String| self.test.passes(value, matcher) != self.negated;
         match &self.test {
             _ if values.is_empty() && self.if_exists => true,
             Test::Absent(wanted) => wanted.contains(&values.is_empty()),
+            test if !values.is_empty() && !self.key.is_list() => {
+                values.iter().any(|spelling| test.passes(spelling, matcher)) != self.negated
+            }
             // So with no quantifier, a missing key fails a plain test and passes a negated one.
             _ if self.for_all.unwrap_or(self.negated) => values.iter().all(passes),
             _ => values.iter().any(passes),
@@ -138,7 +150,7 @@ impl Condition {
 
     /// Whether only fixed users, or a network narrower than Amazon's bounds for "public", can meet it.
     pub(super) fn narrows_callers(&self) -> bool {
-        let is_strict = !self.negated && !self.if_exists && self.for_all != Some(true);
+        let is_strict = !self.negated && !self.if_exists && self.for_all != Some(true) && !self.names_anonymous;
         let is_narrow = |network: &IpNet| network.prefix_len() >= if network.addr().is_ipv4() { 8 } else { 32 };
         is_strict
             && match (self.key.name.as_str(), &self.test) {

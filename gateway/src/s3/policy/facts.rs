@@ -1,11 +1,17 @@
-//! The condition keys, and their values for one request.
+//! The condition keys, and their values for one request. A key has a value only where the request's operation acts
+//! on that value, so that no caller can meet a condition with a header or a parameter that changes nothing.
+
+use rustls::ProtocolVersion;
 
 use crate::Timestamp;
 use crate::objects::lock::Lock;
+use crate::objects::short_key_name;
 use crate::objects::version::VersionId;
-use crate::s3::auth::Caller;
-use crate::s3::encoding::{HOLDS, MODES, decode_path};
-use crate::s3::request::Request;
+use crate::s3::TlsVersion;
+use crate::s3::auth::{Caller, UNSIGNED_PAYLOAD};
+use crate::s3::encoding::{HOLDS, MODES};
+use crate::s3::headers::CREATION_HEADERS;
+use crate::s3::request::{CopySource, Request};
 
 /// What a policy is evaluated against.
 pub(crate) struct Facts<'a> {
@@ -16,6 +22,7 @@ pub(crate) struct Facts<'a> {
     pub(crate) key: &'a str,
     pub(crate) version_id: Option<VersionId>,
     pub(crate) existing_tags: &'a [(String, String)],
+    pub(crate) if_match: Option<&'a str>,
     pub(crate) prefix: Option<&'a str>,
     pub(crate) new_tags: &'a [(String, String)],
     pub(crate) new_lock: Lock,
@@ -26,22 +33,19 @@ pub(crate) struct Facts<'a> {
 /// Gives a key's value, from the facts and the key's argument.
 type Lookup = fn(&Facts<'_>, &str) -> Option<String>;
 
-/// Headers that describe what is being made. They are keys under their own names, after `s3:`.
-const CREATION_HEADERS: [&str; 12] = [
-    "x-amz-acl",
-    "x-amz-grant-full-control",
-    "x-amz-grant-read",
-    "x-amz-grant-read-acp",
-    "x-amz-grant-write",
-    "x-amz-grant-write-acp",
-    "x-amz-metadata-directive",
-    "x-amz-object-ownership",
-    "x-amz-server-side-encryption",
-    "x-amz-server-side-encryption-aws-kms-key-id",
-    "x-amz-server-side-encryption-customer-algorithm",
-    "x-amz-storage-class",
-];
 const TAG_KEYS: &str = "s3:requestobjecttagkeys";
+const COPY_SOURCE: &str = "s3:x-amz-copy-source";
+const KMS_KEY: &str = "s3:x-amz-server-side-encryption-aws-kms-key-id";
+/// The account and id of a caller with no signature.
+pub(super) const ANONYMOUS: &str = "anonymous";
+/// The first release refuses a policy with one of these.
+const NEWER_KEYS: [&str; 5] = [
+    "aws:principalisawsservice",
+    "aws:viaawsservice",
+    "s3:signatureage",
+    "s3:tlsversion",
+    "s3:x-amz-website-redirect-location",
+];
 
 pub(super) struct Key {
     /// In lower case.
@@ -64,7 +68,10 @@ fn header(facts: &Facts<'_>, name: &str) -> Option<String> {
 
 /// The headers of a request that begins an upload, about which a policy may ask at each later step.
 pub(in crate::s3) fn creation_headers(request: &Request) -> Vec<(String, String)> {
-    CREATION_HEADERS.iter().filter_map(|name| Some((name.to_string(), request.header(name)?.to_owned()))).collect()
+    CREATION_HEADERS
+        .iter()
+        .filter_map(|(name, _)| Some((name.to_string(), request.applied(name)?.to_owned())))
+        .collect()
 }
 
 impl Key {
@@ -89,19 +96,33 @@ impl Key {
             "aws:principalaccount" | "aws:userid" | "aws:username" => {
                 ("", |facts, _| facts.caller.user().map(str::to_owned))
             }
+            "aws:principalisawsservice" | "aws:viaawsservice" => {
+                ("", |facts, _| facts.caller.user().map(|_| "false".into()))
+            }
             "aws:referer" => ("", |facts, _| header(facts, "referer")),
             "aws:securetransport" => ("", |facts, _| Some(facts.request.peer.tls.to_string())),
             "aws:sourceip" => ("", |facts, _| Some(facts.request.peer.address.to_string())),
             "aws:useragent" => ("", |facts, _| header(facts, "user-agent")),
             "s3:authtype" => ("", |facts, _| facts.caller.proof().map(|proof| proof.place.to_owned())),
             "s3:signatureversion" => ("", |facts, _| facts.caller.proof().map(|proof| proof.algorithm.to_owned())),
+            "s3:signatureage" => ("", |facts, _| {
+                // A signature that does not say when it was made may be of any age.
+                let signed = facts.caller.proof()?.time.unwrap_or_default();
+                Some(Timestamp::now().0.saturating_sub(signed.0).to_string())
+            }),
+            "s3:tlsversion" => ("", |facts, _| {
+                let TlsVersion(version) = facts.request.parts.extensions.get()?;
+                Some(if *version == ProtocolVersion::TLSv1_2 { "1.2" } else { "1.3" }.to_owned())
+            }),
             "s3:versionid" => ("", |facts, _| facts.version_id.map(|id| id.to_string())),
             "s3:prefix" => ("listbucket", |facts, _| facts.prefix.map(str::to_owned)),
-            "s3:delimiter" | "s3:max-keys" => {
-                ("listbucket", |facts, name| facts.request.query.get(name).map(str::to_owned))
-            }
-            "s3:x-amz-copy-source" => ("put", |facts, name| {
-                Some(decode_path(facts.request.header(name)?)?.trim_start_matches('/').to_owned())
+            "s3:delimiter" | "s3:max-keys" => ("listbucket", |facts, name| {
+                let applies =
+                    facts.request.operation.starts_with(if name == "delimiter" { "List" } else { "ListObject" });
+                facts.request.query.get(name).filter(|_| applies).map(str::to_owned)
+            }),
+            COPY_SOURCE => ("put", |facts, _| {
+                facts.request.copy_source.as_ref().map(|CopySource { bucket, key, .. }| format!("{bucket}/{key}"))
             }),
             "s3:object-lock-legal-hold" => ("put", |facts, _| Some(HOLDS.name(facts.new_lock.legal_hold?).to_owned())),
             "s3:object-lock-mode" => ("put", |facts, _| Some(MODES.name(facts.new_lock.retention?.mode).to_owned())),
@@ -111,30 +132,63 @@ impl Key {
                 Some(seconds.div_ceil(86_400).to_string())
             }),
             TAG_KEYS => ("put", |_, _| None),
-            "s3:if-match" | "s3:x-amz-content-sha256" => ("", header),
-            "s3:if-none-match" => ("put", header),
+            "s3:x-amz-content-sha256" => ("", |facts, name| match facts.caller.proof() {
+                Some(proof) if proof.omits_body => Some(UNSIGNED_PAYLOAD.to_owned()),
+                _ => header(facts, name).filter(|_| facts.request.operation != "PostObject"),
+            }),
+            "s3:if-match" => ("", |facts, _| facts.if_match.map(str::to_owned)),
+            // With entity tags in place of the star, the write could replace an object.
+            "s3:if-none-match" => {
+                ("put", |facts, name| facts.request.applied(name).filter(|it| *it == "*").map(str::to_owned))
+            }
             "s3:objectcreationoperation" => ("put", |facts, _| {
-                let is_a_step = ["uploads", "partNumber"].iter().any(|name| facts.request.query.get(name).is_some());
+                let is_a_step =
+                    matches!(facts.request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy");
                 Some((!is_a_step).to_string())
             }),
-            _ if CREATION_HEADERS.contains(&name.strip_prefix("s3:")?) => {
+            _ if CREATION_HEADERS.iter().any(|(header, _)| name.strip_prefix("s3:") == Some(header)) => {
                 ("put", |facts, name| match facts.creation_headers {
                     Some(headers) => tag(headers, name),
-                    None => header(facts, name),
+                    None => facts.request.applied(name).map(str::to_owned),
                 })
             }
             _ => return None,
         })
     }
 
-    /// None if the request lacks the key. Only the list of a request's tags can have several.
+    /// Whether its values are several things, and not spellings of one.
+    pub(super) fn is_list(&self) -> bool {
+        self.name == TAG_KEYS
+    }
+
+    pub(super) fn is_newer(&self) -> bool {
+        NEWER_KEYS.contains(&self.name.as_str())
+    }
+
+    /// The spelling that requests are given, of a value that a policy may write in another way.
+    pub(super) fn respell(&self, text: &str) -> Option<String> {
+        match self.name.as_str() {
+            "aws:principalarn" => text.split_once(":user/").map(|(_, user)| format!("arn:aws:iam::{user}:root")),
+            KMS_KEY => Some(short_key_name(text).to_owned()),
+            COPY_SOURCE => text.strip_prefix('/').map(str::to_owned),
+            _ => None,
+        }
+    }
+
+    /// None if the request lacks the key.
     pub(super) fn values(&self, action: &str, facts: &Facts<'_>) -> Vec<String> {
         if !action.starts_with(self.actions) {
-            Vec::new()
-        } else if self.name == TAG_KEYS {
-            facts.new_tags.iter().map(|(key, _)| key.clone()).collect()
-        } else {
-            (self.lookup)(facts, &self.argument).into_iter().collect()
+            return Vec::new();
+        } else if self.is_list() {
+            return facts.new_tags.iter().map(|(key, _)| key.clone()).collect();
         }
+        let Some(value) = (self.lookup)(facts, &self.argument) else { return Vec::new() };
+        let other = match self.name.as_str() {
+            COPY_SOURCE => {
+                facts.request.copy_source.as_ref().and_then(|it| it.version).map(|id| format!("{value}?versionId={id}"))
+            }
+            _ => self.respell(&value),
+        };
+        [value].into_iter().chain(other).collect()
     }
 }

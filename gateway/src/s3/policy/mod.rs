@@ -1,5 +1,6 @@
 //! Bucket policies. One is accepted only if every word of it is understood, so that none means less than it says.
 
+mod actions;
 mod condition;
 mod facts;
 mod parse;
@@ -68,6 +69,10 @@ impl<T> Choice<T> {
     }
 }
 
+fn matching_actions(pattern: &Pattern) -> impl Iterator<Item = String> {
+    actions::all().filter(|action| Matcher::new(None).matches(pattern, action))
+}
+
 impl Policy {
     /// What the policy says of `action`, if anything. One that is too costly to evaluate denies.
     pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>) -> Option<Effect> {
@@ -90,6 +95,35 @@ impl Policy {
             statement.effect == Effect::Allow
                 && statement.principals.has(|name| name == "*")
                 && !statement.conditions.iter().any(Condition::narrows_callers)
+        })
+    }
+
+    /// Refuses a `Deny` of an action that none of its resources can have, which would protect nothing.
+    pub(super) fn check_denials(&self, bucket: &str) -> Result<(), String> {
+        for Statement { effect, actions, resources, .. } in &self.statements {
+            if *effect == Effect::Allow || actions.negated || resources.negated {
+                continue;
+            }
+            let has_objects = resources.has(Pattern::can_match_a_slash);
+            let has_bucket = resources.has(|resource| Matcher::new(Some(bucket)).matches(resource, bucket));
+            let applies = |action: String| if actions::concerns_objects(&action) { has_objects } else { has_bucket };
+            if !actions.items.iter().all(|pattern| matching_actions(pattern).any(applies)) {
+                let missing = if has_objects { "" } else { "/*" };
+                return Err(format!(
+                    "a Deny has an action that applies to none of its resources; add {ARN_PREFIX}{bucket}{missing}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// A key or an action in it for which the first release would refuse it.
+    pub(super) fn newer_word(&self) -> Option<String> {
+        self.statements.iter().find_map(|statement| {
+            let key = statement.conditions.iter().map(|condition| &condition.key).find(|key| key.is_newer());
+            let action =
+                statement.actions.items.iter().find(|it| matching_actions(it).all(|it| actions::is_newer(&it)));
+            key.map(|key| key.name.clone()).or_else(|| matching_actions(action?).next())
         })
     }
 

@@ -4,21 +4,10 @@ use std::collections::BTreeMap;
 
 use super::condition::Condition;
 use super::pattern::{Matcher, Pattern, Syntax};
-use super::{ARN_PREFIX, Choice, Effect, Policy, Statement};
+use super::{ARN_PREFIX, Choice, Effect, Policy, Statement, actions};
 use crate::s3::json::Json;
-use crate::s3::operations::{Handler, OPERATIONS};
 
 type Object = BTreeMap<String, Json>;
-
-/// Actions of S3 that no row of the table of operations names, but that policies commonly hold.
-const OTHER_ACTIONS: &str = "BypassGovernanceRetention CreateBucket DeleteBucketWebsite GetAccelerateConfiguration \
-    GetAnalyticsConfiguration GetBucketLogging GetBucketNotification GetBucketRequestPayment GetBucketWebsite \
-    GetIntelligentTieringConfiguration GetInventoryConfiguration GetMetricsConfiguration GetObjectAttributes \
-    GetObjectTorrent GetObjectVersionAttributes GetObjectVersionForReplication GetObjectVersionTorrent \
-    GetReplicationConfiguration ListAllMyBuckets ObjectOwnerOverrideToBucketOwner PutAccelerateConfiguration \
-    PutAnalyticsConfiguration PutBucketLogging PutBucketNotification PutBucketRequestPayment PutBucketWebsite \
-    PutIntelligentTieringConfiguration PutInventoryConfiguration PutMetricsConfiguration PutReplicationConfiguration \
-    ReplicateDelete ReplicateObject ReplicateTags RestoreObject";
 
 impl TryFrom<String> for Policy {
     type Error = String;
@@ -113,12 +102,7 @@ fn action(text: &str) -> Result<Pattern, String> {
     let lower = text.to_ascii_lowercase();
     let name = if text == "*" { text } else { lower.strip_prefix("s3:").unwrap_or_default() };
     let pattern = Pattern::parse(name, Syntax { wildcards: true, variables: false })?;
-    let built = OPERATIONS.iter().filter_map(|operation| match &operation.handler {
-        Handler::Guarded(permission, _) => Some([permission.action, permission.version_action]),
-        Handler::Open(_) => None,
-    });
-    let mut known = built.flatten().chain(OTHER_ACTIONS.split_whitespace());
-    let is_known = known.any(|action| Matcher::new(None).matches(&pattern, &action.to_ascii_lowercase()));
+    let is_known = actions::all().any(|action| Matcher::new(None).matches(&pattern, &action));
     is_known.then_some(pattern).ok_or_else(|| format!("{text:?} is not an action of S3"))
 }
 

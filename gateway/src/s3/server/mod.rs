@@ -3,7 +3,7 @@
 mod socket;
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use rustls::ServerConfig;
+use rustls::{ProtocolVersion, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -22,32 +22,39 @@ use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::accept_connections;
 
 use self::socket::Socket;
+use super::S3;
 use super::limits::{CONNECTION_BUFFER_BYTES, IDLE_TIMEOUT, LINGER, MAX_CONNECTIONS, SHUTDOWN_GRACE};
-use super::{Peer, S3};
 
 impl S3 {
     /// Serves until `stop` is cancelled, then gives the requests under way a bounded time to finish.
     pub async fn serve(&self, listener: TcpListener, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        let greet = |stream, address: SocketAddr| {
-            let peer = Peer { address: address.ip().to_canonical(), tls: tls.is_some() };
-            self.clone().greet(stream, peer, tls.clone(), stop.child_token())
-        };
+        let greet = |stream, from: SocketAddr| self.clone().greet(stream, from.ip(), tls.clone(), stop.child_token());
         accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), greet).await;
     }
 
-    async fn greet(self, stream: TcpStream, peer: Peer, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        let Some(tls) = tls else { return self.converse(stream, peer, &stop).await };
+    async fn greet(self, stream: TcpStream, from: IpAddr, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
+        let Some(tls) = tls else { return self.converse(stream, from, None, &stop).await };
         match stop.run_until_cancelled(timeout(IDLE_TIMEOUT, TlsAcceptor::from(tls).accept(stream))).await {
-            Some(Ok(Ok(stream))) => Box::pin(self.converse(stream, peer, &stop)).await,
+            Some(Ok(Ok(stream))) => {
+                let version = stream.get_ref().1.protocol_version();
+                Box::pin(self.converse(stream, from, version, &stop)).await
+            }
             Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
             _ => {}
         }
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer, stop: &CancellationToken) {
+    async fn converse(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        from: IpAddr,
+        tls: Option<ProtocolVersion>,
+        stop: &CancellationToken,
+    ) {
         let mut socket = Socket::new(stream);
         let interim = socket.interim();
-        let service = service_fn(|request: http::Request<Incoming>| {
+        let service = service_fn(|mut request: http::Request<Incoming>| {
+            let peer = self.0.front.proxies.client(&mut request, from, tls);
             let expects = request
                 .headers()
                 .get(EXPECT)

@@ -72,11 +72,38 @@ PutBucketCors PUT /own?cors ||<CORSConfiguration><CORSRule><AllowedOrigin>*</All
 GetBucketCors GET /own?cors
 Preflight OPTIONS /own/key |access-control-request-method: GET, origin: https://app.example
 DeleteBucketCors DELETE /own?cors
+PutBucketWebsite PUT /own?website ||<WebsiteConfiguration>
+    <IndexDocument><Suffix>index.html</Suffix></IndexDocument></WebsiteConfiguration>
+GetBucketWebsite GET /own?website
+DeleteBucketWebsite DELETE /own?website
+PutBucketAbac PUT /own?abac ||<AbacStatus/>
+GetBucketAbac GET /own?abac
+PutBucketAccelerateConfiguration PUT /own?accelerate ||<AccelerateConfiguration/>
+GetBucketAccelerateConfiguration GET /own?accelerate
+PutBucketDefaultStorageClass PUT /own?default-storage-class ||<DefaultStorageClassConfiguration/>
+GetBucketDefaultStorageClass GET /own?default-storage-class
+PutBucketLogging PUT /own?logging ||<BucketLoggingStatus/>
+GetBucketLogging GET /own?logging
+PutBucketNotificationConfiguration PUT /own?notification ||<NotificationConfiguration/>
+GetBucketNotificationConfiguration GET /own?notification
+PutBucketRequestPayment PUT /own?requestPayment ||<RequestPaymentConfiguration/>
+GetBucketRequestPayment GET /own?requestPayment
+DeleteBucketReplication DELETE /own?replication
+GetBucketReplication GET /own?replication
+GetBucketAnalyticsConfiguration GET /own?analytics
+GetBucketIntelligentTieringConfiguration GET /own?intelligent-tiering
+GetBucketInventoryConfiguration GET /own?inventory
+GetBucketMetricsConfiguration GET /own?metrics
+GetBucketMetadataConfiguration GET /own?metadataConfiguration
+GetBucketMetadataTableConfiguration GET /own?metadataTable
 DeleteObject DELETE /own/key
 DeleteObjects POST /own?delete ||<Delete><Object><Key>copy</Key></Object></Delete>
 CreateBucket PUT /empty
 DeleteBucket DELETE /empty"#;
 
+/// Settings that no bucket has.
+const NEVER_FOUND: [&str; 3] =
+    ["GetBucketMetadataConfiguration", "GetBucketMetadataTableConfiguration", "GetBucketReplication"];
 const FORM: &str = "--b\r\nContent-Disposition: form-data; name=\"key\"\r\n\r\nposted\r\n\
     --b\r\nContent-Disposition: form-data; name=\"file\"\r\n\r\ncontent\r\n--b--\r\n";
 const PARTS: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
@@ -98,9 +125,12 @@ async fn every_operation_is_for_its_owner_alone() {
             assert_eq!(reply.element("Name"), None);
         }
         let reads = request.starts_with("GET") || request.starts_with("HEAD");
-        assert_eq!(send(&s3, "reader", &request).await.is_allowed(), is_open || reads, "{name} by a read-only key");
+        assert_eq!(send(&s3, "reader", &request).await.status != 403, is_open || reads, "{name} by a read-only key");
         let reply = send(&s3, "owner", &request).await;
-        assert!(reply.is_allowed(), "{name} by its owner");
+        assert!(
+            if NEVER_FOUND.contains(&name) { reply.status == 404 } else { reply.is_allowed() },
+            "{name} by its owner"
+        );
         match name {
             "CreateBucket" => assert_eq!(send(&s3, "other", &request).await.status, 409),
             "CreateMultipartUpload" => upload = reply.element("UploadId").unwrap().to_owned(),
@@ -114,5 +144,6 @@ async fn every_operation_is_for_its_owner_alone() {
     let (mut registry, mut metrics) = (Default::default(), String::new());
     s3.register_metrics(&mut registry);
     prometheus_client::encoding::text::encode(&mut metrics, &registry).unwrap();
-    assert_eq!(metrics.lines().find(|line| line.ends_with("status=\"2xx\"} 0")), None);
+    let unreached = metrics.lines().filter(|line| line.ends_with("status=\"2xx\"} 0"));
+    assert_eq!(unreached.filter_map(|line| line.split('"').nth(1)).collect::<BTreeSet<_>>(), NEVER_FOUND.into());
 }

@@ -4,4 +4,4 @@ mod reader;
 mod writer;
 
 pub(super) use reader::{Element, malformed};
-pub(super) use writer::Writer;
+pub(super) use writer::{DECLARATION, Writer};

@@ -12,6 +12,19 @@ use crate::s3::error::Code;
 use crate::s3::limits::{MAX_XML_DEPTH, MAX_XML_ELEMENTS};
 use crate::s3::{Result, S3Error};
 
+/// Amazon does not mind a root's name, so SDKs have been released that send the names of their own types.
+const OTHER_ROOTS: [(&str, &str); 9] = [
+    ("CompleteMultipartUpload", "CompletedMultipartUpload"),
+    ("CompleteMultipartUpload", "MultipartUpload"),
+    ("CreateBucketConfiguration", "CreateBucketConfig"),
+    ("Delete", "DeleteObjects"),
+    ("LegalHold", "ObjectLockLegalHold"),
+    ("LifecycleConfiguration", "BucketLifecycleConfiguration"),
+    ("PublicAccessBlockConfiguration", "PublicAccessBlock"),
+    ("Retention", "ObjectLockRetention"),
+    ("VersioningConfiguration", "VersioningConfig"),
+];
+
 #[derive(Debug, Default)]
 pub(crate) struct Element {
     pub(crate) name: String,
@@ -58,7 +71,8 @@ impl Element {
             }
         }
         let is_whole = ancestors.is_empty() && open.children.len() == 1 && open.value().is_empty();
-        let element = open.children.pop().filter(|element| is_whole && element.name == root);
+        let is_root = |name: &str| name.eq_ignore_ascii_case(root) || OTHER_ROOTS.contains(&(root, name));
+        let element = open.children.pop().filter(|element| is_whole && is_root(&element.name));
         element.ok_or_else(|| malformed(format!("expected one whole <{root}> element")))
     }
 
@@ -73,6 +87,18 @@ impl Element {
             return Err(malformed(format!("<{repeated}> appears twice in <{}>", self.name)));
         }
         if self.value().is_empty() { Ok(self) } else { Err(malformed(format!("<{}> cannot hold text", self.name))) }
+    }
+
+    /// Refuses, as not built, the children of these names that say anything.
+    pub(crate) fn without(&self, names: &[&str]) -> Result<&Self> {
+        match self.children.iter().find(|child| names.contains(&child.name.as_str()) && !child.is_empty()) {
+            Some(child) => Err(S3Error::not_implemented(format_args!("<{}>", child.name))),
+            None => Ok(self),
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.children.is_empty() && self.value().is_empty()
     }
 
     pub(crate) fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Element> {

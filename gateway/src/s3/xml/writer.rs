@@ -2,24 +2,28 @@
 
 use std::fmt::{self, Display, Write};
 
+use crate::Timestamp;
 use crate::s3::response::{Response, SetHeader};
+
+pub(crate) const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 
 pub(crate) struct Writer {
     root: &'static str,
     text: String,
 }
 
+/// Quotes stay bare: every entity tag has two, and some parsers give up after a thousand entities.
 struct Escaped<'a>(&'a mut String);
 
 impl Write for Escaped<'_> {
     fn write_str(&mut self, mut text: &str) -> fmt::Result {
-        while let Some(at) = text.bytes().position(|byte| matches!(byte, b'<' | b'>' | b'&' | b'"' | ..b' ')) {
+        while let Some(at) = text.bytes().position(|byte| matches!(byte, b'<' | b'>' | b'&' | ..b' ')) {
             self.0.push_str(&text[..at]);
             match text.as_bytes()[at] {
                 b'<' => self.0.push_str("&lt;"),
                 b'>' => self.0.push_str("&gt;"),
                 b'&' => self.0.push_str("&amp;"),
-                b'"' => self.0.push_str("&quot;"),
+
                 control => write!(self.0, "&#{control};")?,
             }
             text = &text[at + 1..];
@@ -38,7 +42,7 @@ impl Writer {
     }
 
     fn start(root: &'static str, attributes: &str) -> Self {
-        Writer { root, text: format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<{root}{attributes}>") }
+        Writer { root, text: format!("{DECLARATION}<{root}{attributes}>") }
     }
 
     /// An element that holds what `fill` writes. `tag` is its name, then any attributes.
@@ -75,6 +79,11 @@ impl Writer {
 
     pub(crate) fn etag(&mut self, etag: &str) -> &mut Self {
         self.leaf("ETag", format_args!("\"{etag}\""))
+    }
+
+    /// In whole seconds, as in the `Last-Modified` header, so that clients find the two equal.
+    pub(crate) fn modified(&mut self, time: Timestamp) -> &mut Self {
+        self.leaf("LastModified", Timestamp(time.seconds() * 1000))
     }
 
     /// A user's name is both its id and its display name.

@@ -1,0 +1,162 @@
+//! Serving a bucket as a website. Every page is read by an anonymous GetObject, whatever credentials the request has.
+
+use std::fmt::Write;
+
+use http::{HeaderMap, Method, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use quick_xml::escape::escape;
+
+use super::auth::Caller;
+use super::authorize::{Call, Context, READING};
+use super::encoding::encode_path;
+use super::error::Code;
+use super::handlers::get;
+use super::handlers::metadata::REDIRECT;
+use super::handlers::website::{Redirect, Rule, Website, not_configured};
+use super::limits::MAX_RESTARTS;
+use super::request::{Request, check_key};
+use super::response::{Response, SetHeader};
+use super::{Result, S3Error};
+use crate::identity::Identity;
+use crate::objects::Objects;
+
+/// The headers that a page is read with: first those that policies ask about, then those that select a part of it.
+const ABOUT_THE_CLIENT: [&str; 2] = ["referer", "user-agent"];
+const ABOUT_THE_PAGE: [&str; 6] =
+    ["if-match", "if-modified-since", "if-none-match", "if-range", "if-unmodified-since", "range"];
+/// What an owner writes into a redirect is part of a URL already, such as `#!/` or `?page=`.
+const NEVER_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
+
+struct Visit<'a> {
+    objects: &'a Objects,
+    identity: &'a Identity,
+    request: &'a Request,
+}
+
+pub(super) async fn serve(objects: &Objects, identity: &Identity, request: &mut Request) -> Result<Response> {
+    request.operation = "Website";
+    if !matches!(request.parts.method, Method::GET | Method::HEAD) {
+        return Err(Code::MethodNotAllowed.because("A website can only be read").with_header("allow", "GET, HEAD"));
+    }
+    let website = objects.setting(&objects.bucket(&request.bucket).await?).await?.ok_or_else(not_configured)?;
+    let visit = Visit { objects, identity, request };
+    let (suffix, error_key, rules) = match &*website {
+        Website::RedirectAll(redirect) => return Ok(visit.follow(redirect, "")),
+        Website::Pages { index_suffix, error_key, rules } => (index_suffix, error_key, rules),
+    };
+    if let Some(redirect) = visit.route(rules, None) {
+        return Ok(redirect);
+    }
+    let error = match visit.page(suffix).await {
+        Err(error) => error,
+        page => return page,
+    };
+    if let Some(redirect) = visit.route(rules, Some(error.status().as_u16())) {
+        return Ok(redirect);
+    }
+    match error_key.as_ref().filter(|_| matches!(error.status().as_u16(), 403 | 404)) {
+        Some(key) => visit.error_document(key, error).await,
+        None => Err(error),
+    }
+}
+
+fn redirect_to(status: StatusCode, location: impl AsRef<[u8]>) -> Response {
+    let mut response = Response::default();
+    *response.status_mut() = status;
+    response.headers_mut().set("location", location);
+    response
+}
+
+impl Visit<'_> {
+    /// Reads an object, with a part or the conditions of the request if it is `the_one_asked_for`.
+    async fn read(&self, key: &str, method: &Method, the_one_asked_for: bool) -> Result<Response> {
+        check_key(key)?;
+        let mut request = Request { key: key.to_owned(), operation: "GetObject", ..self.request.clone() };
+        let names = ABOUT_THE_CLIENT.iter().chain(ABOUT_THE_PAGE.iter().filter(|_| the_one_asked_for));
+        (request.parts.method, request.parts.headers) = (method.clone(), HeaderMap::new());
+        for (name, value) in names.filter_map(|name| Some((name, self.request.parts.headers.get(*name)?))) {
+            request.parts.headers.insert(*name, value.clone());
+        }
+        let call = Call { objects: self.objects, identity: self.identity, request: &request, caller: &Caller::NOBODY };
+        let mut attempts = 1..MAX_RESTARTS;
+        let response = loop {
+            match async { get::object(&Context::admit(call, &READING, false).await?).await }.await {
+                Err(error) if error.code == Code::OperationAborted && attempts.next().is_some() => {}
+                outcome => break outcome?,
+            }
+        };
+        Ok(match response.headers().get(REDIRECT) {
+            Some(location) => redirect_to(StatusCode::MOVED_PERMANENTLY, location),
+            None => response,
+        })
+    }
+
+    /// The object that the path names, or the index of that folder.
+    async fn page(&self, suffix: &str) -> Result<Response> {
+        let (key, method) = (&self.request.key, &self.request.parts.method);
+        if key.is_empty() || key.ends_with('/') {
+            return self.read(&format!("{key}{suffix}"), method, true).await;
+        }
+        match self.read(key, method, true).await {
+            Err(error) if matches!(error.code, Code::NoSuchKey | Code::AccessDenied) => {
+                self.read(&format!("{key}/{suffix}"), &Method::HEAD, false).await.map_err(|_| error)?;
+                // A second slash in front would make browsers take the key for a host.
+                let path = encode_path(key).to_string();
+                let path = path.strip_prefix('/').map_or_else(|| path.clone(), |rest| format!("%2F{rest}"));
+                Ok(redirect_to(StatusCode::FOUND, format!("/{path}/{}", self.query())))
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn error_document(&self, key: &str, error: S3Error) -> Result<Response> {
+        let Ok(mut response) = self.read(key, &self.request.parts.method, false).await else { return Err(error) };
+        if response.status() == StatusCode::OK {
+            *response.status_mut() = error.status();
+        }
+        Ok(response)
+    }
+
+    /// The redirect of the first rule that applies, before the page is read or after that has failed with a status.
+    fn route(&self, rules: &[Rule], status: Option<u16>) -> Option<Response> {
+        rules.iter().filter(|rule| rule.error_status == status).find_map(|rule| {
+            let prefix = rule.key_prefix.as_deref().unwrap_or_default();
+            self.request.key.starts_with(prefix).then(|| self.follow(&rule.redirect, prefix))
+        })
+    }
+
+    fn follow(&self, redirect: &Redirect, prefix: &str) -> Response {
+        let key = &self.request.key;
+        let path = match (&redirect.new_key, &redirect.new_prefix) {
+            (Some(new), _) => utf8_percent_encode(new, NEVER_IN_A_URL).to_string(),
+            (_, Some(new)) => {
+                format!("{}{}", utf8_percent_encode(new, NEVER_IN_A_URL), encode_path(&key[prefix.len()..]))
+            }
+            _ => encode_path(key).to_string(),
+        };
+        let protocol = redirect.protocol.as_deref().unwrap_or(if self.request.peer.tls { "https" } else { "http" });
+        let host = redirect.host.as_deref().or(self.request.header("host")).unwrap_or_default();
+        let query = if path.contains('?') { String::new() } else { self.query() };
+        let status = redirect.status.and_then(|status| StatusCode::from_u16(status).ok());
+        redirect_to(status.unwrap_or(StatusCode::MOVED_PERMANENTLY), format!("{protocol}://{host}/{path}{query}"))
+    }
+
+    fn query(&self) -> String {
+        self.request.parts.uri.query().map(|query| format!("?{query}")).unwrap_or_default()
+    }
+}
+
+/// An error, for a person with a browser.
+pub(super) fn error_page(error: &S3Error, request_id: &str) -> Response {
+    let status = error.status();
+    let mut page = format!("<!DOCTYPE html>\n<title>{status}</title>\n<h1>{status}</h1>\n<ul>\n");
+    let first = [("Code", error.code.to_string()), ("Message", error.to_string())];
+    for (name, value) in first.iter().chain(error.elements()).chain(&[("RequestId", request_id.to_owned())]) {
+        let _ = writeln!(page, "<li>{name}: {}</li>", escape(value));
+    }
+    let mut response = Response::new((page + "</ul>\n").into());
+    (*response.status_mut(), *response.headers_mut()) = (status, error.headers());
+    response.headers_mut().set("content-type", "text/html; charset=utf-8");
+    response.headers_mut().set("x-amz-error-code", error.code.to_string());
+    response
+}
