@@ -13,8 +13,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::{CertifiedKey, SigningKey};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tomos_gateway::trust;
 use x509_cert::Certificate;
-use x509_cert::der::{Decode, Encode};
+use x509_cert::der::Decode;
 
 use crate::security::read_text;
 
@@ -26,6 +27,7 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> 
     let text = read_text(path).with_context(failed)?;
     let chain = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>().with_context(failed)?;
     ensure!(!chain.is_empty(), failed());
+    ensure!(chain.iter().all(|der| trust::public_key(der).is_ok()), "a certificate in {} is damaged", path.display());
     Ok(chain)
 }
 
@@ -45,25 +47,28 @@ fn read_key(path: &Path) -> anyhow::Result<Arc<dyn SigningKey>> {
 }
 
 /// The key with its certificate first and then each one's issuer, in whatever order the file has them. It also says
-/// whether that certificate has expired.
-fn read_pair(chain_path: &Path, key_path: &Path) -> anyhow::Result<(CertifiedKey, bool)> {
-    let (key, mut rest) = (read_key(key_path)?, Vec::new());
-    for der in read(chain_path)? {
-        let parsed = Certificate::from_der(&der);
-        rest.push((
-            parsed.with_context(|| format!("a certificate in {} is damaged", chain_path.display()))?.tbs_certificate,
-            der,
-        ));
-    }
+/// what is wrong with that certificate's dates, if anything.
+fn read_pair(chain_path: &Path, key_path: &Path) -> anyhow::Result<(CertifiedKey, Option<&'static str>)> {
+    let key = read_key(key_path)?;
+    // One that this parser refuses, for a long serial number say, keeps its place in the file.
+    let with_fields =
+        |der: CertificateDer<'static>| (Certificate::from_der(&der).ok().map(|it| it.tbs_certificate), der);
+    let mut rest: Vec<_> = read(chain_path)?.into_iter().map(with_fields).collect();
     let public = key.public_key().map(|key| key.to_vec());
-    let own = rest.iter().position(|(it, _)| it.subject_public_key_info.to_der().ok() == public);
+    let own = rest.iter().position(|(_, der)| trust::public_key(der).ok() == public);
     let own = own.with_context(|| format!("{} is not the key of {}", key_path.display(), chain_path.display()))?;
     let mut chain = vec![rest.remove(own)];
-    while let Some(issuer) = rest.iter().position(|(it, _)| it.subject == chain[chain.len() - 1].0.issuer) {
+    while let Some((Some(last), _)) = chain.last()
+        && let Some(issuer) = rest.iter().position(|(it, _)| it.as_ref().is_some_and(|it| it.subject == last.issuer))
+    {
         chain.push(rest.remove(issuer));
     }
-    let has_expired = chain[0].0.validity.not_after.to_system_time() < SystemTime::now();
-    Ok((CertifiedKey::new(chain.into_iter().chain(rest).map(|(_, der)| der).collect(), key), has_expired))
+    let untimely = match chain[0].0.as_ref().map(|it| it.validity) {
+        Some(dates) if dates.not_after.to_system_time() < SystemTime::now() => Some("has expired"),
+        Some(dates) if dates.not_before.to_system_time() > SystemTime::now() => Some("is not valid yet"),
+        _ => None,
+    };
+    Ok((CertifiedKey::new(chain.into_iter().chain(rest).map(|(_, der)| der).collect(), key), untimely))
 }
 
 /// The last good pair that two files held.
@@ -82,9 +87,11 @@ impl ResolvesServerCert for Renewable {
 
 impl Renewable {
     fn reload(&self) -> anyhow::Result<()> {
-        let (pair, has_expired) = read_pair(&self.chain_path, &self.key_path)?;
+        let (pair, untimely) = read_pair(&self.chain_path, &self.key_path)?;
         if pair.cert != self.current.read().cert {
-            ensure!(!has_expired, "the certificate in {} has expired", self.chain_path.display());
+            if let Some(problem) = untimely {
+                bail!("the certificate in {} {problem}", self.chain_path.display());
+            }
             *self.current.write() = Arc::new(pair);
             tracing::info!(file = %self.chain_path.display(), "serving a new certificate");
         }
@@ -109,9 +116,9 @@ impl Renewable {
 
 /// What a listener needs to speak TLS. New connections get a renewed certificate soon, or at once after SIGHUP.
 pub(crate) fn server_tls(chain_path: &Path, key_path: &Path) -> anyhow::Result<Arc<ServerConfig>> {
-    let (pair, has_expired) = read_pair(chain_path, key_path)?;
-    if has_expired {
-        tracing::warn!(file = %chain_path.display(), "the certificate has expired, and clients that check it will refuse it");
+    let (pair, untimely) = read_pair(chain_path, key_path)?;
+    if let Some(problem) = untimely {
+        tracing::warn!(file = %chain_path.display(), "the certificate {problem}, and clients that check it will refuse it");
     }
     let (chain_path, key_path, current) = (chain_path.into(), key_path.into(), RwLock::new(Arc::new(pair)));
     let renewable = Arc::new(Renewable { chain_path, key_path, current });

@@ -62,6 +62,14 @@ fn parse(der: &[u8]) -> Result<Certificate, CertificateError> {
     Certificate::from_der(der).map_err(|_| CertificateError::BadEncoding)
 }
 
+/// A certificate's key, in DER. Each of the two parsers refuses some certificates that are in use.
+pub fn public_key(certificate: &CertificateDer<'_>) -> Result<Vec<u8>, CertificateError> {
+    if let Ok(parsed) = ParsedCertificate::try_from(certificate) {
+        return Ok(parsed.subject_public_key_info().to_vec());
+    }
+    parse(certificate)?.tbs_certificate.subject_public_key_info.to_der().map_err(|_| CertificateError::BadEncoding)
+}
+
 fn extensions(certificate: &Certificate) -> impl Iterator<Item = &Extension> {
     certificate.tbs_certificate.extensions.iter().flatten()
 }
@@ -198,7 +206,7 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let key = parse(leaf)?.tbs_certificate.subject_public_key_info;
+        let key = SubjectPublicKeyInfoOwned::from_der(&public_key(leaf)?).map_err(|_| CertificateError::BadEncoding)?;
         let mut algorithms = self.algorithms.mapping.iter().filter(|it| it.0 == signed.scheme).flat_map(|it| it.1);
         match algorithms.any(|algorithm| verifies(*algorithm, &key, message, signed.signature())) {
             true => Ok(HandshakeSignatureValid::assertion()),
@@ -212,9 +220,7 @@ impl ServerCertVerifier for Verifier {
         leaf: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let key =
-            parse(leaf)?.tbs_certificate.subject_public_key_info.to_der().map_err(|_| CertificateError::BadEncoding)?;
-        verify_tls13_signature_with_raw_key(message, &key.into(), signed, &self.algorithms)
+        verify_tls13_signature_with_raw_key(message, &public_key(leaf)?.into(), signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

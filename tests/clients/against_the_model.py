@@ -1,6 +1,8 @@
 """Holds `model_decisions` against botocore's model of S3, and against a running store. A failure raises."""
 
 import datetime
+import base64
+import hashlib
 import io
 import random
 
@@ -93,6 +95,8 @@ def wrongly_answered():
     for shape, (working, refused) in decided.VALUES.items():
         for value in working + refused:
             key = {"SSEKMSKeyId": "named"} if value == "aws:kms" else {}
+            if value == "MD5":  # botocore leaves that one to its caller.
+                key = {"ChecksumMD5": base64.b64encode(hashlib.md5(b"x").digest()).decode()}
             answer = status("PutObject", Bucket=BUCKET, Key="value", Body=b"x", **{shape: value}, **key)
             if answer != (200 if value in working else 501):
                 yield f"{shape} {value}: {answer}"

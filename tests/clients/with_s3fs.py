@@ -24,7 +24,7 @@ else:
     raise AssertionError("an exclusive write replaced a file")
 
 fs.touch("files/a b/empty")
-fs.mv("files/a b", "files/moved", recursive=True)
+fs.mv("files/a b/*", "files/moved/")
 assert fs.find("files") == ["files/lock", "files/moved/empty", "files/moved/large+1"]
 assert fs.cat_file("files/moved/empty") == b""
 fs.rm("files", recursive=True)

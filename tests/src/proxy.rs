@@ -63,6 +63,10 @@ impl Proxy {
         self.link.state().to_server
     }
 
+    pub fn bytes_from_server(&self) -> u64 {
+        self.link.state().from_server
+    }
+
     /// From now on, tells apart what the server sends to each of these processes.
     pub fn watch(&self, processes: &[u32]) {
         self.link.state().watched = processes.into();
@@ -153,8 +157,9 @@ impl Link {
             let mut state = self.changed.wait_while(self.state(), |state| state.stalled() && !state.cut).unwrap();
             *(if to_server { &mut state.to_server } else { &mut state.from_server }) += len as u64;
             if !to_server && !state.watched.is_empty() {
-                receiver =
-                    receiver.or_else(|| sockets::owner(&state.watched, to.peer_addr().ok()?, to.local_addr().ok()?));
+                // Once for each connection, since it takes long on a machine with many sockets.
+                let owner = || sockets::owner(&state.watched, to.peer_addr().ok()?, to.local_addr().ok()?);
+                let receiver = *receiver.get_or_insert_with(owner);
                 *state.received.entry(receiver).or_default() += len as u64;
             }
             if let Some(recording) = &mut state.recording {

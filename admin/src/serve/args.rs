@@ -138,6 +138,13 @@ impl Args {
         front.domains = read("--domain", &self.domain)?;
         front.website_domains = read("--website-domain", &self.website_domain)?;
         front.proxies = read("--trusted-proxy", &self.trusted_proxy)?;
+        if let Some(url) = self.s3_url.as_ref().filter(|url| front.website_domains.covers(url))
+            && front.domains.shared_with(&url.parse().unwrap_or_default()).is_none()
+        {
+            bail!(
+                "--s3-url {url} would be served as a bucket's website; choose another name, or give it as --domain too"
+            );
+        }
         match front.domains.shared_with(&front.website_domains) {
             Some(name) => bail!("--domain and --website-domain must differ, since BUCKET.{name} can only be one thing"),
             None => Ok(front),

@@ -170,6 +170,17 @@ impl History<'_> {
             (Some(VersionId::Numbered { sequence: ahead, nonce }), Some(_)) if ahead >= sequence => {
                 (ahead, Some(nonce))
             }
+            // Another reserved version came first. The two writes overlapped, so this one may count as the earlier.
+            (Some(VersionId::Numbered { sequence, nonce }), Some(_)) => {
+                let at = self.version_key(sequence);
+                if self.objects.catalog().watch::<Version>(&mut self.batch, &at).await?.is_some() {
+                    return Err(ObjectError::Changed);
+                }
+                let version = Version { sequence, nonce: Some(nonce), modified, content, attributes };
+                self.count(&version, 1);
+                self.enter(&version);
+                return Ok(version);
+            }
             _ => return Err(ObjectError::Changed),
         };
         if nonce.is_some() {

@@ -9,6 +9,7 @@ use crate::catalog::{Attempts, Batch, KeyRange, Record, Table};
 use crate::sealing::{Sealed, SealingKey, note_use};
 
 const MAX_NAME_BYTES: usize = 256;
+const MAX_ARN_BYTES: usize = 2 * MAX_NAME_BYTES;
 
 /// A named key, without its material.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,11 +46,18 @@ pub(crate) fn short_key_name(text: &str) -> &str {
 impl Objects {
     /// The name of the key that `text` stands for. A key of that very name comes first.
     pub(crate) async fn kms_key_name(&self, text: &str) -> Result<String> {
-        let short = short_key_name(text);
-        let is_own_name = short == text
-            || (is_valid_name(text) && self.catalog().get::<StoredKey>(&catalog_key(text)).await?.is_some());
-        Ok(if is_own_name { text } else { short }.to_owned())
+        let mut name = text;
+        // The result stands for itself, so a policy and a later call agree on it.
+        while name.len() <= MAX_ARN_BYTES && short_key_name(name) != name && !self.has_kms_key(name).await? {
+            name = short_key_name(name);
+        }
+        Ok(name.to_owned())
     }
+
+    async fn has_kms_key(&self, name: &str) -> Result<bool> {
+        Ok(is_valid_name(name) && self.catalog().get::<StoredKey>(&catalog_key(name)).await?.is_some())
+    }
+
     /// Makes a named key. Keys are never deleted, since objects may depend on them.
     pub async fn create_kms_key(&self, name: &str) -> Result<KmsKey> {
         if !is_valid_name(name) {

@@ -68,13 +68,16 @@ impl Deletion {
 
 impl Objects {
     /// The id for a version that a client is told of before it is written. Its sequence number lies far ahead, so that
-    /// it still sorts last if the key is written meanwhile.
+    /// it still sorts last if the key is written meanwhile, and differs from those of other such versions.
     pub(crate) async fn reserve_version(&self, bucket: &Bucket, key: &str) -> Result<VersionId> {
         if bucket.versioning != Versioning::Enabled {
             return Ok(VersionId::Null);
         }
         let latest = self.lookup(&bucket.name, key, None).await?.1.map_or(0, |version| version.sequence);
-        Ok(VersionId::Numbered { sequence: latest + RESERVED_AHEAD, nonce: random_bytes() })
+        Ok(VersionId::Numbered {
+            sequence: latest + RESERVED_AHEAD + fastrand::u64(..RESERVED_AHEAD),
+            nonce: random_bytes(),
+        })
     }
     /// Makes written content the key's current version.
     pub(crate) async fn put(

@@ -93,7 +93,9 @@ impl Request {
         if CONDITIONS.iter().any(|(own, _)| *own == name) {
             // A batch answers for each key, after the policy has had its say.
             let is_answered_later = name == "if-match" && self.operation == "DeleteObjects";
+            // Making a bucket never changes one that exists.
             return writes
+                && !(name == "if-none-match" && self.operation == "CreateBucket")
                 && self.applied(name).is_none()
                 && !lists(STEPS_OF_AN_UPLOAD, self.operation)
                 && !is_answered_later;

@@ -53,6 +53,11 @@ impl Domains {
         self.0.iter().find(|name| other.0.contains(name)).map(String::as_str)
     }
 
+    /// Whether the host of a URL is a bucket's under one of these names.
+    pub fn covers(&self, url: &str) -> bool {
+        host_name(url).is_ok_and(|host| self.subdomain(&host).is_some_and(|bucket| !bucket.is_empty()))
+    }
+
     /// The least that comes before one of the names in `host`; nothing if it is one of them.
     fn subdomain<'a>(&self, host: &'a str) -> Option<&'a str> {
         let before = |name: &String| if host == name { Some("") } else { host.strip_suffix(name)?.strip_suffix('.') };

@@ -9,12 +9,11 @@ use super::request::Request;
 use super::{Result, S3Error};
 
 /// Subresources of S3 that are not built. They must not fall through to the plain operation.
-const NOT_BUILT: [&str; 10] = [
+const NOT_BUILT: [&str; 9] = [
     "annotation",
     "metadataAnnotationTable",
     "metadataInventoryTable",
     "metadataJournalTable",
-    "part",
     "renameObject",
     "restore",
     "select",
@@ -83,7 +82,11 @@ fn subresource(request: &Request, is_signed: bool) -> Result<&str> {
             if found.replace(name.as_str()).is_some_and(|other| other != name) {
                 return Err(Code::InvalidArgument.because("The query names more than one subresource"));
             }
-        } else if is_bare || NOT_BUILT.contains(&name.as_str()) || is_for_another_service {
+        } else if is_bare
+            || (name == "part" && (is_signed || value.is_empty()))
+            || NOT_BUILT.contains(&name.as_str())
+            || is_for_another_service
+        {
             return Err(S3Error::not_implemented(format_args!("?{name}")));
         }
     }

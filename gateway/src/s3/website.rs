@@ -79,16 +79,22 @@ impl Visit<'_> {
         }
         let call = Call { objects: self.objects, identity: self.identity, request: &request, caller: &Caller::NOBODY };
         let mut attempts = 1..MAX_RESTARTS;
-        let response = loop {
-            match async { get::object(&Context::admit(call, &READING, false).await?).await }.await {
-                Err(error) if error.code == Code::OperationAborted && attempts.next().is_some() => {}
-                outcome => break outcome?,
+        let read = async || {
+            let cx = Context::admit(call, &READING, false).await?;
+            match cx.readable_content()?.0.attributes.metadata.iter().find(|(name, _)| name == REDIRECT) {
+                Some((_, location)) => {
+                    let location = self.with_query(&String::from_utf8_lossy(location));
+                    Ok(redirect_to(StatusCode::MOVED_PERMANENTLY, location))
+                }
+                None => get::object(&cx).await,
             }
         };
-        Ok(match response.headers().get(REDIRECT) {
-            Some(location) => redirect_to(StatusCode::MOVED_PERMANENTLY, location),
-            None => response,
-        })
+        loop {
+            match read().await {
+                Err(error) if error.code == Code::OperationAborted && attempts.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     /// The object that the path names, or the index of that folder.
@@ -103,7 +109,7 @@ impl Visit<'_> {
                 // A second slash in front would make browsers take the key for a host.
                 let path = encode_path(key).to_string();
                 let path = path.strip_prefix('/').map_or_else(|| path.clone(), |rest| format!("%2F{rest}"));
-                Ok(redirect_to(StatusCode::FOUND, format!("/{path}/{}", self.query())))
+                Ok(redirect_to(StatusCode::FOUND, self.with_query(&format!("/{path}/"))))
             }
             outcome => outcome,
         }
@@ -136,13 +142,21 @@ impl Visit<'_> {
         };
         let protocol = redirect.protocol.as_deref().unwrap_or(if self.request.peer.tls { "https" } else { "http" });
         let host = redirect.host.as_deref().or(self.request.header("host")).unwrap_or_default();
-        let query = if path.contains('?') { String::new() } else { self.query() };
+
         let status = redirect.status.and_then(|status| StatusCode::from_u16(status).ok());
-        redirect_to(status.unwrap_or(StatusCode::MOVED_PERMANENTLY), format!("{protocol}://{host}/{path}{query}"))
+        redirect_to(
+            status.unwrap_or(StatusCode::MOVED_PERMANENTLY),
+            self.with_query(&format!("{protocol}://{host}/{path}")),
+        )
     }
 
-    fn query(&self) -> String {
-        self.request.parts.uri.query().map(|query| format!("?{query}")).unwrap_or_default()
+    /// A URL with the request's query, unless it has one of its own.
+    fn with_query(&self, url: &str) -> String {
+        let (start, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
+        match self.request.parts.uri.query().filter(|_| !start.contains('?')) {
+            Some(query) => format!("{start}?{query}{fragment}"),
+            None => url.to_owned(),
+        }
     }
 }
 

@@ -92,6 +92,14 @@ fn the_usual_openssl_recipes_are_served_and_trusted_and_forgeries_are_not() {
     openssl(&store, &format!("req -x509 {NEW_KEY} -subj /CN={host} -keyout own.key -out own.pem"));
     openssl(&store, &format!("req -x509 {NEW_KEY} -subj /CN=root -keyout twin.key -out twin.pem"));
     openssl(&store, "req -x509 -noenc -newkey rsa:2048 -subj /CN=root -keyout root.key -out root.pem");
+    let (serial, names) = ("7a".repeat(24), format!("subjectAltName=IP:{host}"));
+    let long = format!("-set_serial 0x{serial} -addext {names} -addext basicConstraints=CA:FALSE");
+    openssl(
+        &store,
+        &format!(
+            "req -x509 {NEW_KEY} -subj /CN=long -CA root.pem -CAkey root.key {long} -keyout long.key -out long.pem"
+        ),
+    );
     // With no extensions, OpenSSL before 3.2 makes a certificate of version 1.
     for (name, subject, issuer, more) in [
         ("middle", "middle", "root", "-extfile ca.ext"),
@@ -108,6 +116,7 @@ fn the_usual_openssl_recipes_are_served_and_trusted_and_forgeries_are_not() {
     for (chain, key, trusted, is_good) in [
         ("own", "own", "own", true),
         ("own", "own", "root", false),
+        ("long", "long", "root", true),
         ("root middle plain", "plain", "root", true),
         ("plain middle", "plain", "twin", false),
         ("plain", "plain", "root", false),

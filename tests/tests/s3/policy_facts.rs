@@ -117,6 +117,26 @@ fn a_deny_matches_each_way_of_naming_a_caller_a_key_a_source_or_an_unsigned_body
 }
 
 #[test]
+fn a_pattern_for_one_accounts_users_matches_no_other_user() {
+    let site = site();
+    deny(
+        &site,
+        "s3:PutObject",
+        json!({"ArnNotLike": {"aws:PrincipalArn": ["arn:aws:iam::alice:root", "arn:aws:iam::alice:user/*"]}}),
+    );
+    site.request("PUT", "key").send().expect(200);
+    site.bob.request("PUT", "key").send().expect_denied();
+}
+
+#[test]
+fn a_policy_sees_the_kms_key_that_is_used() {
+    let site = site();
+    deny(&site, "s3:PutObject", json!({"StringNotLike": {format!("s3:{}", KMS[1].0): "*public*"}}));
+    let disguised = format!("arn:aws:kms:public:1:key/{KMS_KEY}");
+    site.request("PUT", "key").headers(&[KMS[0], (KMS[1].0, &disguised)]).send().expect_denied();
+}
+
+#[test]
 fn the_age_of_a_signature_can_be_limited() {
     let site = site();
     deny(&site, "s3:PutObject", json!({"NumericGreaterThan": {"s3:signatureAge": 600_000}}));

@@ -112,6 +112,7 @@ fn a_domain_works_as_people_write_it_and_a_setting_that_cannot_work_is_refused()
         ("--domain 127.0.0.1", "address"),
         ("--domain s3.test/path", "host's name"),
         ("--domain s3.test --website-domain S3.test:80", "must differ"),
+        ("--website-domain web.test --s3-url https://store.web.test", "a bucket's website"),
         ("--trusted-proxy nginx", "network"),
         ("--s3-url s3.test", "https://HOST"),
     ] {

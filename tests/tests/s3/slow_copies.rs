@@ -11,7 +11,7 @@ fn slow_copy(store: &Store, target: &Bucket, meanwhile: impl FnOnce(&mut Option<
     store.wait_until_servers_answer();
     store.servers.iter().for_each(|server| server.proxy().stall_after(0));
     let copy = target.request("PUT", "copy").header("x-amz-copy-source", "source/key").header("connection", "close");
-    let mut connection = copy.header("if-none-match", "*").begin().0;
+    let mut connection = copy.begin().0;
     let (head, mut connection) = (connection.response_head().unwrap().expect(200), Some(connection));
     meanwhile(&mut connection);
     store.servers.iter().for_each(|server| server.proxy().heal());
@@ -34,9 +34,7 @@ fn it_is_answered_early_with_its_version_and_stops_if_the_client_leaves() {
     });
 
     // An empty object needs no server.
-    let (_, refused) = slow_copy(&store, &target, |_| drop(target.put("copy", "")));
-    assert!(refused.contains("<Code>PreconditionFailed</Code>") && refused.matches("<?xml").count() == 1, "{refused}");
-    target.delete("copy");
+    target.put("copy", "");
 
     let (head, body) = slow_copy(&store, &target, |connection| {
         target.delete("copy");
@@ -47,4 +45,17 @@ fn it_is_answered_early_with_its_version_and_stops_if_the_client_leaves() {
     assert_same_bytes("copy", &target.get("copy"), &content);
     assert_eq!(target.head("copy").version(), head.version());
     assert_eq!(target.setting("", "versions").elements("Size"), [MIB.to_string(), "0".into()]);
+
+    // Whichever of several commits first, each keeps the version that it was told.
+    store.servers.iter().for_each(|server| server.proxy().stall_after(0));
+    let copy = target.request("PUT", "raced").header("x-amz-copy-source", "source/key").header("connection", "close");
+    let mut connections = [(); 4].map(|()| copy.clone().begin().0);
+    let versions = connections.each_mut().map(|connection| connection.response_head().unwrap().version());
+    store.servers.iter().for_each(|server| server.proxy().heal());
+    for (mut connection, version) in connections.into_iter().zip(versions) {
+        let mut body = String::new();
+        connection.read_to_string(&mut body).unwrap();
+        assert!(body.contains("<CopyObjectResult"), "{body}");
+        target.request("HEAD", "raced").query("versionId", &version).send().expect(200);
+    }
 }

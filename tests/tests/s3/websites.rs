@@ -40,6 +40,9 @@ fn pages_folders_and_errors_are_served() {
         get("//evil.example").expect(302).expect_header("location", "/%2Fevil.example/");
         visit(&site, "GET", "/").header("if-none-match", get("/").etag()).send().expect(304);
         assert_eq!(visit(&site, "GET", "/").header("range", "bytes=1-2").send().expect(206).text(), "nd");
+        site.request("PUT", "moved").header("x-amz-website-redirect-location", "/page#top").send().expect(200);
+        let moved = visit(&site, "GET", "/moved").query("x", "1").header("range", "bytes=0-");
+        moved.send().expect(301).expect_header("location", "/page?x=1#top");
         let missing = get("/<script>").expect(404).expect_header("content-type", "text/html; charset=utf-8").text();
         assert!(missing.contains("Key: &lt;script&gt;"), "{missing}");
 

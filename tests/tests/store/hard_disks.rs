@@ -31,9 +31,9 @@ fn one_bad_block_in_each_of_four_shards_is_repaired_by_sending_only_those_stripe
     let mut store = Store::builder().servers(6).proxied().postgres().start();
     let dataset = Dataset::upload(&store.s3(), "data", [8 * MIB]);
     let (content, sent) = (dataset.content("object-00000"), |store: &Store| -> u64 {
-        store.servers.iter().map(|server| server.proxy().bytes_received_by(0)).sum()
+        store.servers.iter().map(|server| server.proxy().bytes_from_server()).sum()
     });
-    store.servers.iter().for_each(|server| server.proxy().watch(&[0]));
+
     for rows in [1, 4] {
         for row in 0..rows {
             let sample = &content[((3 * row) << 17) + (row << 15) + 100..][..64];

@@ -53,7 +53,7 @@ pub(super) async fn source_of(objects: &Objects, request: &Request) -> Result<Co
         return read(path);
     }
     let spaced = read(&path.replace('+', " "))?;
-    match objects.lookup(&spaced.bucket, &spaced.key, spaced.version).await {
+    match objects.lookup(&spaced.bucket, &spaced.key, None).await {
         Ok((_, None)) => read(path),
         Ok(_) | Err(ObjectError::NoSuchBucket | ObjectError::Changed) => Ok(spaced),
         Err(error) => Err(error.into()),
@@ -162,8 +162,12 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
             source.early_headers(encryption, *reserved.get_or_init(|| version)).await
         };
         let rewrite = source.rewrite(cx, 0..content.size, cipher.clone(), algorithm);
-        let written = early::answer_if_slow(cx.request, rewrite, head).await?;
-        condition.reserved = reserved.into_inner();
+        // Clients that take a lock with a condition go by the status alone. A retry cannot add a second version.
+        let written = match condition.if_match.as_ref().or(condition.if_none_match.as_ref()) {
+            Some(_) => rewrite.await?,
+            None => early::answer_if_slow(cx.request, rewrite, head).await?,
+        };
+        condition.reserved = reserved.get().copied();
         (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?)
     };
     let mut xml = Writer::new("CopyObjectResult");

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::Secret;
 
 use crate::catalog::{Batch, Record};
+use crate::objects::Objects;
 use crate::objects::bucket::Bucket;
 use crate::objects::encryption::{Cipher, DefaultEncryption, Encryption, KeyChoice};
 use crate::objects::settings::{Setting, SettingKind};
@@ -82,6 +83,15 @@ pub(super) fn key_for_reading(request: &Request) -> Result<Option<Secret>> {
 }
 
 /// The named key that an algorithm and a key's name choose; `None` for the master key.
+/// Puts the key's own name in place of an alias or an ARN, so that a policy sees the key that will be used.
+pub(super) async fn resolve_key_name(objects: &Objects, request: &mut Request) -> Result<()> {
+    if let Some(text) = request.header(KMS_KEY) {
+        let name = objects.kms_key_name(text).await?;
+        request.parts.headers.set(KMS_KEY, name);
+    }
+    Ok(())
+}
+
 fn kms_key(algorithm: &str, name: Option<&str>) -> Result<Option<String>> {
     match (algorithm, name) {
         ("AES256", None) => Ok(None),

@@ -116,7 +116,8 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
 
     let signer = auth::authenticate_form(call.identity, |name| fields.get(name).map(String::as_str)).await?;
     let sizes = form_policy::enforce(&fields)?;
-    let request = as_put(call.request, &fields)?;
+    let mut request = as_put(call.request, &fields)?;
+    encryption::resolve_key_name(call.objects, &mut request).await?;
     let caller = if signer.key().is_some() { &signer } else { call.caller };
     let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
     admitted.store(true, Relaxed);

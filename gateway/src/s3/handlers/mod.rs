@@ -37,6 +37,7 @@ pub(super) async fn read_intent(objects: &Objects, request: &mut Request, payloa
     }
     match request.operation {
         "PutObject" | "CopyObject" | "CreateMultipartUpload" => {
+            encryption::resolve_key_name(objects, request).await?;
             (request.new_tags, request.new_lock) = (tagging::from_header(request)?, lock::from_headers(request)?);
         }
         "PutObjectTagging" => request.new_tags = payload.xml("Tagging", tagging::read_for_object).await?,

@@ -138,9 +138,12 @@ impl Key {
             }),
             "s3:if-match" => ("", |facts, _| facts.if_match.map(str::to_owned)),
             // With entity tags in place of the star, the write could replace an object.
-            "s3:if-none-match" => {
-                ("put", |facts, name| facts.request.applied(name).filter(|it| *it == "*").map(str::to_owned))
-            }
+            "s3:if-none-match" => ("put", |facts, name| {
+                let is_a_step =
+                    matches!(facts.request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy");
+                let condition = if is_a_step { facts.request.header(name) } else { facts.request.applied(name) };
+                condition.filter(|it| *it == "*").map(str::to_owned)
+            }),
             "s3:objectcreationoperation" => ("put", |facts, _| {
                 let is_a_step =
                     matches!(facts.request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy");
@@ -168,7 +171,11 @@ impl Key {
     /// The spelling that requests are given, of a value that a policy may write in another way.
     pub(super) fn respell(&self, text: &str) -> Option<String> {
         match self.name.as_str() {
-            "aws:principalarn" => text.split_once(":user/").map(|(_, user)| format!("arn:aws:iam::{user}:root")),
+            // Only for one user. Without its account, a pattern for an account's users would match everyone.
+            "aws:principalarn" => {
+                let user = text.split_once(":user/")?.1;
+                (!user.contains(['*', '?']) && !user.contains("${")).then(|| format!("arn:aws:iam::{user}:root"))
+            }
             KMS_KEY => Some(short_key_name(text).to_owned()),
             COPY_SOURCE => text.strip_prefix('/').map(str::to_owned),
             _ => None,
@@ -187,7 +194,8 @@ impl Key {
             COPY_SOURCE => {
                 facts.request.copy_source.as_ref().and_then(|it| it.version).map(|id| format!("{value}?versionId={id}"))
             }
-            _ => self.respell(&value),
+            "aws:principalarn" => facts.caller.user().map(|user| format!("arn:aws:iam:::user/{user}")),
+            _ => None,
         };
         [value].into_iter().chain(other).collect()
     }
