@@ -1,7 +1,7 @@
 """Holds `model_decisions` against botocore's model of S3, and against a running store. A failure raises."""
 
-import datetime
 import base64
+import datetime
 import hashlib
 import io
 import random

@@ -4,7 +4,12 @@ Each operation, header, parameter and XML element is honoured, refused with 501,
 `against_the_model.py` fails if the model has one that is not listed here.
 """
 
-HONOURED_OPERATIONS = """
+
+def words(text):
+    return text.split()
+
+
+HONOURED_OPERATIONS = words("""
     AbortMultipartUpload CompleteMultipartUpload CopyObject CreateBucket CreateMultipartUpload DeleteBucket
     DeleteBucketCors DeleteBucketEncryption DeleteBucketLifecycle DeleteBucketOwnershipControls DeleteBucketPolicy
     DeleteBucketTagging DeleteBucketWebsite DeleteObject DeleteObjectTagging DeleteObjects DeletePublicAccessBlock
@@ -16,19 +21,19 @@ HONOURED_OPERATIONS = """
     PutBucketLifecycle PutBucketLifecycleConfiguration PutBucketOwnershipControls PutBucketPolicy PutBucketTagging
     PutBucketVersioning PutBucketWebsite PutObject PutObjectAcl PutObjectLegalHold PutObjectLockConfiguration
     PutObjectRetention PutObjectTagging PutPublicAccessBlock UploadPart UploadPartCopy
-""".split()
+""")
 
 # Settings that are not built read as never set.
-UNSET_OPERATIONS = """
+UNSET_OPERATIONS = words("""
     DeleteBucketReplication GetBucketAbac GetBucketAccelerateConfiguration GetBucketAnalyticsConfiguration
     GetBucketDefaultStorageClass GetBucketIntelligentTieringConfiguration GetBucketInventoryConfiguration
     GetBucketLogging GetBucketMetadataConfiguration GetBucketMetadataTableConfiguration GetBucketMetricsConfiguration
     GetBucketNotification GetBucketNotificationConfiguration GetBucketReplication GetBucketRequestPayment
     ListBucketAnalyticsConfigurations ListBucketIntelligentTieringConfigurations ListBucketInventoryConfigurations
     ListBucketMetricsConfigurations
-""".split()
+""")
 
-REFUSED_OPERATIONS = """
+REFUSED_OPERATIONS = words("""
     CreateBucketMetadataConfiguration CreateBucketMetadataTableConfiguration CreateSession
     DeleteBucketAnalyticsConfiguration DeleteBucketIntelligentTieringConfiguration DeleteBucketInventoryConfiguration
     DeleteBucketMetadataConfiguration DeleteBucketMetadataTableConfiguration DeleteBucketMetricsConfiguration
@@ -39,12 +44,12 @@ REFUSED_OPERATIONS = """
     PutBucketRequestPayment PutObjectAnnotation RenameObject RestoreObject SelectObjectContent
     UpdateBucketMetadataAnnotationTableConfiguration UpdateBucketMetadataInventoryTableConfiguration
     UpdateBucketMetadataJournalTableConfiguration UpdateObjectEncryption
-""".split()
+""")
 
 # Clients send this to another host, that of Object Lambda.
 OPERATIONS_OF_OTHER_HOSTS = ["WriteGetObjectResponse"]
 
-CHECKSUMS = "CRC32 CRC32C CRC64NVME MD5 SHA1 SHA256 SHA512 XXHASH3 XXHASH64 XXHASH128".split()
+CHECKSUMS = words("CRC32 CRC32C CRC64NVME MD5 SHA1 SHA256 SHA512 XXHASH3 XXHASH64 XXHASH128")
 SUMS = " ".join(f"x-amz-checksum-{name.lower()}" for name in CHECKSUMS)
 CUSTOMER_KEY = """x-amz-server-side-encryption-customer-algorithm x-amz-server-side-encryption-customer-key
     x-amz-server-side-encryption-customer-key-MD5"""
@@ -123,12 +128,12 @@ HONOURED = {
 }
 
 # Refused wherever they appear, with all that they hold, unless the value asks for nothing.
-REFUSED = """
+REFUSED = words("""
     x-amz-bucket-namespace x-amz-mfa x-amz-object-lock-event-hold x-amz-object-lock-event-hold-duration-days
     x-amz-object-lock-event-hold-duration-years x-amz-server-side-encryption-context x-amz-write-offset-bytes
     CreateBucketConfiguration.Bucket Location DefaultEventHold EventHold EventHoldDuration MfaDelete Transition
     NoncurrentVersionTransition
-""".split()
+""")
 
 PASSED_OVER = {
     "DisplayName": "a user is known by its id",
@@ -145,8 +150,8 @@ VALUES = {
     "ChecksumAlgorithm": (CHECKSUMS, []),
     "ServerSideEncryption": (["AES256", "aws:kms"], ["aws:backup", "aws:fsx", "aws:kms:dsse"]),
     "StorageClass": (
-        "STANDARD STANDARD_IA ONEZONE_IA REDUCED_REDUNDANCY INTELLIGENT_TIERING GLACIER_IR".split(),
-        """GLACIER DEEP_ARCHIVE OUTPOSTS SNOW EXPRESS_ONEZONE FSX_OPENZFS FSX_ONTAP AWS_BACKUP_WARM
-        AWS_BACKUP_LOW_COST_WARM""".split(),
+        words("STANDARD STANDARD_IA ONEZONE_IA REDUCED_REDUNDANCY INTELLIGENT_TIERING GLACIER_IR"),
+        words("""GLACIER DEEP_ARCHIVE OUTPOSTS SNOW EXPRESS_ONEZONE FSX_OPENZFS FSX_ONTAP AWS_BACKUP_WARM
+        AWS_BACKUP_LOW_COST_WARM"""),
     ),
 }
