@@ -26,6 +26,9 @@ pub(crate) struct Args {
         value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..=MAX_STRIPE_KIB),
     )]
     stripe_kib: Vec<usize>,
+    /// The instruction set to use [default: the best that this processor has]
+    #[arg(long, value_parser = bench::kernel_names())]
+    kernel: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -39,6 +42,7 @@ pub(crate) struct Row {
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<Vec<Row>> {
+    anyhow::ensure!(args.kernel.as_deref().is_none_or(bench::choose_kernel), "another kernel is in use already");
     let mut rows = Vec::new();
     for &codec in &args.codec {
         for &layout in &args.layout {

@@ -19,6 +19,20 @@ unsafe extern "C" {
     fn ec_encode_data(len: c_int, k: c_int, rows: c_int, tables: *const u8, from: *const *const u8, to: *const *mut u8);
 }
 
+type Multiply = unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *const *const u8, *const *mut u8);
+
+/// ISA-L is held to AVX2 when Tomos is.
+fn multiplication() -> Multiply {
+    #[cfg(target_arch = "x86_64")]
+    if tomos_codec::bench::kernel_name() == "avx2" {
+        unsafe extern "C" {
+            fn ec_encode_data_avx2(_: c_int, _: c_int, _: c_int, _: *const u8, _: *const *const u8, _: *const *mut u8);
+        }
+        return ec_encode_data_avx2;
+    }
+    ec_encode_data
+}
+
 pub(crate) struct Isal {
     layout: Layout,
     row_len: usize,
@@ -75,12 +89,12 @@ fn product<'a>(matrix: &[u8], sources: Vec<&'a [u8]>, out: Rc<RefCell<Vec<&'a mu
     // SAFETY: the matrix has `rows` rows of `k`, and there is room for a table of each element.
     unsafe { ec_init_tables(k as c_int, rows as c_int, matrix.as_ptr(), table) };
     let from: Vec<*const u8> = sources.iter().map(|source| source.as_ptr()).collect();
-    let mut to = [std::ptr::null_mut(); Layout::MAX_M];
+    let (mut to, multiply) = ([std::ptr::null_mut(); Layout::MAX_M], multiplication());
     Box::new(move || {
         let _alive = &tables;
         let mut out = out.borrow_mut();
         to.iter_mut().zip(&mut out[..rows]).for_each(|(to, out)| *to = out.as_mut_ptr());
         // SAFETY: there are `k` sources and `rows` outputs of `len` bytes, borrowed for `'a`, and the task owns the tables.
-        unsafe { ec_encode_data(len as c_int, k as c_int, rows as c_int, table, from.as_ptr(), to.as_ptr()) }
+        unsafe { multiply(len as c_int, k as c_int, rows as c_int, table, from.as_ptr(), to.as_ptr()) }
     })
 }

@@ -1,6 +1,6 @@
 //! The cases of `tomos bench codec` beside ISA-L, reed-solomon-simd and memcpy, as a Markdown table.
 //!
-//! `cargo bench -p tomos-codec --features compare -- [LAYOUT]... [STRIPE_KIB]...`
+//! `cargo bench -p tomos-codec --features compare -- [KERNEL] [LAYOUT]... [STRIPE_KIB]...`
 
 mod isal;
 mod leopard;
@@ -20,7 +20,13 @@ const PASSES: usize = 5;
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (mut layouts, mut sizes) = (Vec::<Layout>::new(), Vec::<usize>::new());
     for argument in std::env::args().skip(1).filter(|argument| argument != "--bench") {
-        if argument.contains('+') { layouts.push(argument.parse()?) } else { sizes.push(argument.parse()?) }
+        if argument.contains('+') {
+            layouts.push(argument.parse()?);
+        } else if let Ok(kib) = argument.parse() {
+            sizes.push(kib);
+        } else if !bench::choose_kernel(&argument) {
+            return Err(format!("this processor's kernels are {}", bench::kernel_names().join(", ")).into());
+        }
     }
     if layouts.is_empty() {
         layouts = bench::LAYOUTS.into_iter().map(str::parse).collect::<Result<_, _>>()?;

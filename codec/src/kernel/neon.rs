@@ -5,7 +5,7 @@ use std::arch::aarch64::*;
 use std::arch::is_aarch64_feature_detected;
 use std::mem::transmute;
 
-use super::{Isa, Job, Pixel};
+use super::{Job, Narrow, Pixel, PixelIsa};
 use crate::rs::field::NIBBLE_PRODUCTS;
 
 /// Only [`Neon::detect`] makes one.
@@ -30,10 +30,8 @@ impl Neon {
     }
 }
 
-impl Isa for Neon {
+impl PixelIsa for Neon {
     type Vector = [uint8x16_t; 2];
-    /// The products with each low nibble and each high nibble.
-    type Factor = [uint8x16_t; 2];
 
     #[inline(always)]
     fn load(self, pixel: Pixel) -> Self::Vector {
@@ -52,15 +50,19 @@ impl Isa for Neon {
         // SAFETY: `self` exists, so the processor has NEON.
         unsafe { [veorq_u8(a[0], b[0]), veorq_u8(a[1], b[1])] }
     }
+}
+
+impl Narrow for Neon {
+    type Tables = [uint8x16_t; 2];
 
     #[inline(always)]
-    fn factor(self, element: u8) -> Self::Factor {
+    fn tables(self, element: u8) -> Self::Tables {
         // SAFETY: both types are 32 bytes, of which every value is valid.
         unsafe { transmute(NIBBLE_PRODUCTS[usize::from(element)]) }
     }
 
     #[inline(always)]
-    fn multiply(self, factor: Self::Factor, [first, second]: Self::Vector) -> Self::Vector {
-        [self.multiply_half(factor, first), self.multiply_half(factor, second)]
+    fn look_up(self, tables: Self::Tables, [first, second]: Self::Vector) -> Self::Vector {
+        [self.multiply_half(tables, first), self.multiply_half(tables, second)]
     }
 }

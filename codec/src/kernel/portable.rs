@@ -2,7 +2,7 @@
 
 use std::array;
 
-use super::{Isa, Job, PIXEL, Pixel};
+use super::{Job, Narrow, PIXEL, Pixel, PixelIsa};
 use crate::rs::field::NIBBLE_PRODUCTS;
 
 const WORD: usize = size_of::<u64>();
@@ -17,9 +17,8 @@ impl Portable {
     }
 }
 
-impl Isa for Portable {
+impl PixelIsa for Portable {
     type Vector = [u64; PIXEL / WORD];
-    type Factor = &'static [[u8; 16]; 2];
 
     #[inline(always)]
     fn load(self, pixel: Pixel) -> Self::Vector {
@@ -43,14 +42,18 @@ impl Isa for Portable {
     fn xor(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
         [a[0] ^ b[0], a[1] ^ b[1], a[2] ^ b[2], a[3] ^ b[3]]
     }
+}
+
+impl Narrow for Portable {
+    type Tables = &'static [[u8; 16]; 2];
 
     #[inline(always)]
-    fn factor(self, element: u8) -> Self::Factor {
+    fn tables(self, element: u8) -> Self::Tables {
         &NIBBLE_PRODUCTS[usize::from(element)]
     }
 
     #[inline(never)]
-    fn multiply(self, [low, high]: Self::Factor, vector: Self::Vector) -> Self::Vector {
+    fn look_up(self, [low, high]: Self::Tables, vector: Self::Vector) -> Self::Vector {
         let bytes = self.store(vector);
         self.load(array::from_fn(|i| low[usize::from(bytes[i] & 15)] ^ high[usize::from(bytes[i] >> 4)]))
     }

@@ -41,6 +41,13 @@ pub(super) fn gather<'a, I: Isa>(
 ) {
     let mut at = range.start;
     for block in out[range].chunks_mut(BLOCK) {
+        if I::WIDE
+            && let Some(block) = block.first_chunk_mut()
+            && gather_inside(isa, block, at, start, terms.clone()).is_some()
+        {
+            at += BLOCK;
+            continue;
+        }
         let mut sums = [isa.zero(); BLOCK];
         match start {
             Start::Zero => {}
@@ -53,6 +60,39 @@ pub(super) fn gather<'a, I: Isa>(
         store(isa, sums, block);
         at += BLOCK;
     }
+}
+
+/// One block by pairs. `None`, with nothing changed, if an edge of a term lies in the block.
+#[inline(always)]
+fn gather_inside<'a, I: Isa>(
+    isa: I,
+    block: &mut [Pixel; BLOCK],
+    at: usize,
+    start: Start,
+    terms: impl Iterator<Item = Term<'a>>,
+) -> Option<()> {
+    let mut sums = [isa.zero_pair(); BLOCK / 2];
+    match start {
+        Start::Zero => {}
+        Start::Old => add_pairs(isa, &mut sums, 0, Term { pixels: block, offset: 0 })?,
+        Start::Term(term) => add_pairs(isa, &mut sums, at, term)?,
+    }
+    for term in terms {
+        add_pairs(isa, &mut sums, at, term)?;
+    }
+    for (pair, sum) in block.as_chunks_mut().0.iter_mut().zip(sums) {
+        *pair = isa.store_pair(sum);
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn add_pairs<I: Isa>(isa: I, sums: &mut [I::Double; BLOCK / 2], at: usize, term: Term) -> Option<()> {
+    let block: &[Pixel; BLOCK] = term.pixels.get(at.wrapping_add_signed(term.offset)..)?.first_chunk()?;
+    for (sum, &pair) in sums.iter_mut().zip(block.as_chunks().0) {
+        isa.add_pair(sum, pair);
+    }
+    Some(())
 }
 
 /// Stores as many of `sums` as `out` has room for.

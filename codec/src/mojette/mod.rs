@@ -3,11 +3,14 @@
 mod filter;
 mod gather;
 mod padded;
+mod paired;
 mod peel;
 mod polynomial;
 mod project;
 mod quotient;
+mod ring;
 mod sweep;
+mod two_rows;
 
 pub(crate) use filter::{AddShifted, Filters};
 pub(crate) use peel::Peeler;

@@ -4,7 +4,9 @@ use std::array;
 use std::cmp::Reverse;
 
 use super::padded::{self, PaddedGrid};
+use super::ring::{Ring, RingSweep};
 use super::sweep::{Cancel, Sweep, WideSweep};
+use super::two_rows;
 use crate::kernel::{Kernel, PIXEL};
 use crate::{Code, Layout};
 
@@ -70,20 +72,39 @@ impl Schedule {
 #[derive(Debug)]
 pub(crate) struct Peeler {
     schedule: Schedule,
-    /// Present if the projections at hand are the first ones.
-    padded: Option<PaddedGrid>,
+    /// Whether the projections at hand are the first ones.
+    has_first_projections: bool,
+    padded: PaddedGrid,
+    /// Present if no row is at hand.
+    ring: Option<Ring>,
 }
 
 impl Peeler {
     pub(crate) fn new(code: Code, have: &[usize], lost: &[usize]) -> Peeler {
-        let first_projections = have.last() == Some(&(code.plain_rows() + lost.len() - 1));
-        Peeler { schedule: Schedule::new(code, have, lost), padded: first_projections.then(PaddedGrid::default) }
+        let has_first_projections = have.last() == Some(&(code.plain_rows() + lost.len() - 1));
+        let schedule = Schedule::new(code, have, lost);
+        let ring = schedule.known.is_empty().then(|| Ring::new(&schedule)).flatten();
+        Peeler { schedule, has_first_projections, padded: PaddedGrid::default(), ring }
     }
 
     pub(crate) fn decode(&mut self, kernel: Kernel, shards: &[&[u8]], rows: &mut [&mut [u8]]) {
         let (schedule, width) = (&self.schedule, rows[0].len() / PIXEL);
         let steps = 0..width + schedule.lag;
-        match (shards.len(), rows.len(), self.padded.as_mut().filter(|_| width <= padded::MAX_WIDTH)) {
+        if self.has_first_projections && two_rows::decode(kernel, schedule, shards, rows) {
+            return;
+        }
+        match (rows.len(), &mut self.ring) {
+            (4, Some(ring)) => return kernel.run(RingSweep::<4> { ring, schedule, shards, rows }),
+            (5, Some(ring)) => return kernel.run(RingSweep::<5> { ring, schedule, shards, rows }),
+            (6, Some(ring)) => return kernel.run(RingSweep::<6> { ring, schedule, shards, rows }),
+            (8, Some(ring)) => return kernel.run(RingSweep::<8> { ring, schedule, shards, rows }),
+            _ => {}
+        }
+        match (
+            shards.len(),
+            rows.len(),
+            Some(&mut self.padded).filter(|_| self.has_first_projections && width <= padded::MAX_WIDTH),
+        ) {
             (_, 1, _) => kernel.run(Cancel { schedule, shards, rows, steps }),
             // With so few rows, one pass has registers enough for all its pointers.
             (3, 2, _) => kernel.run(Sweep::<2, 1> { schedule, shards, rows, steps }),

@@ -12,7 +12,9 @@ const SHORT_STRIPE: usize = 16 << 10;
 /// Overwrites `out` with the first projections of `stripe`, which is `k` rows.
 pub(crate) fn project(kernel: Kernel, k: usize, stripe: &[u8], out: &mut [&mut [u8]]) {
     let grid = pixels(stripe);
+    let paired = super::paired::project(kernel, k, stripe, out);
     let done = match k {
+        _ if paired > 0 => paired,
         2 => project_first::<2>(kernel, grid, out),
         3 => project_first::<3>(kernel, grid, out),
         4 => project_first::<4>(kernel, grid, out),

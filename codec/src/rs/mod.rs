@@ -31,8 +31,8 @@ pub(crate) fn encode(kernel: Kernel, k: usize, stripe: &[u8], out: &mut [&mut [u
     let Some((first, later)) = out.split_first_mut() else { return };
     let mut rows = [&[][..]; Layout::MAX_K];
     rows.iter_mut().zip(stripe.chunks_exact(first.len())).for_each(|(row, bytes)| *row = bytes);
-    product::multiply(kernel, &LATER_PARITIES, &rows[..k], later);
-    kernel.run(Sum { sources: &rows[..k], out: first });
+    let sum = Sum { sources: k, of_products: false, out: first };
+    product::multiply(kernel, &LATER_PARITIES, &rows[..k], later, Some(sum));
 }
 
 /// The plan for one pattern of lost rows.
@@ -55,14 +55,10 @@ impl Inverse {
     pub(crate) fn decode(&self, kernel: Kernel, shards: &[&[u8]], rows: &mut [&mut [u8]]) {
         match rows.split_last_mut() {
             Some((last, others)) if self.has_first_parity => {
-                product::multiply(kernel, &self.matrix, shards, others);
-                let mut sources = [&[][..]; Layout::MAX_K];
-                let plain = &shards[..shards.len() - others.len()];
-                let all = plain.iter().copied().chain(others.iter().map(|row| &**row));
-                sources.iter_mut().zip(all).for_each(|(source, bytes)| *source = bytes);
-                kernel.run(Sum { sources: &sources[..shards.len()], out: last });
+                let sum = Sum { sources: shards.len() - others.len(), of_products: true, out: last };
+                product::multiply(kernel, &self.matrix, shards, others, Some(sum));
             }
-            _ => product::multiply(kernel, &self.matrix, shards, rows),
+            _ => product::multiply(kernel, &self.matrix, shards, rows, None),
         }
     }
 }

@@ -2,125 +2,153 @@
 
 use super::field;
 use crate::Layout;
-use crate::kernel::{Isa, Job, Kernel, PIXEL, Pixel, pixels, pixels_mut};
+use crate::kernel::{Isa, Job, Kernel, Pair, pairs, pairs_mut};
 
-/// The most outputs of one pass: with two vectors of each, they fill sixteen registers.
+/// The most products of one pass. With a pair of each and the plain sum, they fill sixteen narrow registers.
 const GROUP: usize = 4;
+const PAIR: usize = size_of::<Pair>();
 
 /// The factor of each source in each output.
 pub(crate) type Matrix = [[u8; Layout::MAX_M]; Layout::MAX_K];
 
-/// Overwrites `out[j]` with the sum of `matrix[i][j] · sources[i]`. All slices have one length.
-pub(crate) fn multiply(kernel: Kernel, matrix: &Matrix, sources: &[&[u8]], out: &mut [&mut [u8]]) {
-    for (group, out) in out.chunks_mut(GROUP).enumerate() {
-        let first = group * GROUP;
-        match out.len() {
-            1 => kernel.run(Product::<1> { matrix, first, sources, out }),
-            2 => kernel.run(Product::<2> { matrix, first, sources, out }),
-            3 => kernel.run(Product::<3> { matrix, first, sources, out }),
-            _ => kernel.run(Product::<GROUP> { matrix, first, sources, out }),
-        }
+/// An output that needs no multiplication, as the first parity does not.
+pub(crate) struct Sum<'a> {
+    /// It is the XOR of so many of the first sources...
+    pub(crate) sources: usize,
+    /// ...and, if this is set, of all the products.
+    pub(crate) of_products: bool,
+    pub(crate) out: &'a mut [u8],
+}
+
+/// Overwrites `out[j]` with the sum of `matrix[i][j] · sources[i]`, and `sum` too. All slices have one length.
+pub(crate) fn multiply(kernel: Kernel, matrix: &Matrix, sources: &[&[u8]], out: &mut [&mut [u8]], sum: Option<Sum>) {
+    let (early, late) = out.split_at_mut(if out.len() > GROUP { GROUP } else { 0 });
+    if !early.is_empty() {
+        kernel.run(Product::<GROUP> { matrix, sources, earlier: &[], out: early, sum: None });
+    }
+    let (earlier, out) = (&*early, late);
+    match out.len() {
+        0 if sum.is_none() => {}
+        0 => kernel.run(Product::<0> { matrix, sources, earlier, out, sum }),
+        1 => kernel.run(Product::<1> { matrix, sources, earlier, out, sum }),
+        2 => kernel.run(Product::<2> { matrix, sources, earlier, out, sum }),
+        3 => kernel.run(Product::<3> { matrix, sources, earlier, out, sum }),
+        _ => kernel.run(Product::<GROUP> { matrix, sources, earlier, out, sum }),
     }
 }
 
-/// `N` outputs, for the matrix's columns from `first` on.
-struct Product<'a, 'b, const N: usize> {
+/// One pass over the sources, for the `N` products that follow the `earlier` ones.
+struct Product<'a, 'b, 'c, const N: usize> {
     matrix: &'a Matrix,
-    first: usize,
     sources: &'a [&'a [u8]],
+    earlier: &'a [&'b mut [u8]],
     out: &'a mut [&'b mut [u8]],
+    sum: Option<Sum<'c>>,
 }
 
-impl<const N: usize> Job for Product<'_, '_, N> {
-    const MULTIPLIES: bool = true;
+impl<const N: usize> Job for Product<'_, '_, '_, N> {
+    const MULTIPLIES: bool = N > 0;
 
     #[inline(always)]
     fn run<I: Isa>(mut self, isa: I) {
-        if N == 1 { self.blocks::<I, 4>(isa) } else { self.blocks::<I, 2>(isa) }
+        // As many pairs at once as the registers hold.
+        if const { N == 0 || I::WIDE } {
+            self.blocks::<I, 4>(isa);
+        } else if const { N == 1 } {
+            self.blocks::<I, 2>(isa);
+        } else {
+            self.blocks::<I, 1>(isa);
+        }
     }
 }
 
-impl<const N: usize> Product<'_, '_, N> {
+impl<const N: usize> Product<'_, '_, '_, N> {
     #[inline(always)]
     fn blocks<I: Isa, const WIDTH: usize>(&mut self, isa: I) {
-        let Some(last) = self.out[0].len().checked_sub(WIDTH * PIXEL) else { return self.short(isa) };
-        for block in 0..self.out[0].len().div_ceil(WIDTH * PIXEL) {
+        let len = self.sources[0].len();
+        let Some(last) = len.checked_sub(WIDTH * PAIR) else {
+            for at in (0..len).step_by(PAIR) {
+                self.block::<I, 1, true>(isa, at, PAIR.min(len - at));
+            }
+            return;
+        };
+        for block in 0..len.div_ceil(WIDTH * PAIR) {
             // The last block overlaps the one before it rather than run past the end.
-            let at = last.min(block * WIDTH * PIXEL);
-            let mut sums = [[isa.zero(); WIDTH]; N];
-            for (source, factors) in self.sources.iter().zip(self.matrix) {
-                accumulate(isa, &mut sums, &factors[self.first..], pixels(&source[at..at + WIDTH * PIXEL]));
-            }
-            for (out, sums) in self.out[..N].iter_mut().zip(sums) {
-                for (pixel, sum) in pixels_mut(&mut out[at..at + WIDTH * PIXEL]).iter_mut().zip(sums) {
-                    *pixel = isa.store(sum);
-                }
-            }
+            self.block::<I, WIDTH, false>(isa, last.min(block * WIDTH * PAIR), WIDTH * PAIR);
         }
     }
 
-    /// Shards that are shorter than a block go through padded copies.
+    /// Computes `len` bytes of each output. Unless it is `SHORT`, that is `WIDTH` pairs.
     #[inline(always)]
-    fn short<I: Isa>(&mut self, isa: I) {
-        let len = self.out[0].len();
-        for at in (0..len).step_by(PIXEL) {
-            let part = PIXEL.min(len - at);
-            let mut sums = [[isa.zero()]; N];
-            for (source, factors) in self.sources.iter().zip(self.matrix) {
-                let mut padded = [0; PIXEL];
-                padded[..part].copy_from_slice(&source[at..at + part]);
-                accumulate(isa, &mut sums, &factors[self.first..], &[padded]);
+    fn block<I: Isa, const WIDTH: usize, const SHORT: bool>(&mut self, isa: I, at: usize, len: usize) {
+        let (mut products, mut plain) = ([[isa.zero_pair(); WIDTH]; N], [isa.zero_pair(); WIDTH]);
+        let (summed, others) = self.sources.split_at(self.sum.as_ref().map_or(0, |sum| sum.sources));
+        let first = self.earlier.len().min(Layout::MAX_M - GROUP);
+        for (source, factors) in summed.iter().zip(self.matrix) {
+            let source = load::<I, WIDTH, SHORT>(isa, &source[at..at + len]);
+            accumulate(isa, &mut products, &factors[first..], source);
+            add(isa, &mut plain, source);
+        }
+        for (source, factors) in others.iter().zip(&self.matrix[summed.len()..]) {
+            accumulate(isa, &mut products, &factors[first..], load::<I, WIDTH, SHORT>(isa, &source[at..at + len]));
+        }
+        for (out, product) in self.out[..N].iter_mut().zip(products) {
+            store::<I, WIDTH, SHORT>(isa, product, &mut out[at..at + len]);
+        }
+        let Some(sum) = &mut self.sum else { return };
+        if sum.of_products {
+            for product in products {
+                add(isa, &mut plain, product);
             }
-            for (out, [sum]) in self.out[..N].iter_mut().zip(sums) {
-                out[at..at + part].copy_from_slice(&isa.store(sum)[..part]);
+            for product in self.earlier {
+                add(isa, &mut plain, load::<I, WIDTH, SHORT>(isa, &product[at..at + len]));
             }
         }
+        store::<I, WIDTH, SHORT>(isa, plain, &mut sum.out[at..at + len]);
+    }
+}
+
+/// What is `SHORT` goes through a padded copy.
+#[inline(always)]
+fn load<I: Isa, const WIDTH: usize, const SHORT: bool>(isa: I, bytes: &[u8]) -> [I::Double; WIDTH] {
+    let (mut doubles, mut padded) = ([isa.zero_pair(); WIDTH], [0; PAIR]);
+    if SHORT {
+        padded[..bytes.len()].copy_from_slice(bytes);
+    }
+    for (double, &pair) in doubles.iter_mut().zip(pairs(if SHORT { &padded } else { bytes })) {
+        *double = isa.load_pair(pair);
+    }
+    doubles
+}
+
+#[inline(always)]
+fn store<I: Isa, const WIDTH: usize, const SHORT: bool>(isa: I, doubles: [I::Double; WIDTH], out: &mut [u8]) {
+    if SHORT {
+        return out.copy_from_slice(&isa.store_pair(doubles[0]).as_flattened()[..out.len()]);
+    }
+    for (pair, double) in pairs_mut(out).iter_mut().zip(doubles) {
+        *pair = isa.store_pair(double);
+    }
+}
+
+#[inline(always)]
+fn add<I: Isa, const WIDTH: usize>(isa: I, sums: &mut [I::Double; WIDTH], terms: [I::Double; WIDTH]) {
+    for (sum, term) in sums.iter_mut().zip(terms) {
+        *sum = isa.xor_pairs(*sum, term);
     }
 }
 
 #[inline(always)]
 fn accumulate<I: Isa, const WIDTH: usize, const N: usize>(
     isa: I,
-    sums: &mut [[I::Vector; WIDTH]; N],
+    products: &mut [[I::Double; WIDTH]; N],
     factors: &[u8],
-    source: &[Pixel],
+    source: [I::Double; WIDTH],
 ) {
-    for (sums, &factor) in sums.iter_mut().zip(&factors[..N]) {
+    for (sums, &factor) in products.iter_mut().zip(&factors[..N]) {
         let factor = isa.factor(factor);
-        for (sum, &pixel) in sums.iter_mut().zip(source) {
-            *sum = isa.xor(*sum, isa.multiply(factor, isa.load(pixel)));
-        }
-    }
-}
-
-/// Overwrites `out` with the XOR of `sources`, which are as long: the first parity needs no multiplication.
-pub(crate) struct Sum<'a> {
-    pub(crate) sources: &'a [&'a [u8]],
-    pub(crate) out: &'a mut [u8],
-}
-
-impl Job for Sum<'_> {
-    #[inline(always)]
-    fn run<I: Isa>(self, isa: I) {
-        const WIDTH: usize = 8;
-        let Some(last) = self.out.len().checked_sub(WIDTH * PIXEL) else {
-            self.out.fill(0);
-            for source in self.sources {
-                self.out.iter_mut().zip(*source).for_each(|(sum, byte)| *sum ^= byte);
-            }
-            return;
-        };
-        for block in 0..self.out.len().div_ceil(WIDTH * PIXEL) {
-            let at = last.min(block * WIDTH * PIXEL);
-            let mut sums = [isa.zero(); WIDTH];
-            for source in self.sources {
-                for (sum, &pixel) in sums.iter_mut().zip(pixels(&source[at..at + WIDTH * PIXEL])) {
-                    isa.add(sum, pixel);
-                }
-            }
-            for (pixel, sum) in pixels_mut(&mut self.out[at..at + WIDTH * PIXEL]).iter_mut().zip(sums) {
-                *pixel = isa.store(sum);
-            }
+        for (sum, double) in sums.iter_mut().zip(source) {
+            *sum = isa.xor_pairs(*sum, isa.multiply(factor, double));
         }
     }
 }
@@ -137,11 +165,11 @@ impl Job for MultiplyAdd<'_> {
 
     #[inline(always)]
     fn run<I: Isa>(self, isa: I) {
-        let (sum, sum_tail) = self.sum.as_chunks_mut();
-        let (source, source_tail) = self.source.as_chunks();
+        let (sum, sum_tail) = self.sum.split_at_mut(self.source.len() / PAIR * PAIR);
+        let (source, source_tail) = self.source.split_at(sum.len());
         let factor = isa.factor(self.factor);
-        for (sum, &pixel) in sum.iter_mut().zip(source) {
-            *sum = isa.store(isa.xor(isa.load(*sum), isa.multiply(factor, isa.load(pixel))));
+        for (sum, &pair) in pairs_mut(sum).iter_mut().zip(pairs(source)) {
+            *sum = isa.store_pair(isa.xor_pairs(isa.load_pair(*sum), isa.multiply(factor, isa.load_pair(pair))));
         }
         for (sum, &byte) in sum_tail.iter_mut().zip(source_tail) {
             *sum ^= field::multiply(self.factor, byte);
