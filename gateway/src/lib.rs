@@ -2,6 +2,7 @@
 
 pub mod blobs;
 pub mod catalog;
+mod hashing;
 pub mod identity;
 pub mod objects;
 mod rotation;

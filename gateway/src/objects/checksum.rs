@@ -12,6 +12,7 @@ use xxhash_rust::xxh64::Xxh64;
 
 use super::encryption::Cipher;
 use super::{ObjectError, Result};
+use crate::hashing::{Absorb, Sha256};
 use crate::sealing::Sealed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -167,7 +168,7 @@ pub(crate) struct Hasher(Algorithm, State);
 enum State {
     Crc(Box<crc_fast::Digest>, usize),
     Sha1(sha1::Sha1),
-    Sha256(sha2::Sha256),
+    Sha256(Box<Sha256>),
     Sha512(Box<sha2::Sha512>),
     Md5(md5::Md5),
     XxHash64(Xxh64),
@@ -180,7 +181,7 @@ impl Hasher {
         let state = match (algorithm.crc(), algorithm) {
             (Some((crc, width)), _) => State::Crc(Box::new(crc_fast::Digest::new(crc)), width),
             (_, Algorithm::Sha1) => State::Sha1(sha1::Sha1::new()),
-            (_, Algorithm::Sha256) => State::Sha256(sha2::Sha256::new()),
+            (_, Algorithm::Sha256) => State::Sha256(Box::default()),
             (_, Algorithm::Sha512) => State::Sha512(Box::default()),
             (_, Algorithm::Md5) => State::Md5(md5::Md5::new()),
             (_, Algorithm::XxHash64) => State::XxHash64(Xxh64::new(0)),
@@ -193,7 +194,7 @@ impl Hasher {
         match &mut self.1 {
             State::Crc(crc, _) => crc_fast::Digest::update(crc, bytes),
             State::Sha1(sha) => sha.update(bytes),
-            State::Sha256(sha) => sha.update(bytes),
+            State::Sha256(sha) => sha.absorb(bytes),
             State::Sha512(sha) => sha.update(bytes),
             State::Md5(md5) => md5.update(bytes),
             State::XxHash64(hash) => hash.update(bytes),
@@ -205,7 +206,7 @@ impl Hasher {
         let digest = match self.1 {
             State::Crc(crc, width) => crc_fast::Digest::finalize(&crc).to_be_bytes()[8 - width..].to_vec(),
             State::Sha1(sha) => sha.finalize().to_vec(),
-            State::Sha256(sha) => sha.finalize().to_vec(),
+            State::Sha256(sha) => sha.finish().as_ref().to_vec(),
             State::Sha512(sha) => sha.finalize().to_vec(),
             State::Md5(md5) => md5.finalize().to_vec(),
             State::XxHash64(hash) => hash.digest().to_be_bytes().to_vec(),

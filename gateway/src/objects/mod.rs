@@ -16,7 +16,7 @@ mod kms;
 pub(crate) mod lifecycle;
 pub(crate) mod list;
 pub(crate) mod lock;
-mod md5_lane;
+
 pub(crate) mod multipart;
 mod part_list;
 mod read;
@@ -33,7 +33,7 @@ pub(crate) mod writer;
 
 use std::sync::Arc;
 
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 use tomos_chunkstore::{Level, Secret};
 
 pub use bucket::Versioning;
@@ -63,8 +63,6 @@ struct Shared {
     master_keys: MasterKeys,
     settings: settings::Cache,
     contention: Vec<Mutex<()>>,
-    /// One for each upload that may hash on a thread of its own.
-    md5_lanes: Arc<Semaphore>,
 }
 
 impl Objects {
@@ -80,7 +78,6 @@ impl Objects {
             master_keys,
             settings: settings::Cache::default(),
             contention: (0..CONTENTION_QUEUES).map(|_| Mutex::new(())).collect(),
-            md5_lanes: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
         }))
     }
 

@@ -1,12 +1,13 @@
 //! Streaming new content into a blob: hashing it, and encrypting it if asked.
 
 use bytes::Bytes;
+use md5::{Digest, Md5};
 use tomos_chunkstore::random_bytes;
 
 use super::bucket::Bucket;
 use super::checksum::{Checksum, StoredChecksum};
 use super::encryption::Cipher;
-use super::md5_lane::Md5Lane;
+
 use super::multipart::UploadId;
 use super::segments::{DataKey, Encryptor, stored_len};
 use super::version::{Content, Data, Part, Piece};
@@ -14,6 +15,7 @@ use super::{ObjectError, Objects, Result};
 use crate::Timestamp;
 use crate::blobs::{BlobError, BlobWriter, BucketId, NewBlob};
 use crate::catalog::Batch;
+use crate::hashing::HashLane;
 
 /// The most that one PUT, part or copy may hold.
 const MAX_BLOB_BYTES: u64 = 5 << 30;
@@ -26,7 +28,7 @@ pub(crate) struct ContentWriter {
     /// Opened with the first byte.
     blob: Option<BlobWriter>,
     encryption: Option<(Cipher, DataKey, Box<Encryptor>)>,
-    md5: Md5Lane,
+    md5: HashLane<Md5>,
     size: u64,
 }
 
@@ -63,7 +65,7 @@ impl Objects {
                 let key = random_bytes();
                 (cipher, key, Box::new(Encryptor::new(&key)))
             }),
-            md5: Md5Lane::new(self.0.md5_lanes.clone()),
+            md5: HashLane::default(),
             size: 0,
         })
     }
@@ -102,7 +104,7 @@ impl ContentWriter {
         }
         let md5 = self.md5.finish().await.ok_or_else(|| BlobError::Unavailable("the server is stopping".to_owned()))?;
         let cipher = self.encryption.map(|(cipher, _, _)| Box::new(cipher));
-        Ok(Written { size: self.size, md5, checksum: None, cipher, stored })
+        Ok(Written { size: self.size, md5: md5.finalize().into(), checksum: None, cipher, stored })
     }
 }
 

@@ -1,5 +1,6 @@
 //! Making SigV4 signatures: of requests, of a body's chunks and trailer, and of presigned URLs.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use aws_sigv4::sign::v4::{calculate_signature, generate_signing_key};
@@ -65,8 +66,19 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn key(&self, credential: &Credential) -> SigningKey {
-        let secret = String::from_utf8_lossy(credential.secret.expose());
-        SigningKey(Secret::new(generate_signing_key(&secret, self.time.into(), self.region, self.service).as_ref()))
+        thread_local! {
+            /// A client signs with one key for a whole day, and deriving it costs more than checking a signature.
+            static LATEST: RefCell<Option<(Secret, String, Secret)>> = const { RefCell::new(None) };
+        }
+        SigningKey(LATEST.with_borrow_mut(|latest| match latest {
+            Some((secret, scope, key)) if scope == self.text && *secret == credential.secret => key.clone(),
+            _ => {
+                let secret = String::from_utf8_lossy(credential.secret.expose());
+                let key =
+                    Secret::new(generate_signing_key(&secret, self.time.into(), self.region, self.service).as_ref());
+                latest.insert((credential.secret.clone(), self.text.to_owned(), key)).2.clone()
+            }
+        }))
     }
 
     pub(super) fn sign_request(&self, key: &SigningKey, canonical_request: &[u8]) -> String {

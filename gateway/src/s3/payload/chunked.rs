@@ -1,9 +1,9 @@
 //! The `aws-chunked` encoding, signed or not, with or without a trailer. A chunk of any size takes no memory.
 
 use bytes::{Buf, Bytes};
-use sha2::{Digest, Sha256};
 
 use super::incomplete;
+use crate::hashing::{Absorb, Sha256};
 use crate::s3::Result;
 use crate::s3::auth::ChunkSigner;
 use crate::s3::error::Code;
@@ -32,7 +32,7 @@ pub(super) struct Decoder {
 
 impl Decoder {
     pub(super) fn new(signer: Option<ChunkSigner>) -> Self {
-        Decoder { state: State::Header, framing: Vec::new(), signer, hash: Sha256::new(), signature: String::new() }
+        Decoder { state: State::Header, framing: Vec::new(), signer, hash: Sha256::default(), signature: String::new() }
     }
 
     /// Consumes `input` up to the end of the next run of content, and returns that. It is empty if the input had none.
@@ -45,7 +45,7 @@ impl Decoder {
                     self.state = State::EndOfData;
                 }
                 if self.signer.is_some() {
-                    self.hash.update(&data);
+                    self.hash.absorb(&data);
                 }
                 return Ok(data);
             }
@@ -82,7 +82,7 @@ impl Decoder {
         self.framing.clear();
         match (&mut self.signer, &self.state) {
             (Some(signer), State::Header | State::Trailer) => {
-                signer.verify_chunk(&self.hash.finalize_reset(), &self.signature)
+                signer.verify_chunk(std::mem::take(&mut self.hash).finish().as_ref(), &self.signature)
             }
             _ => Ok(()),
         }

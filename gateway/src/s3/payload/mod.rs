@@ -10,9 +10,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body::Body;
-use md5::Md5;
+use md5::{Digest, Md5};
 use prometheus_client::metrics::counter::Counter;
-use sha2::{Digest, Sha256};
 
 use self::chunked::Decoder;
 pub(super) use self::source::Budgets;
@@ -25,6 +24,7 @@ use super::limits::MAX_DOCUMENT_BYTES;
 use super::request::Request;
 use super::xml::Element;
 use super::{Result, S3Error};
+use crate::hashing::{HashLane, Sha256};
 use crate::objects::checksum::{Algorithm, Checksum};
 
 pub(super) struct Payload {
@@ -36,7 +36,7 @@ pub(super) struct Payload {
     stated_len: Option<u64>,
     has_framing: bool,
     len: u64,
-    sha256: Option<(Sha256, [u8; 32])>,
+    sha256: Option<(Box<HashLane<Sha256>>, [u8; 32])>,
     md5: Option<[u8; 16]>,
     claimed: Option<Box<Claimed>>,
     checksum: Option<Checksum>,
@@ -95,7 +95,7 @@ impl Payload {
                 let invalid =
                     |_| Code::InvalidArgument.because("x-amz-content-sha256 must be a hash or UNSIGNED-PAYLOAD");
                 hex::decode_to_slice(hash, &mut expected).map_err(invalid)?;
-                self.sha256 = Some((Sha256::new(), expected));
+                self.sha256 = Some((Box::default(), expected));
                 None
             }
         };
@@ -132,7 +132,7 @@ impl Payload {
             if self.pending.is_empty() {
                 match self.source.next().await? {
                     Some(bytes) => self.pending = bytes,
-                    None => return self.verify().map(|()| None),
+                    None => return self.verify().await.map(|()| None),
                 }
             }
             let piece = match &mut self.decoder {
@@ -147,7 +147,7 @@ impl Payload {
                 return Err(incomplete());
             }
             if let Some((sha256, _)) = &mut self.sha256 {
-                sha256.update(&piece);
+                sha256.update(&piece).await;
             }
             if let Some(claimed) = &mut self.claimed {
                 claimed.update(&piece);
@@ -156,13 +156,17 @@ impl Payload {
         }
     }
 
-    fn verify(&mut self) -> Result<()> {
+    async fn verify(&mut self) -> Result<()> {
         let trailers = self.decoder.take().map(|decoder| decoder.finish()).transpose()?.unwrap_or_default();
         if self.stated_len.is_some_and(|stated| self.len != stated) {
             return Err(incomplete());
         }
-        if self.sha256.take().is_some_and(|(sha256, expected)| sha256.finalize()[..] != expected) {
-            return Err(Code::XAmzContentSHA256Mismatch.because("The body does not match x-amz-content-sha256"));
+        if let Some((sha256, expected)) = self.sha256.take() {
+            let sha256 =
+                sha256.finish().await.ok_or_else(|| Code::ServiceUnavailable.because("The server is stopping"))?;
+            if sha256.finish().as_ref() != expected {
+                return Err(Code::XAmzContentSHA256Mismatch.because("The body does not match x-amz-content-sha256"));
+            }
         }
         match self.claimed.take() {
             Some(claimed) => self.checksum = Some(claimed.verify(&trailers)?),
