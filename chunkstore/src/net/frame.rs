@@ -3,14 +3,15 @@
 //! A frame is the call's number, two lengths, a tag, the message, and its payload. The tag signs the frame's place
 //! in the stream and all but the payload, whose blocks carry checksums of their own.
 
-use std::io::{self, ErrorKind};
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice};
 
-use bytes::BufMut;
+use bytes::{Buf, BufMut, Bytes};
 use ring::hmac;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::mpsc;
 
 use crate::message::{Carrier, Failure};
@@ -20,6 +21,9 @@ const MAX_MESSAGE_LEN: usize = 8 << 20;
 const MAX_PAYLOAD_LEN: usize = crate::MAX_CHUNK_LEN + (1 << 20);
 const PREFIX_LEN: usize = 16;
 const TAG_LEN: usize = 16;
+/// One write takes no further frame once it has so many, or so many bytes.
+const FRAMES_PER_WRITE: usize = 16;
+const BYTES_PER_WRITE: usize = 256 << 10;
 
 /// Signs the frames of one direction, in order.
 pub(super) struct Signer {
@@ -30,6 +34,21 @@ pub(super) struct Signer {
 impl Signer {
     pub(super) fn new(key: hmac::Key) -> Self {
         Signer { key, frames: 0 }
+    }
+
+    /// All of the next frame but its payload.
+    fn head(&mut self, call: u64, message: &impl Serialize, payload_len: usize) -> io::Result<Bytes> {
+        let mut head = Vec::with_capacity(256);
+        head.resize(PREFIX_LEN + TAG_LEN, 0);
+        let mut head = postcard::to_extend(message, head).map_err(io::Error::other)?;
+        let (start, body) = head.split_at_mut(PREFIX_LEN + TAG_LEN);
+        let (prefix, tag) = start.split_at_mut(PREFIX_LEN);
+        let mut fields = &mut *prefix;
+        fields.put_u64_le(call);
+        fields.put_u32_le(body.len() as u32);
+        fields.put_u32_le(payload_len as u32);
+        tag.copy_from_slice(&self.next_tag(prefix, body).as_ref()[..TAG_LEN]);
+        Ok(head.into())
     }
 
     fn next_tag(&mut self, prefix: &[u8], message: &[u8]) -> hmac::Tag {
@@ -43,28 +62,44 @@ impl Signer {
 /// Sends what arrives on `queue` until it closes. Frames that are waiting together go out in one write. `G` is
 /// whatever must be kept until its frame has been sent.
 pub(super) async fn send_all<M: Carrier + Serialize, G>(
-    stream: impl AsyncWrite + Unpin,
+    mut stream: impl AsyncWrite + Unpin,
     mut signer: Signer,
     mut queue: mpsc::Receiver<(u64, M, G)>,
 ) -> io::Result<()> {
-    let mut stream = BufWriter::with_capacity(16 << 10, stream);
-    while let Some((call, mut message, _kept)) = queue.recv().await {
-        let payload = message.payload().map(std::mem::take).unwrap_or_default();
-        let body = postcard::to_stdvec(&message).map_err(io::Error::other)?;
-        let mut head = Vec::with_capacity(PREFIX_LEN + TAG_LEN + body.len());
-        head.put_u64_le(call);
-        head.put_u32_le(body.len() as u32);
-        head.put_u32_le(payload.len() as u32);
-        let tag = signer.next_tag(&head, &body);
-        head.extend(&tag.as_ref()[..TAG_LEN]);
-        head.extend(body);
-        stream.write_all(&head).await?;
-        stream.write_all(&payload).await?;
+    let (mut parts, mut kept) = (VecDeque::new(), Vec::new());
+    while let Some(first) = queue.recv().await {
+        // A write costs more than a small request does, so the tasks that are ready get a turn to add theirs.
         if queue.is_empty() {
-            stream.flush().await?;
+            tokio::task::yield_now().await;
         }
+        let (mut next, mut bytes) = (Some(first), 0);
+        while let Some((call, mut message, guard)) = next {
+            let payload = message.payload().map(std::mem::take).unwrap_or_default();
+            bytes += payload.len();
+            parts.push_back(signer.head(call, &message, payload.len())?);
+            parts.extend(Some(payload).filter(|payload| !payload.is_empty()));
+            kept.push(guard);
+            next = (kept.len() < FRAMES_PER_WRITE && bytes < BYTES_PER_WRITE).then(|| queue.try_recv().ok()).flatten();
+        }
+        write_parts(&mut stream, &mut parts).await?;
+        kept.clear();
     }
     Ok(())
+}
+
+async fn write_parts(stream: &mut (impl AsyncWrite + Unpin), parts: &mut VecDeque<Bytes>) -> io::Result<()> {
+    while !parts.is_empty() {
+        let slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
+        let mut written = stream.write_vectored(&slices).await?;
+        if written == 0 {
+            return Err(ErrorKind::WriteZero.into());
+        }
+        while let Some(part) = parts.pop_front_if(|part| part.len() <= written) {
+            written -= part.len();
+        }
+        parts.front_mut().into_iter().for_each(|part| part.advance(written));
+    }
+    stream.flush().await
 }
 
 /// Reads frames.
@@ -86,8 +121,8 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         self.stream.read_exact(&mut head).await?;
         let (prefix, tag) = head.split_at(PREFIX_LEN);
         let mut fields = prefix;
-        let call = bytes::Buf::get_u64_le(&mut fields);
-        let [message_len, payload_len] = [(); 2].map(|()| bytes::Buf::get_u32_le(&mut fields) as usize);
+        let call = fields.get_u64_le();
+        let [message_len, payload_len] = [(); 2].map(|()| fields.get_u32_le() as usize);
         if message_len > MAX_MESSAGE_LEN || payload_len > MAX_PAYLOAD_LEN {
             return Err(malformed("a frame is too large"));
         }

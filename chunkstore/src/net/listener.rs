@@ -48,13 +48,18 @@ impl Network {
                 let place = calls.clone().acquire_owned().await.map_err(io::Error::other)?;
                 let (call, message) = tokio::time::timeout(IDLE_LIMIT, frames.next()).await??;
                 let (network, sole, replies) = (self.clone(), sole.clone(), replies.clone());
-                tokio::spawn(async move {
+                let is_read = matches!(&message, Ok((_, Request::Read { stripes, .. })) if stripes.len() == 1);
+                let mut reply = Box::pin(async move {
                     let answer = match message {
                         Ok((envelope, request)) => network.answer(sole, level, envelope, request).await,
                         Err(unknown) => Err(unknown),
                     };
                     let _ = replies.send((call, answer, place)).await;
                 });
+                // A block that the page cache has is not worth a task, which might wake another thread.
+                if !is_read || futures_util::poll!(&mut reply).is_pending() {
+                    tokio::spawn(reply);
+                }
             }
         };
         tokio::select! {
