@@ -6,7 +6,7 @@ use super::{Journal, Position};
 
 /// For each member: a log is never too long before it takes the first of these. It may take twice as much as the
 /// snapshot until it reaches the second, and half as much from there on.
-const SHORT_LOG: u64 = 4 << 20;
+const SHORT_LOG: u64 = 16 << 20;
 const MEDIUM_LOG: u64 = 32 << 20;
 /// On all members together, when one of them is full. That is well within the room that a drive leaves for the log.
 const SHORT_LOG_WHEN_FULL: u64 = 2 << 20;

@@ -19,11 +19,16 @@ use super::tidy::Tidying;
 use super::view::{Contents, Overlay};
 use crate::catalog::{CatalogError, dump};
 
-/// The index takes the latest commits once they are this large, or this old.
-const FLUSH_BYTES: usize = 2 << 20;
+/// The index takes the latest commits once they are this large without their bulky values, or this old.
+const FLUSH_BYTES: usize = 8 << 20;
 const FLUSH_AFTER: Duration = Duration::from_secs(1);
+/// Small objects that are packed before the next flush never reach the index, which would write each several times
+/// over. So while they come quickly the flush is put off, until they take this much or have waited this long.
+const BULK_WORTH_WAITING: usize = 1 << 20;
+const FLUSH_BULK_BYTES: usize = 32 << 20;
+const FLUSH_BULK_AFTER: Duration = Duration::from_secs(4);
 /// Commits wait for the index when it is this far behind.
-pub(super) const MAX_UNFLUSHED: usize = 12 << 20;
+pub(super) const MAX_UNFLUSHED: usize = 56 << 20;
 /// The pause after a failure to write or replace the index.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
@@ -133,7 +138,7 @@ impl Running {
 
     pub(super) fn note_unflushed(&self, contents: &Contents) {
         self.changed.notify_one();
-        if contents.unflushed() >= Some(FLUSH_BYTES) {
+        if has_grown(contents) {
             self.grown.notify_one();
         }
     }
@@ -144,12 +149,16 @@ impl Running {
             while self.contents.load().unflushed().is_none() {
                 self.changed.notified().await;
             }
-            let due = async {
-                while self.contents.load().unflushed() < Some(FLUSH_BYTES) || self.journal.is_in_doubt() {
+            let grown = async || {
+                while !has_grown(&self.contents.load()) || self.journal.is_in_doubt() {
                     self.grown.notified().await;
                 }
             };
-            drop(timeout(FLUSH_AFTER, due).await);
+            if timeout(FLUSH_AFTER, grown()).await.is_err()
+                && self.contents.load().recent_bulk_and_rest().0 >= BULK_WORTH_WAITING
+            {
+                drop(timeout(FLUSH_BULK_AFTER - FLUSH_AFTER, grown()).await);
+            }
             if let Err(error) = self.flush().await {
                 tracing::warn!("{error}");
                 sleep(RETRY_AFTER).await;
@@ -167,6 +176,11 @@ impl Running {
         }
         contents.retire();
     }
+}
+
+fn has_grown(contents: &Contents) -> bool {
+    let (bulk, rest) = contents.recent_bulk_and_rest();
+    bulk >= FLUSH_BULK_BYTES || rest >= FLUSH_BYTES
 }
 
 /// The contents as a dump, for a snapshot.

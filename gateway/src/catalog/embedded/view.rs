@@ -19,6 +19,8 @@ use crate::catalog::{CatalogError, KeyRange, Record};
 
 /// About what a row takes in memory beside its bytes.
 const ROW_OVERHEAD: usize = 128;
+/// Values of this size are nearly all small objects, which leave again once they are packed.
+const BULKY_VALUE: usize = 1024;
 /// A scan first allows for this many recent removals among the entries that it wants.
 const FEW_REMOVALS: usize = 8;
 
@@ -40,6 +42,9 @@ pub(super) struct Overlay {
     rows: [BTreeMap<Bytes, Option<Bytes>>; 2],
     #[serde(skip)]
     bytes: usize,
+    /// The part of those that is in bulky values.
+    #[serde(skip)]
+    bulk: usize,
 }
 
 impl Record for Overlay {
@@ -47,7 +52,7 @@ impl Record for Overlay {
 }
 
 impl Overlay {
-    /// About the memory that it takes, counting rows that were set again.
+    /// About the memory that it takes.
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -57,8 +62,15 @@ impl Overlay {
     }
 
     pub(super) fn set(&mut self, space: Space, key: Bytes, value: Option<Bytes>) {
-        self.bytes += ROW_OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
-        self.rows[space as usize].insert(key, value);
+        let size = |value: &Option<Bytes>| {
+            let len = value.as_ref().map_or(0, Bytes::len);
+            (len, if len >= BULKY_VALUE { len } else { 0 })
+        };
+        let (row, (len, bulk)) = (ROW_OVERHEAD + key.len(), size(&value));
+        (self.bytes, self.bulk) = (self.bytes + row + len, self.bulk + bulk);
+        if let Some((len, bulk)) = self.rows[space as usize].insert(key, value).as_ref().map(size) {
+            (self.bytes, self.bulk) = (self.bytes.saturating_sub(row + len), self.bulk.saturating_sub(bulk));
+        }
     }
 
     fn absorb(&mut self, later: Overlay) {
@@ -155,6 +167,12 @@ impl Contents {
     pub(super) fn unflushed(&self) -> Option<usize> {
         let view = self.view.read();
         (view.stamp != view.base.stamp).then(|| view.recent.bytes + view.base.flushing.bytes)
+    }
+
+    /// The bytes of the latest commits that are in bulky values, and in all else.
+    pub(super) fn recent_bulk_and_rest(&self) -> (usize, usize) {
+        let recent = &self.view.read().recent;
+        (recent.bulk, recent.bytes.saturating_sub(recent.bulk))
     }
 
     /// The rows under the keys, from one instant. The lock is not held while the index is read.

@@ -273,9 +273,9 @@ async fn the_journal_spreads_over_zones_and_leaves_a_draining_drive() {
 async fn old_entries_are_trimmed_and_an_idle_catalog_touches_no_drive() {
     let (machine, embedded, _) = filled(6).await;
     for _ in 0..200 {
-        put(&embedded, "again", 200_000).await.unwrap();
+        put(&embedded, "again", 500_000).await.unwrap();
         embedded.maintain(machine.layout, false).await.unwrap();
-        assert!(machine.members.bytes() < 26 << 20);
+        assert!(machine.members.bytes() < 102 << 20);
     }
     let dead = Faults { power_cut_after: Some(0), ..Faults::default() };
     machine.drives.values().for_each(|(_, disk)| disk.set_faults(dead));

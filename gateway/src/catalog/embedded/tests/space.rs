@@ -68,9 +68,9 @@ async fn short_lived_values_cost_snapshots_of_less_than_their_log() {
         if std::mem::replace(&mut last, snapshot_entry(&embedded)) != last {
             written += embedded.0.running.journal.usage().snapshot_bytes;
         }
-        assert!(machine.members.bytes() < 42 * MIB);
+        assert!(machine.members.bytes() < 114 * MIB);
     }
-    assert!((1..120 * MIB).contains(&written), "{written}");
+    assert!((1..30 * MIB).contains(&written), "{written}");
 }
 
 #[tokio::test]
