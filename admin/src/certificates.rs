@@ -17,7 +17,7 @@ use tomos_gateway::trust;
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
-use crate::security::read_text;
+use crate::typed::read_text;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 

@@ -35,6 +35,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let network = Network::new(args.cluster.security(true)?);
     let listener = process::listen(&args.listen, "--listen").await?;
     let unusable = || format!("cannot use {}", args.dir.display());
+    crate::host::refuse_minios_data(&args.dir).with_context(unusable)?;
     let disk = Arc::new(Directory::new(&args.dir));
     let made = process::make_directory(&args.dir);
     let zone = args.zone.unwrap_or_else(process::host_name);

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use tomos_chunkstore::disk::{Directory, Disk, Overlay};
+use tomos_chunkstore::disk::{Directory, Disk, Overlay, Register};
 
 use crate::process;
 use crate::store::Machine;
+use crate::typed::places::has_register;
 
 pub(crate) struct Host {
     pub(crate) state_dir: PathBuf,
@@ -17,10 +18,23 @@ pub(crate) struct Host {
     read_only: bool,
 }
 
+/// Refuses a directory of MinIO's, unless Tomos uses it already. Its objects would seem to have vanished.
+pub(crate) fn refuse_minios_data(directory: &Path) -> io::Result<()> {
+    let is_ours = [Register::Label, Register::Map].into_iter().any(|register| has_register(directory, register));
+    if is_ours || !directory.join(".minio.sys").exists() {
+        return Ok(());
+    }
+    Err(io::Error::other(
+        "it holds MinIO's own data, which Tomos cannot read in place. Give Tomos an empty volume, keep MinIO running, \
+         and copy the buckets with `tomos import`",
+    ))
+}
+
 impl Host {
     /// Locks the state directory. If nothing is to be written, it need not exist, and no drive is ever changed.
     pub(crate) fn open(dir: &Path, read_only: bool) -> anyhow::Result<Host> {
         let unusable = || format!("cannot use {} as the state directory", dir.display());
+        refuse_minios_data(dir).with_context(unusable)?;
         if !read_only && let Err(error) = process::make_directory(dir) {
             let is_read_only = error.kind() == io::ErrorKind::ReadOnlyFilesystem;
             let advice = if is_read_only { "; --read-only serves a store that cannot be written" } else { "" };
@@ -52,6 +66,7 @@ impl Machine for Host {
         if self.read_only {
             return Err(io::Error::other("the store was started with --read-only"));
         }
+        refuse_minios_data(&self.locate(directory))?;
         process::make_directory(&self.locate(directory))
     }
 

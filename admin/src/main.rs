@@ -11,18 +11,18 @@ mod memory;
 mod node;
 mod outbound;
 mod process;
+mod provision;
 mod salvage;
 mod security;
 mod serve;
-mod size;
+
 mod status;
 mod store;
+mod typed;
 mod workers;
 
 use std::process::ExitCode;
 use std::time::Duration;
-
-use clap::Parser;
 
 /// Each drive, and each other user of these threads, bounds its own share. This is high enough never to be reached, so
 /// that drives which hang cannot take the threads of the others.
@@ -35,7 +35,7 @@ const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 fn main() -> ExitCode {
     allocator::tune();
-    match run(cli::Cli::parse()) {
+    match cli::Cli::read().and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             cli::report(&error);

@@ -10,7 +10,7 @@ const MOST_BY_DEFAULT: u64 = 4 << 30;
 
 /// The value of `--memory`.
 pub(crate) fn parse(text: &str) -> Result<u64, &'static str> {
-    crate::size::parse(text)
+    crate::typed::size::parse(text)
         .filter(|&size| size >= LEAST)
         .ok_or("give a size of at least 64MiB, such as 512MiB or 2GiB")
 }

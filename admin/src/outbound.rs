@@ -27,13 +27,17 @@ pub(crate) fn client<B: Body<Data: Send> + Send>(uri: &Uri) -> anyhow::Result<Ht
     let is_https = uri.scheme_str() == Some("https");
     let trusted = if is_https { rustls_native_certs::load_native_certs().certs } else { Vec::new() };
     ensure!(!(is_https && trusted.is_empty()), "found no trusted certificates; name a PEM file in SSL_CERT_FILE");
+    Ok(client_with(tomos_gateway::trust::client_config(trusted)))
+}
+
+pub(crate) fn client_with<B: Body<Data: Send> + Send>(tls: rustls::ClientConfig) -> HttpClient<B> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_WAIT));
-    let connector = HttpsConnectorBuilder::new().with_tls_config(tomos_gateway::trust::client_config(trusted));
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls);
     let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
-    Ok(legacy::Client::builder(TokioExecutor::new()).build(connector))
+    legacy::Client::builder(TokioExecutor::new()).build(connector)
 }
 
 /// Whether a URL names a server, and nothing on it.

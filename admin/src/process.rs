@@ -38,7 +38,10 @@ pub(crate) fn make_directory(path: &Path) -> io::Result<()> {
 /// Listens at the address that `flag` gave.
 pub(crate) async fn listen(address: &str, flag: &str) -> anyhow::Result<TcpListener> {
     let bind = async {
-        let resolved = tokio::net::lookup_host(address).await?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let resolved = tokio::net::lookup_host(crate::typed::places::listener(address))
+            .await?
+            .next()
+            .ok_or(io::ErrorKind::AddrNotAvailable)?;
         let socket = if resolved.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
         socket.set_reuseaddr(true)?;
         socket.bind(resolved)?;

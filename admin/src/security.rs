@@ -9,6 +9,7 @@ use tomos_chunkstore::{Secret, Security};
 use tomos_gateway::{MasterKeys, trust};
 
 use crate::certificates::{self, server_tls};
+use crate::typed::read_text;
 
 const MIN_CLUSTER_SECRET_LEN: usize = 8;
 const MASTER_KEY_LEN: usize = 32;
@@ -41,9 +42,16 @@ pub(crate) fn master_keys() -> anyhow::Result<MasterKeys> {
     Ok(MasterKeys::new(current, old))
 }
 
-/// A text file without the byte-order mark that some editors put in front.
-pub(crate) fn read_text(path: &Path) -> std::io::Result<String> {
-    Ok(std::fs::read_to_string(path)?.trim_start_matches('\u{feff}').to_owned())
+/// The root key, under MinIO's names for it.
+pub(crate) fn minio_key() -> anyhow::Result<Option<(String, String)>> {
+    for (user, password) in [("MINIO_ROOT_USER", "MINIO_ROOT_PASSWORD"), ("MINIO_ACCESS_KEY", "MINIO_SECRET_KEY")] {
+        match (secret_variable(user)?, secret_variable(password)?) {
+            (None, None) => {}
+            (Some(user), Some(password)) => return Ok(Some((user, password))),
+            _ => bail!("set both {user} and {password}, or neither"),
+        }
+    }
+    Ok(None)
 }
 
 /// TLS for the cluster protocol.

@@ -71,8 +71,11 @@ pub(crate) struct ByteCounts {
     pub stored: u64,
     /// The part of `stored` that collection can give back.
     pub garbage: u64,
-    /// What the drives can still take, before coding. Drives that share a file system count it once.
+    /// The drives' raw free space, which parity takes its share of. Drives that share a file system count it once.
     pub available: u64,
+    /// About how many more bytes of objects fit, at the store's layout.
+    #[serde(default)]
+    pub usable: u64,
 }
 
 /// Chunks by their state.

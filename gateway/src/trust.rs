@@ -48,6 +48,11 @@ pub fn client_config(trusted: Vec<CertificateDer<'static>>) -> ClientConfig {
     config_with(Checks::IssuerAndName, trusted)
 }
 
+/// TLS to any server at all, for a request that sends no secret and believes little.
+pub fn unverified_client_config() -> ClientConfig {
+    config_with(Checks::None, Vec::new())
+}
+
 pub(crate) fn config_with(checks: Checks, trusted: Vec<CertificateDer<'static>>) -> ClientConfig {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(trusted.iter().cloned());

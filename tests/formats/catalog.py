@@ -8,7 +8,7 @@ from placement import Map
 from wire import Cursor, expect, whole, within
 
 # The tables of docs/records.md, of whose values only the version is checked.
-S3_TABLES = b"AKMBSOVNUPL"
+S3_TABLES = b"AIKMBSOVNUPL"
 UNCOUNTED, CHUNKS, QUEUED, JOURNAL, PACKED = range(5)
 
 

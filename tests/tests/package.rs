@@ -22,6 +22,35 @@ fn exec_start(root: &Path, unit: &str, instance: &str) -> Tool {
     Tool::new(root.join(&program[1..])).arg(command).arg(directory).env("TOMOS_CLUSTER_SECRET", CLUSTER_SECRET)
 }
 
+/// This runs the image's files with no container engine, which would need more rights than the tests have.
+#[test]
+fn the_files_of_the_image_run_a_template_that_was_written_for_minio() {
+    let (scratch, [s3, admin]) = (TempDir::new().unwrap(), [(); 2].map(|()| unused_address()));
+    let root = scratch.path().join("root");
+    let build = Tool::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../admin/packaging/build-image"));
+    build.option("--binary", Tool::tomos_path()).option("--rootfs", &root).succeeds();
+    let inside = |script: &str| {
+        let shell = Tool::new("unshare").arg("--map-root-user").option("--root", &root).args(["/bin/sh", "-c", script]);
+        let shell = shell.env("PATH", "/usr/bin").env("TOMOS_URL_FILE", "/tmp/url").with_program("/usr/bin/unshare");
+        shell.env("MINIO_ROOT_USER", ACCESS_KEY).env("MINIO_ROOT_PASSWORD", SECRET_KEY)
+    };
+    let start =
+        inside(&format!("mkdir -p /data/made && exec minio server /data --address {s3} --console-address {admin}"));
+    let bucket = Client::new(s3, ACCESS_KEY, SECRET_KEY).bucket("made");
+    for is_first in [true, false] {
+        inside("mc ready local").fails();
+        let mut server = start.spawn();
+        server.announced("S3 API: ");
+        inside(&format!("mc ready local && curl -f http://{s3}/minio/health/live")).succeeds();
+        if is_first {
+            bucket.put("key", "kept");
+        }
+        let read = bucket.request("GET", "key").header("origin", "https://app.test").send();
+        assert_eq!(read.expect_header("access-control-allow-origin", "*").text(), "kept");
+        server.stop();
+    }
+}
+
 #[test]
 fn the_units_of_the_package_run_a_store() {
     let scratch = TempDir::new().unwrap();
@@ -30,6 +59,9 @@ fn the_units_of_the_package_run_a_store() {
     Tool::new("dpkg-deb").args(["--extract", package.trim()]).arg(root).succeeds();
     let completions = fs::read_to_string(root.join("usr/share/bash-completion/completions/tomos")).unwrap();
     assert!(completions.contains("chunk-server"));
+
+    let page = Tool::new("zcat").arg(root.join("usr/share/man/man1/tomos-bucket-grant.1.gz")).succeeds();
+    assert!(page.contains(".TH") && page.contains("\\-\\-write"), "{page}");
 
     // Every variable that a settings file offers is one that its command knows.
     for command in ["serve", "chunk-server"] {

@@ -30,7 +30,7 @@ interface Status {
   layout: string;
   codec: string;
   objects: number;
-  bytes: { logical: number; stored: number; garbage: number; available: number };
+  bytes: { logical: number; stored: number; garbage: number; available: number; usable: number };
   chunks: { total: number; degraded: number; lost: number; misplaced: number };
   parity: { intended: number; achieved: number };
   tolerance: { servers: number; zones: number };
@@ -141,6 +141,7 @@ interface AccessKey {
   user: string;
   buckets: string[];
   read_only: boolean;
+  monitor: boolean;
   created: number;
 }
 

@@ -13,8 +13,8 @@ use super::audit::Action;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, Query};
 use super::paging::Paging;
-use super::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, Page, User};
-use super::{Routes, Shared};
+use super::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, Page, User, UserPolicy};
+use super::{Api, Routes, Shared};
 use crate::status::RotationStatus;
 
 #[derive(Deserialize, IntoParams)]
@@ -31,8 +31,16 @@ impl From<identity::User> for User {
 }
 
 impl From<AccessKey> for Key {
-    fn from(AccessKey { id, user, buckets, read_only, created, .. }: AccessKey) -> Self {
-        Key { access_key: id, user, buckets, read_only, created: created.0 / 1000 }
+    fn from(key: AccessKey) -> Self {
+        let (monitor, AccessKey { id, user, buckets, read_only, created, .. }) = (key.is_monitor(), key);
+        Key { access_key: id, user, buckets, read_only, monitor, created: created.0 / 1000 }
+    }
+}
+
+impl Api {
+    pub(super) async fn require_user(&self, name: &str) -> ApiResult<()> {
+        let missing = || ApiError::not_found(format!("there is no user {name:?}; `tomos user list` shows the users"));
+        self.node.identity.user(name).await?.map(drop).ok_or_else(missing)
     }
 }
 
@@ -40,6 +48,7 @@ pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(list_users, add_user))
         .routes(routes!(remove_user))
+        .routes(routes!(get_policy, set_policy, remove_policy))
         .routes(routes!(list_keys, create_key))
         .routes(routes!(revoke_key))
         .routes(routes!(list_kms_keys, create_kms_key))
@@ -84,6 +93,37 @@ async fn remove_user(State(api): Shared, Path(name): Path<String>) -> ApiResult<
     Ok((StatusCode::NO_CONTENT, Action::event(format!("removed user {name}")), ()))
 }
 
+/// Show a user's policy
+#[utoipa::path(get, path = "/api/v1/users/{name}/policy", tag = "Access", params(("name" = String, Path)),
+    responses((status = 200, description = "Its text, as it was given", body = UserPolicy)))]
+async fn get_policy(State(api): Shared, Path(name): Path<String>) -> ApiResult<Json<UserPolicy>> {
+    api.require_user(&name).await?;
+    let policy = api.node.identity.policy(&name).await?;
+    policy.map(|policy| Json(UserPolicy { policy })).ok_or_else(|| ApiError::not_found(format!("{name} has no policy")))
+}
+
+/// Set a user's policy
+#[utoipa::path(put, path = "/api/v1/users/{name}/policy", tag = "Access", params(("name" = String, Path)),
+    request_body = UserPolicy, responses((status = 204, description = "It binds the user's next request")))]
+async fn set_policy(
+    State(api): Shared,
+    Path(name): Path<String>,
+    Json(new): Json<UserPolicy>,
+) -> ApiResult<impl IntoResponse> {
+    api.require_user(&name).await?;
+    api.node.s3.set_user_policy(&name, Some(&new.policy)).await?;
+    Ok((StatusCode::NO_CONTENT, Action::event(format!("set the policy of {name}")), ()))
+}
+
+/// Remove a user's policy
+#[utoipa::path(delete, path = "/api/v1/users/{name}/policy", tag = "Access", params(("name" = String, Path)),
+    responses((status = 204, description = "The user has none")))]
+async fn remove_policy(State(api): Shared, Path(name): Path<String>) -> ApiResult<impl IntoResponse> {
+    api.require_user(&name).await?;
+    api.node.s3.set_user_policy(&name, None).await?;
+    Ok((StatusCode::NO_CONTENT, Action::event(format!("removed the policy of {name}")), ()))
+}
+
 /// List the access keys
 #[utoipa::path(get, path = "/api/v1/keys", tag = "Access", params(Owner, Paging),
     responses((status = 200, description = "In order, without their secrets or the root key", body = Page<Key>)))]
@@ -100,15 +140,36 @@ async fn list_keys(
 #[utoipa::path(post, path = "/api/v1/keys", tag = "Access", request_body = CreateKey,
     responses((status = 201, description = "The key, and its secret for the only time", body = CreatedKey)))]
 async fn create_key(State(api): Shared, Json(new): Json<CreateKey>) -> ApiResult<impl IntoResponse> {
-    let CreateKey { user, access_key, secret_key, buckets, read_only } = new;
+    let CreateKey { user, access_key, secret_key, buckets, read_only, monitor } = new;
+    if monitor && !buckets.is_empty() {
+        return Err(ApiError::invalid("a key for monitoring reaches no bucket"));
+    }
     if access_key.is_some() != secret_key.is_some() {
         return Err(ApiError::invalid("give both access_key and secret_key, or neither"));
     }
     let pair = access_key.zip(secret_key.map(Secret::new));
-    let credential = api.node.identity.create_key(NewKey { user, pair, buckets, read_only }).await?;
+    let new = NewKey { user, pair, buckets, read_only };
+    let credential = api.node.identity.create_key(if monitor { new.for_monitoring() } else { new }).await?;
+    let warning = warning_about(&api, &credential.key).await;
     let action = Action::event(format!("created key {} for {}", credential.key.id, credential.key.user));
     let secret_key = String::from_utf8_lossy(credential.secret.expose()).into_owned();
-    Ok((StatusCode::CREATED, action, Json(CreatedKey { key: credential.key.into(), secret_key })))
+    Ok((StatusCode::CREATED, action, Json(CreatedKey { key: credential.key.into(), secret_key, warning })))
+}
+
+/// Says so if a key can reach no bucket. The key exists by now, so a failure to find out must not lose its secret.
+async fn warning_about(api: &Api, key: &AccessKey) -> Option<String> {
+    if key.is_monitor() || key.is_administrator() || api.node.s3.reaches_a_bucket(key).await.unwrap_or(true) {
+        return None;
+    }
+    let (user, bucket) = (&key.user, key.buckets.first().map_or("BUCKET", String::as_str));
+    let exists = api.node.objects.bucket_id(bucket).await.is_ok();
+    let grant = format!("`tomos bucket grant {bucket} {user} --{}`", if key.read_only { "read" } else { "write" });
+    Some(match exists {
+        true => format!("This key can reach nothing yet, since {user} has no right in {bucket}. {grant} gives one."),
+        false => {
+            format!("This key can reach no bucket yet. Run `tomos bucket create {bucket} --owner {user}`, or {grant}.")
+        }
+    })
 }
 
 /// Revoke an access key

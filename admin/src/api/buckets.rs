@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::Extension;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use tomos_gateway::Timestamp;
 use tomos_gateway::identity::AccessKey;
@@ -18,9 +18,10 @@ use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, Query, duration};
 use super::jobs::accepted;
 use super::paging::Paging;
-use super::shapes::{Bucket, Page, Protect, Protection, Ticket};
+use super::shapes::{Bucket, CreateBucket, Page, Protect, Protection, Ticket};
 use super::{Routes, Shared};
 use crate::status::{ChunkPicture, JobKind};
+use crate::store::LayoutChoice;
 
 const DEFAULT_LINK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// SigV4's own limit.
@@ -65,8 +66,8 @@ struct Link {
     expires: u64,
 }
 
-impl From<BucketSummary> for Bucket {
-    fn from(bucket: BucketSummary) -> Self {
+impl Bucket {
+    fn new(bucket: BucketSummary, quota: Option<u64>) -> Self {
         let versioning = match bucket.versioning {
             Versioning::Off => "off",
             Versioning::Enabled => "enabled",
@@ -79,13 +80,14 @@ impl From<BucketSummary> for Bucket {
             versioning: versioning.to_owned(),
             objects: bucket.usage.objects,
             bytes: bucket.usage.bytes,
+            quota,
         }
     }
 }
 
 pub(super) fn routes() -> Routes {
     Routes::default()
-        .routes(routes!(list_buckets))
+        .routes(routes!(list_buckets, create_bucket))
         .routes(routes!(get_bucket))
         .routes(routes!(get_protection, protect_bucket))
         .routes(routes!(inspect_object))
@@ -97,14 +99,36 @@ pub(super) fn routes() -> Routes {
     responses((status = 200, description = "In order of name", body = Page<Bucket>)))]
 async fn list_buckets(State(api): Shared, Query(paging): Query<Paging>) -> ApiResult<Json<Page<Bucket>>> {
     let buckets = api.node.objects.bucket_summaries(paging.after(), paging.lookahead()).await?;
-    Ok(Json(paging.by_name(buckets.into_iter().map(Bucket::from), |bucket| &bucket.name)))
+    let quotas = api.node.objects.quotas(paging.after(), paging.lookahead()).await?;
+    let with_quota = |bucket: BucketSummary| {
+        let quota = quotas.get(&bucket.name).copied();
+        Bucket::new(bucket, quota)
+    };
+    Ok(Json(paging.by_name(buckets.into_iter().map(with_quota), |bucket| &bucket.name)))
+}
+
+/// Create a bucket
+#[utoipa::path(post, path = "/api/v1/buckets", tag = "Buckets", request_body = CreateBucket,
+    responses((status = 201, description = "It is private to its owner", body = Bucket)))]
+async fn create_bucket(
+    State(api): Shared,
+    Extension(caller): Extension<AccessKey>,
+    Json(CreateBucket { name, owner }): Json<CreateBucket>,
+) -> ApiResult<impl IntoResponse> {
+    let owner = owner.unwrap_or(caller.user);
+    api.require_user(&owner).await?;
+    if !api.node.s3.create_bucket(&name, &owner).await? {
+        return Err(ApiError::new(StatusCode::CONFLICT, format!("there is already a bucket {name}")));
+    }
+    let bucket = Bucket::new(api.node.objects.bucket_summary(&name).await?, None);
+    Ok((StatusCode::CREATED, Action::event(format!("created bucket {name} for {owner}")), Json(bucket)))
 }
 
 /// Report one bucket
 #[utoipa::path(get, path = "/api/v1/buckets/{bucket}", tag = "Buckets", params(("bucket" = String, Path)),
     responses((status = 200, description = "Its owner and usage", body = Bucket)))]
 async fn get_bucket(State(api): Shared, Path(bucket): Path<String>) -> ApiResult<Json<Bucket>> {
-    Ok(Json(api.node.objects.bucket_summary(&bucket).await?.into()))
+    Ok(Json(Bucket::new(api.node.objects.bucket_summary(&bucket).await?, api.node.objects.quota(&bucket).await?)))
 }
 
 /// Report a bucket's codec and layout
@@ -126,6 +150,7 @@ async fn protect_bucket(
 ) -> ApiResult<Response> {
     let codec = change.codec.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
     let layout = change.layout.as_deref().map(str::parse).transpose().map_err(ApiError::invalid)?;
+    let layout = layout.map(|LayoutChoice(layout)| layout);
     if codec.is_none() && layout.is_none() && !change.rechunk {
         return Err(ApiError::invalid("give a codec, a layout or both"));
     }

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Labels name operations, jobs and servers, and never a bucket, key or user.
+//! Prometheus metrics. Labels name operations, jobs, servers and buckets, and never a key or a user.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +11,7 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use tomos_gateway::objects::{ObjectError, Objects, Usage};
 
 use super::Shared;
 use super::error::{ApiError, ApiResult};
@@ -18,11 +19,17 @@ use super::shapes::job_name;
 use crate::status::{DriveVitals, Health, JobStatus, ServerState, ServerStatus, Status};
 use crate::workers::Totals;
 
+/// The first so many buckets, by name, have series of their own.
+const MAX_BUCKETS: usize = 1000;
+/// A catalog that is away must not hold up the rest, which then matters most.
+const CATALOG_WAIT: std::time::Duration = std::time::Duration::from_secs(2);
+
 type Labels = Vec<(&'static str, String)>;
 /// A metric's name, its help, and how to read it from a `T`.
 type Reading<T> = (&'static str, &'static str, fn(&T) -> u64);
 
-const STORE: [Reading<Status>; 15] = [
+const STORE: [Reading<Status>; 16] = [
+    ("usable_bytes", "About how many more bytes of objects fit", |status| status.bytes.usable),
     ("objects", "Stored versions of objects", |status| status.objects),
     ("logical_bytes", "What users stored, before coding", |status| status.bytes.logical),
     ("stored_bytes", "What the drives hold, garbage included", |status| status.bytes.stored),
@@ -117,6 +124,25 @@ fn register_status(registry: &mut Registry, status: &Status) {
     }
 }
 
+async fn register_buckets(registry: &mut Registry, objects: &Objects) -> Result<(), ObjectError> {
+    let (mut buckets, quotas) =
+        (objects.bucket_summaries(None, MAX_BUCKETS + 1).await?, objects.quotas(None, MAX_BUCKETS).await?);
+    let omitted = ConstGauge::new(u64::from(buckets.len() > MAX_BUCKETS));
+    registry.register("buckets_omitted", "1 if there are more buckets than have series", omitted);
+    buckets.truncate(MAX_BUCKETS);
+    let labels = |name: &String| vec![("bucket", name.clone())];
+    let series = |read: fn(Usage) -> u64| buckets.iter().map(move |bucket| (labels(&bucket.name), read(bucket.usage)));
+    family(registry, "bucket_objects", "Stored versions of objects in the bucket", series(|usage| usage.objects));
+    family(registry, "bucket_bytes", "What those versions hold, before coding", series(|usage| usage.bytes));
+    family(
+        registry,
+        "bucket_quota_bytes",
+        "The bucket's quota",
+        quotas.iter().map(|(name, quota)| (labels(name), *quota)),
+    );
+    Ok(())
+}
+
 /// Report metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "Monitoring",
     responses((status = 200, description = "Prometheus text, version 0.0.4", body = String)))]
@@ -128,6 +154,7 @@ pub(super) async fn metrics(State(api): Shared) -> ApiResult<impl IntoResponse> 
         registry.register(name, help, ConstCounter::new(read(totals)));
     }
     api.node.s3.register_metrics(&mut registry);
+    let _ = tokio::time::timeout(CATALOG_WAIT, register_buckets(&mut registry, &api.node.objects)).await;
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry)
         .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;

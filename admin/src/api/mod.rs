@@ -9,6 +9,7 @@ mod dashboard;
 mod description;
 mod error;
 mod extract;
+mod grants;
 mod health;
 mod jobs;
 mod metrics;
@@ -60,6 +61,7 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .merge(jobs::routes())
         .merge(servers::routes())
         .merge(buckets::routes())
+        .merge(grants::routes())
         .merge(relay::routes())
         .merge(access::routes())
         .merge(catalog::routes())

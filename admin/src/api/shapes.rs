@@ -77,6 +77,59 @@ pub(crate) struct Bucket {
     /// Stored versions of objects.
     pub objects: u64,
     pub bytes: u64,
+    /// The most bytes that it may hold, with its unfinished uploads.
+    #[serde(default)]
+    pub quota: Option<u64>,
+}
+
+/// A bucket to create.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct CreateBucket {
+    pub name: String,
+    /// The caller's user by default.
+    pub owner: Option<String>,
+}
+
+/// What a user may do with a bucket's objects.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Access {
+    Read,
+    /// Reading too.
+    Write,
+}
+
+/// A grant to make.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct SetGrant {
+    pub access: Access,
+}
+
+/// A user to whom a bucket is granted.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Grant {
+    pub user: String,
+    pub access: Access,
+}
+
+/// A bucket's quota.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Quota {
+    /// Null for no limit.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required)]
+    pub bytes: Option<u64>,
+}
+
+/// A user's own policy.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct UserPolicy {
+    /// The text of an IAM policy, with no `Principal`.
+    pub policy: String,
 }
 
 /// A change to a bucket's protection. A field that is left out keeps its value.
@@ -85,6 +138,7 @@ pub(crate) struct Bucket {
 pub(crate) struct Protect {
     /// `mojette`, `mojette-dispersed` or `rs`.
     pub codec: Option<String>,
+    /// `K+M`, or `auto` to follow the store again.
     #[schema(example = "4+2")]
     pub layout: Option<String>,
     /// Rewrite the objects that are stored in smaller chunks than new ones get.
@@ -126,6 +180,9 @@ pub(crate) struct CreateKey {
     pub buckets: Vec<String>,
     #[serde(default)]
     pub read_only: bool,
+    /// A key for status and metrics alone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub monitor: bool,
 }
 
 /// An access key, without its secret.
@@ -136,6 +193,9 @@ pub(crate) struct Key {
     /// The only buckets that the key may reach. Empty means no limit.
     pub buckets: Vec<String>,
     pub read_only: bool,
+    /// Whether it is for status and metrics alone.
+    #[serde(default)]
+    pub monitor: bool,
     /// Seconds since 1970.
     pub created: u64,
 }
@@ -146,6 +206,9 @@ pub(crate) struct CreatedKey {
     #[serde(flatten)]
     pub key: Key,
     pub secret_key: String,
+    /// Set if the key can reach no bucket yet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 /// A named key for SSE-KMS.

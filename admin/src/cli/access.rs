@@ -1,5 +1,6 @@
 //! `user`, `key` and `kms`: who may use the store, and the keys that encrypt for them.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -7,13 +8,14 @@ use http::Method;
 use serde_json::json;
 
 use super::client::ClientArgs;
-use super::confirm::Confirmation;
-use super::output::inert;
+use super::output::{inert, note};
 use super::table::{Cell, table};
 use super::units::moment;
-use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User};
+use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User, UserPolicy};
 use crate::outbound::escaped;
 use crate::status::RotationStatus;
+use crate::typed::Confirmation;
+use crate::typed::read_text;
 
 const ROTATION_POLL: Duration = Duration::from_millis(200);
 
@@ -45,6 +47,17 @@ enum UserAction {
     /// List the users
     #[command(after_help = "Example:\n  tomos user list --json | jq -r '.[] | select(.admin) | .name'")]
     List,
+    /// Set a user's own IAM policy. With no file, show it
+    #[command(after_help = "Examples:\n  tomos user policy backup policy.json\n  tomos user policy backup --remove")]
+    Policy {
+        /// The user
+        name: String,
+        /// A policy in JSON, with no Principal
+        file: Option<PathBuf>,
+        /// Take the policy away
+        #[arg(long, conflicts_with = "file")]
+        remove: bool,
+    },
     /// Remove a user and revoke its keys
     #[command(after_help = "Example:\n  tomos user remove backup --yes")]
     Remove {
@@ -66,7 +79,11 @@ pub(super) struct KeyArgs {
 #[derive(clap::Subcommand)]
 enum KeyAction {
     /// Create an access key, and show its secret once
-    #[command(after_help = "Examples:\n  tomos key create backup\n  tomos key create web --bucket assets --read-only")]
+    #[command(after_help = "\
+Examples:
+  tomos bucket create backups --owner backup && tomos key create backup --bucket backups
+  tomos bucket grant assets web --read && tomos key create web
+  tomos key create prometheus --monitor")]
     Create {
         /// Whose key it is
         user: String,
@@ -82,6 +99,9 @@ enum KeyAction {
         /// Refuse every change made with the key
         #[arg(long)]
         read_only: bool,
+        /// Let the key read status and metrics, and nothing else
+        #[arg(long, conflicts_with_all = ["buckets", "read_only"])]
+        monitor: bool,
     },
     /// List the access keys, without their secrets
     #[command(after_help = "Example:\n  tomos key list backup")]
@@ -144,6 +164,22 @@ pub(super) async fn user(args: UserArgs) -> anyhow::Result<()> {
             });
             table(["USER", "ROLE", "EMAIL"], rows, "No users. Add one with `tomos user add NAME`.")
         }),
+        UserAction::Policy { name, file, remove } => {
+            let path = format!("users/{}/policy", escaped(&name));
+            if let Some(file) = file {
+                let policy =
+                    UserPolicy { policy: read_text(&file).with_context(|| format!("cannot read {}", file.display()))? };
+                client.send(Method::PUT, &path, serde_json::to_vec(&policy)?).await?;
+                output.say(&policy, &format!("Set the policy of {name}."))
+            } else if remove {
+                client.act(Method::DELETE, &path).await?;
+                output.say(&json!({ "removed": name }), &format!("{name} has no policy now."))
+            } else {
+                output.show(&client.get::<UserPolicy>(&path).await?, |it| {
+                    it.policy.lines().map(|line| inert(&line.replace('\t', "  ")) + "\n").collect()
+                })
+            }
+        }
         UserAction::Remove { name, confirmation } => {
             confirmation.require(&format!("This removes user {name} and revokes its keys."))?;
             client.act(Method::DELETE, &format!("users/{}", escaped(&name))).await?;
@@ -156,10 +192,11 @@ pub(super) async fn user(args: UserArgs) -> anyhow::Result<()> {
 pub(super) async fn key(args: KeyArgs) -> anyhow::Result<()> {
     let (client, output) = (args.client.client()?, args.client.output());
     match args.action {
-        KeyAction::Create { user, access_key, secret_key, buckets, read_only } => {
-            let request = CreateKey { user, access_key, secret_key, buckets, read_only };
+        KeyAction::Create { user, access_key, secret_key, buckets, read_only, monitor } => {
+            let request = CreateKey { user, access_key, secret_key, buckets, read_only, monitor };
             let created: CreatedKey = client.call(Method::POST, "keys", &request).await?;
-            output.show(&created, |CreatedKey { key, secret_key }| {
+            created.warning.iter().for_each(|warning| note(&format!("warning: {}", inert(warning))));
+            output.show(&created, |CreatedKey { key, secret_key, .. }| {
                 let lines = [
                     format!("Created a key for {} ({}). The secret is not shown again.", key.user, reach(key)),
                     format!("Access key: {}", key.access_key),
@@ -186,6 +223,9 @@ pub(super) async fn key(args: KeyArgs) -> anyhow::Result<()> {
 
 /// What the key may do, in a few words.
 fn reach(key: &Key) -> String {
+    if key.monitor {
+        return "status and metrics only".to_owned();
+    }
     let rights = if key.read_only { "read only" } else { "read and write" };
     if key.buckets.is_empty() { rights.to_owned() } else { format!("{rights}, in {}", key.buckets.join(", ")) }
 }

@@ -14,10 +14,10 @@ use tomos_gateway::blobs::import_batch;
 use tomos_gateway::catalog::{self, Summary, Target};
 
 use super::client::{Client, ClientArgs, REPLY_WAIT};
-use super::confirm::Confirmation;
 use super::table::{Cell, table};
 use super::units::{bytes, moment, plural};
 use crate::status::CatalogCopy;
+use crate::typed::Confirmation;
 
 #[derive(clap::Args)]
 pub(super) struct CatalogArgs {

@@ -20,6 +20,7 @@ use crate::security;
 
 /// How long the server may stay silent.
 pub(super) const REPLY_WAIT: Duration = Duration::from_secs(120);
+pub(super) const DEFAULT_ADMIN_URL: &str = "http://127.0.0.1:9001";
 const MAX_REPLY_BYTES: usize = 64 << 20;
 const HOW_TO_GET_A_KEY: &str = "\
 Set TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY to an administrator's key.
@@ -32,7 +33,7 @@ pub(super) struct ClientArgs {
     json: bool,
     /// Where the admin API listens
     #[arg(long, global = true, display_order = 101, env = "TOMOS_ADMIN_URL", value_name = "URL")]
-    #[arg(default_value = "http://127.0.0.1:9001")]
+    #[arg(default_value = DEFAULT_ADMIN_URL)]
     admin_url: String,
 }
 
@@ -44,9 +45,19 @@ impl ClientArgs {
 
     /// A client that acts with the key in the environment.
     pub(super) fn client(&self) -> anyhow::Result<Client> {
-        let variable =
-            |name| security::secret_variable(name)?.with_context(|| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}"));
-        let key = Credentials::new(variable("TOMOS_ACCESS_KEY")?, variable("TOMOS_SECRET_KEY")?, None, None, "tomos");
+        let from_minio = || security::minio_key().ok().flatten();
+        let pair = match ["TOMOS_ACCESS_KEY", "TOMOS_SECRET_KEY"].map(security::secret_variable) {
+            // So that the commands work inside a container that was set up for MinIO.
+            [Ok(None), Ok(None)] if from_minio().is_some() => from_minio().unwrap_or_default(),
+            [access_key, secret] => {
+                let unset = |name| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}");
+                (
+                    access_key?.with_context(|| unset("TOMOS_ACCESS_KEY"))?,
+                    secret?.with_context(|| unset("TOMOS_SECRET_KEY"))?,
+                )
+            }
+        };
+        let key = Credentials::new(pair.0, pair.1, None, None, "tomos");
         Client::new(&self.admin_url, key)
     }
 }
@@ -66,13 +77,19 @@ pub(super) struct Client {
     key: Credentials,
 }
 
+/// An admin listener's URL, with a scheme and without a slash at its end.
+pub(super) fn base_url(url: &str) -> anyhow::Result<String> {
+    let base = if url.contains("://") { url.trim_end_matches('/').to_owned() } else { format!("http://{url}") };
+    let is_url = base.parse::<Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
+    ensure!(is_url, "TOMOS_ADMIN_URL must look like http://HOST:PORT or https://HOST:PORT");
+    ensure!(!base.contains('@'), "TOMOS_ADMIN_URL cannot carry a key.\n{HOW_TO_GET_A_KEY}");
+    Ok(base)
+}
+
 impl Client {
     fn new(url: &str, key: Credentials) -> anyhow::Result<Self> {
-        let base = if url.contains("://") { url.trim_end_matches('/').to_owned() } else { format!("http://{url}") };
-        let uri = base.parse::<Uri>().ok().filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-        let uri = uri.context("TOMOS_ADMIN_URL must look like http://HOST:PORT or https://HOST:PORT")?;
-        ensure!(!base.contains('@'), "TOMOS_ADMIN_URL cannot carry a key.\n{HOW_TO_GET_A_KEY}");
-        Ok(Client { http: outbound::client(&uri)?, base, key })
+        let base = base_url(url)?;
+        Ok(Client { http: outbound::client(&base.parse()?)?, base, key })
     }
 
     /// Reads one resource.

@@ -10,6 +10,7 @@ use super::output::Output;
 use super::progress::Progress;
 use crate::api::shapes::{StartJob, Ticket, job_name};
 use crate::status::{JobKind, JobStatus};
+use crate::typed::duration::TypedDuration;
 
 /// Polls start quickly, so that a short job is not kept waiting, and slow down to the second figure.
 const FIRST_POLL: Duration = Duration::from_millis(20);
@@ -36,7 +37,7 @@ pub(super) struct JobArgs {
 pub(super) struct GcArgs {
     /// How long deleted data is kept for readers that are still under way, such as 0s or 2h
     #[arg(long, value_name = "DURATION")]
-    grace: Option<humantime::Duration>,
+    grace: Option<TypedDuration>,
     /// Resume collection after an import or a restore. Data that this catalog does not know will be deleted
     #[arg(long)]
     confirm_catalog: bool,
@@ -59,10 +60,16 @@ pub(super) async fn run(kind: JobKind, args: JobArgs) -> anyhow::Result<()> {
 /// Runs collection.
 pub(super) async fn collect(args: GcArgs) -> anyhow::Result<()> {
     let client = args.job.client.client()?;
+    let grace = args.grace.map(|grace| grace.checked("--grace")).transpose()?;
     if args.confirm_catalog {
         client.act(Method::POST, "catalog/confirm").await?;
     }
-    let ticket = start(&client, JobKind::Gc, &StartJob { grace: args.grace.map(|grace| grace.to_string()) }).await?;
+    let ticket = start(
+        &client,
+        JobKind::Gc,
+        &StartJob { grace: grace.map(|grace| humantime::format_duration(grace).to_string()) },
+    )
+    .await?;
     args.job.wait.follow(&client, args.job.client.output(), ticket).await
 }
 

@@ -5,9 +5,12 @@ mod bench;
 mod bucket;
 mod catalog;
 mod client;
-mod confirm;
+mod environment;
+mod health;
 mod job;
 mod logging;
+mod minio;
+mod object;
 mod output;
 mod progress;
 mod salvage;
@@ -17,11 +20,14 @@ mod table;
 mod units;
 mod upgrade;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::status::JobKind;
 
-pub(crate) use output::report;
+pub(crate) use output::{inert, report};
 
 /// An S3-compatible object store that erasure-codes every write.
 #[derive(Parser)]
@@ -64,6 +70,9 @@ Examples:
     /// Show whether the data is safe, and what to do if it is not
     #[command(after_help = "Examples:\n  tomos status\n  tomos status --json | jq -e '.health == \"ok\"'")]
     Status(client::ClientArgs),
+    /// Exit 0 if the store is ready for requests. It needs no key
+    #[command(after_help = "Example:\n  until tomos health; do sleep 1; done")]
+    Health(health::HealthArgs),
     /// List the objects that have lost protection or cannot be read
     #[command(after_help = "Example:\n  tomos at-risk --json | jq -r '.[] | select(.lost) | .key'")]
     AtRisk(client::ClientArgs),
@@ -83,12 +92,15 @@ Examples:
     #[command(after_help = "Example:\n  tomos rebalance --wait")]
     Rebalance(job::JobArgs),
     /// List, add, drain and remove chunk servers
+    #[command(
+        after_help = "`tomos server DIR`, with a directory in place of a command, starts a store as MinIO's does."
+    )]
     Server(server::ServerArgs),
-    /// List buckets and set their protection
+    /// Create and list buckets, and set their grants, quotas and protection
     Bucket(bucket::BucketArgs),
     /// See where an object's shards are
-    Object(bucket::ObjectArgs),
-    /// Add, list and remove users
+    Object(object::ObjectArgs),
+    /// Add, list and remove users, and set their policies
     User(access::UserArgs),
     /// Create, list and revoke access keys
     Key(access::KeyArgs),
@@ -108,16 +120,38 @@ Examples:
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  tomos completions bash > ~/.local/share/bash-completion/completions/tomos")]
     Completions { shell: clap_complete::Shell },
+    /// Write a manual page for each command into a directory
+    #[command(after_help = "Example:\n  tomos man ~/.local/share/man/man1")]
+    Man {
+        /// It is made if it is missing
+        dir: PathBuf,
+    },
 }
 
 impl Cli {
+    /// Reads the process's arguments and variables. It exits after `--help`, and after a mistake in them.
+    pub(crate) fn read() -> anyhow::Result<Cli> {
+        let command = environment::fitted(Cli::command());
+        let actions = command.find_subcommand("server").into_iter().flat_map(clap::Command::get_subcommands);
+        let actions: Vec<_> = actions.map(clap::Command::get_name).collect();
+        let words = minio::translate(std::env::args_os().collect(), &actions)?;
+        Ok(Cli::from_arg_matches(&command.get_matches_from(words)).unwrap_or_else(|error| error.exit()))
+    }
+
     /// Does what the command line asks.
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         self.logging.install()?;
+        if matches!(self.command, Command::Serve(_) | Command::ChunkServer(_)) {
+            environment::warn_of_strays(&Cli::command());
+        }
         match self.command {
             Command::Serve(args) => crate::serve::run(*args).await,
             Command::ChunkServer(args) => crate::chunk_server::run(args).await,
             Command::Status(args) => status::show(args).await,
+            Command::Health(args) => health::run(args).await,
+            Command::Man { dir } => std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
+                .with_context(|| format!("cannot write to {}", dir.display())),
             Command::AtRisk(args) => status::at_risk(args).await,
             Command::Events(args) => status::events(args).await,
             Command::Repair(args) => job::run(JobKind::Repair, args).await,
@@ -126,7 +160,7 @@ impl Cli {
             Command::Rebalance(args) => job::run(JobKind::Rebalance, args).await,
             Command::Server(args) => server::run(args).await,
             Command::Bucket(args) => bucket::run(args).await,
-            Command::Object(args) => bucket::inspect(args).await,
+            Command::Object(args) => object::inspect(args).await,
             Command::User(args) => access::user(args).await,
             Command::Key(args) => access::key(args).await,
             Command::Kms(args) => access::kms(args).await,

@@ -14,7 +14,7 @@ fn is_active(character: char) -> bool {
 }
 
 /// The text with every active character spelled out.
-pub(super) fn inert(text: &str) -> String {
+pub(crate) fn inert(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
         if is_active(character) { shown.extend(character.escape_default()) } else { shown.push(character) }

@@ -2,18 +2,18 @@
 
 use std::path::{self, Path};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use console::Style;
 use http::Method;
 
 use super::client::ClientArgs;
-use super::confirm::Confirmation;
 use super::job::{self, Wait};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
 use crate::outbound::escaped;
 use crate::status::{Health, JobKind, ServerState, ServerStatus, Status};
+use crate::typed::Confirmation;
 
 #[derive(clap::Args)]
 pub(super) struct ServerArgs {
@@ -37,6 +37,8 @@ enum Action {
         /// The failure domain that it shares with other servers, such as a rack
         #[arg(long, value_name = "NAME")]
         zone: Option<String>,
+        #[command(flatten)]
+        confirmation: Confirmation,
         #[command(flatten)]
         wait: Wait,
     },
@@ -63,7 +65,8 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
     let (client, output) = (args.client.client()?, args.client.output());
     match args.action {
         Action::List => output.show(&client.list("servers").await?, |servers| overview(servers)),
-        Action::Add { address, zone, wait } => {
+        Action::Add { address, zone, confirmation, wait } => {
+            check_meant(&address, &confirmation)?;
             let request = AddServer { address: absolute(address)?, zone };
             let server: ServerStatus = client.call(Method::POST, "servers", &request).await?;
             output
@@ -91,6 +94,21 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
             output.say(&server, &format!("Removed {which}."))
         }
     }
+}
+
+/// Keeps a host whose port was forgotten, or a pattern, from becoming a directory of that name.
+fn check_meant(address: &str, confirmation: &Confirmation) -> anyhow::Result<()> {
+    if address.contains("://") || Path::new(address).exists() {
+        return Ok(());
+    }
+    let is_host = address.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_ok();
+    ensure!(!is_host, "{address} has no port; a chunk server is HOST:PORT, such as 10.0.0.7:9100");
+    ensure!(!address.contains(['{', '}', '*', '?']), "{address} looks like a pattern; add the servers one at a time");
+    if !address.contains(['/', ':']) {
+        let made = absolute(address.to_owned())?;
+        confirmation.doubt(&format!("{address} has no port, so it is taken as a new directory, {made}."))?;
+    }
+    Ok(())
 }
 
 /// A network address as it is, and a directory as the server must see it, whose working directory is not ours.

@@ -39,14 +39,21 @@ fn figures(status: &Status) -> String {
     let protection = format!("{} {}, parity {} of {}", status.layout, status.codec, parity.achieved, parity.intended);
     let may_fail =
         format!("{}, or {}", plural(tolerance.servers.into(), "server"), plural(tolerance.zones.into(), "zone"));
-    let drives =
-        format!("{} used ({} garbage), {} free", bytes(size.stored), bytes(size.garbage), bytes(size.available));
+    let drives = format!(
+        "{} used ({} garbage), {} raw space free",
+        bytes(size.stored),
+        bytes(size.garbage),
+        bytes(size.available)
+    );
     let [total, degraded, lost, misplaced] = [chunks.total, chunks.degraded, chunks.lost, chunks.misplaced].map(count);
     let counting = if status.counting { "; counting again" } else { "" };
     let rows = [
         ("Protection", protection),
         ("May fail", may_fail),
-        ("Objects", format!("{} ({})", count(status.objects), bytes(size.logical))),
+        (
+            "Objects",
+            format!("{} ({}), with room for {} more", count(status.objects), bytes(size.logical), bytes(size.usable)),
+        ),
         ("Drives", drives),
         ("Chunks", format!("{total} ({degraded} degraded, {lost} lost, {misplaced} misplaced){counting}")),
         ("Catalog", format!("{}, map epoch {}", status.catalog, status.epoch)),

@@ -1,8 +1,8 @@
 //! `upgrade`: raising the store's format level.
 
 use super::client::ClientArgs;
-use super::confirm::Confirmation;
 use crate::status::Format;
+use crate::typed::Confirmation;
 
 #[derive(clap::Args)]
 pub(super) struct UpgradeArgs {

@@ -184,6 +184,8 @@ impl Node {
                 file_systems.entry(report.space.file_system).or_insert((report.space.available, 0)).1 += 1;
             }
         }
+        bytes.usable =
+            usable_bytes(&file_systems.values().copied().collect::<Vec<_>>(), self.store.policy().store.layout);
         bytes.available = file_systems.values().map(|(available, _)| available).sum();
         if let Some(sharing) = file_systems.values().map(|&(_, drives)| drives).max().filter(|&drives| drives > 1) {
             advice.push(format!("{sharing} drives are on one disk, and do not survive the loss of that disk."));
@@ -225,8 +227,36 @@ impl Node {
     }
 }
 
+/// The bytes of objects that fit on file systems with so much free, and so many drives each. A drive takes one shard
+/// of a chunk at most, so a large one beside small ones is not filled.
+fn usable_bytes(file_systems: &[(u64, u64)], layout: tomos_codec::Layout) -> u64 {
+    let drives: u64 = file_systems.iter().map(|(_, drives)| drives).sum();
+    let width = drives.min(layout.width() as u64);
+    let fits = |shard_bytes: u64| {
+        let taken = file_systems
+            .iter()
+            .map(|&(free, drives)| u128::from(free).min(u128::from(shard_bytes) * u128::from(drives)));
+        taken.sum::<u128>() >= u128::from(shard_bytes) * u128::from(width)
+    };
+    let most = (0..63).rev().fold(0, |most, bit| if fits(most | 1 << bit) { most | 1 << bit } else { most });
+    most.saturating_mul(width.saturating_sub(layout.m() as u64))
+}
+
 /// The zones that a chunk written now may lose, in the group where that is fewest.
 fn zones_for_new_chunks(map: &Map, layout: tomos_codec::Layout) -> u32 {
     let homes = map.groups.iter().map(|group| &group.row[..layout.width().min(group.row.len())]);
     homes.map(|homes| map.zones_tolerated(homes, layout.k()) as u32).min().unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn usable_space_leaves_room_for_parity_and_follows_the_small_drives() {
+        let usable = |file_systems: &[(u64, u64)]| usable_bytes(file_systems, "4+2".parse().unwrap());
+        assert_eq!([usable(&[(600, 6)]), usable(&[(100, 1); 6]), usable(&[(60, 1); 10])], [400; 3]);
+        assert_eq!(usable(&[(9000, 1), (100, 1), (100, 1), (100, 1), (100, 1), (100, 1)]), 400);
+        assert_eq!([usable(&[(100, 1); 2]), usable(&[])], [0, 0]);
+    }
 }

@@ -85,11 +85,7 @@ impl Node {
 
     /// Whether S3 requests are being served: the catalog answers, and enough servers do for a read.
     pub(crate) async fn ready(&self) -> bool {
-        let (map, cluster) = (self.store.map(), self.store.cluster());
-        let up = map.members.iter().filter(|member| cluster.is_up(member.id)).count();
-        up >= self.store.policy().store.layout.k()
-            && self.catalog.check_current().await.is_ok()
-            && self.store.blobs.totals().await.is_ok()
+        self.store.blobs.is_ready().await
     }
 
     pub(crate) fn events(&self) -> Vec<Event> {
@@ -167,12 +163,12 @@ impl Node {
         Ok((codec, layout, chosen == Default::default()))
     }
 
-    /// Returns the ticket of the job that brings stored objects in line.
+    /// A layout of `Some(None)` is `auto`. Returns the ticket of the job that brings stored objects in line.
     pub(crate) async fn protect_bucket(
         &self,
         bucket: &str,
         codec: Option<Codec>,
-        layout: Option<Layout>,
+        layout: Option<Option<Layout>>,
         rechunk: bool,
     ) -> Result<u64, NodeError> {
         let bucket = self.objects.bucket_id(bucket).await?;

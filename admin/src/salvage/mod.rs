@@ -83,11 +83,11 @@ pub(crate) struct Summary {
 /// Saves what it can, and calls `tell` for each object or blob that is not saved whole.
 pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Summary> {
     process::raise_file_limit();
-    let (master_keys, mut target) = (security::master_keys()?, Target::check(&args.to, &args.drive)?);
+    let drives = crate::typed::places::drives(&args.drive)?;
+    let (master_keys, mut target) = (security::master_keys()?, Target::check(&args.to, &drives)?);
     let state_dir = args.catalog.as_ref().map(PathBuf::from).filter(|path| path.is_dir());
     let host = Arc::new(Host::open(state_dir.as_ref().unwrap_or(&args.to), true)?);
-    let (cluster, warnings) =
-        Setup::new(host.clone(), Network::new(None), args.drive, String::new()).open_drives().await?;
+    let (cluster, warnings) = Setup::new(host.clone(), Network::new(None), drives, String::new()).open_drives().await?;
     let mut summary = Summary { warnings, report: target.report_path(), ..Summary::default() };
 
     let mut given = Vec::new();

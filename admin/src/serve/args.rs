@@ -2,25 +2,18 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use anyhow::{anyhow, bail};
-use tomos_codec::{Codec, Layout, ParseError};
+use tomos_codec::Codec;
 use tomos_gateway::blobs::MAX_PACKED;
 use tomos_gateway::s3::Front;
 
 use crate::security::ClusterArgs;
-
-/// A layout, or `None` for `auto`.
-#[derive(Clone, Copy)]
-pub(super) struct LayoutChoice(pub(super) Option<Layout>);
-
-fn layout_choice(text: &str) -> Result<LayoutChoice, ParseError> {
-    (text != "auto").then(|| text.parse()).transpose().map(LayoutChoice)
-}
+use crate::store::LayoutChoice;
+use crate::typed::duration::TypedDuration;
 
 fn pack_limit(text: &str) -> Result<u64, &'static str> {
-    crate::size::parse(text)
+    crate::typed::size::parse(text)
         .filter(|&size| size <= MAX_PACKED)
         .ok_or("give a size of at most 1MiB, such as 64KiB, or 0")
 }
@@ -35,7 +28,7 @@ pub(crate) struct Args {
     /// The state directory. With no drive or chunk server named, six drives are made inside it
     #[arg(env = "TOMOS_DIR")]
     pub(super) dir: PathBuf,
-    /// A directory to use as a drive; give one for each disk
+    /// A directory to use as a drive; give one for each disk, or a range such as '/mnt/disk{1...4}'
     #[arg(long, env = "TOMOS_DRIVE", value_name = "DIR", value_delimiter = ',')]
     pub(super) drive: Vec<PathBuf>,
     /// A `tomos chunk-server` to use; give one for each
@@ -63,6 +56,26 @@ pub(crate) struct Args {
     /// The budget for buffers and caches [default: a quarter of the machine's or the container's, at most 4GiB]
     #[arg(long, env = "TOMOS_MEMORY", value_name = "SIZE", value_parser = crate::memory::parse)]
     pub(super) memory: Option<u64>,
+    /// Write one line of JSON for each S3 request to this file; - is standard output. SIGHUP opens it again
+    #[arg(long, env = "TOMOS_ACCESS_LOG", value_name = "FILE")]
+    pub(super) access_log: Option<PathBuf>,
+    /// Also take the root key from MinIO's variables
+    #[arg(long, hide = true)]
+    pub(super) minio_key: bool,
+
+    /// Make this bucket if it is missing; :public lets anyone get its objects
+    #[arg(
+        long,
+        env = "TOMOS_BUCKET",
+        value_name = "NAME[:public]",
+        value_delimiter = ',',
+        help_heading = "Provisioning"
+    )]
+    pub(super) bucket: Vec<String>,
+    /// Make the buckets, users, keys, grants and quotas of this TOML file
+    #[arg(long, env = "TOMOS_PROVISION", value_name = "FILE", help_heading = "Provisioning")]
+    pub(super) provision: Option<PathBuf>,
+
     /// Where to serve S3
     #[arg(
         long,
@@ -93,6 +106,12 @@ pub(crate) struct Args {
     /// Believe X-Forwarded-For, -Proto and -Host from this address or network; give one for each proxy
     #[arg(long, env = "TOMOS_TRUSTED_PROXY", value_name = "CIDR", help_heading = "Listeners")]
     trusted_proxy: Vec<String>,
+    /// Let pages from this origin, or from any with *, use the buckets that have no CORS rules of their own
+    #[arg(long, env = "TOMOS_CORS_ORIGIN", value_name = "ORIGIN", help_heading = "Listeners")]
+    cors_origin: Vec<String>,
+    /// Write the admin listener's URL to this file, for `tomos health`
+    #[arg(long, env = "TOMOS_URL_FILE", value_name = "FILE", help_heading = "Listeners")]
+    pub(super) url_file: Option<PathBuf>,
     /// Where people reach S3, for the links that are shared [default: the S3 listener]
     #[arg(long, env = "TOMOS_S3_URL", value_name = "URL", value_parser = origin, help_heading = "Listeners")]
     pub(super) s3_url: Option<String>,
@@ -107,7 +126,7 @@ pub(crate) struct Args {
     #[arg(long, env = "TOMOS_CODEC", help_heading = "Protection")]
     pub(super) codec: Option<Codec>,
     /// Data and parity shards for new objects. The store remembers it [default: auto]
-    #[arg(long, env = "TOMOS_LAYOUT", value_name = "auto|K+M", value_parser = layout_choice, help_heading = "Protection")]
+    #[arg(long, env = "TOMOS_LAYOUT", value_name = "auto|K+M", help_heading = "Protection")]
     pub(super) layout: Option<LayoutChoice>,
     /// Under auto, parity rises at N, N² and N³ servers. The store remembers it [default: 16]
     #[arg(long, env = "TOMOS_PARITY_STEP", value_name = "N", value_parser = clap::value_parser!(u32).range(2..), help_heading = "Protection")]
@@ -116,14 +135,14 @@ pub(crate) struct Args {
     #[arg(long, env = "TOMOS_PACK_BELOW", value_name = "SIZE", default_value = "128KiB", value_parser = pack_limit, help_heading = "Protection")]
     pub(super) pack_below: u64,
     /// How long a server may be down before its shards are rebuilt on others
-    #[arg(long, env = "TOMOS_REPAIR_AFTER", value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration, help_heading = "Protection")]
-    pub(super) repair_after: Duration,
+    #[arg(long, env = "TOMOS_REPAIR_AFTER", value_name = "TIME", default_value = "10m", help_heading = "Protection")]
+    pub(super) repair_after: TypedDuration,
     /// How often every shard is read and verified
-    #[arg(long, env = "TOMOS_SCRUB_EVERY", value_name = "TIME", default_value = "14d", value_parser = humantime::parse_duration, help_heading = "Protection")]
-    pub(super) scrub_every: Duration,
+    #[arg(long, env = "TOMOS_SCRUB_EVERY", value_name = "TIME", default_value = "14d", help_heading = "Protection")]
+    pub(super) scrub_every: TypedDuration,
     /// How long deleted data is kept for the reads that had begun
-    #[arg(long, env = "TOMOS_GC_GRACE", value_name = "TIME", default_value = "1h", value_parser = humantime::parse_duration, help_heading = "Protection")]
-    pub(super) gc_grace: Duration,
+    #[arg(long, env = "TOMOS_GC_GRACE", value_name = "TIME", default_value = "1h", help_heading = "Protection")]
+    pub(super) gc_grace: TypedDuration,
 
     #[command(flatten)]
     pub(super) cluster: ClusterArgs,
@@ -137,6 +156,7 @@ impl Args {
         let mut front = Front::default();
         front.domains = read("--domain", &self.domain)?;
         front.website_domains = read("--website-domain", &self.website_domain)?;
+        front.cors_origins = read("--cors-origin", &self.cors_origin)?;
         front.proxies = read("--trusted-proxy", &self.trusted_proxy)?;
         if let Some(url) = self.s3_url.as_ref().filter(|url| front.website_domains.covers(url))
             && front.domains.shared_with(&url.parse().unwrap_or_default()).is_none()

@@ -6,6 +6,8 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::credentials::RootKey;
 use crate::status::Status;
 
+const MAX_LISTED: usize = 24;
+
 /// The URL at which this machine reaches a listener.
 pub(super) fn url(mut address: SocketAddr, tls: bool) -> String {
     if address.ip().is_unspecified() {
@@ -25,6 +27,12 @@ pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootK
     let mut text = format!("Tomos {} is ready.\n\n  S3 API: {s3_url}\n  Dashboard: {admin_url}\n", status.version);
     let (layout, codec, servers) = (&status.layout, &status.codec, status.servers.len());
     let _ = writeln!(text, "  Protection: {layout} {codec} over {servers} servers. {}", status.summary);
+    for (at, server) in status.servers.iter().take(MAX_LISTED).enumerate() {
+        let _ = writeln!(text, "  {:8}{}", if at == 0 { "Drives:" } else { "" }, crate::cli::inert(&server.address));
+    }
+    if servers > MAX_LISTED {
+        let _ = writeln!(text, "          and {} more; `tomos server list` shows them", servers - MAX_LISTED);
+    }
     status.advice.iter().for_each(|advice| text += &format!("  Note: {advice}\n"));
     let (setting_up, secret) = match &key.file {
         Some(file) => {

@@ -1,5 +1,6 @@
 //! `tomos serve`: from flags to a running node, and back down on SIGTERM.
 
+mod access_log;
 mod admin_listener;
 mod args;
 mod banner;
@@ -23,7 +24,10 @@ use tomos_gateway::s3::S3;
 
 use crate::host::Host;
 use crate::node::{Node, Reach};
+use crate::provision::Plan;
+use crate::status::Severity;
 use crate::store::{Choices, Mode, Setup};
+use crate::typed::places;
 use crate::workers::Settings;
 use crate::{allocator, certificates, process, security};
 pub(crate) use args::Args;
@@ -43,10 +47,31 @@ async fn cluster_listener(address: &str) -> anyhow::Result<(TcpListener, String)
     Ok((listener, if address.ends_with(":0") { bound.to_string() } else { address.into() }))
 }
 
+/// A mistake in the plan stops the start. A store that cannot take writes now still serves its data.
+async fn provision(plan: &Plan, node: &Node, root: &RootKey, is_read_only: bool) -> anyhow::Result<()> {
+    if plan.is_empty() || is_read_only {
+        return Ok(());
+    }
+    plan.check(node, &root.access_key).await?;
+    if let Err(error) = plan.apply(node).await {
+        node.record(Severity::Error, format!("Provisioning stopped, and goes on at the next start: {error:#}"));
+    }
+    Ok(())
+}
+
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::survive_hangups()?;
     process::raise_file_limit();
-    let front = args.front()?;
+    let mut front = args.front()?;
+    let plan = Plan::read(&args.bucket, args.provision.as_deref())?;
+    let (drives, chunk_servers) = (places::drives(&args.drive)?, places::servers(&args.chunk_server)?);
+    let settings = Settings {
+        repair_after: args.repair_after.checked("--repair-after")?,
+        gc_grace: args.gc_grace.checked("--gc-grace")?,
+        scrub_every: args.scrub_every.checked("--scrub-every")?,
+    };
+    let access_log;
+    (front.access_log, access_log) = args.access_log.map(access_log::start).transpose()?.unzip();
     allocator::keep_trimming()?;
     let master_keys = security::master_keys()?;
     let tls = args.tls_cert.as_deref().zip(args.tls_key.as_deref());
@@ -54,6 +79,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let network = Network::new(args.cluster.security(args.cluster_listen.is_some())?);
     let s3_listener = process::listen(&args.listen, "--listen").await?;
     let admin_listener = process::listen(&args.admin_listen, "--admin-listen").await?;
+    front.dashboard_port = Some(admin_listener.local_addr()?.port());
     let (mut endpoint, mut _cluster_task) = (None, None);
     if let Some(address) = &args.cluster_listen {
         let (listener, reached_at) = cluster_listener(address).await?;
@@ -61,10 +87,10 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         (endpoint, _cluster_task) = (Some(reached_at), Some(AbortOnDropHandle::new(task)));
     }
     let host = Host::open(&args.dir, args.read_only)?;
-    let root = RootKey::load(&host.state_dir, args.read_only)?;
+    let root = RootKey::load(&host.state_dir, args.read_only, args.minio_key)?;
     let zone = args.zone.clone().unwrap_or_else(process::host_name);
-    let mut setup = Setup::new(Arc::new(host), network, args.drive, zone);
-    (setup.chunk_servers, setup.endpoint, setup.zone_is_given) = (args.chunk_server, endpoint, args.zone.is_some());
+    let mut setup = Setup::new(Arc::new(host), network, drives, zone);
+    (setup.chunk_servers, setup.endpoint, setup.zone_is_given) = (chunk_servers, endpoint, args.zone.is_some());
     setup.memory = args.memory.unwrap_or_else(crate::memory::default_budget);
     setup.choices =
         Choices { codec: args.codec, layout: args.layout.map(|choice| choice.0), parity_step: args.parity_step };
@@ -84,7 +110,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let identity =
         Identity::with_keys(store.catalog().clone(), root.access_key.clone(), root.secret.clone(), master_keys);
     let s3 = S3::behind(objects.clone(), identity.clone(), front.clone());
-    let settings = Settings { repair_after: args.repair_after, gc_grace: args.gc_grace, scrub_every: args.scrub_every };
+
     let s3_address = s3_listener.local_addr()?;
     let s3_url = banner::url(s3_address, tls.is_some());
     let admin_url = banner::url(admin_listener.local_addr()?, tls.is_some());
@@ -98,10 +124,19 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
              If it is lost, start with --lost-master-key"
         );
     }
+    if let Err(mistake) = provision(&plan, &node, &root, store.is_read_only()).await {
+        let _ = tokio::time::timeout(CLOSE_LIMIT, store.close()).await;
+        return Err(mistake);
+    }
+    if let Some(path) = &args.url_file
+        && let Err(error) = std::fs::write(path, &admin_url)
+    {
+        tracing::warn!(%error, file = %path.display(), "cannot write --url-file");
+    }
     let _review = (!store.is_read_only()).then(|| AbortOnDropHandle::new(tokio::spawn(node.master_keys.review())));
 
     let (stop, stop_workers) = (process::stop_signal()?, CancellationToken::new());
-    let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor(args.repair_after)));
+    let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor(settings.repair_after)));
     let workers = tokio::spawn(node.run_workers(stop_workers.clone()));
     let announce = async {
         let banner = banner::banner(&node.status().await, &s3_url, &admin_url, &root);
@@ -116,6 +151,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
 
     stop_workers.cancel();
     let close = async {
+        if let Some(log) = access_log {
+            log.flush().await;
+        }
         let _ = workers.await;
         drop(monitor);
         let _ = store.blobs.tend_leases(true).await;

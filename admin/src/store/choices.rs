@@ -8,6 +8,24 @@ use super::{NodeError, Policy};
 
 const DEFAULT_PARITY_STEP: u32 = 16;
 
+/// A layout, or `None` for `auto`.
+#[derive(Clone, Copy)]
+pub(crate) struct LayoutChoice(pub(crate) Option<Layout>);
+
+impl std::str::FromStr for LayoutChoice {
+    type Err = tomos_codec::ParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        (text != "auto").then(|| text.parse()).transpose().map(LayoutChoice)
+    }
+}
+
+impl std::fmt::Display for LayoutChoice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.map_or("auto".to_owned(), |layout| layout.to_string()).fmt(f)
+    }
+}
+
 /// What the command line says of protection. What it leaves out stays as it is.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Choices {

@@ -196,13 +196,19 @@ impl Store {
         &self,
         bucket: BucketId,
         codec: Option<Codec>,
-        layout: Option<Layout>,
+        layout: Option<Option<Layout>>,
     ) -> Result<(), NodeError> {
         self.change(|map, policy, batch| {
-            layout.map_or(Ok(()), |layout| check_fits(layout, active_servers(map)))?;
-            let chosen = policy.buckets.entry(bucket).or_default();
-            *chosen = BucketProtection { codec: codec.or(chosen.codec), layout: layout.or(chosen.layout) };
-            batch.put(BucketProtection::key(bucket), chosen);
+            layout.flatten().map_or(Ok(()), |layout| check_fits(layout, active_servers(map)))?;
+            // With `auto`, the bucket gives up all that it had chosen.
+            let kept = policy.buckets.remove(&bucket).filter(|_| layout != Some(None)).unwrap_or_default();
+            let chosen = BucketProtection { codec: codec.or(kept.codec), layout: layout.unwrap_or(kept.layout) };
+            if chosen == BucketProtection::default() {
+                batch.delete(BucketProtection::key(bucket));
+            } else {
+                batch.put(BucketProtection::key(bucket), &chosen);
+                policy.buckets.insert(bucket, chosen);
+            }
             Ok(())
         })
         .await

@@ -25,7 +25,7 @@ use tomos_chunkstore::{Authority, Cluster, ServerId};
 use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
 
-pub(crate) use choices::Choices;
+pub(crate) use choices::{Choices, LayoutChoice};
 pub(crate) use events::{Events, unix_now};
 pub(crate) use open::{Mode, Setup, newest_catalog};
 pub(crate) use policy::{Policy, Wanted, active_servers};

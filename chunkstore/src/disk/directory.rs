@@ -78,12 +78,14 @@ pub struct Directory {
     path: PathBuf,
     /// The directory itself is locked, so that the lock outlives the removal of every file in it.
     lock: Mutex<Option<fs::File>>,
+    /// The id of the file system as it was last seen, and the id that it shares with the others of its pool.
+    pool: Mutex<Option<(u64, u64)>>,
 }
 
 impl Directory {
     /// The drive at `path`. Nothing is touched yet.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Directory { path: path.into(), lock: Mutex::new(None) }
+        Directory { path: path.into(), lock: Mutex::new(None), pool: Mutex::new(None) }
     }
 
     fn path_of(&self, name: FileName) -> PathBuf {
@@ -155,8 +157,12 @@ impl Disk for Directory {
 
     fn space(&self) -> io::Result<Space> {
         let about = rustix::fs::statvfs(&self.path)?;
+        let known = self.pool.lock().filter(|(own, _)| *own == about.f_fsid);
+        let (own, shared) =
+            known.unwrap_or_else(|| (about.f_fsid, super::pool::pool_of(&self.path).unwrap_or(about.f_fsid)));
+        *self.pool.lock() = Some((own, shared));
         Ok(Space {
-            file_system: about.f_fsid ^ *HOST,
+            file_system: shared ^ *HOST,
             total: about.f_blocks * about.f_frsize,
             available: about.f_bavail * about.f_frsize,
         })

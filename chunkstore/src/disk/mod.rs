@@ -4,6 +4,7 @@ mod directory;
 #[cfg(any(test, feature = "simulation"))]
 mod meter;
 mod overlay;
+mod pool;
 pub mod register;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;

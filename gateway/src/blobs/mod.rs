@@ -187,6 +187,14 @@ impl Blobs {
         Ok(Totals { chunks, dead_bytes, commits, outdated })
     }
 
+    /// Whether requests can be served: the catalog answers, and enough servers do for a read.
+    pub async fn is_ready(&self) -> bool {
+        let up = self.cluster().map().members.iter().filter(|member| self.cluster().is_up(member.id)).count();
+        let suffices = |store: Option<StoreProtection>| store.is_some_and(|store| up >= store.layout.k());
+        self.catalog().check_current().await.is_ok()
+            && self.catalog().get(&StoreProtection::key()).await.is_ok_and(suffices)
+    }
+
     async fn get_all(&self, keys: &[Vec<u8>]) -> Result<Vec<Option<Bytes>>, CatalogError> {
         let mut values = Vec::with_capacity(keys.len());
         for page in keys.chunks(PAGE) {

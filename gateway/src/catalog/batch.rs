@@ -16,6 +16,8 @@ pub(crate) enum Condition {
     Holds(Vec<u8>, Option<Bytes>),
     /// No key lies in the range.
     Empty(KeyRange),
+    /// The counters add up to no more than this.
+    AtMost([Vec<u8>; 2], i64),
 }
 
 /// One change. Counters have a key space of their own, and one that was never added to is 0.
@@ -42,6 +44,12 @@ impl Batch {
     /// Requires that no key lies in the range.
     pub fn expect_empty(&mut self, range: KeyRange) {
         self.conditions.push(Condition::Empty(range));
+    }
+
+    /// Requires that two counters add up to at most `bound`. It holds against the batches that raise them only if
+    /// those have such a condition too. PostgreSQL checks it from format level 2 on.
+    pub(crate) fn expect_at_most(&mut self, counters: [Vec<u8>; 2], bound: i64) {
+        self.conditions.push(Condition::AtMost(counters, bound));
     }
 
     /// Stores a record.

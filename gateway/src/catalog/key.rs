@@ -31,6 +31,8 @@ pub enum Table {
     User = b'A',
     AccessKey = b'K',
     KmsKey = b'M',
+    /// Users' own policies.
+    UserPolicy = b'I',
 }
 
 impl Table {

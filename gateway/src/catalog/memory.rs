@@ -63,6 +63,9 @@ impl Backend for Memory {
         let holds = |condition: &Condition| match condition {
             Condition::Holds(key, value) => contents.entries.get(key) == value.as_ref(),
             Condition::Empty(range) => contents.range(range).next().is_none(),
+            Condition::AtMost(keys, bound) => {
+                keys.iter().filter_map(|key| contents.counters.get(key)).sum::<i64>() <= *bound
+            }
         };
         if !batch.conditions.iter().all(holds) {
             return Err(CatalogError::Conflict);

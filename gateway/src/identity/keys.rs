@@ -5,6 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
 
+use super::policies::{Fingerprint, catalog_key_of_fingerprint};
 use super::users::{StoredUser, catalog_key_of_user, no_such_user, or_root};
 use super::{Identity, IdentityError};
 use crate::Timestamp;
@@ -15,6 +16,9 @@ const MAX_KEYS_PER_USER: usize = 100;
 const MAX_BUCKETS_PER_KEY: usize = 100;
 const ID_BYTES: std::ops::RangeInclusive<usize> = 3..=128;
 const SECRET_BYTES: std::ops::RangeInclusive<usize> = 8..=128;
+
+/// A key for monitoring is limited to this, which no bucket can be called. So every release keeps it from all data.
+const MONITORING: &str = ":monitor";
 
 /// An access key, without its secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,6 +37,11 @@ impl AccessKey {
     /// Whether this is an administrator's key with no limits.
     pub fn is_administrator(&self) -> bool {
         self.admin && self.buckets.is_empty() && !self.read_only
+    }
+
+    /// Whether this key may read status and metrics, and nothing else.
+    pub fn is_monitor(&self) -> bool {
+        self.buckets == [MONITORING]
     }
 
     pub(crate) fn reaches(&self, bucket: &str) -> bool {
@@ -55,6 +64,22 @@ pub struct NewKey {
     pub pair: Option<(String, Secret)>,
     pub buckets: Vec<String>,
     pub read_only: bool,
+}
+
+impl NewKey {
+    /// The most keys that a user may have.
+    pub const MAX_PER_USER: usize = MAX_KEYS_PER_USER;
+
+    /// The same key, for status and metrics alone.
+    pub fn for_monitoring(self) -> NewKey {
+        NewKey { buckets: vec![MONITORING.to_owned()], read_only: true, ..self }
+    }
+
+    /// Fails unless a key could be made so.
+    pub fn check(&self) -> Result<(), IdentityError> {
+        let (id, secret) = self.pair.clone().unwrap_or_else(generate_pair);
+        check_new_key(&id, &secret, &self.buckets)
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -93,7 +118,7 @@ fn check_new_key(id: &str, secret: &Secret, buckets: &[String]) -> Result<(), Id
         "a secret key has 8 to 128 printable ASCII characters, with no spaces"
     } else if buckets.len() > MAX_BUCKETS_PER_KEY {
         "a key can be limited to at most 100 buckets"
-    } else if !buckets.iter().all(|name| (3..=63).contains(&name.len()) && plain(name)) {
+    } else if buckets != [MONITORING] && !buckets.iter().all(|name| (3..=63).contains(&name.len()) && plain(name)) {
         "a key is limited to buckets by their exact names, with no wildcards or slashes"
     } else {
         return Ok(());
@@ -104,6 +129,15 @@ fn check_new_key(id: &str, secret: &Secret, buckets: &[String]) -> Result<(), Id
 impl Identity {
     /// Gives a user another key.
     pub async fn create_key(&self, new: NewKey) -> Result<Credential, IdentityError> {
+        self.store_key(new, false).await
+    }
+
+    /// The same, but a key of that id and user is replaced.
+    pub async fn put_key(&self, new: NewKey) -> Result<Credential, IdentityError> {
+        self.store_key(new, true).await
+    }
+
+    async fn store_key(&self, new: NewKey, may_replace: bool) -> Result<Credential, IdentityError> {
         let NewKey { user: name, pair, buckets, read_only } = new;
         let (id, secret) = pair.unwrap_or_else(generate_pair);
         check_new_key(&id, &secret, &buckets)?;
@@ -121,9 +155,11 @@ impl Identity {
             let AccessKey { id, user: name, .. } = &stored.key;
             let user = or_root(name, self.catalog.watch(&mut batch, &user_at).await?);
             let mut user = user.ok_or_else(|| no_such_user(name))?;
-            if *id == self.root.key.id || self.catalog.watch::<StoredKey>(&mut batch, &key_at).await?.is_some() {
+            let earlier = self.catalog.watch::<StoredKey>(&mut batch, &key_at).await?;
+            if *id == self.root.key.id || earlier.is_some_and(|earlier| !may_replace || earlier.key.user != *name) {
                 return Err(IdentityError::Exists(format!("the access key {id} is already in use")));
             }
+            user.keys.retain(|own| own != id);
             if user.keys.len() >= MAX_KEYS_PER_USER {
                 return Err(IdentityError::Invalid(format!("{name} has {MAX_KEYS_PER_USER} keys; revoke one first")));
             }
@@ -131,6 +167,7 @@ impl Identity {
             stored.key.admin = user.admin;
             batch.put(user_at.clone(), &StoredUser::Present(user));
             batch.put(key_at.clone(), &stored);
+            self.bind_to_policy(&mut batch, &stored.key.user, &stored.key.id).await?;
             note_use(&self.catalog, &mut batch, self.master_keys.current().map(SealingKey::id)).await?;
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(Credential { key: stored.key, secret });
@@ -179,6 +216,7 @@ impl Identity {
                 batch.put(user_at, &StoredUser::Present(user));
             }
             batch.delete(catalog_key_of_access_key(id));
+            batch.delete(catalog_key_of_fingerprint(id));
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(());
             }
@@ -187,13 +225,22 @@ impl Identity {
 
     /// The key with that id, and its secret.
     pub async fn lookup(&self, id: &str) -> Result<Option<Credential>, IdentityError> {
+        Ok(self.lookup_with_policy(id).await?.map(|(credential, _)| credential))
+    }
+
+    /// The same, with the fingerprint of its user's policy.
+    pub(crate) async fn lookup_with_policy(
+        &self,
+        id: &str,
+    ) -> Result<Option<(Credential, Option<Fingerprint>)>, IdentityError> {
         if id == self.root.key.id {
-            return Ok(Some(Credential::clone(&self.root)));
+            return Ok(Some((Credential::clone(&self.root), None)));
         }
         if !ID_BYTES.contains(&id.len()) {
             return Ok(None);
         }
-        let Some(StoredKey { key, secret }) = self.catalog.get(&catalog_key_of_access_key(id)).await? else {
+        let stored = self.catalog.get_raw(&[&catalog_key_of_access_key(id), &catalog_key_of_fingerprint(id)]).await?;
+        let Some(StoredKey { key, secret }) = stored[0].as_deref().map(StoredKey::decode).transpose()? else {
             return Ok(None);
         };
         let secret = match secret {
@@ -202,7 +249,7 @@ impl Identity {
                 self.master_keys.open(&sealed, id.as_bytes()).map_err(IdentityError::Sealed)?
             }
         };
-        Ok(Some(Credential { key, secret }))
+        Ok(Some((Credential { key, secret }, stored[1].as_deref().map(Fingerprint::decode).transpose()?)))
     }
 
     /// The master key that the record of an access key is sealed under.

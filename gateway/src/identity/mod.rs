@@ -1,6 +1,8 @@
 //! Users and their access keys. Nothing is cached, so a change holds at once on every gateway.
 
 mod keys;
+mod policies;
+pub(crate) mod sessions;
 mod users;
 
 use std::sync::Arc;
@@ -8,6 +10,7 @@ use std::sync::Arc;
 use tomos_chunkstore::Secret;
 
 pub use keys::{AccessKey, Credential, NewKey};
+pub(crate) use policies::{Fingerprint, fingerprint};
 pub use users::{NewUser, User};
 
 use crate::Timestamp;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::keys::catalog_key_of_access_key;
+use super::policies::{catalog_key_of_fingerprint, catalog_key_of_policy};
 use super::{Identity, IdentityError, ROOT_USER};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, Record, Table};
@@ -62,24 +63,37 @@ pub(super) fn no_such_user(name: &str) -> IdentityError {
     IdentityError::NotFound(format!("there is no user {name:?}; `tomos user list` shows the users"))
 }
 
+impl User {
+    /// Fails unless a user could have this name and address.
+    pub fn check(name: &str, email: Option<&str>) -> Result<(), IdentityError> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "+=.@_-$".contains(c);
+        if name.len() > MAX_NAME_BYTES || name.trim_matches('.').is_empty() || !name.chars().all(allowed) {
+            let rule = format!("a user's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of +=.@_-$");
+            return Err(IdentityError::Invalid(rule));
+        }
+        let is_address = |email: &&str| {
+            let spaced = email.chars().any(|c| c.is_whitespace() || c.is_control());
+            email.len() <= MAX_EMAIL_BYTES && email.contains('@') && !spaced
+        };
+        match email.filter(|email| !is_address(email)) {
+            Some(email) => Err(IdentityError::Invalid(format!("{email:?} is not an email address"))),
+            None => Ok(()),
+        }
+    }
+}
+
 impl Identity {
+    /// Whether a user of this name was removed, so that the name is taken.
+    pub async fn was_removed(&self, name: &str) -> Result<bool, IdentityError> {
+        Ok(matches!(self.catalog.get(&catalog_key_of_user(name)).await?, Some(StoredUser::Removed { .. })))
+    }
     /// Adds a user, with no keys.
     pub async fn add_user(
         &self,
         name: &str,
         NewUser { email, admin, inherit }: NewUser,
     ) -> Result<User, IdentityError> {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || "+=.@_-$".contains(c);
-        if name.len() > MAX_NAME_BYTES || name.trim_matches('.').is_empty() || !name.chars().all(allowed) {
-            let rule = format!("a user's name has 1 to {MAX_NAME_BYTES} letters, digits and characters of +=.@_-$");
-            return Err(IdentityError::Invalid(rule));
-        }
-        if let Some(email) = &email {
-            let spaced = email.chars().any(|c| c.is_whitespace() || c.is_control());
-            if email.len() > MAX_EMAIL_BYTES || !email.contains('@') || spaced {
-                return Err(IdentityError::Invalid(format!("{email:?} is not an email address")));
-            }
-        }
+        User::check(name, email.as_deref())?;
         let user = User { name: name.to_owned(), email, admin, created: Timestamp::now(), keys: Vec::new() };
         let mut attempts = Attempts::default();
         loop {
@@ -153,7 +167,9 @@ impl Identity {
             let user = or_root(name, self.catalog.watch(&mut batch, &catalog_key_of_user(name)).await?);
             for id in user.ok_or_else(|| no_such_user(name))?.keys {
                 batch.delete(catalog_key_of_access_key(&id));
+                batch.delete(catalog_key_of_fingerprint(&id));
             }
+            batch.delete(catalog_key_of_policy(name));
             batch.put(catalog_key_of_user(name), &StoredUser::Removed { name: name.to_owned(), at: Timestamp::now() });
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(());

@@ -49,6 +49,8 @@ pub enum ObjectError {
     Catalog(#[from] CatalogError),
     #[error(transparent)]
     Blob(BlobError),
+    #[error("The bucket holds {used} bytes, with its old versions and unfinished uploads, and its quota is {quota}")]
+    QuotaExceeded { quota: u64, used: u64 },
 }
 
 impl From<BlobError> for ObjectError {

@@ -12,6 +12,7 @@ use tokio::sync::MutexGuard;
 use tomos_chunkstore::{BlobId, random_bytes};
 
 use super::bucket::Bucket;
+use super::multipart::Upload;
 use super::version::{Attributes, Content, Data, Part, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys, part_list};
 use crate::Timestamp;
@@ -51,6 +52,8 @@ pub(super) struct History<'a> {
     /// Whether no earlier attempt has conflicted.
     is_first: bool,
     references: Vec<(BlobId, i64)>,
+    /// By how many bytes the batch makes the bucket larger.
+    growth: i64,
     /// The master keys of the versions that the batch writes.
     master_keys: BTreeSet<KeyId>,
 }
@@ -67,7 +70,7 @@ impl<'a> Edit<'a> {
         let current = stored[1].as_deref().map(Version::decode).transpose()?;
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
-        let (reserved, references, master_keys) = Default::default();
+        let (reserved, references, growth, master_keys) = Default::default();
         let is_first = self.turn.is_none();
         Ok(History {
             objects: self.objects,
@@ -78,12 +81,14 @@ impl<'a> Edit<'a> {
             reserved,
             is_first,
             references,
+            growth,
             master_keys,
         })
     }
 
     /// False means that something changed meanwhile: begin again.
     pub(super) async fn commit(&mut self, mut history: History<'_>) -> Result<bool> {
+        self.objects.hold_to_quota(&mut history.batch, &history.bucket, history.growth).await?;
         self.objects.0.blobs.change_references(&mut history.batch, &history.references).await?;
         note_use(self.objects.catalog(), &mut history.batch, history.master_keys).await?;
         let committed = self.attempts.commit(self.objects.catalog(), history.batch).await?;
@@ -285,8 +290,18 @@ impl History<'_> {
         }
     }
 
+    /// Counts parts that come or go in an upload.
+    pub(super) fn count_parts<'p>(&mut self, upload: &Upload, parts: impl IntoIterator<Item = &'p Part>, sign: i64) {
+        if upload.is_counted() {
+            let bytes = sign * parts.into_iter().map(|part| part.size as i64).sum::<i64>();
+            self.batch.add(keys::unfinished_bytes(self.bucket.id), bytes);
+            self.growth += bytes;
+        }
+    }
+
     fn count(&mut self, version: &Version, sign: i64) {
         let Some(content) = &version.content else { return };
+        self.growth += sign * content.size as i64;
         for [objects, bytes] in [keys::usage(Some(self.bucket.id)), keys::usage(None)] {
             self.batch.add(objects, sign);
             self.batch.add(bytes, sign * content.size as i64);

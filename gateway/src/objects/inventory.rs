@@ -1,5 +1,7 @@
 //! What operators ask about buckets and objects: usage, and which blobs belong to what.
 
+use std::collections::BTreeMap;
+
 use tomos_chunkstore::BlobId;
 
 use super::bucket::Bucket;
@@ -80,6 +82,18 @@ impl Objects {
     /// Buckets in order of name.
     pub async fn bucket_summaries(&self, after: Option<&str>, limit: usize) -> Result<Vec<BucketSummary>> {
         self.summarise(self.buckets("", after.unwrap_or_default(), limit, |_| true).await?).await
+    }
+
+    /// The quotas of those of the first `limit` buckets after `after` that have one.
+    pub async fn quotas(&self, after: Option<&str>, limit: usize) -> Result<BTreeMap<String, u64>> {
+        let mut quotas = BTreeMap::new();
+        for bucket in self.buckets("", after.unwrap_or_default(), limit, |_| true).await? {
+            match self.quota_of(&bucket).await {
+                Err(ObjectError::NoSuchBucket) => {}
+                quota => quotas.extend(quota?.map(|quota| (bucket.name, quota))),
+            }
+        }
+        Ok(quotas)
     }
 
     /// One bucket.

@@ -65,6 +65,11 @@ pub(super) fn usage(bucket: Option<BucketId>) -> [Vec<u8>; 2] {
     [b"n", b"s"].map(|which| Table::Object.key(&[which, id.as_ref().map_or(&[], |id| id)]))
 }
 
+/// The counter of the bytes in a bucket's unfinished uploads.
+pub(super) fn unfinished_bytes(bucket: BucketId) -> Vec<u8> {
+    Table::Object.key(&[b"u", &bucket.to_bytes()])
+}
+
 /// The bucket's name and the object's key in a key of the object, version or upload table.
 pub(super) fn split(catalog_key: &[u8]) -> (&str, &str) {
     let fields = catalog_key.get(1..).unwrap_or_default().split(|byte| *byte == 0);

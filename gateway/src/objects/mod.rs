@@ -9,6 +9,7 @@ pub(crate) mod checksum;
 pub(crate) mod completion;
 pub(crate) mod encryption;
 mod error;
+pub(crate) mod grants;
 mod history;
 mod inventory;
 mod keys;
@@ -19,6 +20,7 @@ pub(crate) mod lock;
 
 pub(crate) mod multipart;
 mod part_list;
+mod quota;
 mod read;
 mod reseal;
 mod salvage;
@@ -38,6 +40,7 @@ use tomos_chunkstore::{Level, Secret};
 
 pub use bucket::Versioning;
 pub use error::ObjectError;
+pub use grants::Access;
 pub use inventory::{BlobHolder, BucketSummary, Usage, WalkCursor};
 pub use kms::KmsKey;
 pub(crate) use kms::short_key_name;
@@ -88,6 +91,10 @@ impl Objects {
     /// Whether `tomos upgrade` has run, so that records may hold what the first release could not read or enforce.
     pub(crate) async fn is_upgraded(&self) -> Result<bool> {
         Ok(self.0.blobs.level() > Level::FIRST || self.0.blobs.refresh_level().await? > Level::FIRST)
+    }
+
+    pub(crate) fn blobs(&self) -> &Blobs {
+        &self.0.blobs
     }
 
     pub(crate) fn catalog(&self) -> &Catalog {

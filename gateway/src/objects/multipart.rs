@@ -39,6 +39,15 @@ impl Record for Upload {
     const NAME: &'static str = "upload";
 }
 
+/// Among an upload's terms, it says that its parts are in the bucket's counter. The first release keeps no such counter.
+const COUNTED: &str = "counted";
+
+impl Upload {
+    pub(super) fn is_counted(&self) -> bool {
+        self.terms.iter().any(|(name, _)| name == COUNTED)
+    }
+}
+
 impl UploadId {
     pub(crate) fn new(initiated: Timestamp) -> Self {
         let mut bytes: [u8; 16] = random_bytes();
@@ -60,11 +69,15 @@ impl fmt::Display for UploadId {
 
 impl Objects {
     pub(crate) async fn create_upload(&self, bucket: &Bucket, key: &str, upload: &Upload) -> Result<()> {
+        let mut upload = upload.clone();
+        if self.is_upgraded().await? {
+            upload.terms.push((COUNTED.to_owned(), String::new()));
+        }
         let mut attempts = Attempts::default();
         loop {
             let mut batch = Batch::default();
             self.watch_bucket(&mut batch, bucket).await?;
-            batch.put(keys::upload(&bucket.name, key, upload.id), upload);
+            batch.put(keys::upload(&bucket.name, key, upload.id), &upload);
             note_use(self.catalog(), &mut batch, upload.encryption.as_ref().and_then(Encryption::master_key)).await?;
             if attempts.commit(self.catalog(), batch).await? {
                 return Ok(());
@@ -120,12 +133,15 @@ impl Objects {
             let mut history = edit.begin().await?;
             let upload: Option<Upload> =
                 self.catalog().watch(&mut history.batch, &keys::upload(&bucket.name, key, id)).await?;
+            let upload = upload.ok_or(ObjectError::NoSuchUpload)?;
             // A rotation may have resealed the upload since this part began.
-            if let Some(Encryption::Managed(master_key)) = upload.ok_or(ObjectError::NoSuchUpload)?.encryption {
+            if let Some(Encryption::Managed(master_key)) = upload.encryption {
                 self.reseal_piece(&mut part.piece, master_key)?;
             }
             let earlier: Option<Part> = self.catalog().watch(&mut history.batch, &keys::part(id, number)).await?;
             history.change_references(&earlier, -1);
+            history.count_parts(&upload, &earlier, -1);
+            history.count_parts(&upload, [&part], 1);
             history.batch.put(keys::part(id, number), &part);
             match written {
                 Some(written) => written.link(&mut history.batch).await?,
@@ -167,6 +183,7 @@ impl Objects {
             parts.push(part);
         }
         batch.expect_empty(KeyRange { start: keys::part(id, next), ..keys::parts(id) });
+        history.count_parts(&upload, &parts, -1);
         Ok(Some((upload, parts)))
     }
 

@@ -29,6 +29,8 @@ pub(crate) enum SettingKind {
     Website = 4,
     TransitionSize = 5,
     BlockedEncryption = 6,
+    Grants = 7,
+    Quota = 8,
 }
 
 pub(crate) trait Setting: Record + Send + Sync + 'static {
@@ -118,6 +120,10 @@ impl Objects {
 }
 
 impl Bucket {
+    pub(crate) fn has_setting(&self, kind: SettingKind) -> bool {
+        self.settings.0.contains_key(&(kind as u8))
+    }
+
     /// Replaces or removes a setting, in a batch that will also store this record.
     pub(crate) fn stage<S: Setting>(&mut self, batch: &mut Batch, setting: Option<&S>) {
         let (kind, key) = (S::KIND as u8, keys::setting(&self.name, S::KIND as u8));

@@ -1,7 +1,7 @@
 //! Deciding whether a caller may do something.
 //!
-//! A key's own limits come first. Then a policy's explicit deny wins over everything, and anything else needs an allow
-//! from the policy, from an ACL or from ownership. An administrator counts as the owner of every bucket and object.
+//! A key's own limits come first, and then `decision` weighs each action that the request needs. An administrator counts
+//! as the owner of every bucket and object.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -10,16 +10,17 @@ use super::auth::Caller;
 use super::encoding::format_http_date;
 use super::error::Code;
 use super::handlers::buckets::region;
-use super::policy::{Effect, Facts, Policy};
+use super::policy::{Facts, Policy};
 use super::request::{CopySource, Request};
 use super::{Result, S3Error};
 use crate::identity::Identity;
 use crate::objects::acl::Permission::{Read, Write};
 use crate::objects::bucket::Bucket;
 use crate::objects::encryption::Encryption;
+use crate::objects::grants::Grants;
 use crate::objects::multipart::{Upload, UploadId};
 use crate::objects::version::{Content, Version, VersionId};
-use crate::objects::{ObjectError, Objects, acl};
+use crate::objects::{Access, ObjectError, Objects, acl};
 
 /// What an operation needs: a policy that allows its action, or else `need`.
 pub(super) struct Permission {
@@ -78,6 +79,8 @@ pub(super) struct Context<'a> {
     /// The entity tags that this key's object must have.
     if_match: Option<&'a str>,
     pub(super) policy: Option<Arc<Policy>>,
+    /// What the caller has been granted in this bucket.
+    pub(super) grant: Option<Access>,
 }
 
 impl<'a> Deref for Context<'a> {
@@ -91,6 +94,7 @@ impl<'a> Deref for Context<'a> {
 impl Call<'_> {
     pub(super) fn check_key_limits(&self, bucket: &str, writes: bool) -> Result<()> {
         match self.caller.key() {
+            Some(key) if key.is_monitor() => Err(Code::AccessDenied.because("This access key is for monitoring only")),
             Some(key) if writes && key.read_only => Err(Code::AccessDenied.because("This access key may only read")),
             Some(key) if !bucket.is_empty() && !key.reaches(bucket) => {
                 Err(Code::AccessDenied.because("This access key is limited to other buckets"))
@@ -133,17 +137,20 @@ impl<'a> Context<'a> {
         if call.request.header(owner_header).is_some_and(|expected| expected != bucket.owner()) {
             return Err(Code::AccessDenied.because("The bucket does not have the expected owner"));
         }
-        let mut context = Context { call, bucket, key, version_id, version, if_match, policy: None };
-        if need == Need::PolicyOwner && context.owns_bucket() {
-            return Ok(context);
+        let mut context = Context { call, bucket, key, version_id, version, if_match, policy: None, grant: None };
+        if need != Need::PolicyOwner || !context.owns_bucket() {
+            context.policy = call.objects.setting(&context.bucket).await?;
         }
-        context.policy = call.objects.setting(&context.bucket).await?;
+        if let Some(user) = call.caller.user().filter(|_| !context.owns_bucket()) {
+            let grants = call.objects.setting::<Grants>(&context.bucket).await?;
+            context.grant = grants.and_then(|grants| grants.0.get(user).copied());
+        }
         let action = if version_id.is_some() { permission.version_action } else { permission.action };
         if needs_version && context.content().is_err() {
             return Err(context.explain_absence(action));
         }
         let otherwise = match need {
-            Need::PerKey if context.policy.is_some() => return Ok(context),
+            Need::PerKey if context.has_policies() => return Ok(context),
             Need::Uploader if !context.meets(need, version_id) => match context.upload().await {
                 Ok(upload) => call.caller.user() == Some(&upload.initiator),
                 // A writer whose own upload has ended is told so.
@@ -153,7 +160,7 @@ impl<'a> Context<'a> {
             _ => context.meets(need, version_id),
         };
         let continues_upload =
-            context.policy.is_some() && action == "PutObject" && call.request.query.get("uploadId").is_some();
+            context.has_policies() && action == "PutObject" && call.request.query.get("uploadId").is_some();
         let upload = match context.upload_id() {
             Ok(id) if continues_upload => call.objects.upload(&context.bucket, key, id).await?,
             _ => None,
@@ -175,7 +182,7 @@ impl<'a> Context<'a> {
         let listing = Facts { key: "", prefix: Some(self.key), ..self.facts() };
         let may_list = self.decide("ListBucket", &listing, self.meets(Need::BucketAcl(Read), None));
         let may_know = may_list || (self.request.is_website && self.decide(action, &self.facts(), false));
-        if !may_know || !self.decide(action, &self.facts(), true) {
+        if !self.decide(action, &self.facts(), true) || !may_know {
             return S3Error::access_denied();
         }
         let error = match (self.version_id, &self.version) {
@@ -210,19 +217,20 @@ impl<'a> Context<'a> {
         }
     }
 
-    fn decide(&self, action: &str, facts: &Facts<'_>, otherwise: bool) -> bool {
-        let Some(policy) = &self.policy else { return otherwise };
-        match policy.evaluate(action, facts) {
-            Some(Effect::Deny) => false,
-            Some(Effect::Allow) if self.bucket.blocks().restrict_public_buckets && policy.is_public() => {
-                otherwise || self.owns_bucket()
-            }
-            Some(Effect::Allow) => true,
-            None => otherwise,
-        }
+    fn has_policies(&self) -> bool {
+        self.policy.is_some() || self.caller.has_policy()
     }
 
-    fn owns_bucket(&self) -> bool {
+    /// Whether what the caller uploads is the bucket owner's. One who was let in by an administrator then keeps no
+    /// right to it once that ends, and the owner can read it.
+    pub(super) fn acts_for_owner(&self) -> bool {
+        let has_policy = || self.caller.principal().and_then(|it| it.policy.as_ref());
+        self.caller.is_admin()
+            || self.grant.is_some()
+            || has_policy().zip(self.caller.user()).is_some_and(|(it, user)| it.may_allow_in(&self.bucket.name, user))
+    }
+
+    pub(super) fn owns_bucket(&self) -> bool {
         self.caller.is_admin() || self.caller.user() == Some(self.bucket.owner())
     }
 
@@ -260,7 +268,7 @@ impl<'a> Context<'a> {
 
     /// Fails unless the caller may read an object of this bucket, or owns the bucket and no policy forbids that.
     pub(super) async fn require_reading(&self, key: &str, version_id: Option<VersionId>) -> Result<()> {
-        if self.policy.is_none() && self.owns_bucket() {
+        if !self.has_policies() && self.owns_bucket() {
             return Ok(());
         }
         let (bucket, version) = self.objects.lookup(&self.bucket.name, key, version_id).await?;

@@ -7,7 +7,8 @@ use http::Method;
 use http_body::Body;
 use tracing::Instrument;
 
-use super::auth::{self, Caller};
+use super::access_log::Entry;
+use super::auth::{self, Caller, Principal};
 use super::authorize::{Call, Context, Need};
 use super::error::Code;
 use super::hosts::Addressing;
@@ -18,7 +19,7 @@ use super::payload::Payload;
 use super::places::Place;
 use super::request::Request;
 use super::response::{Response, SetHeader};
-use super::{Peer, Result, S3, S3Error, early, handlers, routing, website};
+use super::{Peer, Result, S3, S3Error, early, handlers, routing, sts, visitors, website};
 use crate::objects::ObjectError;
 
 impl S3 {
@@ -52,8 +53,12 @@ impl S3 {
         B: Body<Data = Bytes> + Send + 'static,
     {
         let started = Instant::now();
-        let (parts, body) = request.into_parts();
+        let (mut parts, body) = request.into_parts();
         let (uri, front) = (parts.uri.clone(), &self.0.front);
+        let log = front.access_log.as_ref().map(|log| Entry::begin(log, id, peer.address, &parts.method));
+        if parts.headers.contains_key(http::header::ORIGIN) {
+            parts.extensions.insert(front.cors_origins.clone());
+        }
         // The query is left out, since it may hold a signature.
         let span =
             tracing::info_span!("s3", id, client = %peer.address, method = parts.method.as_str(), path = uri.path());
@@ -65,16 +70,31 @@ impl S3 {
         };
         let answer = async {
             let is_website = matches!(addressing, Addressing::Website(_));
-            let fail = |error| {
+            let fail = |error, is_sts| {
                 log_failure(&error);
-                if is_website { website::error_page(&error, id) } else { error.into_response(uri.path(), id) }
+                log.iter().for_each(|entry| entry.note_error(&error));
+                match (is_website, is_sts) {
+                    (true, _) => website::error_page(&error, id),
+                    (_, true) => sts::error_response(&error, id),
+                    _ => error.into_response(uri.path(), id),
+                }
             };
             let mut request = match Request::parse(parts, peer, addressing) {
-                Ok(request) => request,
-                Err(error) => return fail(error),
+                Ok(request) => Request { log: log.clone(), ..request },
+                Err(error) => return fail(error, false),
             };
-            let outcome = self.perform(&mut request, &mut payload, trusted_key, &mut place).await;
-            let mut response = outcome.unwrap_or_else(|error| fail(error.of(&request)));
+            request.note_caller(&Caller::NOBODY);
+            let health_check =
+                (trusted_key.is_none() && visitors::is_health_check(&request)).then(|| request.key.clone());
+            let perform = self.perform(&mut request, &mut payload, trusted_key, &mut place);
+            let outcome = match health_check {
+                Some(path) => Ok(Box::pin(visitors::check_health(&self.0.objects, &path, perform)).await),
+                None => perform.await,
+            };
+            let mut response = outcome.unwrap_or_else(|error| {
+                let response = fail(error.of(&request), sts::is_addressed(&request));
+                visitors::signpost(&request, front.dashboard_port).unwrap_or(response)
+            });
             operation = request.operation;
             if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
                 Box::pin(handlers::cors::annotate(&self.0.objects, &request, response.headers_mut())).await;
@@ -87,6 +107,7 @@ impl S3 {
         if !payload.is_finished() {
             response.headers_mut().set("connection", "close");
         }
+        log.iter().for_each(|entry| entry.note_response(&response));
         response.body_mut().place = place;
         response.body_mut().sent = Some(self.0.metrics.bytes_out.clone());
         self.0.metrics.record(operation, response.status(), started.elapsed());
@@ -98,7 +119,6 @@ impl S3 {
         request: &mut Request,
         payload: &mut Payload,
         trusted_key: Option<&str>,
-
         place: &mut Option<Place>,
     ) -> Result<Response> {
         let catalog = self.0.objects.catalog();
@@ -108,15 +128,23 @@ impl S3 {
             return Box::pin(website::serve(&self.0.objects, &self.0.identity, request)).await;
         }
         let (caller, chunk_signer) = match trusted_key {
-            Some(key) => (Caller::trusted(auth::find_credential(&self.0.identity, key).await?.key), None),
+            Some(key) => (Caller::trusted(Principal::find(&self.0.identity, key, None).await?), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
         };
         *place = Some(self.0.places.take(caller.user())?);
         if caller.key().is_some() {
             payload.vouch();
         }
+        request.note_caller(&caller);
+        if sts::is_addressed(request) {
+            let fields = Box::pin(sts::read(request, &caller, payload)).await?;
+            request.note_caller(&caller);
+            let call = Call { objects: &self.0.objects, identity: &self.0.identity, request, caller: &caller };
+            return sts::answer(&call, &fields);
+        }
         let operation = routing::route(request, caller.key().is_some())?;
         request.operation = operation.name;
+        request.note_caller(&caller);
         request.screen_headers()?;
         if operation.writes() {
             if catalog.is_read_only() {
@@ -124,6 +152,7 @@ impl S3 {
             }
             payload.expect(request, chunk_signer)?;
             handlers::read_intent(&self.0.objects, request, payload).await?;
+            request.note_caller(&caller);
         }
         let call = Call { objects: &self.0.objects, identity: &self.0.identity, request, caller: &caller };
         for _ in 0..MAX_RESTARTS {

@@ -33,14 +33,14 @@ macro_rules! codes {
 
 codes! {
     400: AccessControlListNotSupported, AuthorizationHeaderMalformed, AuthorizationQueryParametersError, BadDigest,
-        BadRequest, EntityTooLarge, EntityTooSmall, IncompleteBody, InvalidArgument,
+        BadRequest, EntityTooLarge, EntityTooSmall, ExpiredToken, IncompleteBody, InvalidArgument,
         InvalidBucketAclWithObjectOwnership, InvalidBucketName, InvalidDigest, InvalidEncryptionAlgorithmError,
         InvalidLocationConstraint, InvalidPart, InvalidPartOrder, InvalidPolicyDocument, InvalidRequest,
-        InvalidRetentionPeriod, InvalidStorageClass, InvalidTag, InvalidURI, KeyTooLongError, KmsNotFound,
-        MalformedACLError, MalformedPOSTRequest, MalformedPolicy, MalformedTrailerError, MalformedXML,
+        InvalidRetentionPeriod, InvalidStorageClass, InvalidTag, InvalidToken, InvalidURI, KeyTooLongError, KmsNotFound,
+        MalformedACLError, MalformedPOSTRequest, MalformedPolicy, MalformedPolicyDocument, MalformedTrailerError, MalformedXML,
         MaxMessageLengthExceeded, MaxPostPreDataLengthExceededError, MetadataTooLarge, RequestHeaderSectionTooLarge,
-        RequestTimeout, UnresolvableGrantByEmailAddress, XAmzContentSHA256Mismatch;
-    403: AccessDenied, AccessForbidden, InvalidAccessKeyId, RequestTimeTooSkewed, SignatureDoesNotMatch;
+        PackedPolicyTooLarge, RequestTimeout, UnresolvableGrantByEmailAddress, ValidationError, XAmzContentSHA256Mismatch;
+    403: AccessDenied, AccessForbidden, InvalidAccessKeyId, QuotaExceeded, RequestTimeTooSkewed, SignatureDoesNotMatch;
     404: MetadataConfigurationNotFound, MetadataTableConfigurationNotFound, NoSuchBucket, NoSuchBucketPolicy,
         NoSuchCORSConfiguration, NoSuchConfiguration, NoSuchKey, NoSuchLifecycleConfiguration,
         NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration, NoSuchTagSet, NoSuchUpload, NoSuchVersion,
@@ -224,6 +224,7 @@ impl From<ObjectError> for S3Error {
             ObjectError::BucketState(_) => Code::InvalidBucketState,
             ObjectError::PreconditionFailed => Code::PreconditionFailed,
             ObjectError::Locked => Code::AccessDenied,
+            ObjectError::QuotaExceeded { .. } => Code::QuotaExceeded,
             ObjectError::InvalidPart(_) => Code::InvalidPart,
             ObjectError::InvalidPartOrder => Code::InvalidPartOrder,
             ObjectError::PartTooSmall(_) => Code::EntityTooSmall,

@@ -21,6 +21,9 @@ pub(super) const MAX_LIST_DOCUMENT_BYTES: usize = 4 << 20;
 /// Any other XML or JSON.
 pub(super) const MAX_DOCUMENT_BYTES: usize = 512 * 1024;
 pub(super) const MAX_POLICY_BYTES: usize = 20 * 1024;
+/// Without white space. It travels in the session's token, and proxies allow a header 8 KiB.
+pub(super) const MAX_SESSION_POLICY_BYTES: usize = 4096;
+pub(super) const SESSION_SECONDS: std::ops::RangeInclusive<u64> = 900..=43_200;
 /// The fields of a form that come before its file.
 pub(super) const MAX_FORM_BYTES: usize = 32 * 1024;
 pub(super) const MAX_XML_DEPTH: usize = 16;

@@ -3,9 +3,11 @@
 //! A request goes through `dispatch`: it is parsed, authenticated once, matched to a row of the table in `operations`,
 //! authorised as that row says, and only then given to a handler.
 
+mod access_log;
 mod auth;
 mod authorize;
 mod checksums;
+mod decision;
 mod dispatch;
 mod early;
 mod encoding;
@@ -17,6 +19,7 @@ mod headers;
 mod hosts;
 mod json;
 mod limits;
+mod manage;
 mod metrics;
 mod operations;
 mod payload;
@@ -28,8 +31,10 @@ mod request;
 mod response;
 mod routing;
 mod server;
+mod sts;
 #[cfg(test)]
 mod tests;
+mod visitors;
 mod website;
 mod xml;
 
@@ -43,8 +48,10 @@ use http::{HeaderValue, Method};
 use http_body::Body;
 use prometheus_client::registry::Registry;
 
+pub use access_log::AccessLog;
 pub use auth::verify_signature;
 pub use error::S3Error;
+pub use handlers::cors::CorsOrigins;
 pub use hosts::Domains;
 pub use metrics::Totals;
 pub use proxies::{TlsVersion, TrustedProxies};
@@ -71,6 +78,10 @@ pub struct Front {
     /// `BUCKET.DOMAIN` names a bucket's website.
     pub website_domains: Domains,
     pub proxies: TrustedProxies,
+    pub cors_origins: CorsOrigins,
+    pub access_log: Option<AccessLog>,
+    /// Where a browser that has come to the wrong port is sent.
+    pub dashboard_port: Option<u16>,
 }
 
 /// Where a request came from, which policies may ask.

@@ -1,10 +1,12 @@
 //! A request's head, parsed: which bucket and key it names, its query and its headers.
 
 use std::str::FromStr;
+use std::sync::Arc;
 
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
+use super::access_log::Entry;
 use super::encoding::{decode_base64, decode_pairs, decode_path, encode_path, parse_number};
 use super::error::Code;
 use super::hosts::Addressing;
@@ -38,6 +40,8 @@ pub(super) struct Request {
     /// What the request would set on an object, from its headers or its body. Policies may ask about these.
     pub(super) new_tags: Tags,
     pub(super) new_lock: Lock,
+    /// Its line in the access log, if there is one.
+    pub(super) log: Option<Arc<Entry>>,
 }
 
 #[derive(Clone)]
@@ -160,6 +164,7 @@ impl Request {
             copy_source,
             new_tags,
             new_lock,
+            log: None,
         })
     }
 

@@ -6,7 +6,7 @@ use super::error::Code;
 use super::handlers::unset;
 use super::operations::{Level, OPERATIONS, Operation};
 use super::request::Request;
-use super::{Result, S3Error};
+use super::{CorsOrigins, Result, S3Error};
 
 /// Subresources of S3 that are not built. They must not fall through to the plain operation.
 const NOT_BUILT: [&str; 9] = [
@@ -39,12 +39,16 @@ pub(super) fn route(request: &Request, is_signed: bool) -> Result<&'static Opera
     let method = &request.parts.method;
     let (level, subresource) = match *method {
         // A preflight carries the URL of the request that it asks about.
-        Method::OPTIONS if !request.bucket.is_empty() => (Level::Bucket, ""),
+        Method::OPTIONS
+            if !request.bucket.is_empty()
+                || request.parts.extensions.get::<CorsOrigins>().is_some_and(CorsOrigins::has_any) =>
+        {
+            (Level::Bucket, "")
+        }
         _ => (level(request), subresource(request, is_signed)?),
     };
     let matches = |op: &&Operation| op.level == level && op.subresource == subresource && op.method == method.as_str();
     OPERATIONS.iter().find(matches).ok_or_else(|| match level {
-        Level::Service if method == Method::POST => S3Error::not_implemented("STS or IAM"),
         Level::Object if subresource == "encryption" => S3Error::not_implemented("changing an object's encryption"),
         Level::Bucket if unset::SUBRESOURCES.contains(&subresource) => {
             S3Error::not_implemented(format_args!("?{subresource}"))

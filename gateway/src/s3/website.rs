@@ -35,6 +35,7 @@ struct Visit<'a> {
 
 pub(super) async fn serve(objects: &Objects, identity: &Identity, request: &mut Request) -> Result<Response> {
     request.operation = "Website";
+    request.note_caller(&Caller::NOBODY);
     if !matches!(request.parts.method, Method::GET | Method::HEAD) {
         return Err(Code::MethodNotAllowed.because("A website can only be read").with_header("allow", "GET, HEAD"));
     }

@@ -1,12 +1,15 @@
 //! What operators use: the admin API, the commands, the metrics and the dashboard.
 
+mod access_log;
 mod api;
 mod commands;
 mod dashboard;
 mod monitoring;
+mod provisioning;
 mod relay;
 mod security;
 mod sessions;
+mod typing;
 
 use serde_json::json;
 use tomos_tests::{Client, Gateway, Request, Response};

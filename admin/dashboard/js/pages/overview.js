@@ -121,7 +121,7 @@ function headlineFigures({ objects, bytes: size, layout, codec, parity, toleranc
 }
 
 /** @param {Status} status */
-function capacityCard({ bytes: { logical, stored, garbage, available } }) {
+function capacityCard({ bytes: { logical, stored, garbage, available, usable } }) {
   const whole = Math.max(1, stored + available);
   const data = Math.min(logical, Math.max(0, stored - garbage));
   /** @type {[string, number, Tone][]} */
@@ -137,7 +137,8 @@ function capacityCard({ bytes: { logical, stored, garbage, available } }) {
       h("div", { class: "bar thick" }, stretches),
       facts([
         ...parts.map(([name, size, tone]) => /** @type {[Child, Child]} */ ([[dot(tone), name], bytes(size)])),
-        [[dot("plain"), "Free"], bytes(available)],
+        [[dot("plain"), "Free, raw"], bytes(available)],
+        ["Room for objects", bytes(usable)],
       ]),
     ),
   );

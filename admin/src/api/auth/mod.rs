@@ -29,6 +29,9 @@ use throttle::Throttle;
 pub(super) use login::routes;
 pub(super) use origin::refuse_other_sites;
 
+/// All that a key for monitoring may read. None of it names an object or a user.
+const MONITORED: [&str; 3] = ["/metrics", "/api/v1/status", "/api/v1/servers"];
+
 /// Checks credentials.
 pub(super) struct Gate {
     identity: Identity,
@@ -86,7 +89,7 @@ impl Gate {
     }
 }
 
-/// Lets only administrators through, and leaves the caller's [`AccessKey`] in the request's extensions.
+/// Lets administrators through, and keys for monitoring to their routes. It leaves the caller's [`AccessKey`] in the request's extensions.
 pub(super) async fn require_administrator(
     State(api): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
@@ -105,7 +108,9 @@ pub(super) async fn require_administrator(
         }
         _ => api.gate.check_cookie(&parts).await?,
     };
-    check_administrator(&key)?;
+    if !(key.is_monitor() && parts.method.is_safe() && MONITORED.contains(&parts.uri.path())) {
+        check_administrator(&key)?;
+    }
     parts.extensions.insert(key);
     Ok(next.run(Request::from_parts(parts, body)).await)
 }

@@ -90,7 +90,7 @@ fn name(text: &str) -> Result<String, String> {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    crate::size::parse(text)
+    crate::typed::size::parse(text)
         .filter(|size| (1..=MAX_SIZE).contains(size))
         .ok_or("a size is a whole number and a unit, from 1B to 5GiB, such as 4KiB or 10MB")
 }

@@ -70,7 +70,7 @@ async fn operate(life: &Life, mut random: fastrand::Rng) {
         0 | 1 => {
             if let Ok(bucket) = life.context.objects.bucket_id("model").await {
                 let narrower = Layout::new(random.usize(1..=layout.k()), layout.m()).ok();
-                let _ = store.protect(bucket, random.choice(Codec::ALL), narrower).await;
+                let _ = store.protect(bucket, random.choice(Codec::ALL), narrower.map(Some)).await;
             }
             JobKind::Protect
         }

@@ -32,7 +32,7 @@ async fn counting_lists_no_shard_when_servers_are_whole_or_blank() {
 
     assert_eq!(figures(life.context.look_afresh().await.unwrap()), (OBJECTS - 1, 0, 0, Some(2)));
     let empty = life.context.objects.bucket_id("empty").await.unwrap();
-    life.store().protect(empty, Some(Codec::Rs), "3+2".parse().ok()).await.unwrap();
+    life.store().protect(empty, Some(Codec::Rs), Some("3+2".parse().ok())).await.unwrap();
     assert!(life.job(JobKind::Protect).await);
     disks.at(&drives[0]).wipe();
     assert_eq!(figures(life.context.look_afresh().await.unwrap()), (OBJECTS - 1, OBJECTS - 1, OBJECTS - 1, Some(1)));

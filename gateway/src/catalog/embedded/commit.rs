@@ -42,11 +42,18 @@ impl<'a> Staged<'a> {
         }
     }
 
+    fn counter(&self, key: &[u8]) -> Result<i64, IndexError> {
+        Ok(counter_value(self.get(Space::Counters, key)?.as_deref()))
+    }
+
     fn admits(&self, batch: &Batch) -> Result<bool, IndexError> {
         for condition in &batch.conditions {
             let holds = match condition {
                 Condition::Holds(key, value) => self.get(Space::Entries, key)? == *value,
                 Condition::Empty(range) => self.contents.is_empty(&self.changes, range)?,
+                Condition::AtMost([one, other], bound) => {
+                    self.counter(one)?.saturating_add(self.counter(other)?) <= *bound
+                }
             };
             if !holds {
                 return Ok(false);
@@ -62,8 +69,7 @@ impl<'a> Staged<'a> {
                 Change::Put(key, value) => (Space::Entries, key, Some(value.clone())),
                 Change::Delete(key) => (Space::Entries, key, None),
                 Change::Add(key, amount) => {
-                    let count = counter_value(self.get(Space::Counters, key)?.as_deref());
-                    (Space::Counters, key, counter_bytes(count.wrapping_add(*amount)))
+                    (Space::Counters, key, counter_bytes(self.counter(key)?.wrapping_add(*amount)))
                 }
             };
             self.changes.set(space, Bytes::copy_from_slice(key), value);

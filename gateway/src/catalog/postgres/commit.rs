@@ -25,16 +25,22 @@ pub(super) struct Arguments<'a> {
     put: Columns<&'a [u8], &'a [u8]>,
     deleted: Vec<&'a [u8]>,
     added: Columns<&'a [u8], i64>,
+    /// Two counters for each bound.
+    bounded: Columns<&'a [u8], i64>,
 }
 
 impl<'a> Arguments<'a> {
     pub(super) fn of(batch: &'a Batch) -> Self {
-        let (locks, held, empty, put, deleted, added) = Default::default();
-        let mut arguments = Arguments { batch, locks, held, empty, put, deleted, added };
+        let (locks, held, empty, put, deleted, added, bounded) = Default::default();
+        let mut arguments = Arguments { batch, locks, held, empty, put, deleted, added, bounded };
         for condition in &batch.conditions {
             match condition {
                 Condition::Holds(key, value) => arguments.held.extend([(&key[..], value.as_deref())]),
                 Condition::Empty(range) => arguments.empty.extend([(&range.start[..], &range.end[..])]),
+                Condition::AtMost(keys, bound) => {
+                    arguments.bounded.0.extend(keys.iter().map(Vec::as_slice));
+                    arguments.bounded.1.push(*bound);
+                }
             }
         }
         let (mut last_values, mut sums) = (BTreeMap::new(), BTreeMap::<_, i64>::new());
@@ -61,11 +67,14 @@ impl<'a> Arguments<'a> {
 
 impl Values for Arguments<'_> {
     fn for_turn<'a>(&'a self, turn: &'a Turn, version: Version) -> Vec<&'a (dyn ToSql + Sync)> {
-        let Arguments { batch, locks, held, empty, put, deleted, added } = self;
+        let Arguments { batch, locks, held, empty, put, deleted, added, bounded } = self;
         let locks =
             locks[usize::from(version > Version::FIRST)].get_or_init(|| locks::of(batch, version).into_iter().unzip());
         let mut values: Vec<&(dyn ToSql + Sync)> = vec![&turn.lane, &turn.number, &turn.is_retry, &locks.0, &locks.1];
         values.extend_from_slice(&[&held.0, &held.1, &empty.0, &empty.1, &put.0, &put.1, deleted, &added.0, &added.1]);
+        if version > Version::FIRST {
+            values.extend_from_slice(&[&bounded.0, &bounded.1]);
+        }
         values
     }
 }

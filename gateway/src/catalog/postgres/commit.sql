@@ -4,7 +4,8 @@ create function tomos.commit(
     this_lane bigint, this_turn bigint, is_retry boolean,
     locks bigint[], exclusive boolean[],
     held_keys bytea[], held_values bytea[], empty_starts bytea[], empty_ends bytea[],
-    put_keys bytea[], put_values bytea[], deleted_keys bytea[], counter_keys bytea[], amounts bigint[]
+    put_keys bytea[], put_values bytea[], deleted_keys bytea[], counter_keys bytea[], amounts bigint[],
+    bounded_keys bytea[] default '{}', bounds bigint[] default '{}'
 ) returns boolean language plpgsql as $$
 declare
     slots constant integer := 64;
@@ -29,6 +30,11 @@ begin
         where (select e.value from tomos.entries e where e.key = h.key) is distinct from h.value);
     for i in 1 .. cardinality(empty_starts) loop
         holds := holds and not exists (select from tomos.entries where key >= empty_starts[i] and key < empty_ends[i]);
+    end loop;
+
+    for i in 1 .. cardinality(bounds) loop
+        holds := holds and bounds[i] >= (
+            select coalesce(sum(amount), 0) from tomos.counters where key = any (bounded_keys[2 * i - 1 : 2 * i]));
     end loop;
 
     -- A retry that is refused is recorded, or the first attempt might still arrive and succeed.

@@ -85,6 +85,7 @@ fn down_to(finest: Level, batch: &Batch, version: Version) -> BTreeMap<i64, bool
         match condition {
             Condition::Holds(key, _) => take(scopes_of(key, version), false),
             Condition::Empty(range) => take(scopes_around(range, version), true),
+            Condition::AtMost([key, _], _) => take(scopes_of(key, version), true),
         }
     }
     for change in &batch.changes {

@@ -34,12 +34,16 @@ impl Version {
         }
     }
 
-    /// A statement that is written with the names of the first version, with the names of this one.
+    /// A statement that is written with the names of the first version, with the names and arguments of this one.
     pub(super) fn spell(self, statement: &str) -> Cow<'_, str> {
         if self == Version::FIRST {
             return statement.into();
         }
-        statement.replace("tomos.entries", "tomos.entries_2").replace("tomos.commit", "tomos.commit_2").into()
+        statement
+            .replace("tomos.entries", "tomos.entries_2")
+            .replace("tomos.commit", "tomos.commit_2")
+            .replace("$14)", "$14, $15, $16)")
+            .into()
     }
 }
 

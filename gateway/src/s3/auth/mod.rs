@@ -1,5 +1,6 @@
 //! Authentication: finding out, once and before routing, whose request this is.
 
+mod principal;
 mod signing;
 mod v2;
 mod v4;
@@ -9,6 +10,7 @@ use http::request::Parts;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+pub(super) use principal::Principal;
 pub(super) use signing::{ChunkSigner, presign_get};
 
 use super::error::Code;
@@ -21,10 +23,11 @@ use crate::identity::{AccessKey, Credential, Identity};
 
 pub(super) const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 pub(super) const CONTENT_SHA256: &str = "x-amz-content-sha256";
+const TOKEN: &str = "x-amz-security-token";
 const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
 /// Who made a request: a key and how it was proved, or nobody. Only this module can make one.
-pub(super) struct Caller(Option<(AccessKey, Proof)>);
+pub(super) struct Caller(Option<(Principal, Proof)>);
 
 /// How a request was signed, in the words of the policy keys `s3:signatureversion` and `s3:authType`.
 #[derive(Clone, Copy)]
@@ -43,21 +46,36 @@ const IN_QUERY: &str = "REST-QUERY-STRING";
 impl Caller {
     pub(super) const NOBODY: Caller = Caller(None);
 
-    fn signed(key: AccessKey, algorithm: &'static str, place: &'static str, time: Option<Timestamp>) -> Self {
-        Caller(Some((key, Proof { algorithm, place, time, omits_body: false })))
+    fn signed(principal: Principal, algorithm: &'static str, place: &'static str, time: Option<Timestamp>) -> Self {
+        Caller(Some((principal, Proof { algorithm, place, time, omits_body: false })))
     }
 
     fn omitting_body(self, omits_body: bool) -> Self {
-        Caller(self.0.map(|(key, proof)| (key, Proof { omits_body, ..proof })))
+        Caller(self.0.map(|(principal, proof)| (principal, Proof { omits_body, ..proof })))
     }
 
     /// For a request made in process, by code that has authenticated the key's holder itself.
-    pub(super) fn trusted(key: AccessKey) -> Self {
-        Caller::signed(key, v4::ALGORITHM, IN_HEADER, Some(Timestamp::now()))
+    pub(super) fn trusted(principal: Principal) -> Self {
+        Caller::signed(principal, v4::ALGORITHM, IN_HEADER, Some(Timestamp::now()))
     }
 
+    pub(super) fn principal(&self) -> Option<&Principal> {
+        self.0.as_ref().map(|(principal, _)| principal)
+    }
+
+    /// For a session, its parent.
     pub(super) fn key(&self) -> Option<&AccessKey> {
-        self.0.as_ref().map(|(key, _)| key)
+        self.principal().map(|principal| &principal.credential.key)
+    }
+
+    /// Whether the caller's user or session has a policy.
+    pub(super) fn has_policy(&self) -> bool {
+        self.principal().is_some_and(|it| it.policy.is_some() || it.session_policy.is_some())
+    }
+
+    /// Whether it signed its headers with SigV4.
+    pub(super) fn signed_headers_with_v4(&self) -> bool {
+        self.proof().is_some_and(|proof| (proof.algorithm, proof.place) == (v4::ALGORITHM, IN_HEADER))
     }
 
     pub(super) fn user(&self) -> Option<&str> {
@@ -73,10 +91,9 @@ impl Caller {
     }
 }
 
+/// An ordinary key, never a session.
 pub(super) async fn find_credential(identity: &Identity, access_key: &str) -> Result<Credential> {
-    let unknown =
-        || Code::InvalidAccessKeyId.because("The access key does not exist").with("AWSAccessKeyId", access_key);
-    identity.lookup(access_key).await?.ok_or_else(unknown)
+    Ok(Principal::find(identity, access_key, None).await?.credential)
 }
 
 fn same_signature(computed: &str, given: &str) -> bool {
@@ -136,11 +153,12 @@ pub(super) async fn authenticate(
         (None, [false, false]) => (Caller(None), None),
         (None, [true, false]) => {
             let claim = v4::Claim::from_query(&request.query)?;
-            let credential = find_credential(identity, claim.access_key).await?;
+            let token = request.query.get("X-Amz-Security-Token").or(request.header(TOKEN));
+            let principal = Principal::find(identity, claim.access_key, token).await?;
             let declared = request.header(CONTENT_SHA256).filter(|_| claim.signs(CONTENT_SHA256));
             let hash = declared.or(request.query.get("X-Amz-Content-Sha256")).unwrap_or(UNSIGNED_PAYLOAD).to_owned();
-            let signer = claim.verify(&credential, &request.parts, &request.query, &hash)?;
-            let caller = Caller::signed(credential.key, v4::ALGORITHM, IN_QUERY, claim.time());
+            let signer = claim.verify(&principal.credential, &request.parts, &request.query, &hash)?;
+            let caller = Caller::signed(principal, v4::ALGORITHM, IN_QUERY, claim.time());
             let caller = caller.omitting_body(hash == UNSIGNED_PAYLOAD);
             // A hash that is signed in the query binds the body as one in a header does.
             if hash != UNSIGNED_PAYLOAD {
@@ -150,21 +168,21 @@ pub(super) async fn authenticate(
         }
         (Some(false), [false, false]) => {
             let claim = v4::Claim::from_header(&request.parts)?;
-            let credential = find_credential(identity, claim.access_key).await?;
+            let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
             let signer = match request.header(CONTENT_SHA256) {
-                Some(hash) => claim.verify(&credential, &request.parts, &request.query, hash)?,
-                None => Box::pin(verify_unhashed(&claim, &credential, request, payload)).await?,
+                Some(hash) => claim.verify(&principal.credential, &request.parts, &request.query, hash)?,
+                None => Box::pin(verify_unhashed(&claim, &principal.credential, request, payload)).await?,
             };
-            (Caller::signed(credential.key, v4::ALGORITHM, IN_HEADER, claim.time()), Some(signer))
+            (Caller::signed(principal, v4::ALGORITHM, IN_HEADER, claim.time()), Some(signer))
         }
         (Some(true), [false, false]) | (None, [false, true]) => {
             // Version 2 does not sign these parameters as such, so they must become headers before the check.
             request.adopt_query_headers()?;
             let claim = v2::Claim::read(request)?;
-            let credential = find_credential(identity, claim.access_key).await?;
-            claim.verify(&credential, request)?;
+            let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
+            claim.verify(&principal.credential, request)?;
             let place = if is_v2_header.is_some() { IN_HEADER } else { IN_QUERY };
-            let caller = Caller::signed(credential.key, v2::ALGORITHM, place, claim.time);
+            let caller = Caller::signed(principal, v2::ALGORITHM, place, claim.time);
             return Ok((caller.omitting_body(request.header(CONTENT_SHA256).is_none_or(str::is_empty)), None));
         }
         _ => return Err(Code::InvalidArgument.because("Only one way of authenticating may be used at a time")),
@@ -211,14 +229,14 @@ pub(super) async fn authenticate_form<'a>(
         let (policy, signature) = (required("policy")?, required("x-amz-signature")?);
         let parsed = signing::Scope::parse(required("x-amz-credential")?, required("x-amz-date")?);
         let (access_key, scope) = parsed.map_err(|problem| Code::InvalidArgument.because(problem))?;
-        let credential = find_credential(identity, access_key).await?;
-        let matches = same_signature(&scope.key(&credential).sign(policy), signature);
-        matches.then(|| Caller::signed(credential.key, v4::ALGORITHM, "POST", Some(scope.time))).ok_or_else(mismatch)
+        let principal = Principal::find(identity, access_key, field(TOKEN)).await?;
+        let matches = same_signature(&scope.key(&principal.credential).sign(policy), signature);
+        matches.then(|| Caller::signed(principal, v4::ALGORITHM, "POST", Some(scope.time))).ok_or_else(mismatch)
     } else if field("signature").or(field("awsaccesskeyid")).or(field("policy")).is_some() {
         let (policy, signature) = (required("policy")?, required("signature")?);
-        let credential = find_credential(identity, required("awsaccesskeyid")?).await?;
-        let matches = same_signature(&v2::sign(&credential, policy.as_bytes()), signature);
-        matches.then(|| Caller::signed(credential.key, v2::ALGORITHM, "POST", None)).ok_or_else(mismatch)
+        let principal = Principal::find(identity, required("awsaccesskeyid")?, field(TOKEN)).await?;
+        let matches = same_signature(&v2::sign(&principal.credential, policy.as_bytes()), signature);
+        matches.then(|| Caller::signed(principal, v2::ALGORITHM, "POST", None)).ok_or_else(mismatch)
     } else {
         Ok(Caller(None))
     }

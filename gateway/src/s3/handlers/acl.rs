@@ -115,8 +115,7 @@ pub(super) async fn for_new_object(cx: &Context<'_>) -> Result<Acl> {
     let hands_over = cx.request.header("x-amz-acl") == Some("bucket-owner-full-control");
     let is_taken =
         cx.bucket.ignores_acls() || hands_over && cx.bucket.ownership == Some(Ownership::BucketOwnerPreferred);
-    // An administrator acts for the bucket's owner, who could not otherwise read what it uploads.
-    let owner = if is_taken || cx.caller.is_admin() { bucket_owner } else { cx.writer() };
+    let owner = if is_taken || cx.acts_for_owner() { bucket_owner } else { cx.writer() };
     let Some(acl) = from_headers(cx, owner, bucket_owner).await? else { return Ok(Acl::private(owner)) };
     // Where ACLs are off, one that gives the bucket's owner everything is still accepted.
     let is_moot = acl == Acl::private(bucket_owner)

@@ -1,11 +1,12 @@
 //! Creating, listing and deleting buckets, and their location and versioning.
 
 use super::{access, acl, list, tagging};
-use crate::objects::Versioning;
 use crate::objects::acl::Acl;
 use crate::objects::bucket::Bucket;
+use crate::objects::grants::Grants;
 use crate::objects::lock::LockSettings;
-use crate::objects::settings::BucketTags;
+use crate::objects::settings::{BucketTags, SettingKind};
+use crate::objects::{Access, ObjectError, Versioning};
 use crate::s3::authorize::{Call, Context};
 use crate::s3::encoding::Names;
 use crate::s3::error::Code;
@@ -23,19 +24,42 @@ pub(in crate::s3) fn region(bucket: &Bucket) -> &str {
     if bucket.location.is_empty() { DEFAULT_REGION } else { &bucket.location }
 }
 
+async fn grant_of(call: &Call<'_>, bucket: &Bucket) -> Result<Option<Access>> {
+    match call.objects.setting::<Grants>(bucket).await {
+        Err(ObjectError::NoSuchBucket) => Ok(None),
+        grants => Ok(grants?.and_then(|grants| grants.0.get(call.caller.user()?).copied())),
+    }
+}
+
 pub(in crate::s3) async fn list(call: &Call<'_>) -> Result<Response> {
     let (key, query) = (call.caller.key().ok_or_else(S3Error::access_denied)?, &call.request.query);
     let limit = query.number("max-buckets")?.unwrap_or(MAX_BUCKETS_PAGE);
     if !(1..=MAX_BUCKETS_PAGE).contains(&limit) {
         return Err(Code::InvalidArgument.because(format!("max-buckets must be from 1 to {MAX_BUCKETS_PAGE}")));
     }
+    call.require_of_own_policies("ListAllMyBuckets")?;
+    let policy = call.caller.principal().and_then(|principal| principal.policy.as_deref());
+    let is_open = |bucket: &Bucket| {
+        key.admin || bucket.owner() == key.user || policy.is_some_and(|it| it.may_allow_in(&bucket.name, &key.user))
+    };
     let wanted = |bucket: &Bucket| {
-        (key.admin || bucket.owner() == key.user)
+        (is_open(bucket) || bucket.has_setting(SettingKind::Grants))
             && key.reaches(&bucket.name)
             && query.get("bucket-region").is_none_or(|name| name == region(bucket))
     };
     let [prefix, after] = ["prefix", "continuation-token"].map(|name| list::bounded(name, query.get(name)));
-    let buckets = call.objects.buckets(prefix?, after?, limit + 1, wanted).await?;
+    let (prefix, mut after, mut buckets) = (prefix?, after?.to_owned(), Vec::new());
+    while buckets.len() <= limit {
+        let page = call.objects.buckets(prefix, &after, limit + 1, wanted).await?;
+        let next = page.get(limit).map(|last| last.name.clone());
+        for bucket in page {
+            if is_open(&bucket) || grant_of(call, &bucket).await?.is_some() {
+                buckets.push(bucket);
+            }
+        }
+        let Some(next) = next else { break };
+        after = next;
+    }
     let mut xml = Writer::new("ListAllMyBucketsResult");
     xml.user("Owner", &key.user).group("Buckets", |xml| {
         xml.groups("Bucket", buckets.iter().take(limit), |xml, bucket| {
@@ -70,10 +94,14 @@ fn read_configuration(document: &[u8]) -> Result<(String, Option<BucketTags>)> {
 
 pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
     let (user, request) = (call.caller.user().ok_or_else(S3Error::access_denied)?, call.request);
+    call.require_of_own_policies("CreateBucket")?;
     let acl = acl::from_headers(call, user, user).await?.unwrap_or_else(|| Acl::private(user));
     let mut bucket = Bucket::new(&request.bucket, acl);
     let tags;
     (bucket.location, tags) = read_configuration(&payload.document(MAX_DOCUMENT_BYTES).await?)?;
+    if bucket.acl.reaches_beyond(user) {
+        call.require_of_own_policies("PutBucketAcl")?;
+    }
     if request.header("x-amz-bucket-namespace").is_some_and(|name| name != "global") {
         return Err(S3Error::not_implemented("namespaces for buckets"));
     }
@@ -88,7 +116,10 @@ pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Res
         bucket.set_lock(LockSettings::default())?;
     }
     if let Some(existing) = call.objects.create_bucket(&bucket, tags.as_ref()).await? {
-        if existing.owner() != user {
+        // Applications that make their bucket at each start go on after this code, and fail after the other.
+        if existing.owner() != user && grant_of(call, &existing).await?.is_some() {
+            return Err(Code::BucketAlreadyOwnedByYou.because("The bucket has been granted to you; it is unchanged"));
+        } else if existing.owner() != user {
             return Err(Code::BucketAlreadyExists.because("Another user has a bucket of that name"));
         }
         // As in Amazon's default region, making one's own bucket again succeeds, but only if that changes nothing.

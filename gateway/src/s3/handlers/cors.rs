@@ -1,13 +1,14 @@
 //! Cross-origin access from browsers: a bucket's rules, preflights, and the headers on other responses.
 
+use std::str::FromStr;
 use std::sync::Arc;
 
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Record;
-use crate::objects::Objects;
 use crate::objects::settings::{Setting, SettingKind};
+use crate::objects::{ObjectError, Objects};
 use crate::s3::Result;
 use crate::s3::authorize::{Call, Context};
 use crate::s3::error::Code;
@@ -23,7 +24,10 @@ const METHODS: [&str; 5] = ["GET", "PUT", "HEAD", "POST", "DELETE"];
 const REQUESTED_METHOD: &str = "access-control-request-method";
 const VARY: &str = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method";
 
-#[derive(Serialize, Deserialize)]
+const EXPOSED_BY_DEFAULT: &str =
+    "ETag Accept-Ranges Content-Disposition Content-Encoding Content-Range Date x-amz-request-id x-amz-version-id *";
+
+#[derive(Debug, Serialize, Deserialize)]
 struct Cors(Vec<Rule>);
 
 impl Record for Cors {
@@ -34,7 +38,7 @@ impl Setting for Cors {
     const KIND: SettingKind = SettingKind::Cors;
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Rule {
     id: Option<String>,
     origins: Vec<String>,
@@ -85,8 +89,45 @@ impl Cors {
     }
 }
 
+/// The origins that may use any bucket which has no rules of its own, with any method and headers.
+#[derive(Clone, Debug, Default)]
+pub struct CorsOrigins(Option<Arc<Cors>>);
+
+/// Reads origins with commas between them. Each may hold one `*`.
+impl FromStr for CorsOrigins {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let read = |text: &str| {
+            let origin = text.trim_end_matches('/');
+            let host =
+                origin.split_once("://").map(|(_, host)| host).filter(|host| !host.is_empty() && !host.contains('/'));
+            let is_valid = origin == "*" || host.is_some() && origin.bytes().all(|byte| byte.is_ascii_graphic());
+            let problem = || format!("{text:?} is not an origin, such as https://app.example.com or *");
+            (is_valid && origin.matches('*').count() <= 1).then(|| origin.to_owned()).ok_or_else(problem)
+        };
+        let origins =
+            text.split(',').map(str::trim).filter(|it| !it.is_empty()).map(read).collect::<Result<Vec<_>, _>>()?;
+        let (methods, exposed) =
+            (METHODS.map(str::to_owned).into(), EXPOSED_BY_DEFAULT.split(' ').map(str::to_owned).collect());
+        let rule = Rule { id: None, origins, methods, headers: vec!["*".into()], exposed, max_age_seconds: None };
+        Ok(CorsOrigins((!rule.origins.is_empty()).then(|| Arc::new(Cors(vec![rule])))))
+    }
+}
+
+impl CorsOrigins {
+    pub(in crate::s3) fn has_any(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+/// The bucket's own rules, or else those of the [`CorsOrigins`] among the request's extensions.
 async fn rules_of(objects: &Objects, request: &Request) -> Result<Option<Arc<Cors>>> {
-    Ok(objects.setting(&objects.bucket(&request.bucket).await?).await?)
+    let fallback = request.parts.extensions.get().and_then(|CorsOrigins(rules)| rules.clone());
+    match objects.bucket(&request.bucket).await {
+        Err(ObjectError::NoSuchBucket) if fallback.is_some() => Ok(fallback),
+        bucket => Ok(objects.setting(&bucket?).await?.or(fallback)),
+    }
 }
 
 /// Lets a browser see a response, an error too, if the bucket's rules allow that.

@@ -8,6 +8,7 @@ use super::lock;
 use crate::Timestamp;
 use crate::objects::version::Version;
 use crate::objects::write::Deletion;
+use crate::s3::access_log::BatchEntry;
 use crate::s3::authorize::Context;
 use crate::s3::encoding::parse_http_date;
 use crate::s3::error::Code;
@@ -29,6 +30,12 @@ struct Entry {
     version: Option<String>,
     /// Only its conditions are filled in.
     deletion: Deletion,
+}
+
+impl Entry {
+    fn for_log(&self, error: Option<&S3Error>) -> BatchEntry {
+        BatchEntry { key: self.key.clone(), version: self.version.clone(), error: error.map(|it| it.code.to_string()) }
+    }
 }
 
 fn parse_time(text: &str) -> Option<Timestamp> {
@@ -127,6 +134,7 @@ async fn delete_all(cx: &Context<'_>, entries: &[Entry]) -> Vec<Outcome> {
             Err(refusal) => drop(outcomes.insert(place, Err(refusal))),
         }
     }
+    cx.request.note_keys(|| by_key.values().flatten().map(|(place, _)| entries[*place].for_log(None)).collect());
     let each_key: Vec<_> = by_key.iter().map(|(key, deletions)| delete_of_key(cx, key, deletions)).collect();
     let made: Vec<_> = stream::iter(each_key).buffer_unordered(DELETIONS_AT_ONCE).collect().await;
     outcomes.extend(made.into_iter().flatten());
@@ -136,6 +144,8 @@ async fn delete_all(cx: &Context<'_>, entries: &[Entry]) -> Vec<Outcome> {
 pub(in crate::s3) async fn many(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     let (entries, quiet) = read_entries(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?;
     let outcomes = delete_all(cx, &entries).await;
+    cx.request
+        .note_keys(|| entries.iter().zip(&outcomes).map(|(entry, it)| entry.for_log(it.as_ref().err())).collect());
     let mut xml = Writer::new("DeleteResult");
     for (entry, outcome) in entries.iter().zip(outcomes).filter(|(_, outcome)| !quiet || outcome.is_err()) {
         xml.group(if outcome.is_ok() { "Deleted" } else { "Error" }, |xml| {

@@ -119,6 +119,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     let mut request = as_put(call.request, &fields)?;
     encryption::resolve_key_name(call.objects, &mut request).await?;
     let caller = if signer.key().is_some() { &signer } else { call.caller };
+    request.note_caller(caller);
     let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
     admitted.store(true, Relaxed);
     let attributes = put::attributes(&cx, metadata::from_request(&request)?).await?;

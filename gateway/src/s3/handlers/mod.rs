@@ -51,7 +51,7 @@ pub(super) async fn read_intent(objects: &Objects, request: &mut Request, payloa
 }
 
 /// Refuses what the first release could not read or enforce, while the store can still go back to it.
-async fn require_upgrade(objects: &Objects, what: &str) -> Result<()> {
+pub(super) async fn require_upgrade(objects: &Objects, what: &str) -> Result<()> {
     let refusal = || Code::NotImplemented.because(format!("{what} needs the store's format raised by `tomos upgrade`"));
     objects.is_upgraded().await?.then_some(()).ok_or_else(refusal)
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::metadata::{self, Metadata};
-use super::{acl, encryption, lifecycle, lock};
+use super::{acl, encryption, lifecycle, lock, multipart};
 use crate::objects::acl::Permission::Write;
 use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
@@ -93,6 +93,21 @@ impl Sink {
     }
 }
 
+/// The commit has the last word. This saves receiving a body that cannot fit, even in place of what it would replace.
+async fn check_quota(cx: &Context<'_>, len: u64) -> Result<()> {
+    if cx.objects.check_room(&cx.bucket, len).await.is_ok() {
+        return Ok(());
+    }
+    let replaced = match multipart::part_number(cx.request)? {
+        Some(number) => cx.objects.uploaded_parts(cx.upload_id()?, number - 1, 1).await?.pop().map(|part| part.size),
+        None => {
+            let null = cx.objects.lookup(&cx.bucket.name, cx.key, Some(VersionId::Null)).await?.1;
+            null.and_then(|version| Some(version.content?.size))
+        }
+    };
+    Ok(cx.objects.check_room(&cx.bucket, len.saturating_sub(replaced.unwrap_or(0))).await.map(drop)?)
+}
+
 /// Stores and verifies a request's body, with a checksum under `algorithm`.
 pub(super) async fn receive(
     cx: &Context<'_>,
@@ -101,6 +116,7 @@ pub(super) async fn receive(
     algorithm: Option<Algorithm>,
 ) -> Result<Written> {
     let to_compute = algorithm.filter(|_| algorithm != payload.claimed_algorithm());
+    check_quota(cx, payload.upload_len()?.unwrap_or(0)).await?;
     check_storable(cx, algorithm).await?;
     let mut sink = Sink::new(cx, cipher, payload.upload_len()?, to_compute).await?;
     while let Some(piece) = payload.next().await? {

@@ -30,6 +30,28 @@ pub(crate) struct Facts<'a> {
     pub(crate) creation_headers: Option<&'a [(String, String)]>,
 }
 
+impl<'a> Facts<'a> {
+    /// For a request that concerns no object.
+    pub(in crate::s3) fn of(request: &'a Request, caller: &'a Caller) -> Self {
+        let (key, version_id, existing_tags, if_match, prefix, new_tags, new_lock, creation_headers) =
+            Default::default();
+        let bucket = &request.bucket;
+        Facts {
+            request,
+            caller,
+            bucket,
+            key,
+            version_id,
+            existing_tags,
+            if_match,
+            prefix,
+            new_tags,
+            new_lock,
+            creation_headers,
+        }
+    }
+}
+
 /// Gives a key's value, from the facts and the key's argument.
 type Lookup = fn(&Facts<'_>, &str) -> Option<String>;
 
@@ -184,7 +206,8 @@ impl Key {
 
     /// None if the request lacks the key.
     pub(super) fn values(&self, action: &str, facts: &Facts<'_>) -> Vec<String> {
-        if !action.starts_with(self.actions) {
+        // A new bucket's ACL and ownership are asked about like a new object's.
+        if !action.starts_with(self.actions) && (action, self.actions) != ("createbucket", "put") {
             return Vec::new();
         } else if self.is_list() {
             return facts.new_tags.iter().map(|(key, _)| key.clone()).collect();

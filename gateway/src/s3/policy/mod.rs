@@ -1,4 +1,4 @@
-//! Bucket policies. One is accepted only if every word of it is understood, so that none means less than it says.
+//! The policies of buckets, users and sessions. One is accepted only if every word of it is understood, so that none means less than it says.
 
 mod actions;
 mod condition;
@@ -23,6 +23,8 @@ const ARN_PREFIX: &str = "arn:aws:s3:::";
 pub(super) struct Policy {
     pub(super) text: String,
     statements: Vec<Statement>,
+    /// Whether it is a user's or a session's, and so may speak of other services than S3.
+    is_of_identity: bool,
 }
 
 impl Serialize for Policy {
@@ -50,7 +52,7 @@ struct Statement {
     effect: Effect,
     /// Users' names, or `*`.
     principals: Choice<String>,
-    /// In lower case, without `s3:`.
+    /// In lower case. In a bucket's policy they are without `s3:`.
     actions: Choice<Pattern>,
     /// Without [`ARN_PREFIX`].
     resources: Choice<Pattern>,
@@ -79,14 +81,36 @@ impl Policy {
         let (action, user) = (action.to_ascii_lowercase(), facts.caller.user());
         let resource = if facts.key.is_empty() { facts.bucket.to_owned() } else { [facts.bucket, facts.key].join("/") };
         let matcher = Matcher::new(user);
+        let named = if self.is_of_identity && !action.contains(':') { &format!("s3:{action}") } else { &action };
         let applies = |statement: &&Statement| {
             statement.principals.has(|name| name == "*" || Some(name.as_str()) == user)
-                && statement.actions.has(|pattern| matcher.matches(pattern, &action))
+                && statement.actions.has(|pattern| matcher.matches(pattern, named))
                 && statement.resources.has(|pattern| matcher.matches(pattern, &resource))
                 && statement.conditions.iter().all(|condition| condition.holds(&action, facts, &matcher))
         };
         let effect = self.statements.iter().filter(applies).map(|statement| statement.effect).max();
         if matcher.gave_up() { Some(Effect::Deny) } else { effect }
+    }
+
+    /// Whether it allows anything to this user, under whatever conditions.
+    pub(super) fn may_allow(&self, user: &str) -> bool {
+        self.statements
+            .iter()
+            .any(|it| it.effect == Effect::Allow && it.principals.has(|name| name == "*" || name == user))
+    }
+
+    /// Whether it allows anything in this bucket to this user, under whatever conditions.
+    pub(super) fn may_allow_in(&self, bucket: &str, user: &str) -> bool {
+        let covers = |resource: &Pattern| Matcher::new(Some(user)).matches(&resource.before_slash(), bucket);
+        let names_objects = |it: &Statement| {
+            it.actions.negated
+                || it.actions.has(|action| {
+                    ["s3:getobject", "s3:putobject", "s3:listbucket"]
+                        .iter()
+                        .any(|name| Matcher::new(None).matches(action, name))
+                })
+        };
+        self.statements.iter().any(|it| it.effect == Effect::Allow && it.resources.has(covers) && names_objects(it))
     }
 
     /// Whether it allows anything to everyone, with no condition that narrows who that is.
@@ -112,6 +136,28 @@ impl Policy {
                 return Err(format!(
                     "a Deny has an action that applies to none of its resources; add {ARN_PREFIX}{bucket}{missing}"
                 ));
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for a user's policy, whose resources may be any bucket's.
+    pub(super) fn check_denials_of_identity(&self) -> Result<(), String> {
+        for Statement { effect, actions, resources, .. } in &self.statements {
+            let only_concerns_objects = |pattern: &Pattern| {
+                let mut named =
+                    actions::all().filter(|it| Matcher::new(None).matches(pattern, &format!("s3:{it}"))).peekable();
+                named.peek().is_some() && named.all(|action| actions::concerns_objects(&action))
+            };
+            let has_objects = resources.negated || resources.has(Pattern::can_match_a_slash);
+            if *effect == Effect::Deny
+                && !has_objects
+                && !actions.negated
+                && actions.items.iter().any(only_concerns_objects)
+            {
+                return Err(
+                    "a Deny has an action on objects, and none of its resources is an object; add /*".to_owned()
+                );
             }
         }
         Ok(())

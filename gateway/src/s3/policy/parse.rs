@@ -13,6 +13,17 @@ impl TryFrom<String> for Policy {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        Policy::parse(text, false)
+    }
+}
+
+impl Policy {
+    /// A user's or a session's policy, which names no principal.
+    pub(in crate::s3) fn of_identity(text: String) -> Result<Self, String> {
+        Policy::parse(text, true)
+    }
+
+    fn parse(text: String, is_of_identity: bool) -> Result<Self, String> {
         let json: Json = serde_json::from_str(&text).map_err(|error| format!("it is not valid JSON: {error}"))?;
         let policy = object(&json, "a policy", "Version Id Statement")?;
         let variables = match policy.get("Version").map(Json::text) {
@@ -21,8 +32,10 @@ impl TryFrom<String> for Policy {
             _ => return Err("Version must be 2012-10-17".to_owned()),
         };
         let statements = policy.get("Statement").map(Json::items).filter(|items| !items.is_empty());
-        let statements = statements.ok_or("it has no Statement")?.iter().map(|json| statement(json, variables));
-        Ok(Policy { statements: statements.collect::<Result<_, _>>()?, text })
+        let statements = statements.ok_or("it has no Statement")?.iter();
+        let statements = statements.filter(|json| !is_of_identity || !is_for_other_services(json));
+        let statements = statements.map(|json| statement(json, variables, is_of_identity));
+        Ok(Policy { statements: statements.collect::<Result<_, _>>()?, text, is_of_identity })
     }
 }
 
@@ -34,7 +47,18 @@ fn object<'a>(json: &'a Json, what: &str, fields: &str) -> Result<&'a Object, St
     }
 }
 
-fn statement(json: &Json, variables: bool) -> Result<Statement, String> {
+/// Services that Tomos is not, whose actions are common in the policies that people bring along.
+fn is_foreign(action: &str) -> bool {
+    ["admin:", "iam:", "kms:"].iter().any(|service| action.to_ascii_lowercase().starts_with(service))
+}
+
+/// Whether a statement can never apply here.
+fn is_for_other_services(json: &Json) -> bool {
+    let actions = json.object().and_then(|fields| fields.get("Action")?.texts());
+    actions.is_some_and(|actions| actions.into_iter().all(is_foreign))
+}
+
+fn statement(json: &Json, variables: bool, is_of_identity: bool) -> Result<Statement, String> {
     let known = "Sid Effect Principal NotPrincipal Action NotAction Resource NotResource Condition";
     let fields = object(json, "a statement", known)?;
     let effect = match fields.get("Effect").and_then(Json::text) {
@@ -45,12 +69,25 @@ fn statement(json: &Json, variables: bool) -> Result<Statement, String> {
     };
     let statement = Statement {
         effect,
-        principals: choice(fields, "Principal", principals)?,
-        actions: choice(fields, "Action", |json| each(json, action))?,
-        resources: choice(fields, "Resource", |json| each(json, |text| resource(text, variables)))?,
+        principals: match is_of_identity {
+            true if fields.keys().any(|name| name.ends_with("Principal")) => {
+                return Err("the policy of a user or a session has no Principal".to_owned());
+            }
+            true => Choice { items: Vec::new(), negated: true },
+            false => choice(fields, "Principal", principals)?,
+        },
+        actions: choice(fields, "Action", |json| {
+            each(json, if is_of_identity { action_of_any_service } else { action })
+        })?,
+        resources: choice(fields, "Resource", |json| {
+            let is_foreign = |text: &str| ["arn:aws:iam:", "arn:aws:kms:"].iter().any(|arn| text.starts_with(arn));
+            let own = texts(json)?.into_iter().filter(|text| !is_of_identity || !is_foreign(text));
+            own.map(|text| resource(text, variables)).collect()
+        })?,
         conditions: fields.get("Condition").map_or(Ok(Vec::new()), |json| conditions(json, variables))?,
     };
-    let covers = |action| statement.actions.has(|pattern| Matcher::new(None).matches(pattern, action));
+    let service = if is_of_identity { "s3:" } else { "" };
+    let covers = |action| statement.actions.has(|it| Matcher::new(None).matches(it, &format!("{service}{action}")));
     if statement.conditions.iter().any(Condition::reads_existing_tags)
         && ["putobject", "deleteobject", "deleteobjectversion"].into_iter().any(covers)
     {
@@ -104,6 +141,14 @@ fn action(text: &str) -> Result<Pattern, String> {
     let pattern = Pattern::parse(name, Syntax { wildcards: true, variables: false })?;
     let is_known = actions::all().any(|action| Matcher::new(None).matches(&pattern, &action));
     is_known.then_some(pattern).ok_or_else(|| format!("{text:?} is not an action of S3"))
+}
+
+fn action_of_any_service(text: &str) -> Result<Pattern, String> {
+    let lower = text.to_ascii_lowercase();
+    if !is_foreign(text) && !lower.starts_with("sts:") {
+        action(text)?;
+    }
+    Pattern::parse(&lower, Syntax { wildcards: true, variables: false })
 }
 
 fn resource(text: &str, variables: bool) -> Result<Pattern, String> {

@@ -41,6 +41,10 @@ impl Writer {
         Writer::start(root, "")
     }
 
+    pub(crate) fn for_sts(root: &'static str) -> Self {
+        Writer::start(root, r#" xmlns="https://sts.amazonaws.com/doc/2011-06-15/""#)
+    }
+
     fn start(root: &'static str, attributes: &str) -> Self {
         Writer { root, text: format!("{DECLARATION}<{root}{attributes}>") }
     }

@@ -18,3 +18,20 @@ pub(crate) fn parse(text: &str) -> Option<u64> {
     };
     digits.parse::<u64>().ok()?.checked_mul(unit)
 }
+
+/// A size above zero, or `None` for `none`.
+#[derive(Clone, Copy)]
+pub(crate) struct Limit(pub(crate) Option<u64>);
+
+impl std::str::FromStr for Limit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match parse(text) {
+            _ if text.trim().eq_ignore_ascii_case("none") => Ok(Limit(None)),
+            Some(0) => Err("0 could mean no limit or no writes; give none, or 1"),
+            Some(bytes) => Ok(Limit(Some(bytes))),
+            None => Err("give a whole number with a unit, such as 500GiB or 2TB, or none"),
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Buckets, users, keys, grants and quotas that are declared at the start.
+//!
+//! A plan is checked whole, against the store too, before any of it is applied. Each step changes only what differs,
+//! so a second start changes nothing, and one that was cut short is finished by the next.
+
+mod file;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, bail, ensure};
+use tomos_gateway::identity::{Credential, IdentityError, NewKey, NewUser, ROOT_USER};
+use tomos_gateway::objects::{Access, ObjectError};
+
+use crate::node::Node;
+use crate::status::Severity;
+
+/// A value, and where it was written.
+#[derive(Default)]
+struct Located<T> {
+    place: String,
+    value: T,
+}
+
+#[derive(Default)]
+pub(crate) struct Plan {
+    users: Vec<PlannedUser>,
+    buckets: Vec<PlannedBucket>,
+}
+
+struct PlannedUser {
+    name: Located<String>,
+    email: Option<String>,
+    admin: Option<bool>,
+    policy: Option<Located<String>>,
+    keys: Vec<Located<NewKey>>,
+}
+
+#[derive(Default)]
+struct PlannedBucket {
+    name: Located<String>,
+    owner: Option<Located<String>>,
+    public: bool,
+    versioning: bool,
+    quota: Option<Located<Option<u64>>>,
+    grants: BTreeMap<String, Located<Access>>,
+}
+
+fn id_of(key: &NewKey) -> &str {
+    key.pair.as_ref().map_or("", |(id, _)| id)
+}
+
+fn is_as_declared(stored: &Credential, key: &NewKey) -> bool {
+    key.pair.as_ref().is_some_and(|(_, secret)| *secret == stored.secret)
+        && (&stored.key.buckets, stored.key.read_only) == (&key.buckets, key.read_only)
+}
+
+/// Another gateway may be applying the same plan.
+fn or_exists<T>(outcome: Result<T, IdentityError>) -> Result<(), IdentityError> {
+    match outcome {
+        Ok(_) | Err(IdentityError::Exists(_)) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+impl Plan {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.users.is_empty() && self.buckets.is_empty()
+    }
+
+    /// Fails if the plan contradicts itself or the store. It changes nothing.
+    pub(crate) async fn check(&self, node: &Node, root_access_key: &str) -> anyhow::Result<()> {
+        let needs_upgrade = |place: &str| {
+            let format = node.format();
+            ensure!(format.level == format.highest, "{place}: this needs the store's format raised by `tomos upgrade`");
+            Ok(())
+        };
+        let mut ids = BTreeSet::from([root_access_key]);
+        for PlannedUser { name: Located { place, value: name }, admin, policy, keys, .. } in &self.users {
+            if node.identity.was_removed(name).await? {
+                bail!(
+                    "{place}: the user {name} was removed; take it out, or run `tomos user add {name} --inherit` first"
+                );
+            }
+            if let Some((user, admin)) = node.identity.user(name).await?.zip(*admin) {
+                ensure!(
+                    user.admin == admin,
+                    "{place}: {name} exists with admin = {}, which cannot be changed",
+                    user.admin
+                );
+            }
+            if let Some(policy) = policy {
+                ensure!(name != ROOT_USER, "{}: the root user cannot have a policy", policy.place);
+                needs_upgrade(&policy.place)?;
+            }
+            let stored = node.identity.user(name).await?.map(|user| user.keys).unwrap_or_default();
+            let all: BTreeSet<_> =
+                stored.iter().map(String::as_str).chain(keys.iter().map(|key| id_of(&key.value))).collect();
+            ensure!(
+                all.len() <= NewKey::MAX_PER_USER,
+                "{place}: {name} would have more than {} keys",
+                NewKey::MAX_PER_USER
+            );
+            for Located { place, value: key } in keys {
+                ensure!(ids.insert(id_of(key)), "{place}: that access key is the root key, or is declared twice");
+                let stored = node.identity.lookup(id_of(key)).await.context(place.clone())?;
+                if let Some(other) = stored.map(|it| it.key.user).filter(|user| user != name) {
+                    bail!("{place}: that access key belongs to {other}");
+                }
+            }
+        }
+        let declared: BTreeSet<_> = self.users.iter().map(|user| &user.name.value).collect();
+        for bucket in &self.buckets {
+            let owner = bucket.owner.iter().map(|owner| (&owner.value, &owner.place));
+            for (user, place) in owner.chain(bucket.grants.iter().map(|(user, access)| (user, &access.place))) {
+                let exists = declared.contains(user) || node.identity.user(user).await?.is_some();
+                ensure!(exists, "{place}: there is no user {user:?}; declare it with [users.{user}]");
+            }
+            bucket
+                .quota
+                .iter()
+                .filter(|quota| quota.value.is_some())
+                .try_for_each(|quota| needs_upgrade(&quota.place))?;
+            match (node.objects.bucket_summary(&bucket.name.value).await, &bucket.owner) {
+                (Ok(stored), Some(Located { place, value: owner })) if stored.owner != *owner => {
+                    bail!("{place}: the bucket {} exists, and belongs to {}", stored.name, stored.owner)
+                }
+                // Any user may make buckets, and must not come to own one that an application is about to trust.
+                (Ok(stored), None) if !node.identity.user(&stored.owner).await?.is_some_and(|owner| owner.admin) => {
+                    let note = format!("The declared bucket {} belongs to {}", stored.name, stored.owner);
+                    node.record(Severity::Warning, note);
+                }
+                (Ok(_) | Err(ObjectError::NoSuchBucket), _) => {}
+                (Err(error), _) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes what is missing, and brings keys, policies, grants and quotas in line. It deletes nothing.
+    pub(crate) async fn apply(&self, node: &Node) -> anyhow::Result<()> {
+        for user in &self.users {
+            user.apply(node).await.context(user.name.place.clone())?;
+        }
+        for bucket in &self.buckets {
+            bucket.apply(node).await.context(bucket.name.place.clone())?;
+        }
+        Ok(())
+    }
+}
+
+fn record(node: &Node, what: String) {
+    node.record(Severity::Info, format!("Provisioning {what}"));
+}
+
+impl PlannedUser {
+    async fn apply(&self, node: &Node) -> anyhow::Result<()> {
+        let (name, identity) = (&self.name.value, &node.identity);
+        if identity.user(name).await?.is_none() {
+            let new = NewUser { email: self.email.clone(), admin: self.admin.unwrap_or(false), inherit: false };
+            or_exists(identity.add_user(name, new).await)?;
+            record(node, format!("added user {name}"));
+        }
+        // Before the keys, so that none is ever without it.
+        if let Some(Located { value: text, .. }) = &self.policy
+            && identity.policy(name).await?.as_ref() != Some(text)
+        {
+            node.s3.set_user_policy(name, Some(text)).await?;
+            record(node, format!("set the policy of {name}"));
+        }
+        for Located { value: key, .. } in &self.keys {
+            let verb = match identity.lookup(id_of(key)).await? {
+                Some(stored) if is_as_declared(&stored, key) => continue,
+                Some(_) => "changed",
+                None => "created",
+            };
+            identity.put_key(key.clone()).await?;
+            record(node, format!("{verb} key {} for {name}", id_of(key)));
+        }
+        Ok(())
+    }
+}
+
+impl PlannedBucket {
+    async fn apply(&self, node: &Node) -> anyhow::Result<()> {
+        let (name, owner) = (&self.name.value, self.owner.as_ref().map_or(ROOT_USER, |owner| &owner.value));
+        if node.s3.create_bucket(name, owner).await? {
+            record(node, format!("created bucket {name} for {owner}"));
+        }
+        if self.versioning {
+            node.s3.enable_versioning(name).await?;
+        }
+        if let Some(Located { value: quota, .. }) = self.quota
+            && node.objects.quota(name).await? != quota
+        {
+            node.objects.set_quota(name, quota).await?;
+            record(node, format!("set the quota of bucket {name}"));
+        }
+        for (user, access) in &self.grants {
+            if node.objects.grant(name, user, Some(access.value)).await? != Some(access.value) {
+                record(node, format!("granted bucket {name} to {user}"));
+            }
+        }
+        if self.public && !node.s3.publish(name).await? {
+            let note = format!(
+                "Bucket {name} is declared public, and its own policy or its block on public access says otherwise"
+            );
+            node.record(Severity::Warning, note);
+        }
+        Ok(())
+    }
+}
