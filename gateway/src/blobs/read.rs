@@ -9,13 +9,12 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::BlobId;
-use tracing::Instrument;
 
 use super::record::{self, BlobRecord};
 use super::{BlobError, Blobs};
 
 /// What one question to the servers covers, and how many are under way, with memory to spare and without.
-const AMPLE: (u64, usize) = (1 << 20, 3);
+const AMPLE: (u64, usize) = (1 << 20, 2);
 const FRUGAL: (u64, usize) = (128 << 10, 1);
 
 impl Blobs {
@@ -32,21 +31,14 @@ impl Blobs {
             let memory = (len > FRUGAL.0).then(|| blobs.0.budget.try_to_read(room.min(len))).flatten();
             let (window, ahead) = if memory.is_some() { AMPLE } else { FRUGAL };
             let windows = windows(record.clone(), blob, range.clone(), window);
-            let is_long = len > window;
-            let windows = match is_long {
+            let windows = match len > window {
                 true => Either::Left(Prefetcher::new(&blobs, blob, record.clone(), range.end).pace(windows)),
                 false => Either::Right(stream::iter(windows)),
             };
             let reads = windows.map(move |window| {
                 let _memory = &memory;
                 let (blobs, mut record) = (blobs.clone(), record.clone());
-                let read = async move { blobs.read_window(blob, &mut record, window).await };
-                if !is_long {
-                    return Either::Left(read);
-                }
-                // In tasks of their own, windows are fetched and checked on another core than the one that sends them.
-                let task = AbortOnDropHandle::new(tokio::spawn(read.in_current_span()));
-                Either::Right(task.map(|ended| ended.map_err(|error| BlobError::Unavailable(error.to_string()))?))
+                async move { blobs.read_window(blob, &mut record, window).await }
             });
             Ok::<_, BlobError>(Either::Right(reads.buffered(ahead)))
         };
