@@ -5,7 +5,7 @@ import os
 
 import boto3
 import pyarrow as pa
-from deltalake import CommitProperties, DeltaTable, write_deltalake
+from deltalake import CommitProperties, DeltaTable, QueryBuilder, write_deltalake
 
 WRITERS, APPENDS = 3, 6
 TABLE = "s3://lake/events"
@@ -37,4 +37,5 @@ if __name__ == "__main__":
     assert table.version() == len(ids), "each append is one commit"
     table.optimize.compact()
     table.vacuum(retention_hours=0, enforce_retention_duration=False, dry_run=False)
-    assert sorted(table.to_pyarrow_table()["id"].to_pylist()) == [-1, *ids]
+    rows = pa.table(QueryBuilder().register("events", table).execute("select id from events").read_all())
+    assert sorted(rows["id"].to_pylist()) == [-1, *ids]

@@ -4,8 +4,9 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
+use super::environment;
 use crate::security::variable;
 use crate::typed::places;
 
@@ -37,18 +38,18 @@ struct Args {
     quiet: bool,
 }
 
+fn is_directory(path: impl AsRef<Path>) -> bool {
+    path.as_ref().to_string_lossy().contains(['/', '{']) || path.as_ref().is_dir()
+}
+
 /// Whether the words after the program's name start a server as MinIO's would, and are not `tomos server list` or its kin.
 fn is_minios(words: &[OsString], own_actions: &[&str]) -> bool {
     let [first, rest @ ..] = words else { return false };
     let is_own = |word: &OsString| own_actions.iter().chain(&["help", "-h", "--help"]).any(|action| word == action);
-    // A mistyped action must not start a store in a directory of that name.
-    let is_directory = |word: &OsString| word.as_encoded_bytes().contains(&b'/') || Path::new(word).is_dir();
     let has_address = rest.iter().any(|word| word.to_string_lossy().contains("address"));
     first == "server"
         && !rest.iter().any(is_own)
-        && rest.first().is_none_or(|word| {
-            is_directory(word) || word.as_encoded_bytes().starts_with(b"-") || word.to_string_lossy().contains('{')
-        })
+        && rest.first().is_none_or(|word| is_directory(word) || word.as_encoded_bytes().starts_with(b"-"))
         && (rest.iter().any(is_directory) || has_address || variable("MINIO_VOLUMES").is_some())
 }
 
@@ -69,7 +70,11 @@ pub(super) fn translate(mut words: Vec<OsString>, own_actions: &[&str]) -> anyho
     if !is_minios(words.get(1..).unwrap_or_default(), own_actions) {
         return Ok(words);
     }
-    let args = Args::parse_from(&words[1..]);
+    let args = Args::from_arg_matches(&environment::fitted(Args::command()).get_matches_from(&words[1..]))?;
+    // A mistyped action must not start a store in a directory of that name.
+    if args.directories.len() > 1 && !args.directories.iter().all(is_directory) {
+        return Ok(words);
+    }
     if let Some(remote) = args.directories.iter().find(|it| it.to_string_lossy().contains("://")) {
         bail!("{} is on another machine; a store spans machines with `tomos chunk-server`", remote.display());
     }

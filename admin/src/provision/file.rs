@@ -55,7 +55,7 @@ struct KeyEntry {
 #[serde(default, deny_unknown_fields)]
 struct BucketEntry {
     owner: Option<Spanned<String>>,
-    public: bool,
+    public: Option<bool>,
     versioning: bool,
     quota: Option<Spanned<toml::Value>>,
     read: Vec<Spanned<String>>,
@@ -178,12 +178,12 @@ impl Plan {
     pub(crate) fn read(buckets: &[String], file: Option<&Path>) -> anyhow::Result<Plan> {
         let mut plan = file.map(read_file).transpose()?.unwrap_or_default();
         for text in buckets.iter().flat_map(|text| text.split_whitespace()) {
-            let (name, public) = text.strip_suffix(":public").map_or((text, false), |name| (name, true));
+            let (name, public) = text.strip_suffix(":public").map_or((text, None), |name| (name, Some(true)));
             let place = format!("--bucket {text}");
             ensure!(!name.contains(':'), "{place}: write NAME or NAME:public");
             S3::check_bucket_name(name).context(place.clone())?;
             match plan.buckets.iter_mut().find(|bucket| bucket.name.value == name) {
-                Some(bucket) => bucket.public |= public,
+                Some(bucket) => bucket.public = bucket.public.max(public),
                 None => {
                     let name = Located { place, value: name.to_owned() };
                     plan.buckets.push(PlannedBucket { name, public, ..PlannedBucket::default() });

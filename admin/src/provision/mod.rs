@@ -39,7 +39,7 @@ struct PlannedUser {
 struct PlannedBucket {
     name: Located<String>,
     owner: Option<Located<String>>,
-    public: bool,
+    public: Option<bool>,
     versioning: bool,
     quota: Option<Located<Option<u64>>>,
     grants: BTreeMap<String, Located<Access>>,
@@ -115,6 +115,13 @@ impl Plan {
                 let exists = declared.contains(user) || node.identity.user(user).await?.is_some();
                 ensure!(exists, "{place}: there is no user {user:?}; declare it with [users.{user}]");
             }
+            for (user, Located { place, value: access }) in &bucket.grants {
+                let is_admin = self.users.iter().any(|it| it.name.value == *user && it.admin == Some(true))
+                    || node.identity.user(user).await?.is_some_and(|it| it.admin);
+                let owns = is_admin || bucket.owner.as_ref().is_some_and(|owner| owner.value == *user);
+                let advice = "a grant takes nothing away; a key with read_only = true only reads";
+                ensure!(!owns || *access == Access::Write, "{place}: {user} may do everything here, and {advice}");
+            }
             bucket
                 .quota
                 .iter()
@@ -127,6 +134,8 @@ impl Plan {
                 // Any user may make buckets, and must not come to own one that an application is about to trust.
                 (Ok(stored), None) if !node.identity.user(&stored.owner).await?.is_some_and(|owner| owner.admin) => {
                     let note = format!("The declared bucket {} belongs to {}", stored.name, stored.owner);
+                    let opens_it = bucket.public == Some(true) || !bucket.grants.is_empty();
+                    ensure!(!opens_it, "{}: {note}; if that is meant, declare its owner", bucket.name.place);
                     node.record(Severity::Warning, note);
                 }
                 (Ok(_) | Err(ObjectError::NoSuchBucket), _) => {}
@@ -200,12 +209,12 @@ impl PlannedBucket {
                 record(node, format!("granted bucket {name} to {user}"));
             }
         }
-        if self.public && !node.s3.publish(name).await? {
-            let note = format!(
-                "Bucket {name} is declared public, and its own policy or its block on public access says otherwise"
-            );
-            node.record(Severity::Warning, note);
-        }
+        let contradiction = match self.public {
+            Some(true) if !node.s3.publish(name).await? => "public, and its own policy or its block on public access",
+            Some(false) if node.s3.has_public_policy(name).await? => "private, and its policy",
+            _ => return Ok(()),
+        };
+        node.record(Severity::Warning, format!("Bucket {name} is declared {contradiction} says otherwise"));
         Ok(())
     }
 }

@@ -47,15 +47,18 @@ fn parse(text: &str) -> anyhow::Result<(&str, &str)> {
             && let Some(name) = [ACCESS_KEY, SECRET_KEY].into_iter().find(|own| name.trim().eq_ignore_ascii_case(own))
             && let Some((_, settings)) = profiles.last_mut()
         {
-            let value =
-                unquoted(value.trim()).with_context(|| format!("line {number} has a quote that is not closed"))?;
+            let value = unquoted(value.trim()).unwrap_or_else(|| {
+                tracing::warn!(
+                    "line {number} of the credentials has a quote that is not closed, which is part of the key"
+                );
+                value.trim()
+            });
             ensure!(
                 !value.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']),
                 "line {number} has curly quotes"
             );
-            if !value.is_empty() {
-                let first = *settings.entry(name).or_insert(value);
-                ensure!(first == value, "line {number} gives {name} a second value");
+            if !value.is_empty() && *settings.entry(name).or_insert(value) != value {
+                tracing::warn!("line {number} of the credentials gives {name} a second value, and the first counts");
             }
         }
     }
@@ -129,12 +132,8 @@ mod tests {
             assert_eq!(parse(&text).unwrap(), ("id", "a#b;c"), "{secret}");
         }
         assert_eq!(parse(other).unwrap(), ("no", "no"));
-        for (text, cause) in [
-            (format!("{other}[default]\n{ACCESS_KEY} = id"), SECRET_KEY),
-            (format!("{other}{SECRET_KEY} = second"), "line 4"),
-            (format!("{SECRET_KEY} = \"open"), "line 1"),
-        ] {
-            assert!(parse(&text).unwrap_err().to_string().contains(cause), "{text}");
-        }
+        assert_eq!(parse(&format!("{other}{SECRET_KEY} = second")).unwrap(), ("no", "no"));
+        assert_eq!(parse(&format!("{ACCESS_KEY} = id\n{SECRET_KEY} = \"open")).unwrap(), ("id", "\"open"));
+        assert!(parse(&format!("{other}[default]\n{ACCESS_KEY} = id")).unwrap_err().to_string().contains(SECRET_KEY));
     }
 }

@@ -10,7 +10,7 @@ use super::auth::Caller;
 use super::encoding::format_http_date;
 use super::error::Code;
 use super::handlers::buckets::region;
-use super::policy::{Facts, Policy};
+use super::policy::{Effect, Facts, Policy};
 use super::request::{CopySource, Request};
 use super::{Result, S3Error};
 use crate::identity::Identity;
@@ -224,10 +224,14 @@ impl<'a> Context<'a> {
     /// Whether what the caller uploads is the bucket owner's. One who was let in by an administrator then keeps no
     /// right to it once that ends, and the owner can read it.
     pub(super) fn acts_for_owner(&self) -> bool {
-        let has_policy = || self.caller.principal().and_then(|it| it.policy.as_ref());
-        self.caller.is_admin()
-            || self.grant.is_some()
-            || has_policy().zip(self.caller.user()).is_some_and(|(it, user)| it.may_allow_in(&self.bucket.name, user))
+        let by_policy = |user| {
+            let policy = self.caller.principal().and_then(|it| it.policy.as_ref());
+            policy.is_some_and(|it| {
+                it.may_allow_in(&self.bucket.name, user)
+                    || it.evaluate("PutObject", &self.facts()) == Some(Effect::Allow)
+            })
+        };
+        self.caller.is_admin() || self.grant.is_some() || self.caller.user().is_some_and(by_policy)
     }
 
     pub(super) fn owns_bucket(&self) -> bool {

@@ -36,6 +36,12 @@ impl S3 {
         Ok(())
     }
 
+    /// Whether a bucket's policy lets everyone in.
+    pub async fn has_public_policy(&self, name: &str) -> Result<bool> {
+        let bucket = self.0.objects.bucket(name).await?;
+        Ok(self.0.objects.setting::<Policy>(&bucket).await?.is_some_and(|policy| policy.is_public()))
+    }
+
     /// Gives a bucket that has no policy one that lets anyone get its objects. Returns whether it is public now.
     pub async fn publish(&self, name: &str) -> Result<bool> {
         let bucket = self.0.objects.bucket(name).await?;

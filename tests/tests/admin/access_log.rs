@@ -49,7 +49,7 @@ fn a_key_for_monitoring_reads_status_and_metrics_and_nothing_else() {
         assert!(metrics.contains(&format!("tomos_bucket_{series}\n")), "{series} in {metrics}");
     }
     for (method, path) in [("GET", "keys"), ("GET", "at-risk"), ("GET", "s3/data?key=key"), ("POST", "servers")] {
-        key.request(&store, method, &format!("/api/v1/{path}")).send().expect(403);
+        key.request(&store, method, &format!("/api/v1/{path}")).basic_auth().send().expect(403);
     }
     key.login(&store).expect(403);
     for (method, path) in [("GET", "/"), ("GET", "/data/key"), ("PUT", "/new")] {

@@ -84,12 +84,24 @@ fn restic_gets_its_bucket_by_a_file_that_changes_nothing_the_second_time() {
 }
 
 #[test]
+fn a_bucket_that_a_user_made_first_is_not_opened_to_an_application() {
+    let (mut store, serve) = declared("");
+    store.add_gateway(|serve| serve);
+    store.cli("user add early").succeeds();
+    store.cli("bucket create backups --owner early").succeeds();
+    store.stop();
+    fs::write(store.path("plan.toml"), FILE).unwrap();
+    serve.refused(&["line 5", "belongs to early"]);
+}
+
+#[test]
 fn a_mistake_names_its_line_and_applies_nothing() {
     let (mut store, serve) = declared("");
     for (right, wrong, words) in [
         ("quota = \"1GiB\"", "quota = \"1 gig\"", ["line 7", "500GiB"]),
         ("quota", "qouta", ["line 7", "qouta"]),
         ("[\"backup\"]", "[\"bakcup\"]", ["line 6", "no user"]),
+        ("write = [\"backup\"]", "read = [\"root\"]", ["line 6", "takes nothing away"]),
         ("buckets.photos", "buckets.Photos", ["line 9", "lower-case"]),
         ("\"secret\"", "\"absent\"", ["line 3", "absent"]),
         ("[\"backups\"]", "[]", ["line 3", "no limit"]),

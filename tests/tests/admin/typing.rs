@@ -52,7 +52,9 @@ fn what_cannot_have_been_meant_is_refused() {
         .arg(store.path("old"))
         .refused(&["MinIO"]);
     assert_eq!(fs::read_dir(store.path("old")).unwrap().count(), 1);
-    assert_eq!(Tool::tomos().words("server lsit").run().code, Some(2));
+    for mistyped in ["server lsit", "server --json ad ./disk5"] {
+        assert_eq!(Tool::tomos().words(mistyped).current_dir(store.path("")).run().code, Some(2));
+    }
     let running = Store::start();
     running.cli("server add 10.0.0.7").current_dir(running.path("")).refused(&["no port"]);
     assert!(!running.path("10.0.0.7").exists());

@@ -57,7 +57,11 @@ fn a_grant_opens_the_objects_of_one_bucket_until_it_is_revoked() {
         guest.put("mine", "y");
         guest.batch_delete(&[("theirs", None)]).send().expect(200);
         assert_eq!(site.get("mine"), b"y");
+        let begun = site.request("POST", "public").query("uploads", "").header("x-amz-acl", "public-read");
+        let upload = begun.send().expect(200).elements("UploadId").remove(0);
+        let parts = [(1, guest.upload_part("public", &upload, 1, "y"))];
         for refused in [
+            guest.completion("public", &upload, &parts),
             guest.request("DELETE", "theirs").query("versionId", &version),
             guest.request("PUT", "mine").query("acl", "").header("x-amz-acl", "public-read"),
             guest.request("PUT", "public").header("x-amz-acl", "public-read"),
@@ -118,12 +122,40 @@ fn a_users_policy_adds_rights_and_its_deny_wins_over_everything() {
 }
 
 #[test]
+fn what_a_user_writes_by_its_policy_is_the_bucket_owners() {
+    let site = site();
+    let (user, guest) = newcomer(&site);
+    let all_but = format!("arn:aws:s3:::{}/secret/*", site.name);
+    set_policy(&site, &user, &[json!({"Effect": "Allow", "Action": "s3:PutObject", "NotResource": all_but})])
+        .expect(204);
+    guest.put("key", "x");
+    assert_eq!(site.get("key"), b"x");
+    guest.request("GET", "key").send().expect_denied();
+}
+
+#[test]
+fn a_deny_binds_a_new_buckets_settings_and_a_session_of_any_role() {
+    let site = site();
+    let (user, guest) = newcomer(&site);
+    let role = json!({"Effect": "Deny", "Action": "sts:AssumeRole", "Resource": "arn:aws:iam::*:role/*"});
+    set_policy(&site, &user, &[own("Deny", "s3:PutBucket*", "*"), role]).expect(204);
+    let create = || guest.client.bucket(&unused_name()).request("PUT", "");
+    create().header("x-amz-bucket-object-lock-enabled", "true").send().expect_denied();
+    create().header("x-amz-object-ownership", "ObjectWriter").send().expect_denied();
+    create().send().expect(200);
+    let refusal = guest.client.request("POST", "/").body("Action=AssumeRole").send().expect(403);
+    assert!(refusal.text().contains("forbids sessions"));
+}
+
+#[test]
 fn a_users_policy_that_would_mean_less_than_it_says_is_refused() {
     let site = site();
     let user = newcomer(&site).0;
     for (bad, cause) in [
         (statement(&site, "Allow", "bob", "s3:*", "/*"), "Principal"),
         (own("Deny", "s3:DeleteObject", "photos"), "add /*"),
+        (own("Deny", "s3:DeleteBucket", "photos/*"), "is a bucket"),
+        (own("Deny", "sts:AsumeRole", "*"), "AsumeRole"),
         (own("Deny", "s3:DeleteObjekt", "photos/*"), "DeleteObjekt"),
     ] {
         assert!(set_policy(&site, &user, &[bad]).expect(400).text().contains(cause));

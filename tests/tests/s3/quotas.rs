@@ -22,6 +22,15 @@ fn racing_writers_fill_a_quota_exactly() {
 }
 
 #[test]
+fn an_owner_cannot_shed_a_quota_by_making_the_bucket_again() {
+    let site = site();
+    let own = crate::grants::newcomer(&site).1.client.create_bucket(&crate::site::unused_name());
+    site.store.cli(&format!("bucket quota {} --size 1", own.name)).succeeds();
+    own.request("DELETE", "").send().expect_denied();
+    site.store.s3().bucket(&own.name).request("DELETE", "").send().expect(204);
+}
+
+#[test]
 fn a_full_bucket_takes_whatever_makes_it_no_larger() {
     let site = site();
     let quota = |size: &str| site.store.cli(&format!("bucket quota {} --size {size}", site.name));

@@ -95,7 +95,7 @@ fn what_is_not_built_says_so_and_changes_nothing() {
         site.request("DELETE", "key").header("if-none-match", "*"),
         site.request("DELETE", "key").query("tagging", "").header("if-match", "x"),
         site.request("PUT", "key").header("x-amz-write-offset-bytes", 7),
-        sts.body("Action=GetCallerIdentity&Version=2011-06-15"),
+        sts.body("Action=CreateRole&Version=2010-05-08"),
     ] {
         request.send().expect_error(501, "NotImplemented");
     }

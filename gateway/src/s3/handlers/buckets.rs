@@ -99,8 +99,17 @@ pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Res
     let mut bucket = Bucket::new(&request.bucket, acl);
     let tags;
     (bucket.location, tags) = read_configuration(&payload.document(MAX_DOCUMENT_BYTES).await?)?;
-    if bucket.acl.reaches_beyond(user) {
-        call.require_of_own_policies("PutBucketAcl")?;
+    let has_lock = request.header_is("x-amz-bucket-object-lock-enabled", "true");
+    for (is_asked, action) in [
+        (bucket.acl.reaches_beyond(user), "PutBucketAcl"),
+        (tags.is_some(), "PutBucketTagging"),
+        (request.header("x-amz-object-ownership").is_some(), "PutBucketOwnershipControls"),
+        (has_lock, "PutBucketObjectLockConfiguration"),
+        (has_lock, "PutBucketVersioning"),
+    ] {
+        if is_asked {
+            call.require_of_own_policies(action)?;
+        }
     }
     if request.header("x-amz-bucket-namespace").is_some_and(|name| name != "global") {
         return Err(S3Error::not_implemented("namespaces for buckets"));
@@ -111,7 +120,7 @@ pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Res
         })?;
         access::set_ownership(&mut bucket, ownership)?;
     }
-    if request.header_is("x-amz-bucket-object-lock-enabled", "true") {
+    if has_lock {
         bucket.set_versioning(Versioning::Enabled)?;
         bucket.set_lock(LockSettings::default())?;
     }
@@ -140,6 +149,10 @@ pub(in crate::s3) async fn head(cx: &Context<'_>) -> Result<Response> {
 }
 
 pub(in crate::s3) async fn delete(cx: &Context<'_>) -> Result<Response> {
+    // Else its owner could make it again without one.
+    if cx.bucket.has_setting(SettingKind::Quota) && !cx.caller.is_admin() {
+        return Err(Code::AccessDenied.because("Only an administrator may delete a bucket that has a quota"));
+    }
     cx.objects.delete_bucket(&cx.bucket).await?;
     response::no_content()
 }

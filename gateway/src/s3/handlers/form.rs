@@ -29,6 +29,7 @@ const PERMISSION: Permission =
 /// The parser holds what it cannot yet place, so this much may come before the file starts.
 const MAX_BYTES_BEFORE_FILE: usize = MAX_FORM_BYTES + 8 * CONNECTION_BUFFER_BYTES;
 
+const QUOTA_STEP_BYTES: u64 = 4 << 20;
 fn too_large() -> S3Error {
     Code::MaxPostPreDataLengthExceededError.because(format!("The fields may have at most {MAX_FORM_BYTES} bytes"))
 }
@@ -132,6 +133,10 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
         if size > *sizes.end() {
             let error = Code::EntityTooLarge.because("The file is larger than the policy allows");
             return Err(error.with("ProposedSize", size).with("MaxSizeAllowed", sizes.end()));
+        }
+        // A form does not say how long its file is.
+        if size % QUOTA_STEP_BYTES < piece.len() as u64 {
+            put::check_quota(&cx, size).await?;
         }
         sink.write(&piece).await?;
     }

@@ -122,6 +122,7 @@ fn read_parts(document: &[u8]) -> Result<Vec<ChosenPart>> {
 }
 
 pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
+    put::require_for_upload_of_another(cx).await?;
     let completion = Completion {
         upload: cx.upload_id()?,
         parts: read_parts(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?,

@@ -7,6 +7,7 @@ use super::{acl, encryption, lifecycle, lock, multipart};
 use crate::objects::acl::Permission::Write;
 use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
+use crate::objects::multipart::Upload;
 use crate::objects::version::{Attributes, Version, VersionId};
 use crate::objects::write::WriteCondition;
 use crate::objects::writer::{ContentWriter, Written};
@@ -65,6 +66,25 @@ pub(super) async fn attributes(cx: &Context<'_>, metadata: Metadata) -> Result<A
     Ok(Attributes { acl, metadata, tags: cx.request.new_tags.clone(), lock: lock::for_new_object(cx)? })
 }
 
+/// Whoever an administrator let in may complete another's upload only if it could have begun that itself.
+pub(super) async fn require_for_upload_of_another(cx: &Context<'_>) -> Result<()> {
+    if cx.owns_bucket() || !cx.acts_for_owner() {
+        return Ok(());
+    }
+    let upload = cx.objects.upload(&cx.bucket, cx.key, cx.upload_id()?).await?;
+    let Some(Upload { attributes, .. }) = upload.filter(|it| it.initiator != cx.writer()) else { return Ok(()) };
+    for (is_set, action, need) in [
+        (attributes.acl.reaches_beyond(cx.bucket.owner()), "PutObjectAcl", Need::BucketAcl(Write)),
+        (attributes.lock.retention.is_some(), "PutObjectRetention", Need::Locker),
+        (attributes.lock.legal_hold.is_some(), "PutObjectLegalHold", Need::Locker),
+    ] {
+        if is_set {
+            cx.require(action, need)?;
+        }
+    }
+    Ok(())
+}
+
 /// A [`ContentWriter`] that may also compute a checksum.
 pub(super) struct Sink(ContentWriter, Option<Hasher>);
 
@@ -75,6 +95,7 @@ impl Sink {
         len: Option<u64>,
         sum: Option<Algorithm>,
     ) -> Result<Self> {
+        check_quota(cx, len.unwrap_or(0)).await?;
         check_storable(cx, sum).await?;
         Ok(Sink(cx.objects.writer(&cx.bucket, cipher, len)?, sum.map(Hasher::new)))
     }
@@ -94,7 +115,7 @@ impl Sink {
 }
 
 /// The commit has the last word. This saves receiving a body that cannot fit, even in place of what it would replace.
-async fn check_quota(cx: &Context<'_>, len: u64) -> Result<()> {
+pub(super) async fn check_quota(cx: &Context<'_>, len: u64) -> Result<()> {
     if cx.objects.check_room(&cx.bucket, len).await.is_ok() {
         return Ok(());
     }
@@ -116,7 +137,7 @@ pub(super) async fn receive(
     algorithm: Option<Algorithm>,
 ) -> Result<Written> {
     let to_compute = algorithm.filter(|_| algorithm != payload.claimed_algorithm());
-    check_quota(cx, payload.upload_len()?.unwrap_or(0)).await?;
+
     check_storable(cx, algorithm).await?;
     let mut sink = Sink::new(cx, cipher, payload.upload_len()?, to_compute).await?;
     while let Some(piece) = payload.next().await? {

@@ -7,6 +7,10 @@ const OTHERS: &str = "BypassGovernanceRetention CreateBucket GetObjectAttributes
     GetObjectVersionAttributes GetObjectVersionForReplication GetObjectVersionTorrent ListAllMyBuckets \
     ObjectOwnerOverrideToBucketOwner PutAnalyticsConfiguration PutIntelligentTieringConfiguration \
     PutInventoryConfiguration PutMetricsConfiguration ReplicateDelete ReplicateObject ReplicateTags RestoreObject";
+/// A user's policy may name these too.
+pub(super) const OF_STS: &str = "AssumeRole AssumeRoleWithSAML AssumeRoleWithWebIdentity AssumeRoot \
+    DecodeAuthorizationMessage GetAccessKeyInfo GetCallerIdentity GetFederationToken GetServiceBearerToken \
+    GetSessionToken SetContext SetSourceIdentity TagSession";
 /// The first release refuses a policy with a pattern that matches only these.
 const NEWER: [&str; 5] = [
     "getbucketabac",

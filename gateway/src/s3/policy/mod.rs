@@ -101,7 +101,9 @@ impl Policy {
 
     /// Whether it allows anything in this bucket to this user, under whatever conditions.
     pub(super) fn may_allow_in(&self, bucket: &str, user: &str) -> bool {
-        let covers = |resource: &Pattern| Matcher::new(Some(user)).matches(&resource.before_slash(), bucket);
+        let names = |resource: &Pattern| Matcher::new(Some(user)).matches(resource, bucket);
+        // To leave out some of a bucket's objects is not to leave out the bucket.
+        let covers = |it: &Choice<Pattern>| it.has(|resource| names(&resource.before_slash())) || it.has(names);
         let names_objects = |it: &Statement| {
             it.actions.negated
                 || it.actions.has(|action| {
@@ -110,7 +112,7 @@ impl Policy {
                         .any(|name| Matcher::new(None).matches(action, name))
                 })
         };
-        self.statements.iter().any(|it| it.effect == Effect::Allow && it.resources.has(covers) && names_objects(it))
+        self.statements.iter().any(|it| it.effect == Effect::Allow && covers(&it.resources) && names_objects(it))
     }
 
     /// Whether it allows anything to everyone, with no condition that narrows who that is.
@@ -144,20 +146,20 @@ impl Policy {
     /// The same for a user's policy, whose resources may be any bucket's.
     pub(super) fn check_denials_of_identity(&self) -> Result<(), String> {
         for Statement { effect, actions, resources, .. } in &self.statements {
-            let only_concerns_objects = |pattern: &Pattern| {
-                let mut named =
-                    actions::all().filter(|it| Matcher::new(None).matches(pattern, &format!("s3:{it}"))).peekable();
-                named.peek().is_some() && named.all(|action| actions::concerns_objects(&action))
+            if *effect == Effect::Allow || actions.negated || resources.negated {
+                continue;
+            }
+            let only_concerns = |objects: bool| {
+                actions.has(|pattern| {
+                    let is_named = |action: &String| Matcher::new(None).matches(pattern, &format!("s3:{action}"));
+                    let mut named = actions::all().filter(is_named).peekable();
+                    named.peek().is_some() && named.all(|action| actions::concerns_objects(&action) == objects)
+                })
             };
-            let has_objects = resources.negated || resources.has(Pattern::can_match_a_slash);
-            if *effect == Effect::Deny
-                && !has_objects
-                && !actions.negated
-                && actions.items.iter().any(only_concerns_objects)
-            {
-                return Err(
-                    "a Deny has an action on objects, and none of its resources is an object; add /*".to_owned()
-                );
+            if only_concerns(true) && !resources.has(Pattern::can_match_a_slash) {
+                return Err("a Deny has an action on objects, and none of its resources is an object; add /*".into());
+            } else if only_concerns(false) && resources.items.iter().all(Pattern::has_a_slash) {
+                return Err("a Deny has an action on buckets, and none of its resources is a bucket; add one".into());
             }
         }
         Ok(())

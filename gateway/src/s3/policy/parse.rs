@@ -81,7 +81,12 @@ fn statement(json: &Json, variables: bool, is_of_identity: bool) -> Result<State
         })?,
         resources: choice(fields, "Resource", |json| {
             let is_foreign = |text: &str| ["arn:aws:iam:", "arn:aws:kms:"].iter().any(|arn| text.starts_with(arn));
-            let own = texts(json)?.into_iter().filter(|text| !is_of_identity || !is_foreign(text));
+            // A session ignores the role that it names, so a Deny of any role binds it. Its resource is the empty one.
+            let denies = effect == Effect::Deny && fields.contains_key("Resource");
+            let own = texts(json)?.into_iter().filter_map(|text| match is_of_identity && is_foreign(text) {
+                true => (denies && text.contains(":role/")).then_some(ARN_PREFIX),
+                false => Some(text),
+            });
             own.map(|text| resource(text, variables)).collect()
         })?,
         conditions: fields.get("Condition").map_or(Ok(Vec::new()), |json| conditions(json, variables))?,
@@ -145,10 +150,14 @@ fn action(text: &str) -> Result<Pattern, String> {
 
 fn action_of_any_service(text: &str) -> Result<Pattern, String> {
     let lower = text.to_ascii_lowercase();
-    if !is_foreign(text) && !lower.starts_with("sts:") {
+    let pattern = Pattern::parse(&lower, Syntax { wildcards: true, variables: false })?;
+    let is_named = |name: &str| Matcher::new(None).matches(&pattern, &format!("sts:{}", name.to_ascii_lowercase()));
+    if !lower.starts_with("sts:") && !is_foreign(text) {
         action(text)?;
+    } else if !is_foreign(text) && !actions::OF_STS.split_whitespace().any(is_named) {
+        return Err(format!("{text:?} is not an action of STS"));
     }
-    Pattern::parse(&lower, Syntax { wildcards: true, variables: false })
+    Ok(pattern)
 }
 
 fn resource(text: &str, variables: bool) -> Result<Pattern, String> {

@@ -52,6 +52,10 @@ impl Pattern {
         self.0.iter().any(|token| matches!(token, Token::Literal('/') | Token::AnyOne | Token::AnyRun))
     }
 
+    pub(super) fn has_a_slash(&self) -> bool {
+        self.0.contains(&Token::Literal('/'))
+    }
+
     pub(super) fn before_slash(&self) -> Pattern {
         // A run may cover the slash, so what follows it says nothing about the bucket.
         let end = self.0.iter().position(|token| matches!(token, Token::Literal('/') | Token::AnyRun));
