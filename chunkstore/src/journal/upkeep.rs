@@ -29,8 +29,10 @@ impl Journal {
         let unsound = |conduct: &mut Conduct| {
             conduct.blank || conduct.damaged || conduct.gap_after.is_some() || conduct.is_failing()
         };
+        // A drive that was opened again may have lost files, and is not checked for that while a call to it is overdue.
+        let is_unchecked = |drive| self.roster.needs_vetting(drive) && self.roster.with(drive, |it| it.is_overdue());
         let mut sound = self.roster.candidates();
-        sound.retain(|it| it.up && !self.roster.with(it.drive, unsound));
+        sound.retain(|it| it.up && !self.roster.with(it.drive, unsound) && !is_unchecked(it.drive));
         let margin = |set: &Set| {
             let sound: Vec<_> = sound.iter().filter(|it| set.members.contains(&it.drive)).cloned().collect();
             let lost = set.members.len() - sound.len();
