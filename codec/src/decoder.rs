@@ -18,7 +18,7 @@ pub struct Decoder {
 
 #[derive(Debug)]
 enum Plan {
-    Mojette(Peeler),
+    Mojette(Box<Peeler>),
     Rs(Inverse),
 }
 
@@ -29,7 +29,7 @@ impl Decoder {
         let overhangs = have.iter().map(|&shard| code.overhang(shard)).collect();
         let plan = match code.codec() {
             Codec::Rs => Plan::Rs(Inverse::new(have, &lost)),
-            Codec::Mojette | Codec::MojetteDispersed => Plan::Mojette(Peeler::new(code, have, &lost)),
+            Codec::Mojette | Codec::MojetteDispersed => Plan::Mojette(Box::new(Peeler::new(code, have, &lost))),
         };
         Ok(Decoder { code, overhangs, lost, plan, kernel: Kernel::best() })
     }
