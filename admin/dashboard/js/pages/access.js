@@ -94,7 +94,9 @@ function keyTable(keys, follow) {
     return confirmed(`Revoke ${access_key}?`, about, "Revoke", () => send("DELETE", path`keys/${access_key}`));
   };
   const reach = (/** @type {AccessKey} */ { read_only, buckets, monitor }) =>
-    monitor ? "Status and metrics only" : (read_only ? "Read only" : "Read and write") + (buckets.length > 0 ? `, in ${buckets.join(", ")}` : "");
+    monitor
+      ? "Status and metrics only"
+      : (read_only ? "Read only" : "Read and write") + (buckets.length > 0 ? `, in ${buckets.join(", ")}` : "");
   const title = (/** @type {AccessKey} */ key) =>
     lines(
       h("code", {}, key.access_key),
