@@ -37,6 +37,8 @@ const LONGEST_RECOUNT: Duration = Duration::from_secs(3600);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 /// Recounts that no change of servers forces take at most one part in this many of the time.
 const LEISURE: u32 = 5;
+/// But they are put off no longer than this, since until then status does not know of shards that went to a spare.
+const LONGEST_REST: Duration = Duration::from_secs(20);
 
 /// The same in every build, so that gateways of different releases can compare it.
 fn shared_digest(numbers: &[u64]) -> u64 {
@@ -171,6 +173,13 @@ impl Context {
         self.forget_counts();
     }
 
+    /// Waits until no recount is being put off.
+    #[cfg(test)]
+    pub(crate) async fn finish_resting(&self) {
+        let until = self.health.state.lock().rest_until;
+        tokio::time::sleep_until(until.unwrap_or_else(Instant::now).into()).await;
+    }
+
     /// Has every group counted again.
     pub(crate) fn forget_counts(&self) {
         self.health.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
@@ -228,7 +237,8 @@ impl Context {
             } else if owed || (wishes.is_none() && seen.lost > 0 && seen.chunks < after.chunks) {
                 self.search_for_vanished().await?;
             }
-            self.health.state.lock().rest_until = Some(Instant::now() + started.elapsed() * (LEISURE - 1));
+            let rest = (started.elapsed() * (LEISURE - 1)).min(LONGEST_REST);
+            self.health.state.lock().rest_until = Some(Instant::now() + rest);
         }
         let counts = self.counts();
         self.progress.lock().summary = Some(Summary { counts: counts.clone(), fingerprint });

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
@@ -125,7 +125,15 @@ impl Life {
         self.store().probe_all().await;
         let _ = self.store().maintain_journal(false).await;
         self.store().probe_all().await;
-        self.context.recount(false).await.unwrap();
+        self.context.finish_resting().await;
+        // An index that could not be rebuilt while the state directory was failing is tried again after a pause.
+        let began = Instant::now();
+        while let Err(error) = self.context.recount(false).await {
+            assert!(began.elapsed() < Duration::from_secs(30), "{error}");
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            self.store().probe_all().await;
+            let _ = self.store().maintain_journal(false).await;
+        }
         self.node.status().await
     }
 
