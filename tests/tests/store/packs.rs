@@ -26,6 +26,13 @@ fn lose_journal_and_state(store: &mut Store) {
 }
 
 #[test]
+fn a_scrub_that_is_asked_for_checks_what_was_stored_a_moment_ago() {
+    let store = Store::start();
+    store.s3().create_bucket("fresh").put("key", payload(1, 4096));
+    assert!(store.cli("scrub --wait").succeeds().contains("checked 6 shards"));
+}
+
+#[test]
 fn a_small_object_waits_in_the_journal_with_full_parity_and_is_packed_unasked() {
     let mut store = Store::start();
     let dataset = Dataset::upload(&store.s3(), "data", [4096; 50]);

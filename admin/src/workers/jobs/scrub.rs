@@ -121,6 +121,12 @@ impl Job for Scrub {
         let places = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == Some((0, ticket)));
         let places = Mutex::new(places.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
         context.look_afresh().await?;
+        // So that what was stored a moment ago is in shards, and is checked too. What stays in the journal is checked there.
+        if ticket.is_some()
+            && let Err(error) = super::pack::drain(context).await
+        {
+            run.note_failure(&error);
+        }
         let (map, cluster) = (context.store.map(), context.store.cluster());
         let shards = map.members.iter().filter_map(|it| cluster.condition(it.id)?.report).map(|it| it.usage.shards);
         run.expect(shards.sum::<u64>().saturating_sub(places.lock().checked));

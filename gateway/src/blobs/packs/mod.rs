@@ -1,7 +1,7 @@
 //! Packs: small blobs of one bucket, side by side in a blob of one chunk.
 //!
-//! A packed blob lies whole in a row of a stripe, so one drive serves it, and it shares its parity with the other rows.
-//! Repair, scrub and the health count see only the pack.
+//! A packed blob that fits in a row of a stripe usually lies in one, so one drive serves it, and it shares its parity
+//! with the other rows. Repair, scrub and the health count see only the pack.
 //!
 //! - A blob's id never stands for other bytes, so any copy of it will do, and moving it needs no lock.
 //! - A blob's record points at a pack only in a batch that also raises that pack's references. So the pack outlives
