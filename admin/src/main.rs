@@ -15,7 +15,6 @@ mod provision;
 mod salvage;
 mod security;
 mod serve;
-
 mod status;
 mod store;
 mod typed;

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::credentials::RootKey;
+use crate::security::variable;
 use crate::status::Status;
 
 const MAX_LISTED: usize = 24;
@@ -37,9 +38,17 @@ pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootK
     let (setting_up, secret) = match &key.file {
         Some(file) => {
             let file = quoted(&file.to_string_lossy());
-            ("Paste this into another terminal:", format!("\"$(sed -n 's/^aws_secret_access_key *= *//p' {file})\""))
+            (
+                "Paste this into another terminal:".into(),
+                format!("\"$(sed -n 's/^aws_secret_access_key *= *//p' {file})\""),
+            )
         }
-        None => ("Paste this into a terminal that has TOMOS_SECRET_KEY set:", "\"$TOMOS_SECRET_KEY\"".into()),
+        None => {
+            let is_set = |name: &&str| variable(name).is_some();
+            let name = ["TOMOS_SECRET_KEY", "MINIO_ROOT_PASSWORD", "MINIO_SECRET_KEY"].into_iter().find(is_set);
+            let name = name.filter(|_| key.is_from_environment).unwrap_or("TOMOS_SECRET_KEY");
+            (format!("Paste this into a terminal that has {name} set:"), format!("\"${name}\""))
+        }
     };
     let access_key = quoted(&key.access_key);
     let _ = write!(

@@ -19,6 +19,7 @@ pub(super) struct RootKey {
     pub(super) secret: Secret,
     /// The file that holds it, if it is so plain that the banner's `sed` can read it.
     pub(super) file: Option<PathBuf>,
+    pub(super) is_from_environment: bool,
 }
 
 /// A value without its quotes, or without a comment that follows it after a space.
@@ -100,7 +101,7 @@ impl RootKey {
             _ => bail!("set both TOMOS_ACCESS_KEY and TOMOS_SECRET_KEY, or neither to have a root key made"),
         };
         if let Some((access_key, secret)) = from_environment {
-            return Ok(RootKey { access_key, secret: Secret::new(secret), file: None });
+            return Ok(RootKey { access_key, secret: Secret::new(secret), file: None, is_from_environment: true });
         }
         let path = state_dir.join("credentials");
         let text = match read_text(&path) {
@@ -115,7 +116,7 @@ impl RootKey {
         let text = text.with_context(remedy)?.replace("\r\n", "\n");
         let (access_key, secret) = parse(&text).with_context(remedy)?;
         let file = is_plain(&path, secret).then_some(path);
-        Ok(RootKey { access_key: access_key.into(), secret: Secret::new(secret), file })
+        Ok(RootKey { access_key: access_key.into(), secret: Secret::new(secret), file, is_from_environment: false })
     }
 }
 

@@ -7,7 +7,6 @@ mod banner;
 mod credentials;
 
 use std::io::{self, Write};
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +15,6 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::Network;
-
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
 use tomos_gateway::objects::Objects;

@@ -3,7 +3,6 @@
 mod condition;
 mod copies;
 mod encode;
-
 mod lag;
 mod prefetch;
 mod read;

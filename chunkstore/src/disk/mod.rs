@@ -8,7 +8,6 @@ mod pool;
 pub mod register;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
-
 mod watched;
 
 use std::io;

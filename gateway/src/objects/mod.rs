@@ -17,7 +17,6 @@ mod kms;
 pub(crate) mod lifecycle;
 pub(crate) mod list;
 pub(crate) mod lock;
-
 pub(crate) mod multipart;
 mod part_list;
 mod quota;

@@ -7,7 +7,6 @@ use tomos_chunkstore::random_bytes;
 use super::bucket::Bucket;
 use super::checksum::{Checksum, StoredChecksum};
 use super::encryption::Cipher;
-
 use super::multipart::UploadId;
 use super::segments::{DataKey, Encryptor, stored_len};
 use super::version::{Content, Data, Part, Piece};

@@ -21,7 +21,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{BlobId, Cluster, DriveId, Level, ServerId};
-
 use tomos_gateway::blobs::Totals;
 
 use crate::workers::health::compare::Wishes;

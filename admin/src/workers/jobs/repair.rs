@@ -80,7 +80,9 @@ pub(crate) fn verdict(run: &Run, counts: &Counts) -> Outcome {
             format!("the catalog's journal is short of shards; bring back or add a server{cause}")
         }
         (0, 0) => "no shard is missing".into(),
+        (0, 1) => format!("1 chunk still misses shards; bring back, replace or add a server{cause}"),
         (0, _) => format!("{degraded} chunks still miss shards; bring back, replace or add a server{cause}"),
+        (1, _) => format!("1 chunk is lost and {degraded} more miss shards; `tomos at-risk` names the objects{cause}"),
         _ => {
             format!("{lost} chunks are lost and {degraded} more miss shards; `tomos at-risk` names the objects{cause}")
         }

@@ -22,7 +22,6 @@ pub(super) mod website;
 
 use super::Result;
 use super::authorize::Context;
-
 use super::error::Code;
 use super::payload::Payload;
 use super::request::Request;

@@ -12,9 +12,7 @@ use crate::objects::version::{Attributes, Version, VersionId};
 use crate::objects::write::WriteCondition;
 use crate::objects::writer::{ContentWriter, Written};
 use crate::s3::authorize::{Context, Need};
-
 use crate::s3::payload::Payload;
-
 use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::{Result, checksums};
 
@@ -137,8 +135,8 @@ pub(super) async fn receive(
     algorithm: Option<Algorithm>,
 ) -> Result<Written> {
     let to_compute = algorithm.filter(|_| algorithm != payload.claimed_algorithm());
-
-    check_storable(cx, algorithm).await?;
+    // The sink checks the one that it computes.
+    check_storable(cx, algorithm.filter(|_| to_compute.is_none())).await?;
     let mut sink = Sink::new(cx, cipher, payload.upload_len()?, to_compute).await?;
     while let Some(piece) = payload.next().await? {
         sink.write(&piece).await?;
