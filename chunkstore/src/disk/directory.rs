@@ -285,9 +285,13 @@ impl File for RealFile {
     }
 
     fn forget_cached(&self, offset: u64, len: u64) {
-        // Only advice: where it is refused, the read is still right.
         let (start, end) = (offset - offset % MAX_FOLIO, (offset + len).next_multiple_of(MAX_FOLIO));
-        let _ = rustix::fs::fadvise(&self.0, start, (end - start).try_into().ok(), Advice::DontNeed);
+        self.release_cached(start, end - start);
+    }
+
+    fn release_cached(&self, offset: u64, len: u64) {
+        // Only advice: where it is refused, a read is still right.
+        let _ = rustix::fs::fadvise(&self.0, offset, len.try_into().ok(), Advice::DontNeed);
     }
 
     fn size(&self) -> io::Result<u64> {

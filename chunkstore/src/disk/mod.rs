@@ -137,6 +137,8 @@ pub trait File: Send + Sync + 'static {
     fn sync(&self) -> io::Result<()>;
     /// Asks that the next read of a flushed range come from the device, not from memory.
     fn forget_cached(&self, offset: u64, len: u64);
+    /// Says that a flushed range is unlikely to be read, so that the cache may keep other things. Its neighbours stay.
+    fn release_cached(&self, _offset: u64, _len: u64) {}
     fn size(&self) -> io::Result<u64>;
     fn truncate(&self, size: u64) -> io::Result<()>;
 }

@@ -190,6 +190,10 @@ impl File for WatchedFile {
         self.file.forget_cached(offset, len);
     }
 
+    fn release_cached(&self, offset: u64, len: u64) {
+        self.file.release_cached(offset, len);
+    }
+
     fn size(&self) -> io::Result<u64> {
         self.file.size()
     }

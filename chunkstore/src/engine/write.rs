@@ -26,6 +26,16 @@ const RESTING_ENTRIES: usize = if cfg!(test) { 4 } else { 256 };
 /// own journal, which costs half as much again.
 static ZEROS: [u8; 256 << 10] = [0; _];
 
+/// Below this size, a shard is not worth a call to take it out of the page cache.
+const WORTH_RELEASING: usize = 256 << 10;
+
+/// Whether a shard is read only if another is lost. In the page cache it would push out data, and its pages are the
+/// cheapest ones for the next write to take.
+fn is_large_parity(shard: Shard) -> bool {
+    let is_parity = shard.chunk.codec.is_systematic() && usize::from(shard.index) >= shard.chunk.layout.k();
+    is_parity && shard.payload_len() >= WORTH_RELEASING
+}
+
 /// A whole shard.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stored {
@@ -143,6 +153,9 @@ impl Engine {
             writer.unindexed_bytes += u64::from(offset - writer.offset);
             writer.seal();
             return Err(error);
+        }
+        for entry in entries.iter().filter(|entry| is_large_parity(entry.shard)) {
+            file.release_cached(entry.offset.into(), entry.record_len() as u64);
         }
         writer.unindexed_bytes += u64::from(offset - writer.offset);
         writer.offset = offset;
