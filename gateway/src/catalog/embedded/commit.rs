@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
+use super::gather::Gatherer;
 use super::index::IndexError;
 use super::running::{MAX_UNFLUSHED, Running};
 use super::start::lineage_key;
@@ -20,11 +20,6 @@ use crate::catalog::{Batch, CatalogError, Record};
 pub(super) const QUEUE: usize = 1024;
 /// A group takes no further batch once its changes are this large.
 const GROUP_BYTES: usize = 1 << 20;
-/// How often other tasks that are ready may run before a group is closed, for as long as they add to it.
-const GATHERING_TURNS: usize = 3;
-
-/// A group waits for the writers of the last one as long as that took to commit, and never longer than this.
-const MAX_GATHERING: Duration = Duration::from_millis(3);
 
 /// A batch, and who waits for its outcome.
 pub(super) type Waiting = (Batch, oneshot::Sender<Result<(), CatalogError>>);
@@ -138,24 +133,11 @@ async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec
 /// Commits batches until every sender is gone. Even a conflict is told only after its group is durable, since it may
 /// be with an earlier batch of that group.
 pub(super) async fn run(running: Arc<Running>, mut queue: mpsc::Receiver<Waiting>) {
-    let (mut waiting, mut expected, mut patient_until) = (Vec::new(), 0, Instant::now());
-    while queue.recv_many(&mut waiting, QUEUE).await > 0 {
-        // Writers that were just answered are mostly about to come again. If the group waits a moment for them, they
-        // all share one flush. Otherwise two halves take turns, and each waits for the other's flush as well.
-        while waiting.len() < expected && Instant::now() < patient_until {
-            let room = QUEUE - waiting.len();
-            if !timeout_at(patient_until, queue.recv_many(&mut waiting, room)).await.is_ok_and(|count| count > 0) {
-                break;
-            }
-        }
-        // One flush of the drives wakes many uploads at once. Without this, the first would take a flush to itself.
-        for _ in 0..GATHERING_TURNS {
-            tokio::task::yield_now().await;
-            let (before, room) = (waiting.len(), QUEUE - waiting.len());
-            waiting.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(room));
-            if waiting.len() == before {
-                break;
-            }
+    let (mut waiting, mut gatherer) = (Vec::new(), Gatherer::new(QUEUE));
+    loop {
+        gatherer.gather(&mut queue, &mut waiting).await;
+        if waiting.is_empty() {
+            return;
         }
         while !waiting.is_empty() {
             let began = Instant::now();
@@ -166,8 +148,7 @@ pub(super) async fn run(running: Arc<Running>, mut queue: mpsc::Receiver<Waiting
                     vec![Err(error); waiting.len()]
                 }
             };
-            expected = (outcomes.len() + queue.len()).min(QUEUE);
-            patient_until = Instant::now() + began.elapsed().min(MAX_GATHERING);
+            gatherer.committed(outcomes.len() + queue.len(), began.elapsed());
             for ((_, caller), outcome) in waiting.drain(..outcomes.len()).zip(outcomes) {
                 // A caller may have stopped waiting.
                 drop(caller.send(outcome));

@@ -4,6 +4,7 @@
 mod commit;
 mod compact;
 mod frozen;
+mod gather;
 mod guard;
 mod index;
 mod load;
