@@ -28,6 +28,7 @@ static ZEROS: [u8; 256 << 10] = [0; _];
 
 /// Below this size, a shard is not worth a call to take it out of the page cache.
 const WORTH_RELEASING: usize = 256 << 10;
+const LARGEST_PAGE: usize = 64 << 10;
 
 /// Whether a shard is read only if another is lost. In the page cache it would push out data, and its pages are the
 /// cheapest ones for the next write to take.
@@ -155,7 +156,8 @@ impl Engine {
             return Err(error);
         }
         for entry in entries.iter().filter(|entry| is_large_parity(entry.shard)) {
-            file.release_cached(entry.offset.into(), entry.record_len() as u64);
+            // The next append begins in the last page, and would have to read it back.
+            file.release_cached(entry.offset.into(), (entry.record_len() - LARGEST_PAGE) as u64);
         }
         writer.unindexed_bytes += u64::from(offset - writer.offset);
         writer.offset = offset;
