@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -24,6 +25,21 @@ const IDLE_LIMIT: Duration = Duration::from_secs(900);
 impl Network {
     /// Serves until cancelled. Requests go to the local server that they name, or all to `sole` if there is one.
     pub async fn listen(self: Arc<Self>, listener: TcpListener, sole: Option<Arc<Server>>, stop: CancellationToken) {
+        self.boxed_listening(listener, sole, stop).await;
+    }
+
+    /// An `async fn` is compiled into the crate that awaits it. The box keeps the server in this one, which is fully optimised.
+    #[inline(never)]
+    fn boxed_listening(
+        self: Arc<Self>,
+        listener: TcpListener,
+        sole: Option<Arc<Server>>,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
+        Box::pin(self.accept_all(listener, sole, stop))
+    }
+
+    async fn accept_all(self: Arc<Self>, listener: TcpListener, sole: Option<Arc<Server>>, stop: CancellationToken) {
         let converse = |socket, peer| {
             let (network, sole, stop) = (self.clone(), sole.clone(), stop.clone());
             async move {

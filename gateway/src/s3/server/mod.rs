@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use http::header::EXPECT;
 use http_body::Body;
 use hyper::body::Incoming;
@@ -28,8 +29,22 @@ use super::limits::{CONNECTION_BUFFER_BYTES, IDLE_TIMEOUT, LINGER, MAX_CONNECTIO
 impl S3 {
     /// Serves until `stop` is cancelled, then gives the requests under way a bounded time to finish.
     pub async fn serve(&self, listener: TcpListener, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        let greet = |stream, from: SocketAddr| self.clone().greet(stream, from.ip(), tls.clone(), stop.child_token());
-        accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), greet).await;
+        self.boxed_serving(listener, tls, stop).await;
+    }
+
+    /// An `async fn` is compiled into the crate that awaits it. The box keeps the service in this one, which is fully optimised.
+    #[inline(never)]
+    fn boxed_serving(
+        &self,
+        listener: TcpListener,
+        tls: Option<Arc<ServerConfig>>,
+        stop: CancellationToken,
+    ) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let greet =
+                |stream, from: SocketAddr| self.clone().greet(stream, from.ip(), tls.clone(), stop.child_token());
+            accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), greet).await;
+        })
     }
 
     async fn greet(self, stream: TcpStream, from: IpAddr, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
