@@ -28,7 +28,7 @@ impl Network {
         self.boxed_listening(listener, sole, stop).await;
     }
 
-    /// An `async fn` is compiled into the crate that awaits it. The box keeps the server in this one, which is fully optimised.
+    /// An `async fn` is compiled into the crate that awaits it. The box keeps the server in this one, which evens out the build.
     #[inline(never)]
     fn boxed_listening(
         self: Arc<Self>,
