@@ -73,6 +73,21 @@ groups:
           summary: The last run of {{ $labels.kind }} left work undone.
           description: Run `tomos status`, which gives the reason.
 
+      - alert: TomosDeliveryBehind
+        expr: max by (kind, bucket, target) (tomos_rule_lag_seconds) > 3600
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Changes in {{ $labels.bucket }} have waited over an hour for {{ $labels.target }}.
+          description: Run `tomos status`, which gives the reason.
+
+      - alert: TomosDeliveryGivenUp
+        expr: max by (kind, bucket, target) (delta(tomos_rule_given_up[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Some changes in {{ $labels.bucket }} will not reach {{ $labels.target }}.
+          description: Events were dropped, or versions were refused. Run `tomos status`, which gives the reason.
+
       - alert: TomosRequestsFailing
         expr: >
           sum by (instance) (rate(tomos_s3_requests_total{status="5xx"}[5m]))

@@ -11,7 +11,7 @@ mod cli;
 mod host;
 mod memory;
 mod node;
-mod outbound;
+
 mod process;
 mod provision;
 mod salvage;

@@ -41,6 +41,11 @@ pub(crate) struct Status {
     pub format: Format,
     pub servers: Vec<ServerStatus>,
     pub jobs: Vec<JobStatus>,
+    /// The buckets' rules for replication and events.
+    #[serde(default)]
+    pub rules: Vec<RuleStatus>,
+    #[serde(default)]
+    pub imports: Vec<ImportStatus>,
     pub version: String,
 }
 
@@ -199,6 +204,63 @@ pub(crate) struct JobOutcome {
     pub message: String,
     /// Seconds since 1970.
     pub at: u64,
+}
+
+/// What a rule sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum RuleKind {
+    Replication,
+    Events,
+}
+
+/// How a rule's delivery stands. All but the backlog is shared by a bucket's rules for one destination.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct RuleStatus {
+    pub kind: RuleKind,
+    pub bucket: String,
+    /// Its id.
+    pub rule: String,
+    /// The remote or the webhook.
+    pub target: String,
+    /// The bucket at the remote.
+    pub destination: Option<String>,
+    /// Changes that wait.
+    pub backlog: u64,
+    /// How long the oldest has waited.
+    pub lag_seconds: u64,
+    /// Whether replication is going through the whole bucket.
+    pub catching_up: bool,
+    /// Why delivery is not getting on.
+    pub problem: Option<String>,
+    /// Events that were dropped, or versions that could not be replicated.
+    pub given_up: u64,
+    /// When the last of those was, in seconds since 1970.
+    pub given_up_at: Option<u64>,
+    pub given_up_because: Option<String>,
+}
+
+/// The latest import from a remote. It counts versions and delete markers.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ImportStatus {
+    pub remote: String,
+    pub running: bool,
+    /// The bucket that it has come to.
+    pub bucket: Option<String>,
+    pub copied: u64,
+    pub bytes: u64,
+    /// Here already.
+    pub present: u64,
+    /// Deleted or overwritten here, and so not brought.
+    pub superseded: u64,
+    /// Versions, settings and buckets that could not be brought.
+    pub problems: u64,
+    /// Seconds since 1970.
+    pub started: u64,
+    /// How it ended. It is complete if it went through everything and had no problem.
+    pub last: Option<JobOutcome>,
+    /// Why it did not go through everything. Status leaves this out.
+    pub stopped_because: Option<String>,
 }
 
 /// A rotation of the master key, in the gateway that was asked for it.

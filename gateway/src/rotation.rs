@@ -13,7 +13,8 @@ use crate::objects::{ObjectError, Objects};
 use crate::sealing::{KeyId, KeysInUse, MasterKeys, SealingKey};
 
 /// The tables with sealed secrets, the small ones first. A part is sealed under the key of its upload or version.
-const TABLES: [Table; 5] = [Table::AccessKey, Table::KmsKey, Table::Upload, Table::Object, Table::Version];
+const TABLES: [Table; 6] =
+    [Table::AccessKey, Table::KmsKey, Table::Target, Table::Upload, Table::Object, Table::Version];
 const PAGE: usize = 1000;
 const RESEALS_AT_ONCE: usize = 32;
 /// A start searches this long in a catalog that has never been searched, and leaves the rest to the background.

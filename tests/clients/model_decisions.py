@@ -21,14 +21,16 @@ HONOURED_OPERATIONS = words("""
     PutBucketLifecycle PutBucketLifecycleConfiguration PutBucketOwnershipControls PutBucketPolicy PutBucketTagging
     PutBucketVersioning PutBucketWebsite PutObject PutObjectAcl PutObjectLegalHold PutObjectLockConfiguration
     PutObjectRetention PutObjectTagging PutPublicAccessBlock UploadPart UploadPartCopy
+    DeleteBucketReplication GetBucketNotification GetBucketNotificationConfiguration GetBucketReplication
+    PutBucketNotification PutBucketNotificationConfiguration PutBucketReplication
 """)
 
 # Settings that are not built read as never set.
 UNSET_OPERATIONS = words("""
-    DeleteBucketReplication GetBucketAbac GetBucketAccelerateConfiguration GetBucketAnalyticsConfiguration
+    GetBucketAbac GetBucketAccelerateConfiguration GetBucketAnalyticsConfiguration
     GetBucketDefaultStorageClass GetBucketIntelligentTieringConfiguration GetBucketInventoryConfiguration
     GetBucketLogging GetBucketMetadataConfiguration GetBucketMetadataTableConfiguration GetBucketMetricsConfiguration
-    GetBucketNotification GetBucketNotificationConfiguration GetBucketReplication GetBucketRequestPayment
+    GetBucketRequestPayment
     ListBucketAnalyticsConfigurations ListBucketIntelligentTieringConfigurations ListBucketInventoryConfigurations
     ListBucketMetricsConfigurations
 """)
@@ -40,7 +42,7 @@ REFUSED_OPERATIONS = words("""
     DeleteObjectAnnotation GetObjectAnnotation GetObjectTorrent GetPart ListDirectoryBuckets ListObjectAnnotations
     PutBucketAbac PutBucketAccelerateConfiguration PutBucketAnalyticsConfiguration PutBucketDefaultStorageClass
     PutBucketIntelligentTieringConfiguration PutBucketInventoryConfiguration PutBucketLogging
-    PutBucketMetricsConfiguration PutBucketNotification PutBucketNotificationConfiguration PutBucketReplication
+    PutBucketMetricsConfiguration
     PutBucketRequestPayment PutObjectAnnotation RenameObject RestoreObject SelectObjectContent
     UpdateBucketMetadataAnnotationTableConfiguration UpdateBucketMetadataInventoryTableConfiguration
     UpdateBucketMetadataJournalTableConfiguration UpdateObjectEncryption
@@ -108,8 +110,14 @@ HONOURED = {
         KMSMasterKeyID BucketKeyEnabled BlockedEncryptionTypes EncryptionType""",
     "PutBucketLifecycle": LIFECYCLE,
     "PutBucketLifecycleConfiguration": LIFECYCLE,
+    "PutBucketNotification": "NotificationConfiguration QueueConfiguration Id Event Queue",
+    "PutBucketNotificationConfiguration": """NotificationConfiguration QueueConfiguration Id Event Queue Filter S3Key
+        FilterRule Name Value""",
     "PutBucketOwnershipControls": "OwnershipControls Rule ObjectOwnership",
     "PutBucketPolicy": "Policy",
+    "PutBucketReplication": """ReplicationConfiguration Rule ID Priority Prefix Filter Tag Key Value And Status
+        SourceSelectionCriteria SseKmsEncryptedObjects ExistingObjectReplication Destination Bucket StorageClass
+        EncryptionConfiguration ReplicaKmsKeyID Metrics DeleteMarkerReplication""",
     "PutBucketTagging": TAGS,
     "PutBucketVersioning": "VersioningConfiguration Status",
     "PutBucketWebsite": """WebsiteConfiguration ErrorDocument IndexDocument Suffix RedirectAllRequestsTo HostName
@@ -132,16 +140,19 @@ REFUSED = words("""
     x-amz-bucket-namespace x-amz-mfa x-amz-object-lock-event-hold x-amz-object-lock-event-hold-duration-days
     x-amz-object-lock-event-hold-duration-years x-amz-server-side-encryption-context x-amz-write-offset-bytes
     CreateBucketConfiguration.Bucket Location DefaultEventHold EventHold EventHoldDuration MfaDelete Transition
-    NoncurrentVersionTransition
+    NoncurrentVersionTransition TopicConfiguration CloudFunctionConfiguration EventBridgeConfiguration Not
+    ReplicaModifications Account AccessControlTranslation UseSourceMultiRegionKey ReplicationTime EventThreshold
 """)
 
 PASSED_OVER = {
     "DisplayName": "a user is known by its id",
+    "Role": "a remote's key says what replication may do there",
     "x-amz-bucket-object-lock-token": "Amazon no longer asks for one",
     "x-amz-confirm-remove-self-bucket-access": "an owner can always change its bucket's policy",
     "x-amz-object-annotation-directive": "no object has annotations to copy or to leave",
     "x-amz-optional-object-attributes": "no object is archived, so none has a restore status",
     "x-amz-request-payer": "nobody is charged",
+    "x-amz-skip-destination-validation": "no test event is sent",
     "x-amz-server-side-encryption-bucket-key-enabled": "it saves calls to a key service, and keys are local",
 }
 

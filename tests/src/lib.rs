@@ -11,6 +11,7 @@
 //! Methods panic when something that should work does not. Every process ends with its owner, and a failing test
 //! prints the end of each one's log.
 
+mod ceph;
 mod certificate;
 mod chunk_server;
 mod client;
@@ -19,6 +20,7 @@ mod drive;
 mod effort;
 mod gateway;
 mod ledger;
+mod mock;
 mod payload;
 mod placement;
 mod postgres;
@@ -29,6 +31,7 @@ mod store;
 mod tool;
 mod wait;
 
+pub use ceph::Ceph;
 pub use certificate::{Authority, Certificate};
 pub use chunk_server::ChunkServer;
 pub use client::{Bucket, Client, Connection, Request, Response, Signer};
@@ -37,6 +40,7 @@ pub use drive::Drive;
 pub use effort::{rounds, seed, sized};
 pub use gateway::{ACCESS_KEY, Gateway, SECRET_KEY};
 pub use ledger::{Ledger, Load};
+pub use mock::{Answer, Heard, Mock};
 pub use payload::{assert_same_bytes, payload};
 pub use placement::{PlacedChunk, Placement};
 pub use postgres::Postgres;

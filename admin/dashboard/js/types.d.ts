@@ -37,7 +37,21 @@ interface Status {
   catalog: string;
   servers: Server[];
   jobs: Job[];
+  rules: RuleStatus[];
   version: string;
+}
+
+interface RuleStatus {
+  kind: "replication" | "events";
+  bucket: string;
+  rule: string;
+  target: string;
+  destination: string | null;
+  backlog: number;
+  lag_seconds: number;
+  catching_up: boolean;
+  problem: string | null;
+  given_up: number;
 }
 
 interface Server {

@@ -192,7 +192,7 @@ async fn share_object(
         return Err(ApiError::invalid("a link's lifetime is from 1s to 7d"));
     }
     let endpoint = endpoint.unwrap_or_else(|| api.s3_url(&headers));
-    if !crate::outbound::is_origin(&endpoint) {
+    if !crate::typed::places::is_origin(&endpoint) {
         return Err(ApiError::invalid("the endpoint must look like https://HOST or http://HOST:PORT"));
     }
     // A link to nothing would fail only in the recipient's hands.

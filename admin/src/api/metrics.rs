@@ -1,4 +1,4 @@
-//! Prometheus metrics. Labels name operations, jobs, servers and buckets, and never a key or a user.
+//! Prometheus metrics. Labels name operations, jobs, servers, buckets and rules, and never a key or a user.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,12 +11,15 @@ use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
+use tomos_gateway::client::http::escaped;
 use tomos_gateway::objects::{ObjectError, Objects, Usage};
 
 use super::Shared;
 use super::error::{ApiError, ApiResult};
 use super::shapes::job_name;
-use crate::status::{DriveVitals, Health, JobStatus, ServerState, ServerStatus, Status};
+use crate::status::{
+    DriveVitals, Health, ImportStatus, JobStatus, RuleKind, RuleStatus, ServerState, ServerStatus, Status,
+};
 use crate::workers::Totals;
 
 /// The first so many buckets, by name, have series of their own.
@@ -74,6 +77,21 @@ const JOB: [Reading<JobStatus>; 4] = [
     }),
 ];
 
+const RULE: [Reading<RuleStatus>; 5] = [
+    ("rule_backlog", "Changes that wait to be sent under the rule", |rule| rule.backlog),
+    ("rule_lag_seconds", "How long the oldest change for its destination has waited", |rule| rule.lag_seconds),
+    ("rule_catching_up", "1 while replication goes through the whole bucket", |rule| rule.catching_up.into()),
+    ("rule_failing", "1 while delivery to its destination fails", |rule| rule.problem.is_some().into()),
+    ("rule_given_up", "Events dropped, or versions not replicated, for its destination", |rule| rule.given_up),
+];
+
+const IMPORT: [Reading<ImportStatus>; 4] = [
+    ("import_running", "1 while an import from the remote runs", |import| import.running.into()),
+    ("import_copied_versions", "Versions that its latest import has copied", |import| import.copied),
+    ("import_copied_bytes", "Bytes that its latest import has copied", |import| import.bytes),
+    ("import_problems", "What its latest import could not bring", |import| import.problems),
+];
+
 const REPAIR: [Reading<Totals>; 7] = [
     ("rebuilt_shards", "Shards restored by repair", |totals| totals.shards_rebuilt.load(Relaxed)),
     ("rebuilt_bytes", "Bytes of shards restored by repair", |totals| totals.bytes_rebuilt.load(Relaxed)),
@@ -90,6 +108,17 @@ fn family(registry: &mut Registry, name: &str, help: &str, series: impl IntoIter
         family.get_or_create(&labels).set(value);
     }
     registry.register(name, help, family);
+}
+
+fn labels_of_rule(rule: &RuleStatus) -> Labels {
+    let kind = if rule.kind == RuleKind::Events { "events" } else { "replication" };
+    let to = [rule.target.as_str()].into_iter().chain(rule.destination.as_deref()).collect::<Vec<_>>().join(":");
+    // A bucket's owner chooses the id, and it must not be able to end its label.
+    let id = rule
+        .rule
+        .chars()
+        .map(|it| if it.is_control() || matches!(it, '"' | '\\') { escaped(&it.to_string()) } else { it.into() });
+    vec![("kind", kind.into()), ("bucket", rule.bucket.clone()), ("rule", id.collect()), ("target", to)]
 }
 
 fn register_status(registry: &mut Registry, status: &Status) {
@@ -116,6 +145,12 @@ fn register_status(registry: &mut Registry, status: &Status) {
     registry.register("server_latency_seconds", "The median of the drive's latest calls within a minute", latencies);
     for (name, help, read) in SERVER {
         family(registry, name, help, status.servers.iter().map(|server| (labels(server), read(server))));
+    }
+    for (name, help, read) in RULE {
+        family(registry, name, help, status.rules.iter().map(|rule| (labels_of_rule(rule), read(rule))));
+    }
+    for (name, help, read) in IMPORT {
+        family(registry, name, help, status.imports.iter().map(|it| (vec![("remote", it.remote.clone())], read(it))));
     }
     for (name, help, read) in JOB {
         // Prometheus keeps the label `job` for itself.

@@ -11,6 +11,7 @@ mod error;
 mod extract;
 mod grants;
 mod health;
+mod imports;
 mod jobs;
 mod metrics;
 mod paging;
@@ -18,6 +19,7 @@ mod relay;
 mod s3_url;
 mod servers;
 pub(crate) mod shapes;
+mod targets;
 mod traffic;
 
 use std::sync::Arc;
@@ -65,6 +67,8 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .merge(relay::routes())
         .merge(access::routes())
         .merge(catalog::routes())
+        .merge(targets::routes())
+        .merge(imports::routes())
         .routes(routes!(traffic::traffic))
         .routes(routes!(metrics::metrics))
         .routes(routes!(description::openapi))

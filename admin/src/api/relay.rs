@@ -11,6 +11,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
+use tomos_gateway::client::http::escaped;
 use tomos_gateway::identity::AccessKey;
 use tomos_gateway::s3::{Peer, TlsVersion};
 use utoipa::ToSchema;
@@ -20,7 +21,6 @@ use super::audit::Action;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, has_amz_parameter};
 use super::{Api, Routes, Shared};
-use crate::outbound::escaped;
 
 /// The most that is read of an error or of a bucket's rules.
 const MAX_DOCUMENT_BYTES: usize = 4 << 20;

@@ -218,6 +218,86 @@ pub(crate) struct KmsKey {
     pub name: String,
 }
 
+/// Another S3 store to add.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AddRemote {
+    pub name: String,
+    /// Such as `https://s3.example.com`.
+    pub url: String,
+    pub access_key: String,
+    pub secret_key: String,
+    /// `us-east-1` by default.
+    pub region: Option<String>,
+    /// Name buckets in the host, and not in the path.
+    #[serde(default)]
+    pub virtual_hosted: bool,
+    /// Whether one of that name may be replaced. It keeps what has been allowed.
+    #[serde(default)]
+    pub replace: bool,
+}
+
+/// A webhook to add.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AddWebhook {
+    pub name: String,
+    pub url: String,
+    /// Sent as `Authorization: Bearer`.
+    pub token: Option<String>,
+    /// Send events as MinIO does.
+    #[serde(default)]
+    pub minio_envelope: bool,
+    /// Whether one of that name may be replaced. It keeps what has been allowed.
+    #[serde(default)]
+    pub replace: bool,
+}
+
+/// A remote or a webhook, without its secret.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Target {
+    pub name: String,
+    pub url: String,
+    /// Of a remote.
+    pub region: Option<String>,
+    /// Of a webhook.
+    pub minio_envelope: Option<bool>,
+    /// The buckets whose owners may use it.
+    pub allowed: Vec<Allowance>,
+    /// Set if a remote that has just been added did not list its buckets.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+}
+
+/// A bucket whose owner may use a remote or a webhook.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Allowance {
+    pub bucket: String,
+    /// The bucket at the remote.
+    pub destination: Option<String>,
+}
+
+/// What to import.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StartImport {
+    /// Each is `NAME`, or `THERE:HERE` to give it another name. Empty means all.
+    #[serde(default)]
+    pub buckets: Vec<String>,
+    /// Who gets the buckets that are made. The caller's user by default.
+    pub owner: Option<String>,
+}
+
+/// Something that an import could not bring.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct ImportProblem {
+    /// Its name at the source.
+    pub bucket: String,
+    pub key: Option<String>,
+    pub version: Option<String>,
+    pub reason: String,
+}
+
 /// How a bucket's new objects are coded.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Protection {

@@ -6,13 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use http::Method;
 use serde_json::json;
+use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::output::{inert, note};
 use super::table::{Cell, table};
 use super::units::moment;
 use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User, UserPolicy};
-use crate::outbound::escaped;
 use crate::status::RotationStatus;
 use crate::typed::Confirmation;
 use crate::typed::read_text;

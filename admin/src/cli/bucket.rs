@@ -3,13 +3,13 @@
 use http::Method;
 use serde_json::json;
 use tomos_codec::{Codec, Layout};
+use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::job::{self, Wait};
 use super::table::{Cell, table};
 use super::units::{bytes, count, moment};
 use crate::api::shapes::{Access, Bucket, CreateBucket, Grant, Protect, Protection, Quota, SetGrant, StartJob};
-use crate::outbound::escaped;
 use crate::status::JobKind;
 use crate::store::LayoutChoice;
 use crate::typed::Confirmation;

@@ -12,10 +12,11 @@ use hyper::body::Incoming;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
+use tomos_gateway::client::http::{Pool, escaped, pool, sign};
 
 use super::output::{Output, inert};
 use crate::api::shapes::{Failure, Page};
-use crate::outbound::{self, HttpClient, escaped};
+
 use crate::security;
 
 /// How long the server may stay silent.
@@ -72,7 +73,7 @@ pub(super) struct Refusal {
 
 /// A connection to one admin listener. Paths are relative to `/api/v1/`.
 pub(super) struct Client {
-    http: HttpClient<Full<Bytes>>,
+    http: Pool<Full<Bytes>>,
     base: String,
     key: Credentials,
 }
@@ -89,7 +90,7 @@ pub(super) fn base_url(url: &str) -> anyhow::Result<String> {
 impl Client {
     fn new(url: &str, key: Credentials) -> anyhow::Result<Self> {
         let base = base_url(url)?;
-        Ok(Client { http: outbound::client(&base.parse()?)?, base, key })
+        Ok(Client { http: pool(&base.parse()?)?, base, key })
     }
 
     /// Reads one resource.
@@ -162,7 +163,7 @@ impl Client {
         let body = Bytes::from(body);
         let request = Request::builder().method(method).uri(url).header(header::CONTENT_TYPE, "application/json");
         let mut request = request.body(Full::from(body.clone()))?;
-        outbound::sign(&mut request, SignableBody::Bytes(&body), &self.key, "us-east-1")?;
+        sign(&mut request, SignableBody::Bytes(&body), &self.key, "us-east-1")?;
         Ok(request)
     }
 

@@ -7,8 +7,16 @@ use clap::Command;
 use crate::security::variable;
 
 const PLURALS: [(&str, &str); 2] = [("TOMOS_DRIVE", "TOMOS_DRIVES"), ("TOMOS_CHUNK_SERVER", "TOMOS_CHUNK_SERVERS")];
-const SECRETS: [&str; 5] =
-    ["TOMOS_ACCESS_KEY", "TOMOS_SECRET_KEY", "TOMOS_CLUSTER_SECRET", "TOMOS_MASTER_KEY", "TOMOS_OLD_MASTER_KEY"];
+const SECRETS: [&str; 8] = [
+    "TOMOS_ACCESS_KEY",
+    "TOMOS_SECRET_KEY",
+    "TOMOS_CLUSTER_SECRET",
+    "TOMOS_MASTER_KEY",
+    "TOMOS_OLD_MASTER_KEY",
+    "TOMOS_REMOTE_ACCESS_KEY",
+    "TOMOS_REMOTE_SECRET_KEY",
+    "TOMOS_WEBHOOK_TOKEN",
+];
 /// Kubernetes sets such variables for a service whose name begins with `tomos`.
 const OF_SERVICES: [&str; 2] = ["_PORT", "_SERVICE_"];
 

@@ -9,7 +9,6 @@ use http_body_util::Empty;
 
 use super::client::{DEFAULT_ADMIN_URL, base_url};
 use super::output::print;
-use crate::outbound;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -27,7 +26,8 @@ pub(super) async fn run(args: HealthArgs) -> anyhow::Result<()> {
     let url = args.admin_url.or_else(|| std::fs::read_to_string(args.url_file?).ok());
     let base = base_url(url.as_deref().map_or(DEFAULT_ADMIN_URL, str::trim))?;
     // No secret is sent, and a certificate seldom names the loopback address.
-    let client = outbound::client_with::<Empty<Bytes>>(tomos_gateway::trust::unverified_client_config());
+    let client =
+        tomos_gateway::client::http::pool_with::<Empty<Bytes>>(tomos_gateway::trust::unverified_client_config());
     let answer = tokio::time::timeout(PATIENCE, client.get(format!("{base}/health/ready").parse()?)).await;
     let answer = answer.with_context(|| format!("{base} did not answer"))?;
     let status =

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use http::{Method, StatusCode};
+use serde::de::DeserializeOwned;
 
 use super::client::{Client, ClientArgs, Refusal};
 use super::output::Output;
@@ -107,14 +108,28 @@ pub(super) fn verdict(job: &JobStatus) -> anyhow::Result<&str> {
 pub(super) async fn served(client: &Client, ticket: Ticket) -> anyhow::Result<JobStatus> {
     let name = job_name(ticket.job);
     let mut progress = Progress::new(name);
+    let ended = |job: JobStatus| {
+        let is_served = job.finished_ticket >= ticket.ticket;
+        if !is_served {
+            progress.show(&job);
+        }
+        is_served.then_some(job)
+    };
+    poll(client, &format!("jobs/{name}"), name, ended).await
+}
+
+/// Reads a resource again and again, until `ended` finds the work that is called `name` over.
+pub(super) async fn poll<T: DeserializeOwned, R>(
+    client: &Client,
+    path: &str,
+    name: &str,
+    mut ended: impl FnMut(T) -> Option<R>,
+) -> anyhow::Result<R> {
     let (mut pause, mut last_answer) = (FIRST_POLL, Instant::now());
     loop {
-        match client.get::<JobStatus>(&format!("jobs/{name}")).await {
-            Ok(job) if job.finished_ticket >= ticket.ticket => return Ok(job),
-            Ok(job) => {
-                last_answer = Instant::now();
-                progress.show(&job);
-            }
+        match client.get::<T>(path).await.map(&mut ended) {
+            Ok(Some(result)) => return Ok(result),
+            Ok(None) => last_answer = Instant::now(),
             Err(error) if is_outage(&error) && last_answer.elapsed() < OUTAGE_PATIENCE => {}
             Err(error) => return Err(error.context(format!("lost sight of {name} before it ended"))),
         }

@@ -7,6 +7,7 @@ mod catalog;
 mod client;
 mod environment;
 mod health;
+mod import;
 mod job;
 mod logging;
 mod minio;
@@ -17,6 +18,7 @@ mod salvage;
 mod server;
 mod status;
 mod table;
+mod targets;
 mod units;
 mod upgrade;
 
@@ -106,6 +108,15 @@ Examples:
     Key(access::KeyArgs),
     /// Create and list named keys for server-side encryption, and rotate the master key
     Kms(access::KmsArgs),
+    /// Add, list and remove other S3 stores, to import from or replicate to
+    Remote(targets::RemoteArgs),
+    /// Copy buckets from a remote, with their versions and settings. A second run copies only what is new
+    #[command(
+        after_help = "Examples:\n  tomos import old --wait\n  tomos import offsite --bucket photos-copy:photos --wait"
+    )]
+    Import(import::ImportArgs),
+    /// Add, list and remove the webhooks that can be told of changes in buckets
+    Webhook(targets::WebhookArgs),
     /// Export the catalog to a file, import one, or copy it to the drives
     Catalog(catalog::CatalogArgs),
     /// Raise the store's format level, once every server and gateway runs this release
@@ -164,6 +175,9 @@ impl Cli {
             Command::User(args) => access::user(args).await,
             Command::Key(args) => access::key(args).await,
             Command::Kms(args) => access::kms(args).await,
+            Command::Remote(args) => targets::remote(args).await,
+            Command::Import(args) => import::run(args).await,
+            Command::Webhook(args) => targets::webhook(args).await,
             Command::Bench(bench) => bench.run().await,
             Command::Catalog(args) => catalog::run(args).await,
             Command::Upgrade(args) => upgrade::run(args).await,

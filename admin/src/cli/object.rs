@@ -1,12 +1,12 @@
 //! `object`: where an object's shards are.
 
 use console::Style;
+use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::output::inert;
 use super::table::{Cell, table};
 use super::units::bytes;
-use crate::outbound::escaped;
 use crate::status::{ChunkPicture, ShardState, StoredIn};
 
 #[derive(clap::Args)]

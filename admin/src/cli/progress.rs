@@ -39,17 +39,30 @@ pub(super) fn describe(job: &JobStatus) -> String {
 impl Progress {
     /// Shows nothing until there is news.
     pub(super) fn new(name: &'static str) -> Self {
-        let style = ProgressStyle::with_template(BAR).expect("the template is valid").progress_chars("━╸─");
+        Progress::styled(name, BAR)
+    }
+
+    /// For work whose size is not known beforehand.
+    pub(super) fn open_ended(name: &'static str) -> Self {
+        Progress::styled(name, "{prefix:.bold} {wide_msg}")
+    }
+
+    fn styled(name: &'static str, template: &str) -> Self {
+        let style = ProgressStyle::with_template(template).expect("the template is valid").progress_chars("━╸─");
         let bar = ProgressBar::new(1).with_style(style).with_prefix(name).with_finish(ProgressFinish::AndClear);
         Progress { name, bar, last_line: None }
     }
 
     /// Brings the display up to date.
     pub(super) fn show(&mut self, job: &JobStatus) {
-        let text = describe(job);
+        self.bar.set_length(job.total.max(1));
+        self.bar.set_position(if job.running { job.done } else { 0 });
+        self.tell(describe(job));
+    }
+
+    /// Shows a line, in which the caller has made users' words inert.
+    pub(super) fn tell(&mut self, text: String) {
         if !self.bar.is_hidden() {
-            self.bar.set_length(job.total.max(1));
-            self.bar.set_position(if job.running { job.done } else { 0 });
             self.bar.set_message(text);
         } else if self.last_line.as_ref().is_none_or(|(at, last)| at.elapsed() >= LINE_INTERVAL && *last != text) {
             note(&format!("{}: {text}", self.name));

@@ -5,13 +5,13 @@ use std::path::{self, Path};
 use anyhow::{Context, ensure};
 use console::Style;
 use http::Method;
+use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::job::{self, Wait};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
-use crate::outbound::escaped;
 use crate::status::{Health, JobKind, ServerState, ServerStatus, Status};
 use crate::typed::Confirmation;
 

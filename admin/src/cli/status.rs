@@ -5,16 +5,17 @@ use console::{Style, style};
 use super::client::ClientArgs;
 use super::output::inert;
 use super::table::{Cell, table};
-use super::units::{bytes, count, moment, plural};
-use super::{progress, server};
+use super::units::{bytes, count, moment, plural, span};
+use super::{import, progress, server};
 use crate::api::shapes::job_name;
-use crate::status::{Event, Health, JobStatus, ObjectAtRisk, Severity, Status};
+use crate::status::{Event, Health, JobOutcome, ObjectAtRisk, RuleStatus, Severity, Status};
 
 /// Prints the state of the store. Bad health is a result, not a failure of the command.
 pub(super) async fn show(args: ClientArgs) -> anyhow::Result<()> {
     let status: Status = args.client()?.get("status").await?;
     args.output().show(&status, |status| {
-        let sections = [headline(status), figures(status), server::overview(&status.servers), jobs(&status.jobs)];
+        let sections =
+            [headline(status), figures(status), server::overview(&status.servers), jobs(status), rules(&status.rules)];
         sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n\n")
     })
 }
@@ -61,18 +62,45 @@ fn figures(status: &Status) -> String {
     rows.map(|(label, value)| format!("{:<12}{}", style(label).dim(), inert(&value))).join("\n")
 }
 
-fn jobs(jobs: &[JobStatus]) -> String {
-    let rows = jobs.iter().filter_map(|job| {
-        let (state, colour, detail) = match &job.last {
-            _ if job.running => ("running", Style::new().cyan(), progress::describe(job)),
-            Some(last) if last.complete => ("done", Style::new(), last.message.clone()),
-            Some(last) => ("incomplete", Style::new().yellow(), last.message.clone()),
-            None => return None,
-        };
-        let ended = job.last.as_ref().map_or_else(|| "-".to_owned(), |last| moment(last.at));
-        Some([Cell::text(job_name(job.kind)), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
+/// A row of the table of jobs, unless the job has never run. `running` is its progress.
+fn job_row(name: &str, running: Option<String>, last: Option<&JobOutcome>) -> Option<[Cell; 4]> {
+    let (state, colour, detail) = match (running, last) {
+        (Some(progress), _) => ("running", Style::new().cyan(), progress),
+        (None, Some(last)) if last.complete => ("done", Style::new(), last.message.clone()),
+        (None, Some(last)) => ("incomplete", Style::new().yellow(), last.message.clone()),
+        (None, None) => return None,
+    };
+    let ended = last.map_or_else(|| "-".to_owned(), |last| moment(last.at));
+    Some([Cell::text(name), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
+}
+
+fn jobs(Status { jobs, imports, .. }: &Status) -> String {
+    let jobs = jobs
+        .iter()
+        .map(|job| job_row(job_name(job.kind), job.running.then(|| progress::describe(job)), job.last.as_ref()));
+    let imports = imports.iter().map(|it| {
+        job_row(&format!("import {}", it.remote), it.running.then(|| import::describe(it)), it.last.as_ref())
     });
-    table(["JOB", "STATE", "LAST ENDED", "PROGRESS, OR RESULT AT THAT TIME"], rows, "")
+    table(["JOB", "STATE", "LAST ENDED", "PROGRESS, OR RESULT AT THAT TIME"], jobs.chain(imports).flatten(), "")
+}
+
+fn rules(rules: &[RuleStatus]) -> String {
+    let rows = rules.iter().map(|rule| {
+        let to = rule
+            .destination
+            .as_ref()
+            .map_or(format!("webhook {}", rule.target), |bucket| format!("{}:{bucket}", rule.target));
+        let state = match rule {
+            RuleStatus { problem: Some(_), .. } => Cell::text("held up").styled(Style::new().yellow()),
+            RuleStatus { catching_up: true, .. } => Cell::text("catching up").styled(Style::new().cyan()),
+            RuleStatus { backlog: 1.., .. } => Cell::text("sending"),
+            _ => Cell::text("idle"),
+        };
+        let [backlog, lag, given_up] =
+            [count(rule.backlog), span(rule.lag_seconds), count(rule.given_up)].map(Cell::number);
+        [Cell::text(&rule.bucket), Cell::text(&rule.rule), Cell::text(to), state, backlog, lag, given_up]
+    });
+    table(["BUCKET", "RULE", "SENDS TO", "STATE", "BACKLOG", "LAG", "GIVEN UP"], rows, "")
 }
 
 /// Prints the objects with a degraded or lost chunk.

@@ -61,7 +61,7 @@ impl Node {
         let late = || Err(NodeError::Unavailable("the catalog does not answer".into()));
         let read =
             async { tokio::time::timeout(COUNT_WAIT + CATALOG_WAIT, self.read()).await.unwrap_or_else(|_| late()) };
-        let (fresh, write_failure) = tokio::join!(read, self.why_writes_fail());
+        let (fresh, write_failure, transfers) = tokio::join!(read, self.why_writes_fail(), self.transfers());
         match &fresh {
             Ok(reading) => *self.last_reading.lock() = reading.clone(),
             Err(error) => advice.push(format!("Requests are failing, and these figures may be old: {error}.")),
@@ -129,6 +129,14 @@ impl Node {
             advice
                 .push("New objects have no parity, so losing a drive loses them. `tomos server add` adds one.".into());
         }
+        match &transfers {
+            Some((rules, _)) => advice.extend(super::transfers::advise(rules)),
+            None if fresh.is_ok() => {
+                advice.push("The state of replication, events and imports could not be read.".into())
+            }
+            None => {}
+        }
+        let (rules, imports) = transfers.unwrap_or_default();
         let format = self.format();
         if format.level < format.highest && !self.store.is_read_only() {
             advice.push(
@@ -165,6 +173,8 @@ impl Node {
             format,
             servers,
             jobs,
+            rules,
+            imports,
             version: env!("CARGO_PKG_VERSION").into(),
         }
     }

@@ -4,6 +4,7 @@ mod advice;
 mod health;
 mod inspect;
 mod master_keys;
+mod transfers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use tomos_codec::{Codec, Layout};
 use tomos_gateway::Rotation;
 use tomos_gateway::catalog::Catalog;
 use tomos_gateway::identity::Identity;
+use tomos_gateway::import::Imports;
 use tomos_gateway::objects::{ObjectError, Objects};
 use tomos_gateway::s3::S3;
 
@@ -72,7 +74,9 @@ impl Node {
         s3: S3,
         reach: Reach,
     ) -> Node {
-        let (catalog, workers) = (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), settings));
+        let imports = Imports::new(objects.clone(), identity.clone(), s3.clone());
+        let (catalog, workers) =
+            (store.catalog().clone(), Workers::new(store.clone(), objects.clone(), imports, settings));
         let last_reading = Mutex::default();
         let master_keys = master_keys::MasterKeys::new(Rotation::new(objects.clone(), identity.clone()));
         Node { catalog, objects, identity, s3, master_keys, reach, store, workers, last_reading }

@@ -19,7 +19,7 @@ fn pack_limit(text: &str) -> Result<u64, &'static str> {
 }
 
 fn origin(text: &str) -> Result<String, &'static str> {
-    let is_origin = crate::outbound::is_origin(text);
+    let is_origin = crate::typed::places::is_origin(text);
     is_origin.then(|| text.trim_end_matches('/').into()).ok_or("give https://HOST or http://HOST:PORT, with no path")
 }
 
@@ -143,6 +143,9 @@ pub(crate) struct Args {
     /// How long deleted data is kept for the reads that had begun
     #[arg(long, env = "TOMOS_GC_GRACE", value_name = "TIME", default_value = "1h", help_heading = "Protection")]
     pub(super) gc_grace: TypedDuration,
+    /// How many changes of one bucket may wait for one webhook or destination. Past that, the oldest events are dropped, and replication goes through the whole bucket
+    #[arg(long, env = "TOMOS_MAX_BACKLOG", value_name = "COUNT", default_value = "1000000", value_parser = clap::value_parser!(u64).range(1..), help_heading = "Protection")]
+    pub(super) max_backlog: u64,
 
     #[command(flatten)]
     pub(super) cluster: ClusterArgs,

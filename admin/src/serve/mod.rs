@@ -67,6 +67,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         repair_after: args.repair_after.checked("--repair-after")?,
         gc_grace: args.gc_grace.checked("--gc-grace")?,
         scrub_every: args.scrub_every.checked("--scrub-every")?,
+        max_backlog: args.max_backlog,
     };
     let access_log;
     (front.access_log, access_log) = args.access_log.map(access_log::start).transpose()?.unzip();

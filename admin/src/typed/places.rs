@@ -105,6 +105,13 @@ pub(crate) fn listener(address: &str) -> String {
     }
 }
 
+/// Whether a URL names a server, and nothing on it.
+pub(crate) fn is_origin(url: &str) -> bool {
+    url.parse().is_ok_and(|uri: http::Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https")) && uri.path() == "/" && uri.query().is_none()
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

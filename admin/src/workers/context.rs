@@ -27,6 +27,7 @@ pub(crate) struct Settings {
     pub(crate) repair_after: Duration,
     pub(crate) gc_grace: Duration,
     pub(crate) scrub_every: Duration,
+    pub(crate) max_backlog: u64,
 }
 
 /// What the jobs have done since this process started.

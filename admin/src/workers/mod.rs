@@ -1,7 +1,7 @@
 //! The background jobs, and the count of shards that tells them what to do.
 //!
 //! `health` counts the shards, `steps` says what a chunk needs and does it, and `jobs` are loops over those two.
-//! `runner` runs the jobs, on the one gateway that holds the workers' lease.
+//! `runner` runs the jobs, on the one gateway that holds the workers' lease. That one also runs imports and deliveries.
 
 mod context;
 mod health;
@@ -22,6 +22,8 @@ use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::BlobId;
 use tomos_gateway::blobs::{Fate, Suspension};
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
+use tomos_gateway::delivery::Deliveries;
+use tomos_gateway::import::Imports;
 use tomos_gateway::objects::{Objects, WalkCursor};
 
 use crate::status::{JobKind, ObjectAtRisk, Severity};
@@ -45,6 +47,8 @@ pub(crate) struct Workers {
     store: Arc<Store>,
     objects: Objects,
     settings: Settings,
+    pub(crate) deliveries: Deliveries,
+    pub(crate) imports: Imports,
     pub(crate) totals: Arc<Totals>,
     /// Set while they run here.
     context: Mutex<Option<Arc<Context>>>,
@@ -54,9 +58,10 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
-    pub(crate) fn new(store: Arc<Store>, objects: Objects, settings: Settings) -> Arc<Workers> {
+    pub(crate) fn new(store: Arc<Store>, objects: Objects, imports: Imports, settings: Settings) -> Arc<Workers> {
+        let deliveries = Deliveries::new(objects.clone(), settings.max_backlog);
         let (totals, context, wake, names) = Default::default();
-        Arc::new(Workers { store, objects, settings, totals, context, wake, names })
+        Arc::new(Workers { store, objects, settings, deliveries, imports, totals, context, wake, names })
     }
 
     /// The last count, and how each job stands.
@@ -148,6 +153,8 @@ impl Workers {
         tasks.spawn(context.clone().keep_counting());
         if !self.store.is_read_only() {
             tasks.spawn(jobs::pack::keep_packing(context.clone()));
+            tasks.spawn(self.deliveries.run());
+            tasks.spawn(self.imports.run());
         }
         for job in jobs::all().into_iter().filter(|_| !self.store.is_read_only()) {
             tasks.spawn(runner::keep_running(context.clone(), job));

@@ -33,6 +33,16 @@ pub enum Table {
     KmsKey = b'M',
     /// Users' own policies.
     UserPolicy = b'I',
+    /// The remotes and webhooks that the store may call.
+    Target = b'T',
+    /// Changes that wait to be sent to those.
+    Outbox = b'o',
+    /// Where the versions are whose ids another store gave.
+    ForeignId = b'F',
+    /// How each import stands.
+    Import = b'm',
+    /// What was deleted here, and an import must not bring back.
+    Tombstone = b'X',
 }
 
 impl Table {

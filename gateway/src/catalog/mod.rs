@@ -24,7 +24,7 @@ pub use batch::Batch;
 pub use embedded::{Embedded, Start, Unproven};
 pub use key::{KeyRange, Table};
 pub use record::Record;
-pub(crate) use record::map_key;
+pub(crate) use record::{decode_as, encode_as, map_key};
 pub use retry::Attempts;
 pub use tomos_chunkstore::journal::Protection;
 pub use transfer::{Summary, Target, TransferError, import, verify_export};

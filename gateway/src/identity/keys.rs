@@ -10,7 +10,7 @@ use super::users::{StoredUser, catalog_key_of_user, no_such_user, or_root};
 use super::{Identity, IdentityError};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, CatalogError, Record, Table};
-use crate::sealing::{KeyId, Sealed, SealingKey, note_use};
+use crate::sealing::{KeyId, SealingKey, StoredSecret, note_use};
 
 const MAX_KEYS_PER_USER: usize = 100;
 const MAX_BUCKETS_PER_KEY: usize = 100;
@@ -88,12 +88,6 @@ struct StoredKey {
     secret: StoredSecret,
 }
 
-#[derive(Serialize, Deserialize)]
-enum StoredSecret {
-    Plain(Vec<u8>),
-    Sealed(Sealed),
-}
-
 impl Record for StoredKey {
     const NAME: &'static str = "access key";
 }
@@ -142,10 +136,7 @@ impl Identity {
         let (id, secret) = pair.unwrap_or_else(generate_pair);
         check_new_key(&id, &secret, &buckets)?;
         let mut stored = StoredKey {
-            secret: match self.master_keys.current() {
-                Some(master) => StoredSecret::Sealed(master.seal(secret.expose(), id.as_bytes())),
-                None => StoredSecret::Plain(secret.expose().to_vec()),
-            },
+            secret: StoredSecret::new(&self.master_keys, &secret, id.as_bytes()),
             key: AccessKey { id, user: name, admin: false, buckets, read_only, created: Timestamp::now() },
         };
         let (user_at, key_at) = (catalog_key_of_user(&stored.key.user), catalog_key_of_access_key(&stored.key.id));
@@ -243,21 +234,13 @@ impl Identity {
         let Some(StoredKey { key, secret }) = stored[0].as_deref().map(StoredKey::decode).transpose()? else {
             return Ok(None);
         };
-        let secret = match secret {
-            StoredSecret::Plain(bytes) => Secret::new(bytes),
-            StoredSecret::Sealed(sealed) => {
-                self.master_keys.open(&sealed, id.as_bytes()).map_err(IdentityError::Sealed)?
-            }
-        };
+        let secret = secret.open(&self.master_keys, id.as_bytes()).map_err(IdentityError::Sealed)?;
         Ok(Some((Credential { key, secret }, stored[1].as_deref().map(Fingerprint::decode).transpose()?)))
     }
 
     /// The master key that the record of an access key is sealed under.
     pub(crate) fn master_key_of(value: &[u8]) -> Result<Option<KeyId>, CatalogError> {
-        Ok(match StoredKey::decode(value)?.secret {
-            StoredSecret::Plain(_) => None,
-            StoredSecret::Sealed(sealed) => Some(sealed.key_id()),
-        })
+        Ok(StoredKey::decode(value)?.secret.master_key())
     }
 
     /// Reseals the access key at a key of the catalog, if it is still there. The inner error is why it did not open.
@@ -266,9 +249,7 @@ impl Identity {
         loop {
             let mut batch = Batch::default();
             let Some(mut stored) = self.catalog.watch::<StoredKey>(&mut batch, at).await? else { return Ok(Ok(())) };
-            if let StoredSecret::Sealed(sealed) = &mut stored.secret
-                && let Err(why) = self.master_keys.reseal(sealed, stored.key.id.as_bytes(), to)
-            {
+            if let Err(why) = stored.secret.reseal(&self.master_keys, stored.key.id.as_bytes(), to) {
                 return Ok(Err(why));
             }
             batch.put(at.to_vec(), &stored);

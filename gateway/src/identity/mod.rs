@@ -63,6 +63,10 @@ impl Identity {
         Identity { catalog, root: Arc::new(Credential { key, secret: root_secret }), master_keys: master_keys.into() }
     }
 
+    pub(crate) fn root_access_key(&self) -> &str {
+        &self.root.key.id
+    }
+
     async fn page<R: Record>(&self, table: Table, after: Option<&str>, limit: usize) -> Result<Vec<R>, CatalogError> {
         let range = KeyRange::prefix(table.key(&[])).after(&table.key(&[after.unwrap_or_default().as_bytes()]));
         self.catalog.scan(&range, limit).await?.iter().map(|(_, bytes)| R::decode(bytes)).collect()

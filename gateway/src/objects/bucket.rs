@@ -6,7 +6,7 @@ use super::acl::{Acl, Ownership, PublicAccessBlock};
 use super::encryption::DefaultEncryption;
 use super::list::ListQuery;
 use super::lock::LockSettings;
-use super::settings::{BucketTags, Revisions};
+use super::settings::{BucketTags, Revisions, SettingKind};
 use super::{ObjectError, Objects, Result, keys};
 use crate::Timestamp;
 use crate::blobs::BucketId;
@@ -73,6 +73,11 @@ impl Bucket {
         if self.ignores_acls() { self.owner() } else { &object.owner }
     }
 
+    /// Whether a version here has ever had an id that another store gave.
+    pub(crate) fn has_foreign_ids(&self) -> bool {
+        self.has_setting(SettingKind::ForeignIds)
+    }
+
     pub(crate) fn blocks(&self) -> PublicAccessBlock {
         self.public_access_block.unwrap_or_default()
     }
@@ -80,6 +85,9 @@ impl Bucket {
     pub(crate) fn set_versioning(&mut self, versioning: Versioning) -> Result<()> {
         if self.lock.is_some() && versioning != Versioning::Enabled {
             return Err(ObjectError::BucketState("Versioning cannot be suspended on a bucket with object lock"));
+        }
+        if self.has_setting(SettingKind::Replication) && versioning != Versioning::Enabled {
+            return Err(ObjectError::BucketState("Versioning cannot be suspended on a bucket with replication rules"));
         }
         self.versioning = versioning;
         Ok(())

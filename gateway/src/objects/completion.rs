@@ -8,6 +8,7 @@ use super::checksum::{Algorithm, Checksum, Coverage, StoredChecksum};
 use super::encryption::{Cipher, check_customer_key};
 use super::history::Edit;
 use super::multipart::{Upload, UploadId};
+use super::outbox::Cause;
 use super::part_list::{self, MIN_PART_BYTES};
 use super::version::{Content, Data, Part, Version, open_checksums};
 use super::write::WriteCondition;
@@ -28,6 +29,7 @@ pub(crate) struct Completion {
     pub(crate) size: Option<u64>,
     pub(crate) condition: WriteCondition,
     pub(crate) customer_key: Option<Secret>,
+    pub(crate) cause: Cause,
 }
 
 /// The version that an upload became, with its checksum if the client may see that.
@@ -95,7 +97,7 @@ impl Completion {
     }
 }
 
-fn digest_of(parts: &[Part]) -> [u8; 16] {
+pub(super) fn digest_of(parts: &[Part]) -> [u8; 16] {
     parts.iter().fold(Md5::new(), |md5, part| md5.chain_update(part.digest)).finalize().into()
 }
 
@@ -103,7 +105,7 @@ impl Objects {
     /// Turns an upload into the key's current version. Repeating it succeeds while that version is current.
     pub(crate) async fn complete(&self, bucket: &Bucket, key: &str, completion: &Completion) -> Result<Completed> {
         let (id, customer_key) = (completion.upload, completion.customer_key.as_ref());
-        let mut edit = Edit::new(self, bucket, key);
+        let mut edit = Edit::new(self, bucket, key).because(&completion.cause);
         loop {
             let mut history = edit.begin().await?;
             let Some((upload, uploaded)) = self.close_upload(&mut history, key, id).await? else {
@@ -118,12 +120,21 @@ impl Objects {
             let (size, digest) = (completion.size(&parts)?, digest_of(&parts));
             let checksum = completion.checksum(&upload, &parts, cipher.as_ref())?;
             completion.condition.check(history.current.as_ref())?;
+            let is_same = |earlier: &Version| earlier.content.as_ref().is_some_and(|content| content.size == size);
+            if let Some(earlier) = history.replica_from_before().await?.filter(is_same) {
+                history.change_references(parts.iter().chain(&unused), -1);
+                match edit.commit(history).await? {
+                    true => return Ok((earlier, None)),
+                    false => continue,
+                }
+            }
             let content = Content {
                 size,
                 digest,
                 checksum: StoredChecksum::new(checksum.clone(), cipher.as_ref(), &digest),
                 encryption: upload.encryption,
                 data: part_list::store(&mut history.batch, id.0, &parts),
+                foreign_etag: None,
             };
             history.change_references(&unused, -1);
             let version = history.push(Some(content), upload.attributes).await?;

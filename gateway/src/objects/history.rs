@@ -2,18 +2,20 @@
 //!
 //! The object table holds a key's current version, unless that is a delete marker, so reads and listings never meet
 //! old versions. From a key's first write under versioning, the version table holds all its versions, the current one
-//! too, and the null-version table says which of them has the id `null`.
+//! too, and a pointer gives the place of each whose id is `null` or another store's.
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::MutexGuard;
 use tomos_chunkstore::{BlobId, random_bytes};
 
 use super::bucket::Bucket;
+use super::imported::{ForeignIds, ImportSource, RANK_GAP};
 use super::multipart::Upload;
-use super::version::{Attributes, Content, Data, Part, Version, VersionId};
+use super::outbox::{Cause, Outgoing};
+use super::version::{Attributes, Content, Data, Origin, Part, Place, Ties, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys, part_list};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
@@ -21,34 +23,32 @@ use crate::sealing::{KeyId, note_use};
 
 /// The sequence number of a key's first write under versioning. 1 is kept for an object from before.
 const FIRST_SEQUENCE: u64 = 2;
-
-#[derive(Serialize, Deserialize)]
-pub(super) struct NullVersion {
-    pub(super) sequence: u64,
-}
-
-impl Record for NullVersion {
-    const NAME: &'static str = "null version";
-}
+/// A commit that deletes many versions takes no further one once it lets go of this many blobs, or has so many
+/// entries for the outbox.
+const BLOBS_PER_COMMIT: usize = 10_000;
+const ENTRIES_PER_COMMIT: usize = 1000;
 
 /// The attempts at one change to a key.
 pub(super) struct Edit<'a> {
     objects: &'a Objects,
     bucket: &'a Bucket,
     key: &'a str,
+    cause: Option<&'a Cause>,
     attempts: Attempts,
     turn: Option<MutexGuard<'a, ()>>,
 }
 
 pub(super) struct History<'a> {
-    objects: &'a Objects,
-    key: &'a str,
+    pub(super) objects: &'a Objects,
+    pub(super) key: &'a str,
     /// As it is now, and must stay until the commit.
     pub(super) bucket: Bucket,
     pub(super) current: Option<Version>,
     pub(super) batch: Batch,
     /// The id that the next version must get.
     pub(super) reserved: Option<VersionId>,
+    pub(super) outgoing: Outgoing<'a>,
+    pub(super) import_source: Option<Arc<ImportSource>>,
     /// Whether no earlier attempt has conflicted.
     is_first: bool,
     references: Vec<(BlobId, i64)>,
@@ -59,8 +59,14 @@ pub(super) struct History<'a> {
 }
 
 impl<'a> Edit<'a> {
+    /// A change of which nobody is told.
     pub(super) fn new(objects: &'a Objects, bucket: &'a Bucket, key: &'a str) -> Self {
-        Edit { objects, bucket, key, attempts: Attempts::default(), turn: None }
+        Edit { objects, bucket, key, cause: None, attempts: Attempts::default(), turn: None }
+    }
+
+    /// Has the bucket's webhooks and replicas told of the change.
+    pub(super) fn because(self, cause: &'a Cause) -> Self {
+        Edit { cause: Some(cause), ..self }
     }
 
     pub(super) async fn begin(&self) -> Result<History<'a>> {
@@ -71,15 +77,16 @@ impl<'a> Edit<'a> {
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
         let (reserved, references, growth, master_keys) = Default::default();
-        let is_first = self.turn.is_none();
         Ok(History {
             objects: self.objects,
             key: self.key,
+            outgoing: Outgoing::new(self.objects, &bucket, self.key, self.cause).await?,
+            import_source: self.objects.setting(&bucket).await?,
             bucket,
             current,
             batch,
             reserved,
-            is_first,
+            is_first: self.turn.is_none(),
             references,
             growth,
             master_keys,
@@ -91,6 +98,7 @@ impl<'a> Edit<'a> {
         self.objects.hold_to_quota(&mut history.batch, &history.bucket, history.growth).await?;
         self.objects.0.blobs.change_references(&mut history.batch, &history.references).await?;
         note_use(self.objects.catalog(), &mut history.batch, history.master_keys).await?;
+        history.outgoing.enqueue(self.objects.catalog(), &mut history.batch).await?;
         let committed = self.attempts.commit(self.objects.catalog(), history.batch).await?;
         // Of the writers that race for a key, only one can win each round, so this gateway's losers queue up.
         if !committed && self.turn.is_none() {
@@ -104,8 +112,8 @@ impl<'a> Edit<'a> {
 }
 
 impl History<'_> {
-    fn version_key(&self, sequence: u64) -> Vec<u8> {
-        keys::version(&self.bucket.name, self.key, sequence)
+    fn version_key(&self, place: Place) -> Vec<u8> {
+        keys::version(&self.bucket.name, self.key, place)
     }
 
     /// The first `limit` versions in the range, newest first.
@@ -128,6 +136,12 @@ impl History<'_> {
         self.watch_first(keys::versions(&self.bucket.name, self.key), limit).await
     }
 
+    /// The newest entry of the version table that lies beneath a place.
+    pub(super) async fn beneath(&mut self, place: Place) -> Result<Option<Version>> {
+        let older = keys::versions(&self.bucket.name, self.key).after(&self.version_key(place));
+        Ok(self.watch_first(older, 1).await?.pop())
+    }
+
     /// The current version or the delete marker that stands in its place.
     pub(super) async fn latest(&mut self) -> Result<Option<Version>> {
         if self.current.is_some() || self.bucket.versioning == Versioning::Off {
@@ -136,22 +150,25 @@ impl History<'_> {
         Ok(self.newest(1).await?.pop())
     }
 
-    pub(super) async fn find(&mut self, id: VersionId) -> Result<Option<Version>> {
-        if let Some(current) = self.current.as_ref().filter(|current| current.id() == id) {
+    pub(super) async fn find(&mut self, id: &VersionId) -> Result<Option<Version>> {
+        if let Some(current) = self.current.as_ref().filter(|current| current.id() == *id) {
             return Ok(Some(current.clone()));
         }
-        let catalog = self.objects.catalog();
-        let sequence = match id {
-            VersionId::Numbered { sequence, .. } => sequence,
-            VersionId::Null => {
-                match catalog.watch(&mut self.batch, &keys::null_version(&self.bucket.name, self.key)).await? {
-                    Some(NullVersion { sequence }) => sequence,
-                    None => return Ok(None),
-                }
-            }
-        };
-        let at = self.version_key(sequence);
-        Ok(catalog.watch::<Version>(&mut self.batch, &at).await?.filter(|version| version.id() == id))
+        let (catalog, mut place) = (self.objects.catalog(), None);
+        if *id == VersionId::Null || self.bucket.has_foreign_ids() {
+            place = catalog.watch(&mut self.batch, &keys::pointer(&self.bucket.name, self.key, id)).await?;
+        }
+        let Some(place) = place.or(id.own_place()) else { return Ok(None) };
+        let at = self.version_key(place);
+        Ok(catalog.watch::<Version>(&mut self.batch, &at).await?.filter(|version| version.id() == *id))
+    }
+
+    /// The version that a replica was stored as, if it has been sent before.
+    pub(super) async fn replica_from_before(&mut self) -> Result<Option<Version>> {
+        match self.outgoing.replica_id().filter(|_| self.bucket.versioning == Versioning::Enabled) {
+            Some(id) => self.find(&id).await,
+            None => Ok(None),
+        }
     }
 
     /// Adds the latest version, or a delete marker if there is no content. The caller accounts for the content's blobs.
@@ -170,73 +187,96 @@ impl History<'_> {
             }
             _ => self.latest().await?.map_or(FIRST_SEQUENCE, |latest| FIRST_SEQUENCE.max(latest.sequence + 1)),
         };
-        let (sequence, nonce) = match (self.reserved, nonce) {
-            (None, _) | (Some(VersionId::Null), None) => (sequence, nonce),
-            (Some(VersionId::Numbered { sequence: ahead, nonce }), Some(_)) if ahead >= sequence => {
-                (ahead, Some(nonce))
-            }
-            // Another reserved version came first. The two writes overlapped, so this one may count as the earlier.
+        let mut version = Version { sequence, nonce, modified, content, attributes, ties: Ties::default() };
+        match (self.reserved.clone(), nonce) {
+            (None, _) | (Some(VersionId::Null), None) => {}
             (Some(VersionId::Numbered { sequence, nonce }), Some(_)) => {
-                let at = self.version_key(sequence);
-                if self.objects.catalog().watch::<Version>(&mut self.batch, &at).await?.is_some() {
-                    return Err(ObjectError::Changed);
-                }
-                let version = Version { sequence, nonce: Some(nonce), modified, content, attributes };
-                self.count(&version, 1);
-                self.enter(&version);
-                return Ok(version);
+                (version.sequence, version.nonce) = (sequence, Some(nonce));
             }
             _ => return Err(ObjectError::Changed),
-        };
-        if nonce.is_some() {
-            if let Some(unversioned) = self.current.take_if(|current| current.sequence == 0) {
-                self.enter(&Version { sequence: 1, ..unversioned });
+        }
+        // If not, another reserved version came first. The two writes overlapped, so this one may count as the earlier.
+        let is_latest = version.sequence >= sequence;
+        if !is_latest {
+            let at = self.version_key(version.place());
+            if self.objects.catalog().watch::<Version>(&mut self.batch, &at).await?.is_some() {
+                return Err(ObjectError::Changed);
             }
+        } else if nonce.is_some() {
+            self.begin_versioning();
         } else if (sequence > 0 || self.current.is_some())
-            && let Some(replaced) = self.find(VersionId::Null).await?
+            && let Some(replaced) = self.find(&VersionId::Null).await?
         {
             self.erase(&replaced, modified, false).await?;
         }
-        let version = Version { sequence, nonce, modified, content, attributes };
-        self.count(&version, 1);
-        self.enter(&version);
-        self.set_current(Some(&version));
+        if self.outgoing.is_replica() {
+            version.ties.origin = Origin::Replica;
+            if nonce.is_some() && self.replica_from_before().await?.is_none() {
+                version.ties.foreign_id = self.outgoing.replica_id().map(|id| id.to_string());
+            }
+        }
+        self.outgoing.created(&mut version, is_latest);
+        self.add(&version, is_latest);
         Ok(version)
+    }
+
+    /// Stores a new version at the place that it names.
+    pub(super) fn add(&mut self, version: &Version, is_latest: bool) {
+        if version.ties.foreign_id.is_some() && !self.bucket.has_foreign_ids() {
+            self.bucket.stage(&mut self.batch, Some(&ForeignIds));
+            self.batch.put(keys::bucket(&self.bucket.name), &self.bucket);
+        }
+        self.count(version, 1);
+        self.enter(version);
+        if is_latest {
+            self.set_current(Some(version));
+        }
+    }
+
+    /// Moves an object from before versioning into the version table, and gives it as it is there.
+    pub(super) fn begin_versioning(&mut self) -> Option<Version> {
+        let version = self.current.take_if(|current| current.place() == Place::UNVERSIONED)?;
+        let version = match version.ties.origin {
+            Origin::Imported(_) => version.at(Place::imported(RANK_GAP)),
+            _ => version.at(Place::numbered(1)),
+        };
+        self.enter(&version);
+        Some(version)
     }
 
     /// Deletes a version for good, unless it is locked. The one before it becomes current if it was the latest.
     pub(super) async fn remove(&mut self, version: &Version, now: Timestamp, bypass_governance: bool) -> Result<()> {
         self.erase(version, now, bypass_governance).await?;
-        if version.sequence == 0 {
+        self.outgoing.removed(version);
+        if version.place() == Place::UNVERSIONED {
             self.set_current(None);
-        } else if self.latest().await?.is_some_and(|latest| latest.sequence == version.sequence) {
-            let older = keys::versions(&self.bucket.name, self.key).after(&self.version_key(version.sequence));
-            let previous = self.watch_first(older, 1).await?;
-            self.set_current(previous.first());
+        } else if self.latest().await?.is_some_and(|latest| latest.place() == version.place()) {
+            let previous = self.beneath(version.place()).await?;
+            self.set_current(previous.as_ref());
         }
         Ok(())
     }
 
-    /// Makes the newest version that is left current, once those with these sequence numbers have been removed.
-    pub(super) async fn uncover(&mut self, removed: &BTreeSet<u64>) -> Result<()> {
-        if removed.contains(&0) {
+    /// Makes the newest version that is left current, once those at these places have been removed.
+    pub(super) async fn uncover(&mut self, removed: &BTreeSet<Place>) -> Result<()> {
+        if removed.contains(&Place::UNVERSIONED) {
             self.set_current(None);
-        } else if !removed.is_empty() && self.latest().await?.is_some_and(|it| removed.contains(&it.sequence)) {
+        } else if !removed.is_empty() && self.latest().await?.is_some_and(|it| removed.contains(&it.place())) {
             let newest = self.newest(removed.len() + 1).await?;
-            self.set_current(newest.iter().find(|version| !removed.contains(&version.sequence)));
+            self.set_current(newest.iter().find(|version| !removed.contains(&version.place())));
         }
         Ok(())
     }
 
-    /// How many references to blobs the batch will change.
-    pub(super) fn reference_count(&self) -> usize {
-        self.references.len()
+    /// Whether further deletions should wait for another commit.
+    pub(super) fn is_large(&self) -> bool {
+        self.references.len() >= BLOBS_PER_COMMIT || self.outgoing.entry_count() >= ENTRIES_PER_COMMIT
     }
 
     /// Stores new attributes of a version that exists.
     pub(super) fn rewrite(&mut self, version: &Version) {
         self.enter(version);
-        if self.current.as_ref().is_some_and(|current| current.sequence == version.sequence) {
+        if self.current.as_ref().is_some_and(|current| current.place() == version.place()) {
             self.set_current(Some(version));
         }
     }
@@ -261,27 +301,27 @@ impl History<'_> {
             }
         }
         self.count(version, -1);
-        if version.sequence > 0 {
-            self.batch.delete(self.version_key(version.sequence));
-            if version.nonce.is_none() {
-                self.batch.delete(keys::null_version(&self.bucket.name, self.key));
+        if version.place() != Place::UNVERSIONED {
+            self.batch.delete(self.version_key(version.place()));
+            if version.needs_pointer() {
+                self.batch.delete(keys::pointer(&self.bucket.name, self.key, &version.id()));
             }
         }
+        self.keep_from_import(&version.id());
         Ok(())
     }
 
     fn enter(&mut self, version: &Version) {
         self.master_keys.extend(version.master_key());
-        if version.sequence > 0 {
-            self.batch.put(self.version_key(version.sequence), version);
-            if version.nonce.is_none() {
-                self.batch
-                    .put(keys::null_version(&self.bucket.name, self.key), &NullVersion { sequence: version.sequence });
+        if version.place() != Place::UNVERSIONED {
+            self.batch.put(self.version_key(version.place()), version);
+            if version.needs_pointer() {
+                self.batch.put(keys::pointer(&self.bucket.name, self.key, &version.id()), &version.place());
             }
         }
     }
 
-    fn set_current(&mut self, latest: Option<&Version>) {
+    pub(super) fn set_current(&mut self, latest: Option<&Version>) {
         self.master_keys.extend(latest.and_then(Version::master_key));
         let at = keys::object(&self.bucket.name, self.key);
         match latest.filter(|version| version.content.is_some()) {

@@ -7,7 +7,7 @@ use tomos_chunkstore::BlobId;
 use super::bucket::Bucket;
 use super::multipart::{MAX_PARTS, Upload};
 use super::segments::stored_len;
-use super::version::{Part, Version, VersionId};
+use super::version::{Part, Place, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::Timestamp;
 use crate::blobs::BucketId;
@@ -119,7 +119,8 @@ impl Objects {
     pub async fn blobs_of(&self, bucket: &str, key: &str, version: Option<&str>) -> Result<Vec<(BlobId, u64)>> {
         let id = version.map(|text| VersionId::parse(text).ok_or(ObjectError::NoSuchVersion)).transpose()?;
         let missing = if id.is_some() { ObjectError::NoSuchVersion } else { ObjectError::NoSuchKey };
-        let content = self.lookup(bucket, key, id).await?.1.and_then(|version| version.content).ok_or(missing)?;
+        let content =
+            self.lookup(bucket, key, id.as_ref()).await?.1.and_then(|version| version.content).ok_or(missing)?;
         Ok(blobs(self.parts_of(&content).await?).collect())
     }
 
@@ -135,7 +136,7 @@ impl Objects {
                 (format!("upload {id}"), self.uploaded_parts(id, 0, MAX_PARTS.into()).await?)
             } else {
                 let version = Version::decode(bytes)?;
-                let listed_later = table == Table::Object && version.sequence > 0;
+                let listed_later = table == Table::Object && version.place() != Place::UNVERSIONED;
                 let Some(content) = version.content.as_ref().filter(|_| !listed_later) else { continue };
                 match self.parts_of(content).await {
                     Err(ObjectError::Changed) => continue,

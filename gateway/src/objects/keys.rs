@@ -5,6 +5,7 @@
 
 use super::multipart::UploadId;
 use super::part_list::ListId;
+use super::version::{Place, VersionId};
 use crate::blobs::BucketId;
 use crate::catalog::{KeyRange, Table};
 
@@ -25,13 +26,18 @@ pub(super) fn object(bucket: &str, key: &str) -> Vec<u8> {
     within(Table::Object, bucket, key)
 }
 
-pub(super) fn null_version(bucket: &str, key: &str) -> Vec<u8> {
-    within(Table::NullVersion, bucket, key)
+/// Where to find the place of a version whose id does not tell it.
+pub(super) fn pointer(bucket: &str, key: &str, id: &VersionId) -> Vec<u8> {
+    match id {
+        VersionId::Null => within(Table::NullVersion, bucket, key),
+        id => Table::ForeignId.key(&[bucket.as_bytes(), &[0], key.as_bytes(), &[0], id.to_string().as_bytes()]),
+    }
 }
 
-/// The sequence number is inverted, so that the newest version comes first.
-pub(super) fn version(bucket: &str, key: &str, sequence: u64) -> Vec<u8> {
-    Table::Version.key(&[bucket.as_bytes(), &[0], key.as_bytes(), &[0], &(!sequence).to_be_bytes()])
+/// The numbers are inverted, so that the newest version comes first.
+pub(super) fn version(bucket: &str, key: &str, Place { sequence, rank }: Place) -> Vec<u8> {
+    let rank = if sequence == 0 { &(!rank).to_be_bytes()[..] } else { &[] };
+    Table::Version.key(&[bucket.as_bytes(), &[0], key.as_bytes(), &[0], &(!sequence).to_be_bytes(), rank])
 }
 
 pub(super) fn versions(bucket: &str, key: &str) -> KeyRange {

@@ -1,10 +1,10 @@
 //! Listing a bucket's objects, versions and uploads. Each common prefix costs one seek, however much lies under it.
 
 use super::bucket::Bucket;
-use super::history::NullVersion;
+
 use super::multipart::{Upload, UploadId};
 use super::scanner::Scanner;
-use super::version::{Version, VersionId};
+use super::version::{Place, Version, VersionId};
 use super::{Objects, Result, keys};
 use crate::catalog::{KeyRange, Record, Table};
 
@@ -127,7 +127,7 @@ impl Objects {
         // The key whose latest version the listing has already passed.
         let mut begun = String::new();
         if let Some(id) = after_version {
-            let start = self.position_after(bucket, query.after, id).await?;
+            let start = self.position_after(bucket, query.after, &id).await?;
             let newer = KeyRange { end: start.clone(), ..keys::versions(&bucket.name, query.after) };
             if !self.catalog().scan(&newer, 1).await?.is_empty() {
                 begun = query.after.to_owned();
@@ -170,20 +170,17 @@ impl Objects {
         }
     }
 
-    /// The catalog key that follows a version, which need not exist any more. A null version that is gone leaves no
-    /// trace of its place, so its key starts again: that may repeat entries, but skips none.
-    async fn position_after(&self, bucket: &Bucket, key: &str, id: VersionId) -> Result<Vec<u8>> {
-        let sequence = match id {
-            VersionId::Numbered { sequence, .. } => Some(sequence),
-            VersionId::Null => self
-                .catalog()
-                .get::<NullVersion>(&keys::null_version(&bucket.name, key))
-                .await?
-                .map(|null| null.sequence),
+    /// The catalog key that follows a version, which need not exist any more. One with a pointer leaves no trace of its
+    /// place when it goes, so its key starts again: that may repeat entries, but skips none.
+    async fn position_after(&self, bucket: &Bucket, key: &str, id: &VersionId) -> Result<Vec<u8>> {
+        let place: Option<Place> = match id.own_place() {
+            Some(place) if !bucket.has_foreign_ids() => Some(place),
+            Some(_) => self.lookup(&bucket.name, key, Some(id)).await?.1.map(|version| version.place()),
+            None => self.catalog().get(&keys::pointer(&bucket.name, key, id)).await?,
         };
         let all = keys::versions(&bucket.name, key);
-        Ok(match sequence {
-            Some(sequence) => all.after(&keys::version(&bucket.name, key, sequence)).start,
+        Ok(match place {
+            Some(place) => all.after(&keys::version(&bucket.name, key, place)).start,
             None => all.start,
         })
     }

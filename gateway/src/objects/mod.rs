@@ -11,6 +11,7 @@ pub(crate) mod encryption;
 mod error;
 pub(crate) mod grants;
 mod history;
+pub(crate) mod imported;
 mod inventory;
 mod keys;
 mod kms;
@@ -18,6 +19,7 @@ pub(crate) mod lifecycle;
 pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod multipart;
+pub(crate) mod outbox;
 mod part_list;
 mod quota;
 mod read;
@@ -26,6 +28,7 @@ mod salvage;
 mod scanner;
 mod segments;
 pub(crate) mod settings;
+pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
 pub(crate) mod version;
@@ -46,6 +49,7 @@ pub(crate) use kms::short_key_name;
 pub use lifecycle::{LifecycleCursor, LifecycleStep};
 pub(crate) use part_list::MIN_PART_BYTES;
 pub use salvage::StoredVersion;
+pub use targets::{Allowance, Protocol, Target, TargetKind};
 
 use crate::blobs::Blobs;
 use crate::catalog::Catalog;
@@ -90,6 +94,12 @@ impl Objects {
     /// Whether `tomos upgrade` has run, so that records may hold what the first release could not read or enforce.
     pub(crate) async fn is_upgraded(&self) -> Result<bool> {
         Ok(self.0.blobs.level() > Level::FIRST || self.0.blobs.refresh_level().await? > Level::FIRST)
+    }
+
+    /// Refuses what the first release could not read or enforce, while the store can still go back to it.
+    pub(crate) async fn require_upgrade(&self, what: &str) -> Result<()> {
+        let refusal = || ObjectError::Invalid(format!("{what} needs the store's format raised by `tomos upgrade`"));
+        self.is_upgraded().await?.then_some(()).ok_or_else(refusal)
     }
 
     pub(crate) fn blobs(&self) -> &Blobs {

@@ -40,8 +40,8 @@ impl Objects {
 
     /// Sets or removes a bucket's quota. What it holds already stays, even if that is more.
     pub async fn set_quota(&self, bucket: &str, bytes: Option<u64>) -> Result<()> {
-        if bytes.is_some() && !self.is_upgraded().await? {
-            return Err(ObjectError::Invalid("A quota needs the store's format raised by `tomos upgrade`".into()));
+        if bytes.is_some() {
+            self.require_upgrade("A quota").await?;
         }
         self.set_setting(&self.bucket(bucket).await?, bytes.map(|bytes| Quota { bytes }).as_ref()).await
     }

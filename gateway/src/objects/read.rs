@@ -7,9 +7,9 @@ use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use super::bucket::Bucket;
 use super::encryption::Cipher;
-use super::history::NullVersion;
+
 use super::segments::{DataKey, Decryptor};
-use super::version::{Content, Data, Piece, Version, VersionId};
+use super::version::{Content, Data, Piece, Place, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::catalog::Record;
 
@@ -21,30 +21,48 @@ impl Objects {
         &self,
         name: &str,
         key: &str,
-        id: Option<VersionId>,
+        id: Option<&VersionId>,
     ) -> Result<(Bucket, Option<Version>)> {
-        let version_at = match id {
-            Some(VersionId::Numbered { sequence, .. }) => keys::version(name, key, sequence),
-            _ => keys::object(name, key),
+        let version_at = match id.and_then(VersionId::own_place) {
+            Some(place) => keys::version(name, key, place),
+            None => keys::object(name, key),
         };
         let bucket_at = keys::bucket(name);
-        let stored = if id == Some(VersionId::Null) {
-            self.catalog().get_raw(&[&bucket_at, &version_at, &keys::null_version(name, key)]).await?
-        } else {
-            self.catalog().get_raw(&[&bucket_at, &version_at]).await?
+        let stored = match id {
+            Some(id) => self.catalog().get_raw(&[&bucket_at, &version_at, &keys::pointer(name, key, id)]).await?,
+            None => self.catalog().get_raw(&[&bucket_at, &version_at]).await?,
         };
         let bucket = Bucket::decode(stored[0].as_ref().ok_or(ObjectError::NoSuchBucket)?)?;
         let mut version = stored[1].as_deref().map(Version::decode).transpose()?;
         if let Some(Some(pointer)) = stored.get(2) {
-            version = self.catalog().get(&keys::version(name, key, NullVersion::decode(pointer)?.sequence)).await?;
-            if version.as_ref().is_none_or(|version| version.id() != VersionId::Null) {
+            version = self.catalog().get(&keys::version(name, key, Place::decode(pointer)?)).await?;
+            if version.as_ref().map(Version::id).as_ref() != id {
                 return Err(ObjectError::Changed);
             }
         } else if id.is_none() && version.is_none() && bucket.versioning != Versioning::Off {
             let newest = self.catalog().scan(&keys::versions(name, key), 1).await?;
             version = newest.first().map(|(_, bytes)| Version::decode(bytes)).transpose()?;
         }
-        Ok((bucket, version.filter(|version| id.is_none_or(|id| id == version.id()))))
+        Ok((bucket, version.filter(|version| id.is_none_or(|id| *id == version.id()))))
+    }
+
+    /// The newest `limit` versions of a key, or those beneath a place. Fewer mean that there are no more.
+    pub(crate) async fn versions_of(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        beneath: Option<Place>,
+        limit: usize,
+    ) -> Result<Vec<Version>> {
+        let mut range = keys::versions(&bucket.name, key);
+        if let Some(place) = beneath {
+            range = range.after(&keys::version(&bucket.name, key, place));
+        } else if let Some(current) = self.catalog().get::<Version>(&keys::object(&bucket.name, key)).await?
+            && current.place() == Place::UNVERSIONED
+        {
+            return Ok(vec![current]);
+        }
+        self.catalog().scan(&range, limit).await?.iter().map(|(_, bytes)| Ok(Version::decode(bytes)?)).collect()
     }
 
     /// The bytes of a range that lies within the content. `cipher` is the content's own.

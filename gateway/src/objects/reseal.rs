@@ -3,16 +3,18 @@
 use super::encryption::Encryption;
 use super::history::Edit;
 use super::multipart::{MAX_PARTS, Upload};
+use super::targets::StoredTarget;
 use super::version::{Data, Part, Piece, Version};
 use super::{ObjectError, Objects, Result, keys, kms, part_list};
 use crate::catalog::{Attempts, Batch, CatalogError, KeyRange, Record, Table};
 use crate::sealing::{KeyId, note_use};
 
 impl Objects {
-    /// The master key that a record of a KMS key, an upload or a version is sealed under.
+    /// The master key that a record of a KMS key, a target, an upload or a version is sealed under.
     pub(crate) fn master_key_of(table: Table, value: &[u8]) -> Result<Option<KeyId>, CatalogError> {
         Ok(match table {
             Table::KmsKey => Some(kms::StoredKey::decode(value)?.material.key_id()),
+            Table::Target => StoredTarget::decode(value)?.master_key(),
             Table::Upload => Upload::decode(value)?.encryption.and_then(|it| it.master_key()),
             _ => Version::decode(value)?.master_key(),
         })
@@ -32,6 +34,8 @@ impl Objects {
             let mut batch = Batch::default();
             if is_in(Table::Upload) {
                 self.reseal_upload(&mut batch, at, to).await?;
+            } else if is_in(Table::Target) {
+                self.reseal_target(&mut batch, at, to).await?;
             } else if let Some(mut key) = self.catalog().watch::<kms::StoredKey>(&mut batch, at).await? {
                 self.master_keys().reseal(&mut key.material, at, to).map_err(ObjectError::Undecryptable)?;
                 batch.put(at.to_vec(), &key);
@@ -71,7 +75,7 @@ impl Objects {
         let mut edit = Edit::new(self, &bucket, key);
         loop {
             let mut history = edit.begin().await?;
-            let found = history.find(seen.id()).await?.filter(|it| it.master_key().is_some_and(|id| id != to));
+            let found = history.find(&seen.id()).await?.filter(|it| it.master_key().is_some_and(|id| id != to));
             let Some(mut version) = found else { return Ok(()) };
             let Some(content) = &mut version.content else { return Ok(()) };
             content.encryption = Some(Encryption::Managed(to));

@@ -29,7 +29,7 @@ impl Objects {
         let is_current = current.is_some();
         let version = match current {
             Some(version) => version,
-            None => self.lookup(&holder.bucket, &holder.key, Some(id)).await?.1.ok_or(ObjectError::NoSuchVersion)?,
+            None => self.lookup(&holder.bucket, &holder.key, Some(&id)).await?.1.ok_or(ObjectError::NoSuchVersion)?,
         };
         let content = version.content.ok_or(ObjectError::NoSuchVersion)?;
         let cipher = self.open_cipher(content.encryption.as_ref(), None).await?;

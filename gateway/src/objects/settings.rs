@@ -31,6 +31,10 @@ pub(crate) enum SettingKind {
     BlockedEncryption = 6,
     Grants = 7,
     Quota = 8,
+    Notification = 9,
+    Replication = 10,
+    ForeignIds = 11,
+    ImportSource = 12,
 }
 
 pub(crate) trait Setting: Record + Send + Sync + 'static {

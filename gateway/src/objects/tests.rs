@@ -10,6 +10,7 @@ use super::bucket::Bucket;
 use super::checksum::{Algorithm, Hasher, StoredChecksum};
 use super::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
 use super::list::ListQuery;
+use super::outbox::Cause;
 use super::version::{Attributes, Version, VersionId};
 use super::write::{Deletion, WriteCondition};
 use super::*;
@@ -39,21 +40,32 @@ impl Fixture {
         let mut writer = self.objects.writer(&self.bucket, None, None).unwrap();
         writer.write(&Bytes::copy_from_slice(body)).await.unwrap();
         let (written, attributes) = (writer.finish().await.unwrap(), Attributes::default());
-        self.objects.put(&self.bucket, key, &written, &attributes, &WriteCondition::default()).await.unwrap()
+        self.objects
+            .put(&self.bucket, key, &written, &attributes, &WriteCondition::default(), &Cause::default())
+            .await
+            .unwrap()
     }
 
     async fn delete(&self, key: &str, version: Option<VersionId>) -> Option<Version> {
-        self.objects.delete(&self.bucket, key, &Deletion { version, ..Deletion::default() }).await.unwrap()
+        self.objects
+            .delete(&self.bucket, key, &Deletion { version, ..Deletion::default() }, &Cause::default())
+            .await
+            .unwrap()
     }
 
     async fn delete_versions(&self, key: &str, ids: &[VersionId]) {
-        let deletions: Vec<_> = ids.iter().map(|id| Deletion { version: Some(*id), ..Deletion::default() }).collect();
-        let outcomes = self.objects.delete_versions(&self.bucket, key, &Vec::from_iter(&deletions)).await.unwrap();
+        let deletions: Vec<_> =
+            ids.iter().map(|id| Deletion { version: Some(id.clone()), ..Deletion::default() }).collect();
+        let outcomes = self
+            .objects
+            .delete_versions(&self.bucket, key, &Vec::from_iter(&deletions), &Cause::default())
+            .await
+            .unwrap();
         assert!(outcomes.len() == ids.len() && outcomes.iter().all(Result::is_ok));
     }
 
     async fn read(&self, key: &str, id: Option<VersionId>) -> Option<Vec<u8>> {
-        let content = self.objects.lookup("bucket", key, id).await.unwrap().1?.content?;
+        let content = self.objects.lookup("bucket", key, id.as_ref()).await.unwrap().1?.content?;
         let pieces = self.objects.read(&content, None, 0..content.size).await.unwrap();
         Some(pieces.try_collect::<Vec<_>>().await.unwrap().concat())
     }
@@ -63,7 +75,8 @@ impl Fixture {
         let mut all: Vec<(String, VersionId, bool)> = Vec::new();
         loop {
             let query = ListQuery { after: all.last().map_or("", |last| &last.0), limit, ..ALL };
-            let page = self.objects.list_versions(&self.bucket, &query, all.last().map(|last| last.1)).await.unwrap();
+            let page =
+                self.objects.list_versions(&self.bucket, &query, all.last().map(|last| last.1.clone())).await.unwrap();
             all.extend(page.entries.into_iter().map(|(key, listed)| (key, listed.version.id(), listed.is_latest)));
             if !page.truncated {
                 return all;
@@ -99,8 +112,8 @@ async fn compare(fixture: &Fixture, model: &Model, page: usize) {
         current.extend(latest.as_ref().map(|_| *key));
         assert_eq!(fixture.read(key, None).await, latest);
         for (index, (id, bytes)) in history.iter().enumerate() {
-            assert_eq!(fixture.read(key, Some(*id)).await, *bytes);
-            versions.push((key.to_string(), *id, index == 0));
+            assert_eq!(fixture.read(key, Some(id.clone())).await, *bytes);
+            versions.push((key.to_string(), id.clone(), index == 0));
             usage.objects += u64::from(bytes.is_some());
             usage.bytes += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
         }
@@ -135,7 +148,7 @@ async fn random_histories_agree_with_a_model_and_leave_nothing_behind() {
                 }
                 (9, _) if history.len() > 1 => {
                     // Some are named twice.
-                    let ids: Vec<_> = (0..3).map(|_| history[random.usize(..history.len())].0).collect();
+                    let ids: Vec<_> = (0..3).map(|_| history[random.usize(..history.len())].0.clone()).collect();
                     history.retain(|(id, _)| !ids.contains(id));
                     fixture.delete_versions(key, &ids).await;
                     (None, None)
@@ -147,8 +160,10 @@ async fn random_histories_agree_with_a_model_and_leave_nothing_behind() {
                 }
                 (4..6, Some(content)) => {
                     let (attributes, condition) = Default::default();
-                    let copy =
-                        fixture.objects.put_shared(&fixture.bucket, key, &content, &attributes, &condition).await;
+                    let copy = fixture
+                        .objects
+                        .put_shared(&fixture.bucket, key, &content, &attributes, &condition, &Cause::default())
+                        .await;
                     (Some(copy.unwrap()), copied_bytes)
                 }
                 _ => {

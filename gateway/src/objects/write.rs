@@ -7,13 +7,11 @@ use tomos_chunkstore::random_bytes;
 use super::acl::Acl;
 use super::bucket::Bucket;
 use super::history::Edit;
+use super::outbox::Cause;
 use super::version::{Attributes, Content, Data, Version, VersionId};
 use super::writer::{Written, check_size};
 use super::{ObjectError, Objects, Result, Versioning, part_list};
 use crate::Timestamp;
-
-/// A commit that deletes many versions takes no further one once it lets go of this many blobs.
-const BLOBS_PER_COMMIT: usize = 10_000;
 
 const RESERVED_AHEAD: u64 = 1 << 20;
 
@@ -53,7 +51,7 @@ impl Deletion {
     fn check(&self, target: Option<&Version>) -> Result<()> {
         let Some((version, content)) = target.and_then(|version| Some((version, version.content.as_ref()?))) else {
             // A delete marker matches nothing, but a version that is not there is as good as deleted.
-            return match (&self.if_match, target, self.version) {
+            return match (&self.if_match, target, &self.version) {
                 (Some(_), Some(_), _) => Err(ObjectError::PreconditionFailed),
                 (Some(_), None, None) => Err(ObjectError::NoSuchKey),
                 _ => Ok(()),
@@ -79,6 +77,7 @@ impl Objects {
             nonce: random_bytes(),
         })
     }
+
     /// Makes written content the key's current version.
     pub(crate) async fn put(
         &self,
@@ -87,12 +86,20 @@ impl Objects {
         written: &Written,
         attributes: &Attributes,
         condition: &WriteCondition,
+        cause: &Cause,
     ) -> Result<Version> {
-        let mut edit = Edit::new(self, bucket, key);
+        let mut edit = Edit::new(self, bucket, key).because(cause);
         loop {
             let mut history = edit.begin().await?;
             condition.check(history.current.as_ref())?;
-            history.reserved = condition.reserved;
+            let is_same = |earlier: &Version| earlier.content.as_ref().is_some_and(|it| it.size == written.size);
+            if let Some(earlier) = history.replica_from_before().await?.filter(is_same) {
+                match edit.commit(history).await? {
+                    true => return Ok(earlier),
+                    false => continue,
+                }
+            }
+            history.reserved.clone_from(&condition.reserved);
             let version = history.push(Some(written.to_content()), attributes.clone()).await?;
             written.link(&mut history.batch).await?;
             if edit.commit(history).await? {
@@ -109,10 +116,11 @@ impl Objects {
         source: &Content,
         attributes: &Attributes,
         condition: &WriteCondition,
+        cause: &Cause,
     ) -> Result<Version> {
         check_size(source.size)?;
         let parts = self.parts_of(source).await?;
-        let mut edit = Edit::new(self, bucket, key);
+        let mut edit = Edit::new(self, bucket, key).because(cause);
         loop {
             let mut history = edit.begin().await?;
             condition.check(history.current.as_ref())?;
@@ -129,16 +137,30 @@ impl Objects {
     }
 
     /// Deletes a version, or hides the key behind a marker. Returns the version removed or the marker made, if any.
-    pub(crate) async fn delete(&self, bucket: &Bucket, key: &str, deletion: &Deletion) -> Result<Option<Version>> {
-        let mut edit = Edit::new(self, bucket, key);
+    pub(crate) async fn delete(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        deletion: &Deletion,
+        cause: &Cause,
+    ) -> Result<Option<Version>> {
+        let mut edit = Edit::new(self, bucket, key).because(cause);
         loop {
             let mut history = edit.begin().await?;
-            let target = match deletion.version {
+            let target = match &deletion.version {
                 Some(id) => history.find(id).await?,
                 None => history.latest().await?,
             };
             deletion.check(target.as_ref())?;
-            let outcome = if deletion.version.is_none() && history.bucket.versioning != Versioning::Off {
+            let makes_marker = deletion.version.is_none() && history.bucket.versioning != Versioning::Off;
+            if !makes_marker && target.is_none() {
+                history.keep_from_import(deletion.version.as_ref().unwrap_or(&VersionId::Null));
+            }
+            let outcome = if makes_marker
+                && let Some(earlier) = history.replica_from_before().await?.filter(|it| it.content.is_none())
+            {
+                earlier
+            } else if makes_marker {
                 history.push(None, Attributes { acl: Acl::private(&deletion.owner), ..Attributes::default() }).await?
             } else if let Some(target) = target {
                 history.remove(&target, Timestamp::now(), deletion.bypass_governance).await?;
@@ -162,21 +184,29 @@ impl Objects {
         bucket: &Bucket,
         key: &str,
         deletions: &[&Deletion],
+        cause: &Cause,
     ) -> Result<Vec<Result<Option<Version>>>> {
-        let mut edit = Edit::new(self, bucket, key);
+        let mut edit = Edit::new(self, bucket, key).because(cause);
         loop {
             let (mut history, mut removed, mut outcomes) = (edit.begin().await?, BTreeSet::new(), Vec::new());
             for deletion in deletions {
                 tokio::task::coop::consume_budget().await;
-                let found = history.find(deletion.version.ok_or(ObjectError::NoSuchVersion)?).await?;
-                let target = found.filter(|version| !removed.contains(&version.sequence));
+                let id = deletion.version.as_ref().ok_or(ObjectError::NoSuchVersion)?;
+                let target = history.find(id).await?.filter(|version| !removed.contains(&version.place()));
                 let mut outcome = deletion.check(target.as_ref());
-                if let (Ok(()), Some(version)) = (&outcome, &target) {
-                    outcome = history.erase(version, Timestamp::now(), deletion.bypass_governance).await;
-                    removed.extend(outcome.is_ok().then_some(version.sequence));
+                match (&outcome, &target) {
+                    (Ok(()), Some(version)) => {
+                        outcome = history.erase(version, Timestamp::now(), deletion.bypass_governance).await;
+                        if outcome.is_ok() {
+                            removed.insert(version.place());
+                            history.outgoing.removed(version);
+                        }
+                    }
+                    (Ok(()), None) => history.keep_from_import(id),
+                    (Err(_), _) => {}
                 }
                 outcomes.push(outcome.map(|()| target));
-                if history.reference_count() >= BLOBS_PER_COMMIT {
+                if history.is_large() {
                     break;
                 }
             }
@@ -189,14 +219,22 @@ impl Objects {
 
     /// Changes the attributes of `seen`. Fails with [`ObjectError::Changed`] if it is no longer exactly as seen,
     /// since the caller's permission may have rested on it.
-    pub(crate) async fn amend(&self, bucket: &Bucket, key: &str, seen: &Version, attributes: Attributes) -> Result<()> {
-        let amended = Version { attributes, ..seen.clone() };
-        let mut edit = Edit::new(self, bucket, key);
+    pub(crate) async fn amend(
+        &self,
+        bucket: &Bucket,
+        key: &str,
+        seen: &Version,
+        attributes: Attributes,
+        cause: &Cause,
+    ) -> Result<()> {
+        let mut edit = Edit::new(self, bucket, key).because(cause);
         loop {
             let mut history = edit.begin().await?;
-            if history.find(seen.id()).await?.as_ref() != Some(seen) {
-                return Err(ObjectError::Changed);
-            }
+            // Its replication may have moved on.
+            let is_as_seen = |found: &Version| Version { ties: seen.ties.clone(), ..found.clone() } == *seen;
+            let found = history.find(&seen.id()).await?.filter(is_as_seen).ok_or(ObjectError::Changed)?;
+            let mut amended = Version { attributes: attributes.clone(), ..found };
+            history.outgoing.amended(&mut amended, &seen.attributes);
             history.rewrite(&amended);
             if edit.commit(history).await? {
                 return Ok(());

@@ -17,7 +17,7 @@ use crate::catalog::Batch;
 use crate::hashing::HashLane;
 
 /// The most that one PUT, part or copy may hold.
-const MAX_BLOB_BYTES: u64 = 5 << 30;
+pub(crate) const MAX_BLOB_BYTES: u64 = 5 << 30;
 
 /// Dropping it abandons what was written.
 pub(crate) struct ContentWriter {
@@ -126,7 +126,7 @@ impl Written {
     pub(super) fn to_content(&self) -> Content {
         let (digest, checksum) = self.digests(random_bytes, 0);
         let encryption = self.cipher.as_ref().map(|cipher| cipher.encryption.clone());
-        Content { size: self.size, digest, checksum, encryption, data: Data::Whole(self.piece()) }
+        Content { size: self.size, digest, checksum, encryption, data: Data::Whole(self.piece()), foreign_etag: None }
     }
 
     pub(super) fn to_part(&self, upload: UploadId, number: u16) -> Part {

@@ -11,7 +11,7 @@ use super::encoding::format_http_date;
 use super::error::Code;
 use super::handlers::buckets::region;
 use super::policy::{Effect, Facts, Policy};
-use super::request::{CopySource, Request};
+use super::request::{CopySource, Request, check_version_id};
 use super::{Result, S3Error};
 use crate::identity::Identity;
 use crate::objects::acl::Permission::{Read, Write};
@@ -74,7 +74,7 @@ pub(super) struct Context<'a> {
     call: Call<'a>,
     pub(super) bucket: Bucket,
     pub(super) key: &'a str,
-    pub(super) version_id: Option<VersionId>,
+    pub(super) version_id: Option<&'a VersionId>,
     version: Option<Version>,
     /// The entity tags that this key's object must have.
     if_match: Option<&'a str>,
@@ -108,7 +108,7 @@ impl<'a> Context<'a> {
     pub(super) async fn admit(call: Call<'a>, permission: &Permission, writes: bool) -> Result<Self> {
         let Request { bucket, key, .. } = call.request;
         call.check_key_limits(bucket, writes)?;
-        let (id, if_match) = (call.request.version_id()?, call.request.applied("if-match"));
+        let (id, if_match) = (call.request.version_id.as_ref(), call.request.applied("if-match"));
         let id = id.filter(|_| permission.need == Need::Delete || permission.need.concerns_a_version());
         Context::open(call, (bucket, key, id), if_match, permission, "x-amz-expected-bucket-owner").await
     }
@@ -118,12 +118,13 @@ impl<'a> Context<'a> {
         let (CopySource { bucket, key, version }, if_match) =
             (source, call.request.header("x-amz-copy-source-if-match"));
         call.check_key_limits(bucket, false)?;
-        Context::open(call, (bucket, key, *version), if_match, &READING, "x-amz-source-expected-bucket-owner").await
+        Context::open(call, (bucket, key, version.as_ref()), if_match, &READING, "x-amz-source-expected-bucket-owner")
+            .await
     }
 
     async fn open(
         call: Call<'a>,
-        (bucket, key, version_id): (&str, &'a str, Option<VersionId>),
+        (bucket, key, version_id): (&str, &'a str, Option<&'a VersionId>),
         if_match: Option<&'a str>,
         permission: &Permission,
         owner_header: &str,
@@ -134,6 +135,7 @@ impl<'a> Context<'a> {
             true => call.objects.lookup(bucket, key, version_id).await?,
             false => (call.objects.bucket(bucket).await?, None),
         };
+        check_version_id(&bucket, version_id)?;
         if call.request.header(owner_header).is_some_and(|expected| expected != bucket.owner()) {
             return Err(Code::AccessDenied.because("The bucket does not have the expected owner"));
         }
@@ -238,7 +240,7 @@ impl<'a> Context<'a> {
         self.caller.is_admin() || self.caller.user() == Some(self.bucket.owner())
     }
 
-    fn meets(&self, need: Need, version_id: Option<VersionId>) -> bool {
+    fn meets(&self, need: Need, version_id: Option<&VersionId>) -> bool {
         let (user, bucket) = (self.caller.user(), &self.bucket);
         let acl_allows = |acl: &acl::Acl, wanted| {
             !bucket.ignores_acls() && acl.allows(user, wanted, bucket.blocks().ignore_public_acls)
@@ -260,18 +262,18 @@ impl<'a> Context<'a> {
         self.may_at(self.key, self.version_id, action, need)
     }
 
-    pub(super) fn may_at(&self, key: &str, version_id: Option<VersionId>, action: &str, need: Need) -> bool {
+    pub(super) fn may_at(&self, key: &str, version_id: Option<&VersionId>, action: &str, need: Need) -> bool {
         self.decide(action, &Facts { key, version_id, ..self.facts() }, self.meets(need, version_id))
     }
 
     /// For one entry of a batch.
-    pub(super) fn may_delete(&self, key: &str, version_id: Option<VersionId>, if_match: Option<&str>) -> bool {
+    pub(super) fn may_delete(&self, key: &str, version_id: Option<&VersionId>, if_match: Option<&str>) -> bool {
         let action = if version_id.is_some() { "DeleteObjectVersion" } else { "DeleteObject" };
         self.decide(action, &Facts { key, version_id, if_match, ..self.facts() }, self.meets(Need::Delete, version_id))
     }
 
     /// Fails unless the caller may read an object of this bucket, or owns the bucket and no policy forbids that.
-    pub(super) async fn require_reading(&self, key: &str, version_id: Option<VersionId>) -> Result<()> {
+    pub(super) async fn require_reading(&self, key: &str, version_id: Option<&VersionId>) -> Result<()> {
         if !self.has_policies() && self.owns_bucket() {
             return Ok(());
         }

@@ -25,7 +25,7 @@ pub(super) const ALGORITHMS: Names<Algorithm> = Names(&[
     ("XXHASH64", XxHash64),
     ("XXHASH128", XxHash128),
 ]);
-const HEADERS: Names<Algorithm> = Names(&[
+pub(crate) const HEADERS: Names<Algorithm> = Names(&[
     ("x-amz-checksum-crc32", Crc32),
     ("x-amz-checksum-crc32c", Crc32c),
     ("x-amz-checksum-crc64nvme", Crc64Nvme),

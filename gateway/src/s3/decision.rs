@@ -13,7 +13,7 @@ const GRANTED_TO_READERS: &str = "GetObject GetObjectVersion GetObjectAttributes
     GetObjectTagging GetObjectVersionTagging GetObjectRetention GetObjectLegalHold ListBucket ListBucketVersions \
     GetBucketLocation GetBucketVersioning GetBucketObjectLockConfiguration";
 const GRANTED_TO_WRITERS: &str = "PutObject DeleteObject PutObjectTagging DeleteObjectTagging AbortMultipartUpload \
-    ListMultipartUploadParts ListBucketMultipartUploads";
+    ListMultipartUploadParts ListBucketMultipartUploads ReplicateObject ReplicateDelete ReplicateTags";
 
 /// Why an action was refused. It goes to the access log, and not to the caller, who may not read the policies.
 pub(super) type Refusal = &'static str;

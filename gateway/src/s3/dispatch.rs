@@ -17,7 +17,7 @@ use super::metrics::UNMATCHED;
 use super::operations::{Handler, Operation};
 use super::payload::Payload;
 use super::places::Place;
-use super::request::Request;
+use super::request::{Request, parse_version_id};
 use super::response::{Response, SetHeader};
 use super::{Peer, Result, S3, S3Error, early, handlers, routing, sts, visitors, website};
 use crate::objects::ObjectError;
@@ -80,7 +80,7 @@ impl S3 {
                 }
             };
             let mut request = match Request::parse(parts, peer, addressing) {
-                Ok(request) => Request { log: log.clone(), ..request },
+                Ok(request) => Request { id: id.to_owned(), log: log.clone(), ..request },
                 Err(error) => return fail(error, false),
             };
             request.note_caller(&Caller::NOBODY);
@@ -146,6 +146,9 @@ impl S3 {
         request.operation = operation.name;
         request.note_caller(&caller);
         request.screen_headers()?;
+        if matches!(operation.handler, Handler::Guarded(..)) {
+            request.version_id = parse_version_id(request.query.get("versionId"))?;
+        }
         if operation.writes() {
             if catalog.is_read_only() {
                 return Err(Code::AccessDenied.because("The store was started with --read-only"));

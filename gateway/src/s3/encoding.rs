@@ -13,11 +13,11 @@ use crate::objects::lock::Mode;
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/');
 
-pub(super) fn encode_component(text: &str) -> PercentEncode<'_> {
+pub(crate) fn encode_component(text: &str) -> PercentEncode<'_> {
     utf8_percent_encode(text, COMPONENT)
 }
 
-pub(super) fn encode_path(text: &str) -> PercentEncode<'_> {
+pub(crate) fn encode_path(text: &str) -> PercentEncode<'_> {
     utf8_percent_encode(text, PATH)
 }
 
@@ -36,7 +36,7 @@ pub(super) fn decode_pairs(text: &str) -> Option<Vec<(String, String)>> {
     pairs.map(|(name, value)| decode(name).zip(decode(value))).collect()
 }
 
-pub(super) fn encode_base64(bytes: impl AsRef<[u8]>) -> String {
+pub(crate) fn encode_base64(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
 
@@ -54,7 +54,7 @@ pub(super) fn format_http_date(time: Timestamp) -> String {
 }
 
 /// Also takes numeric zones, and does not mind a wrong day of the week.
-pub(super) fn parse_http_date(text: &str) -> Option<Timestamp> {
+pub(crate) fn parse_http_date(text: &str) -> Option<Timestamp> {
     if let Ok(time) = httpdate::parse_http_date(text) {
         return Some(Timestamp(time.duration_since(UNIX_EPOCH).ok()?.as_millis() as u64));
     }
@@ -77,18 +77,18 @@ pub(super) fn decode_document(bytes: &[u8]) -> Option<Cow<'_, str>> {
 }
 
 /// The names that S3 gives to the values of a type.
-pub(super) struct Names<T: 'static>(pub(super) &'static [(&'static str, T)]);
+pub(crate) struct Names<T: 'static>(pub(crate) &'static [(&'static str, T)]);
 
 /// Object lock's modes and legal holds, in requests and in policies.
-pub(super) const MODES: Names<Mode> = Names(&[("GOVERNANCE", Mode::Governance), ("COMPLIANCE", Mode::Compliance)]);
-pub(super) const HOLDS: Names<bool> = Names(&[("ON", true), ("OFF", false)]);
+pub(crate) const MODES: Names<Mode> = Names(&[("GOVERNANCE", Mode::Governance), ("COMPLIANCE", Mode::Compliance)]);
+pub(crate) const HOLDS: Names<bool> = Names(&[("ON", true), ("OFF", false)]);
 
 impl<T: Copy + PartialEq> Names<T> {
-    pub(super) fn value(&self, name: &str) -> Option<T> {
+    pub(crate) fn value(&self, name: &str) -> Option<T> {
         self.0.iter().find(|(own, _)| *own == name).map(|(_, value)| *value)
     }
 
-    pub(super) fn name(&self, value: T) -> &'static str {
+    pub(crate) fn name(&self, value: T) -> &'static str {
         self.0.iter().find(|(_, own)| *own == value).map_or("", |(name, _)| name)
     }
 }

@@ -63,6 +63,11 @@ impl S3 {
         Ok(self.0.objects.change_settings(&bucket, set_if_absent).await.map(|()| true)?)
     }
 
+    /// The users that a bucket's policy names, if it can be read.
+    pub(crate) fn users_named_in(policy: &str) -> Vec<String> {
+        Policy::try_from(policy.to_owned()).map(|policy| policy.users()).unwrap_or_default()
+    }
+
     /// Fails unless this could be a user's policy.
     pub fn check_user_policy(text: &str) -> Result<()> {
         let refused = |problem| Code::MalformedPolicy.because(format!("The policy is refused: {problem}"));

@@ -6,11 +6,11 @@
 mod access_log;
 mod auth;
 mod authorize;
-mod checksums;
+pub(crate) mod checksums;
 mod decision;
 mod dispatch;
 mod early;
-mod encoding;
+pub(crate) mod encoding;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -36,7 +36,7 @@ mod sts;
 mod tests;
 mod visitors;
 mod website;
-mod xml;
+pub(crate) mod xml;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -52,9 +52,12 @@ pub use access_log::AccessLog;
 pub use auth::verify_signature;
 pub use error::S3Error;
 pub use handlers::cors::CorsOrigins;
+pub(crate) use handlers::metadata::{CLASSES, REDIRECT, STORAGE_CLASS, stored_headers};
+pub(crate) use handlers::replication::REPLICA_HEADER;
 pub use hosts::Domains;
 pub use metrics::Totals;
 pub use proxies::{TlsVersion, TrustedProxies};
+pub(crate) use request::check_key;
 pub use response::ResponseBody;
 
 use crate::identity::Identity;

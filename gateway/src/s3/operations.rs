@@ -8,8 +8,8 @@ use super::authorize::Need::{
 };
 use super::authorize::{Call, Context, Permission};
 use super::handlers::{
-    access, acl, buckets, copy, cors, delete, encryption, form, get, lifecycle, list, lock, multipart, put, tagging,
-    unset, website,
+    access, acl, buckets, copy, cors, delete, encryption, form, get, lifecycle, list, lock, multipart, notification,
+    put, replication, tagging, unset, website,
 };
 use super::payload::Payload;
 use super::response::Response;
@@ -161,6 +161,14 @@ operations! {
     PutBucketWebsite PUT Bucket "website" [PutBucketWebsite; BucketOwner] website::put(body);
     DeleteBucketWebsite DELETE Bucket "website" [DeleteBucketWebsite; BucketOwner] website::delete;
 
+    GetBucketNotificationConfiguration GET Bucket "notification" [GetBucketNotification; BucketOwner] notification::get;
+    PutBucketNotificationConfiguration PUT Bucket "notification"
+        [PutBucketNotification; BucketOwner] notification::put(body);
+
+    GetBucketReplication GET Bucket "replication" [GetReplicationConfiguration; BucketOwner] replication::get;
+    PutBucketReplication PUT Bucket "replication" [PutReplicationConfiguration; BucketOwner] replication::put(body);
+    DeleteBucketReplication DELETE Bucket "replication" [PutReplicationConfiguration; BucketOwner] replication::delete;
+
     GetBucketAbac GET Bucket "abac" [GetBucketAbac; BucketOwner] unset::get;
     PutBucketAbac PUT Bucket "abac" [PutBucketAbac; BucketOwner] unset::put(body);
     GetBucketAccelerateConfiguration GET Bucket "accelerate" [GetAccelerateConfiguration; BucketOwner] unset::get;
@@ -171,12 +179,10 @@ operations! {
         [PutBucketDefaultStorageClass; BucketOwner] unset::put(body);
     GetBucketLogging GET Bucket "logging" [GetBucketLogging; BucketOwner] unset::get;
     PutBucketLogging PUT Bucket "logging" [PutBucketLogging; BucketOwner] unset::put(body);
-    GetBucketNotificationConfiguration GET Bucket "notification" [GetBucketNotification; BucketOwner] unset::get;
-    PutBucketNotificationConfiguration PUT Bucket "notification" [PutBucketNotification; BucketOwner] unset::put(body);
+
     GetBucketRequestPayment GET Bucket "requestPayment" [GetBucketRequestPayment; BucketOwner] unset::get;
     PutBucketRequestPayment PUT Bucket "requestPayment" [PutBucketRequestPayment; BucketOwner] unset::put(body);
-    GetBucketReplication GET Bucket "replication" [GetReplicationConfiguration; BucketOwner] unset::get;
-    DeleteBucketReplication DELETE Bucket "replication" [PutReplicationConfiguration; BucketOwner] unset::delete;
+
     GetBucketAnalyticsConfiguration GET Bucket "analytics" [GetAnalyticsConfiguration; BucketOwner] unset::get;
     GetBucketIntelligentTieringConfiguration GET Bucket "intelligent-tiering"
         [GetIntelligentTieringConfiguration; BucketOwner] unset::get;

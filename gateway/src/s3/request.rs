@@ -13,7 +13,9 @@ use super::hosts::Addressing;
 use super::limits::{MAX_HEAD_BYTES, MAX_KEY_BYTES, MAX_QUERY_PARAMETERS};
 use super::metrics::UNMATCHED;
 use super::{Peer, Result, S3Error};
+use crate::objects::bucket::Bucket;
 use crate::objects::lock::Lock;
+use crate::objects::settings::SettingKind;
 use crate::objects::version::{Tags, VersionId};
 
 /// Parameters that look like headers, but belong to a signature.
@@ -22,6 +24,8 @@ const SIGNATURE_PARAMETERS: [&str; 7] =
 
 #[derive(Clone)]
 pub(super) struct Request {
+    /// As in `x-amz-request-id`.
+    pub(super) id: String,
     pub(super) parts: Parts,
     pub(super) query: Query,
     /// Empty for the service itself.
@@ -35,6 +39,8 @@ pub(super) struct Request {
     pub(super) peer: Peer,
     /// Its name, once the request has been routed.
     pub(super) operation: &'static str,
+    /// The version that it names, once it has been routed.
+    pub(super) version_id: Option<VersionId>,
     /// What a copy would read.
     pub(super) copy_source: Option<CopySource>,
     /// What the request would set on an object, from its headers or its body. Policies may ask about these.
@@ -96,7 +102,7 @@ pub(super) fn check_bucket_name(name: &str) -> Result<()> {
     Err(Code::InvalidBucketName.because(rule).with("BucketName", name))
 }
 
-pub(super) fn check_key(key: &str) -> Result<()> {
+pub(crate) fn check_key(key: &str) -> Result<()> {
     if key.len() > MAX_KEY_BYTES {
         let error = Code::KeyTooLongError.because(format!("A key may have at most {MAX_KEY_BYTES} bytes"));
         return Err(error.with("Size", key.len()).with("MaxSizeAllowed", MAX_KEY_BYTES));
@@ -107,9 +113,24 @@ pub(super) fn check_key(key: &str) -> Result<()> {
     Ok(())
 }
 
+fn invalid_version_id(text: &str) -> S3Error {
+    Code::InvalidArgument.because("Invalid version id specified").argument("versionId", text)
+}
+
 pub(super) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> {
-    let invalid = || Code::InvalidArgument.because("Invalid version id specified");
-    text.map(|text| VersionId::parse(text).ok_or_else(|| invalid().argument("versionId", text))).transpose()
+    text.map(|text| VersionId::parse(text).ok_or_else(|| invalid_version_id(text))).transpose()
+}
+
+/// An id of another form than ours is a mistake, unless the bucket has, or is about to have, those of another store.
+pub(super) fn check_version_id(bucket: &Bucket, id: Option<&VersionId>) -> Result<()> {
+    match id {
+        Some(VersionId::Foreign(text))
+            if !bucket.has_foreign_ids() && !bucket.has_setting(SettingKind::ImportSource) =>
+        {
+            Err(invalid_version_id(text))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn check_head(parts: &Parts) -> Result<()> {
@@ -153,6 +174,7 @@ impl Request {
         let (bucket, key, virtual_host) = (bucket.to_owned(), key.to_owned(), in_host.is_some());
         let (operation, (copy_source, new_tags, new_lock)) = (UNMATCHED, Default::default());
         Ok(Request {
+            id: String::new(),
             parts,
             query,
             bucket,
@@ -160,6 +182,7 @@ impl Request {
             virtual_host,
             is_website,
             peer,
+            version_id: None,
             operation,
             copy_source,
             new_tags,
@@ -178,10 +201,6 @@ impl Request {
 
     pub(super) fn header_is(&self, name: &str, value: &str) -> bool {
         self.header(name).is_some_and(|own| own.eq_ignore_ascii_case(value))
-    }
-
-    pub(super) fn version_id(&self) -> Result<Option<VersionId>> {
-        parse_version_id(self.query.get("versionId"))
     }
 
     /// Presigners move `x-amz-*` headers into the query. This moves them back.

@@ -57,6 +57,37 @@ impl MasterKeys {
     }
 }
 
+/// A secret that the store itself needs in the clear. It is sealed if there was a master key when it was stored.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum StoredSecret {
+    Plain(Vec<u8>),
+    Sealed(Sealed),
+}
+
+impl StoredSecret {
+    pub(crate) fn new(keys: &MasterKeys, secret: &Secret, context: &[u8]) -> Self {
+        match keys.current() {
+            Some(master) => StoredSecret::Sealed(master.seal(secret.expose(), context)),
+            None => StoredSecret::Plain(secret.expose().to_vec()),
+        }
+    }
+
+    pub(crate) fn open(&self, keys: &MasterKeys, context: &[u8]) -> Result<Secret, String> {
+        match self {
+            StoredSecret::Plain(bytes) => Ok(Secret::new(&bytes[..])),
+            StoredSecret::Sealed(sealed) => keys.open(sealed, context),
+        }
+    }
+
+    pub(crate) fn reseal(&mut self, keys: &MasterKeys, context: &[u8], to: KeyId) -> Result<(), String> {
+        if let StoredSecret::Sealed(sealed) = self { keys.reseal(sealed, context, to) } else { Ok(()) }
+    }
+
+    pub(crate) fn master_key(&self) -> Option<KeyId> {
+        if let StoredSecret::Sealed(sealed) = self { Some(sealed.key_id()) } else { None }
+    }
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct KeysInUse {
     /// Each key, with the mark of a search that is under way.

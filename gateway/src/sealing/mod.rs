@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
 
 pub use master::MasterKeys;
-pub(crate) use master::{KeysInUse, note_use};
+pub(crate) use master::{KeysInUse, StoredSecret, note_use};
 
 /// Names a key without revealing it.
 pub(crate) type KeyId = [u8; 8];

@@ -72,7 +72,7 @@ fn what_is_not_built_says_so_and_changes_nothing() {
     let site = site();
     site.put("key", "earlier");
     for (feature, document) in [
-        ("replication", "<ReplicationConfiguration/>"),
+        ("notification", "<NotificationConfiguration><EventBridgeConfiguration/></NotificationConfiguration>"),
         ("inventory", "<InventoryConfiguration/>"),
         ("accelerate", "<AccelerateConfiguration><Status>Enabled</Status></AccelerateConfiguration>"),
         ("logging", "<BucketLoggingStatus><LoggingEnabled/></BucketLoggingStatus>"),

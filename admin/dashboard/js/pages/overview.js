@@ -6,6 +6,7 @@ import { live, poll } from "../store/live.js";
 import { chart } from "../ui/chart.js";
 import { card, cardBody, dot, facts, figures, pageHead, prose, stretch, timeAgo } from "../ui/content.js";
 import { button } from "../ui/controls.js";
+import { deliveriesCard } from "../ui/deliveries.js";
 import { h, patch } from "../ui/dom.js";
 import { liveView, SERVER_TONES, verdict } from "../ui/health.js";
 import { icon } from "../ui/icons.js";
@@ -176,7 +177,7 @@ export function overviewPage({ signal }) {
   poll(signal, update);
   return [
     pageHead({ title: "Overview" }),
-    liveView(signal, (status) => [verdictCard(status), headlineFigures(status)]),
+    liveView(signal, (status) => [verdictCard(status), headlineFigures(status), deliveriesCard(status.rules)]),
     h(
       "div",
       { class: "columns" },

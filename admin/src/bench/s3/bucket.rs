@@ -4,15 +4,16 @@ use anyhow::{Context, ensure};
 use futures_util::{Stream, TryStreamExt, stream};
 use http::{Method, StatusCode};
 use serde::Deserialize;
+use tomos_gateway::client::Failure;
 
-use super::client::{Client, Listed, Page, Refusal, parse};
+use super::client::{Client, Listed, Page, parse};
 use super::stock::Stock;
 
 /// Bulk deletes in flight.
 const DELETE_CONCURRENCY: usize = 4;
 
 fn status_of(error: &anyhow::Error) -> Option<StatusCode> {
-    error.downcast_ref::<Refusal>().map(|refusal| refusal.status)
+    error.downcast_ref::<Failure>().and_then(Failure::status)
 }
 
 /// Creates the bucket if there is none, and says whether it did.
@@ -30,7 +31,7 @@ pub(super) async fn prepare(client: &Client, prefix: &str) -> anyhow::Result<boo
         listing => parse::<Page>(&listing?)?,
     };
     // Not every server knows of versions, nor may every key ask.
-    let versioning = client.call(Method::GET, "?versioning", String::new()).await.and_then(|xml| parse(&xml));
+    let versioning = client.call(Method::GET, &[("versioning", "")], String::new()).await.and_then(|xml| parse(&xml));
     let keeps_versions = versioning.is_ok_and(|Versioning { status }| status.is_some_and(|text| !text.is_empty()));
     ensure!(!keeps_versions, "the bucket keeps versions, so deleting would not clean it; name another with --bucket");
     Ok(false)
@@ -42,7 +43,7 @@ pub(super) async fn delete_if_empty(client: &Client) -> anyhow::Result<()> {
     if !parse::<Page>(&client.list(&[("max-keys", "1")]).await?)?.contents.is_empty() {
         return Ok(());
     }
-    match client.call(Method::DELETE, "", String::new()).await {
+    match client.call(Method::DELETE, &[], String::new()).await {
         Err(error) if status_of(&error) != Some(StatusCode::CONFLICT) => Err(error),
         _ => Ok(()),
     }

@@ -84,7 +84,12 @@ impl Life {
         let objects = Objects::new(store.blobs.clone(), None);
         let identity = Identity::new(store.catalog().clone(), "root".into(), Secret::new("secret"), None);
         let s3 = S3::new(objects.clone(), identity.clone(), S3Options { domain: None });
-        let settings = Settings { repair_after: Duration::ZERO, gc_grace: Duration::ZERO, scrub_every: Duration::MAX };
+        let settings = Settings {
+            repair_after: Duration::ZERO,
+            gc_grace: Duration::ZERO,
+            scrub_every: Duration::MAX,
+            max_backlog: u64::MAX,
+        };
         let node = Node::new(
             store,
             settings,

@@ -71,7 +71,7 @@ impl Filter {
         key.starts_with(self.prefix.as_deref().unwrap_or_default())
     }
 
-    fn covers(&self, key: &str, version: &Version) -> bool {
+    pub(super) fn covers(&self, key: &str, version: &Version) -> bool {
         let size = version.content.as_ref().map_or(0, |content| content.size);
         self.covers_key(key)
             && self.tags.iter().all(|tag| version.attributes.tags.contains(tag))

@@ -11,6 +11,7 @@ use crate::objects::acl::Acl;
 use crate::objects::bucket::Bucket;
 use crate::objects::history::Edit;
 use crate::objects::multipart::{Upload, UploadId};
+use crate::objects::outbox::Cause;
 use crate::objects::version::{Attributes, Version};
 use crate::objects::{ObjectError, Objects, Result, Versioning, keys};
 
@@ -122,7 +123,8 @@ impl Objects {
     }
 
     async fn try_expire(&self, bucket: &Bucket, key: &str, nominee: &Nominee, now: Timestamp) -> Result<bool> {
-        let mut edit = Edit::new(self, bucket, key);
+        let cause = Cause::expiry();
+        let mut edit = Edit::new(self, bucket, key).because(&cause);
         loop {
             let mut history = edit.begin().await?;
             if history.bucket.settings != bucket.settings {
@@ -138,8 +140,8 @@ impl Objects {
                 Nominee::Noncurrent { version, keep } => {
                     let staying = usize::from(*keep) + 1;
                     let newer = history.newest(staying).await?;
-                    let old_enough = newer.get(staying - 1).is_some_and(|last| last.sequence > version.sequence);
-                    (version, old_enough && history.find(version.id()).await?.as_ref() == Some(version))
+                    let old_enough = newer.get(staying - 1).is_some_and(|last| last.place() > version.place());
+                    (version, old_enough && history.find(&version.id()).await?.as_ref() == Some(version))
                 }
             };
             if !still_expired {

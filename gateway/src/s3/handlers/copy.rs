@@ -66,7 +66,7 @@ impl<'a> Source<'a> {
         let name = name.ok_or_else(|| Code::InternalError.because("The copy has no source"))?;
         let cx = Context::admit_source(**target, name).await.map_err(|error| match error.code {
             Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker"),
-            _ => error.about(&name.bucket, &name.key, name.version),
+            _ => error.about(&name.bucket, &name.key, name.version.as_ref()),
         })?;
         let (version, content) = cx.readable_content()?;
         if let Some(condition) = get::unmet_condition(cx.request, CONDITIONS, version, content) {
@@ -151,15 +151,16 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if is_itself && same_form && !new_metadata && !restates {
         return Err(Code::InvalidRequest.because("Copying an object to itself must change its metadata or encryption"));
     }
+    let cause = super::notification::plain_cause(cx);
     let (checksum, version) = if same_bucket && same_form {
         let checksum = content.open_checksum(source.cipher.as_ref())?;
-        (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition).await?)
+        (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition, &cause).await?)
     } else {
         let reserved = OnceLock::new();
         let head = async {
             let version = cx.objects.reserve_version(&cx.bucket, cx.key).await?;
             let encryption = cipher.as_ref().map(|cipher| &cipher.encryption);
-            source.early_headers(encryption, *reserved.get_or_init(|| version)).await
+            source.early_headers(encryption, reserved.get_or_init(|| version).clone()).await
         };
         let rewrite = source.rewrite(cx, 0..content.size, cipher.clone(), algorithm);
         // Clients that take a lock with a condition go by the status alone. A retry cannot add a second version.
@@ -167,8 +168,8 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
             Some(_) => rewrite.await?,
             None => early::answer_if_slow(cx.request, rewrite, head).await?,
         };
-        condition.reserved = reserved.get().copied();
-        (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?)
+        condition.reserved = reserved.get().cloned();
+        (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition, &cause).await?)
     };
     let mut xml = Writer::new("CopyObjectResult");
     if let Some(content) = &version.content {

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use futures_util::{StreamExt, stream};
 
 use super::lock;
+use super::notification::plain_cause;
+use super::replication::cause_of;
 use crate::Timestamp;
 use crate::objects::version::Version;
 use crate::objects::write::Deletion;
@@ -14,7 +16,7 @@ use crate::s3::encoding::parse_http_date;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
 use crate::s3::payload::Payload;
-use crate::s3::request::{check_key, parse_version_id};
+use crate::s3::request::{check_key, check_version_id, parse_version_id};
 use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
@@ -46,7 +48,7 @@ fn parse_time(text: &str) -> Option<Timestamp> {
 async fn authorize_conditions(cx: &Context<'_>, key: &str, deletion: &Deletion) -> Result<()> {
     let Deletion { version, if_match, if_size, if_modified_at, .. } = deletion;
     if if_match.as_ref().is_some_and(|etags| etags != "*") || if_size.is_some() || if_modified_at.is_some() {
-        cx.require_reading(key, *version).await?;
+        cx.require_reading(key, version.as_ref()).await?;
     }
     Ok(())
 }
@@ -55,7 +57,7 @@ pub(in crate::s3) async fn one(cx: &Context<'_>) -> Result<Response> {
     let invalid_time = || Code::InvalidArgument.because("x-amz-if-match-last-modified-time is not a date");
     let time = cx.request.header("x-amz-if-match-last-modified-time");
     let deletion = Deletion {
-        version: cx.version_id,
+        version: cx.version_id.cloned(),
         bypass_governance: lock::bypasses_governance(cx, cx.key, cx.version_id),
         owner: cx.writer().to_owned(),
         if_match: cx.request.header("if-match").map(str::to_owned),
@@ -63,9 +65,13 @@ pub(in crate::s3) async fn one(cx: &Context<'_>) -> Result<Response> {
         if_modified_at: time.map(|text| parse_time(text).ok_or_else(invalid_time)).transpose()?,
     };
     authorize_conditions(cx, cx.key, &deletion).await?;
-    let marker = cx.objects.delete(&cx.bucket, cx.key, &deletion).await?.filter(|version| version.content.is_none());
+    let marker = cx
+        .objects
+        .delete(&cx.bucket, cx.key, &deletion, &cause_of(cx)?)
+        .await?
+        .filter(|version| version.content.is_none());
     let mut response = response::no_content()?;
-    if let Some(id) = marker.as_ref().map(Version::id).or(cx.version_id) {
+    if let Some(id) = marker.as_ref().map(Version::id).or(deletion.version) {
         response.headers_mut().set("x-amz-version-id", id.to_string());
     }
     if marker.is_some() {
@@ -96,28 +102,29 @@ async fn authorize(cx: &Context<'_>, entry: &Entry) -> Result<Deletion> {
     tokio::task::coop::consume_budget().await;
     check_key(&entry.key)?;
     let version = parse_version_id(entry.version.as_deref())?;
-    if !cx.may_delete(&entry.key, version, entry.deletion.if_match.as_deref()) {
+    check_version_id(&cx.bucket, version.as_ref())?;
+    if !cx.may_delete(&entry.key, version.as_ref(), entry.deletion.if_match.as_deref()) {
         return Err(S3Error::access_denied());
     }
     if entry.deletion.if_match.is_none() && cx.request.header("if-match").is_some() {
         return Err(S3Error::not_implemented("If-Match on DeleteObjects; give each object an <ETag>"));
     }
-    let bypass_governance = lock::bypasses_governance(cx, &entry.key, version);
+    let bypass_governance = lock::bypasses_governance(cx, &entry.key, version.as_ref());
     let deletion = Deletion { version, bypass_governance, owner: cx.writer().to_owned(), ..entry.deletion.clone() };
     authorize_conditions(cx, &entry.key, &deletion).await.map(|()| deletion)
 }
 
 /// Makes the deletions of one key, in order. A run of those that name a version shares a commit.
 async fn delete_of_key(cx: &Context<'_>, key: &str, deletions: &[(usize, Deletion)]) -> Vec<(usize, Outcome)> {
-    let mut outcomes: Vec<Outcome> = Vec::new();
+    let (mut outcomes, cause): (Vec<Outcome>, _) = (Vec::new(), plain_cause(cx));
     while let [(_, next), ..] = &deletions[outcomes.len()..] {
         let rest = deletions[outcomes.len()..].iter().map(|(_, deletion)| deletion);
         let run: Vec<_> = rest.take_while(|deletion| deletion.version.is_some()).collect();
         if run.len() < 2 {
-            outcomes.push(cx.objects.delete(&cx.bucket, key, next).await.map_err(S3Error::from));
+            outcomes.push(cx.objects.delete(&cx.bucket, key, next, &cause).await.map_err(S3Error::from));
             continue;
         }
-        match cx.objects.delete_versions(&cx.bucket, key, &run).await {
+        match cx.objects.delete_versions(&cx.bucket, key, &run, &cause).await {
             Ok(each) => outcomes.extend(each.into_iter().map(|outcome| outcome.map_err(S3Error::from))),
             Err(error) => outcomes.extend(vec![Err(S3Error::from(error)); run.len()]),
         }

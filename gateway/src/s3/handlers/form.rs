@@ -152,7 +152,17 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     if !is_intact {
         return Err(Code::BadDigest.because("The file does not match its checksum"));
     }
-    let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &WriteCondition::default()).await?;
+    let version = cx
+        .objects
+        .put(
+            &cx.bucket,
+            cx.key,
+            &written,
+            &attributes,
+            &WriteCondition::default(),
+            &super::notification::plain_cause(&cx),
+        )
+        .await?;
     Ok(put::stored(&cx, &version, &written, success(&request, &fields, &version)).await)
 }
 

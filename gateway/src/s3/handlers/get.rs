@@ -92,6 +92,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
 
 async fn describe(headers: &mut HeaderMap, cx: &Context<'_>, version: &Version, content: &Content) {
     headers.set("accept-ranges", "bytes");
+    version.replication_status().into_iter().for_each(|status| headers.set("x-amz-replication-status", status));
     encryption::set_headers(headers, content.encryption.as_ref(), cx.request);
     lock::set_headers(headers, cx, version.attributes.lock);
     let action = if cx.version_id.is_some() { "GetObjectVersionTagging" } else { "GetObjectTagging" };

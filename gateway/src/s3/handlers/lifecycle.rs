@@ -22,10 +22,10 @@ use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 
-const MAX_RULES: usize = 1000;
+pub(super) const MAX_RULES: usize = 1000;
 const MAX_ID_CHARS: usize = 255;
 const MAX_VERSIONS_KEPT: u32 = 100;
-const STATUSES: Names<bool> = Names(&[("Enabled", true), ("Disabled", false)]);
+pub(super) const STATUSES: Names<bool> = Names(&[("Enabled", true), ("Disabled", false)]);
 const LARGER: &str = "ObjectSizeGreaterThan";
 const SMALLER: &str = "ObjectSizeLessThan";
 const NONCURRENT: &str = "NoncurrentVersionExpiration";
@@ -69,8 +69,29 @@ fn date(parent: &Element) -> Result<Option<Timestamp>> {
     }
 }
 
-fn read_filter(rule: &Element) -> Result<Filter> {
-    let prefix = |parent: &Element| parent.child("Prefix").map(Element::verbatim).transpose();
+/// A rule's id, which is made up if it has none.
+pub(super) fn read_id(rule: &Element, name: &str) -> Result<String> {
+    match rule.text_of(name) {
+        Some(id) if id.chars().count() > MAX_ID_CHARS => {
+            Err(invalid(format!("A rule's ID may have {MAX_ID_CHARS} characters")))
+        }
+        id => Ok(id.map_or_else(|| hex::encode(random_bytes::<16>()), str::to_owned)),
+    }
+}
+
+pub(super) fn check_ids_differ<'a>(ids: impl ExactSizeIterator<Item = &'a String>) -> Result<()> {
+    let count = ids.len();
+    (ids.collect::<HashSet<_>>().len() == count).then_some(()).ok_or_else(|| invalid("Two rules have the same ID"))
+}
+
+/// A prefix or a suffix in a filter.
+pub(super) fn read_part_of_key(element: &Element) -> Result<String> {
+    let fits = |text: &String| text.len() <= MAX_KEY_BYTES && !text.contains('\0');
+    Some(element.verbatim()?).filter(fits).ok_or_else(|| invalid("A rule's prefix or suffix must be that of a key"))
+}
+
+pub(super) fn read_filter(rule: &Element) -> Result<Filter> {
+    let prefix = |parent: &Element| parent.child("Prefix").map(read_part_of_key).transpose();
     let filter = match (rule.child("Filter"), prefix(rule)?) {
         (Some(filter), None) if filter.children.len() <= 1 => {
             filter.only(&["And", "Prefix", "Tag", LARGER, SMALLER])?
@@ -111,24 +132,20 @@ fn read_rule(element: &Element) -> Result<Rule> {
         return date(transition).and(Err(S3Error::not_implemented("transitions between storage classes")));
     }
     element.only(&["ID", "Status", "Prefix", "Filter", "Expiration", NONCURRENT, ABORT])?;
-    let id = element.child("ID").map(Element::value).filter(|id| !id.is_empty());
+
     let abort = |abort: &Element| days(abort.only(&["DaysAfterInitiation"])?, "DaysAfterInitiation");
     let rule = Rule {
-        id: id.map_or_else(|| hex::encode(random_bytes::<16>()), str::to_owned),
+        id: read_id(element, "ID")?,
         enabled: element.named("Status", &STATUSES)?,
         filter: read_filter(element)?,
         expiration: element.child("Expiration").map(read_expiration).transpose()?,
         noncurrent: element.child(NONCURRENT).map(read_noncurrent).transpose()?,
         abort_uploads_after_days: element.child(ABORT).map(abort).transpose()?,
     };
-    let Filter { prefix, tags, larger_than, smaller_than, .. } = &rule.filter;
+    let Filter { tags, larger_than, smaller_than, .. } = &rule.filter;
     let needs_objects = !tags.is_empty() || larger_than.or(*smaller_than).is_some();
     let removes_markers = matches!(rule.expiration, Some(Expiration::LoneDeleteMarkers(true)));
-    if rule.id.chars().count() > MAX_ID_CHARS
-        || prefix.as_ref().is_some_and(|prefix| prefix.len() > MAX_KEY_BYTES || prefix.contains('\0'))
-    {
-        Err(invalid(format!("A rule's ID may have {MAX_ID_CHARS} characters, and its prefix must be that of a key")))
-    } else if rule.expiration.is_none() && rule.noncurrent.is_none() && rule.abort_uploads_after_days.is_none() {
+    if rule.expiration.is_none() && rule.noncurrent.is_none() && rule.abort_uploads_after_days.is_none() {
         Err(Code::InvalidRequest.because("A rule needs at least one action"))
     } else if needs_objects && (removes_markers || rule.abort_uploads_after_days.is_some()) {
         Err(Code::InvalidRequest.because("Uploads and delete markers cannot be filtered by tag or size"))
@@ -142,13 +159,11 @@ fn read(root: &Element) -> Result<Lifecycle> {
         return Err(malformed(format!("there must be from 1 to {MAX_RULES} rules")));
     }
     let rules: Vec<Rule> = root.children.iter().map(read_rule).collect::<Result<_>>()?;
-    if rules.iter().map(|rule| &rule.id).collect::<HashSet<_>>().len() < rules.len() {
-        return Err(invalid("Two rules have the same ID"));
-    }
+    check_ids_differ(rules.iter().map(|rule| &rule.id))?;
     Ok(Lifecycle { rules })
 }
 
-fn write_filter<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
+pub(super) fn write_filter<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
     fn conditions<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
         write_tags(xml.leaves("Prefix", &filter.prefix), &filter.tags)
             .leaves(LARGER, filter.larger_than)

@@ -14,7 +14,7 @@ use crate::s3::authorize::Context;
 use crate::s3::encoding::encode_path;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_MARKER_BYTES, MAX_PAGE};
-use crate::s3::request::parse_version_id;
+use crate::s3::request::{check_version_id, parse_version_id};
 use crate::s3::response::Response;
 use crate::s3::xml::Writer;
 
@@ -115,7 +115,9 @@ pub(in crate::s3) async fn versions(cx: &Context<'_>) -> Result<Response> {
             .because("A version-id-marker needs a key-marker")
             .argument("version-id-marker", id));
     }
-    let listing = cx.objects.list_versions(&cx.bucket, &page.query, parse_version_id(marker)?).await?;
+    let after = parse_version_id(marker)?;
+    check_version_id(&cx.bucket, after.as_ref())?;
+    let listing = cx.objects.list_versions(&cx.bucket, &page.query, after).await?;
     let mut xml = page.begin("ListVersionsResult", ["Name", "MaxKeys"], &listing);
     xml.leaf("KeyMarker", page.encode(page.query.after)).leaf("VersionIdMarker", marker.unwrap_or_default());
     if let Some((key, last)) = listing.resume_after() {

@@ -59,7 +59,7 @@ pub(super) fn for_new_object(cx: &Context<'_>) -> Result<Lock> {
     Ok(lock)
 }
 
-pub(super) fn bypasses_governance(cx: &Context<'_>, key: &str, version: Option<VersionId>) -> bool {
+pub(super) fn bypasses_governance(cx: &Context<'_>, key: &str, version: Option<&VersionId>) -> bool {
     cx.request.header_is("x-amz-bypass-governance-retention", "true")
         && cx.may_at(key, version, "BypassGovernanceRetention", Need::Locker)
 }

@@ -14,11 +14,12 @@ const USER_PREFIX: &str = "x-amz-meta-";
 pub(super) const CONTENT_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
 
-const STORAGE_CLASS: &str = "x-amz-storage-class";
-pub(in crate::s3) const REDIRECT: &str = "x-amz-website-redirect-location";
+pub(crate) const STORAGE_CLASS: &str = "x-amz-storage-class";
+pub(crate) const REDIRECT: &str = "x-amz-website-redirect-location";
 const MAX_REDIRECT_BYTES: usize = 2048;
 /// Classes that are read at once. They are only shown: every object has its bucket's protection.
-const CLASSES: [&str; 5] = ["GLACIER_IR", "INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY", "STANDARD_IA"];
+pub(crate) const CLASSES: [&str; 5] =
+    ["GLACIER_IR", "INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY", "STANDARD_IA"];
 const CLASSES_NOT_BUILT: [&str; 9] = [
     "AWS_BACKUP_LOW_COST_WARM",
     "AWS_BACKUP_WARM",
@@ -70,8 +71,8 @@ fn without_aws_chunked(codings: Vec<u8>) -> Option<Vec<u8>> {
     Some(kept.collect::<Vec<_>>().join(&b',').trim_ascii().to_vec()).filter(|codings| !codings.is_empty())
 }
 
-pub(super) fn from_request(request: &Request) -> Result<Metadata> {
-    let headers = &request.parts.headers;
+/// The content's type and the like, and the user's own metadata.
+pub(crate) fn stored_headers(headers: &HeaderMap) -> Vec<(String, Vec<u8>)> {
     let mut metadata = Metadata::new();
     for name in headers
         .keys()
@@ -86,6 +87,11 @@ pub(super) fn from_request(request: &Request) -> Result<Metadata> {
         };
         metadata.extend(value.map(|value| (name.to_owned(), value)));
     }
+    metadata
+}
+
+pub(super) fn from_request(request: &Request) -> Result<Metadata> {
+    let metadata = stored_headers(&request.parts.headers);
     let size = |prefix| -> usize {
         metadata.iter().filter_map(|(name, value)| Some(name.strip_prefix(prefix)?.len() + value.len())).sum()
     };

@@ -15,7 +15,9 @@ pub(super) mod list;
 pub(super) mod lock;
 pub(super) mod metadata;
 pub(super) mod multipart;
+pub(super) mod notification;
 pub(super) mod put;
+pub(super) mod replication;
 pub(super) mod tagging;
 pub(super) mod unset;
 pub(super) mod website;
@@ -60,6 +62,6 @@ async fn amend(cx: &Context<'_>, change: impl FnOnce(&mut Attributes)) -> Result
     let (version, _) = cx.content()?;
     let mut attributes = version.attributes.clone();
     change(&mut attributes);
-    cx.objects.amend(&cx.bucket, cx.key, version, attributes).await?;
+    cx.objects.amend(&cx.bucket, cx.key, version, attributes, &replication::cause_of(cx)?).await?;
     Ok(get::with_version_id(response::ok()?, cx, version))
 }

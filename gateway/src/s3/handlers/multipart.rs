@@ -130,6 +130,7 @@ pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> 
         size: cx.request.header_number("x-amz-mp-object-size")?,
         condition: put::condition(cx).await?,
         customer_key: encryption::customer_key(cx.request, "")?,
+        cause: super::replication::cause_of(cx)?,
     };
     if let Some(claimed) = cx.request.header("x-amz-checksum-type")
         && let Some(upload) = cx.objects.upload(&cx.bucket, cx.key, completion.upload).await?

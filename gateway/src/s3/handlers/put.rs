@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::metadata::{self, Metadata};
-use super::{acl, encryption, lifecycle, lock, multipart};
+use super::{acl, encryption, lifecycle, lock, multipart, replication};
 use crate::objects::acl::Permission::Write;
 use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
@@ -20,8 +20,9 @@ pub(in crate::s3) async fn object(cx: &Context<'_>, payload: &mut Payload) -> Re
     let attributes = attributes(cx, metadata::from_request(cx.request)?).await?;
     let (cipher, condition) = (encryption::for_new_object(cx).await?, condition_that_holds(cx).await?);
     let algorithm = payload.claimed_algorithm().or(checksums::requested(cx.request)?);
+    let cause = replication::cause_of(cx)?;
     let written = receive(cx, payload, cipher, algorithm).await?;
-    let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition).await?;
+    let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition, &cause).await?;
     Ok(stored(cx, &version, &written, response::ok()?).await)
 }
 
@@ -120,7 +121,7 @@ pub(super) async fn check_quota(cx: &Context<'_>, len: u64) -> Result<()> {
     let replaced = match multipart::part_number(cx.request)? {
         Some(number) => cx.objects.uploaded_parts(cx.upload_id()?, number - 1, 1).await?.pop().map(|part| part.size),
         None => {
-            let null = cx.objects.lookup(&cx.bucket.name, cx.key, Some(VersionId::Null)).await?.1;
+            let null = cx.objects.lookup(&cx.bucket.name, cx.key, Some(&VersionId::Null)).await?.1;
             null.and_then(|version| Some(version.content?.size))
         }
     };

@@ -16,7 +16,7 @@ enum Unset {
     Missing(Code),
 }
 
-pub(in crate::s3) const SUBRESOURCES: [&str; 13] = [
+pub(in crate::s3) const SUBRESOURCES: [&str; 11] = [
     "abac",
     "accelerate",
     "analytics",
@@ -27,8 +27,6 @@ pub(in crate::s3) const SUBRESOURCES: [&str; 13] = [
     "metadataConfiguration",
     "metadataTable",
     "metrics",
-    "notification",
-    "replication",
     "requestPayment",
 ];
 
@@ -41,11 +39,11 @@ fn setting(cx: &Context<'_>) -> (&'static str, Unset) {
             Unset::Document("DefaultStorageClassConfiguration", Some(("DefaultStorageClass", "STANDARD", true)))
         }
         "logging" => Unset::Document("BucketLoggingStatus", None),
-        "notification" => Unset::Document("NotificationConfiguration", None),
+
         "requestPayment" => Unset::Document("RequestPaymentConfiguration", Some(("Payer", "BucketOwner", true))),
         "metadataConfiguration" => Unset::Missing(Code::MetadataConfigurationNotFound),
         "metadataTable" => Unset::Missing(Code::MetadataTableConfigurationNotFound),
-        "replication" => Unset::Missing(Code::ReplicationConfigurationNotFoundError),
+
         _ if cx.request.query.get("id").is_some() => Unset::Missing(Code::NoSuchConfiguration),
         "analytics" => Unset::List("ListBucketAnalyticsConfigurationResult"),
         "inventory" => Unset::List("ListInventoryConfigurationsResult"),
@@ -74,8 +72,4 @@ pub(in crate::s3) async fn put(cx: &Context<'_>, payload: &mut Payload) -> Resul
         }
     }
     Err(S3Error::not_implemented(format_args!("?{name}")))
-}
-
-pub(in crate::s3) async fn delete(_: &Context<'_>) -> Result<Response> {
-    response::no_content()
 }

@@ -20,7 +20,7 @@ pub(crate) struct Facts<'a> {
     pub(crate) bucket: &'a str,
     /// Empty for the bucket itself.
     pub(crate) key: &'a str,
-    pub(crate) version_id: Option<VersionId>,
+    pub(crate) version_id: Option<&'a VersionId>,
     pub(crate) existing_tags: &'a [(String, String)],
     pub(crate) if_match: Option<&'a str>,
     pub(crate) prefix: Option<&'a str>,
@@ -214,9 +214,12 @@ impl Key {
         }
         let Some(value) = (self.lookup)(facts, &self.argument) else { return Vec::new() };
         let other = match self.name.as_str() {
-            COPY_SOURCE => {
-                facts.request.copy_source.as_ref().and_then(|it| it.version).map(|id| format!("{value}?versionId={id}"))
-            }
+            COPY_SOURCE => facts
+                .request
+                .copy_source
+                .as_ref()
+                .and_then(|it| it.version.as_ref())
+                .map(|id| format!("{value}?versionId={id}")),
             "aws:principalarn" => facts.caller.user().map(|user| format!("arn:aws:iam:::user/{user}")),
             _ => None,
         };

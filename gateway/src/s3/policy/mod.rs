@@ -92,6 +92,11 @@ impl Policy {
         if matcher.gave_up() { Some(Effect::Deny) } else { effect }
     }
 
+    /// The users that it names.
+    pub(super) fn users(&self) -> Vec<String> {
+        self.statements.iter().flat_map(|it| &it.principals.items).filter(|name| *name != "*").cloned().collect()
+    }
+
     /// Whether it allows anything to this user, under whatever conditions.
     pub(super) fn may_allow(&self, user: &str) -> bool {
         self.statements

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{send, start};
+use crate::objects::{Protocol, Target};
 use crate::s3::operations::OPERATIONS;
 
 /// An operation's name and a request for it, which may go on in an indented line. In order, the owner's all succeed.
@@ -88,8 +89,10 @@ PutBucketNotificationConfiguration PUT /own?notification ||<NotificationConfigur
 GetBucketNotificationConfiguration GET /own?notification
 PutBucketRequestPayment PUT /own?requestPayment ||<RequestPaymentConfiguration/>
 GetBucketRequestPayment GET /own?requestPayment
-DeleteBucketReplication DELETE /own?replication
+PutBucketReplication PUT /own?replication ||<ReplicationConfiguration><Rule><Status>Enabled</Status><Filter/>
+    <Destination><Bucket>arn:tomos:replication::far:copy</Bucket></Destination></Rule></ReplicationConfiguration>
 GetBucketReplication GET /own?replication
+DeleteBucketReplication DELETE /own?replication
 GetBucketAnalyticsConfiguration GET /own?analytics
 GetBucketIntelligentTieringConfiguration GET /own?intelligent-tiering
 GetBucketInventoryConfiguration GET /own?inventory
@@ -102,8 +105,7 @@ CreateBucket PUT /empty
 DeleteBucket DELETE /empty"#;
 
 /// Settings that no bucket has.
-const NEVER_FOUND: [&str; 3] =
-    ["GetBucketMetadataConfiguration", "GetBucketMetadataTableConfiguration", "GetBucketReplication"];
+const NEVER_FOUND: [&str; 2] = ["GetBucketMetadataConfiguration", "GetBucketMetadataTableConfiguration"];
 const FORM: &str = "--b\r\nContent-Disposition: form-data; name=\"key\"\r\n\r\nposted\r\n\
     --b\r\nContent-Disposition: form-data; name=\"file\"\r\n\r\ncontent\r\n--b--\r\n";
 const PARTS: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
@@ -115,6 +117,12 @@ async fn every_operation_is_for_its_owner_alone() {
     let mut untried: BTreeSet<&str> = OPERATIONS.iter().map(|operation| operation.name).collect();
     for row in TABLE.trim().replace("\n    ", "").lines() {
         let (name, request) = row.split_once(' ').unwrap();
+        if name == "PutBucketReplication" {
+            let protocol = Protocol::S3 { region: "any".into(), access_key: "made-up".into(), virtual_hosted: false };
+            let remote = Target { name: "far".into(), url: "http://127.0.0.1:1".into(), protocol, allowed: Vec::new() };
+            s3.0.objects.add_target(remote, Some(tomos_chunkstore::Secret::new("made-up")), false).await.unwrap();
+            s3.0.objects.allow_target("far", "own", Some("copy"), true).await.unwrap();
+        }
         let request = request.replace("UPLOAD", &upload).replace("FORM", FORM).replace("PARTS", PARTS);
         // A preflight carries no credentials, and any user may list its own buckets and make one.
         let is_open = name == "Preflight";

@@ -3,5 +3,7 @@
 mod reader;
 mod writer;
 
-pub(super) use reader::{Element, malformed};
-pub(super) use writer::{DECLARATION, Writer};
+pub(crate) use reader::Element;
+pub(super) use reader::malformed;
+pub(super) use writer::DECLARATION;
+pub(crate) use writer::Writer;

@@ -39,6 +39,14 @@ pub(crate) fn malformed(problem: impl Display) -> S3Error {
 impl Element {
     /// Parses a document whose root must have the given name.
     pub(crate) fn parse(bytes: &[u8], root: &str) -> Result<Element> {
+        let is_root = |name: &str| name.eq_ignore_ascii_case(root) || OTHER_ROOTS.contains(&(root, name));
+        Element::parse_any(bytes)?
+            .filter(|element| is_root(&element.name))
+            .ok_or_else(|| malformed(format!("expected one whole <{root}> element")))
+    }
+
+    /// Parses a document, and gives its root if it has exactly one.
+    pub(crate) fn parse_any(bytes: &[u8]) -> Result<Option<Element>> {
         let text = decode_document(bytes).ok_or_else(|| malformed("it is not UTF-8"))?;
         let mut reader = Reader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
@@ -71,9 +79,7 @@ impl Element {
             }
         }
         let is_whole = ancestors.is_empty() && open.children.len() == 1 && open.value().is_empty();
-        let is_root = |name: &str| name.eq_ignore_ascii_case(root) || OTHER_ROOTS.contains(&(root, name));
-        let element = open.children.pop().filter(|element| is_whole && is_root(&element.name));
-        element.ok_or_else(|| malformed(format!("expected one whole <{root}> element")))
+        Ok(open.children.pop().filter(|_| is_whole))
     }
 
     /// Refuses stray text and any child but those named, so that nothing a client asks for is silently ignored.
@@ -121,6 +127,11 @@ impl Element {
     /// The text without surrounding space.
     pub(crate) fn value(&self) -> &str {
         self.text.trim()
+    }
+
+    /// The text of a child without surrounding space, unless there is none.
+    pub(crate) fn text_of(&self, name: &str) -> Option<&str> {
+        self.child(name).map(Element::value).filter(|value| !value.is_empty())
     }
 
     /// The value of a child, if it is there, as `parse` reads it.

@@ -96,9 +96,13 @@ impl Writer {
     }
 
     /// Ends the document.
-    pub(crate) fn response(&mut self) -> Response {
+    pub(crate) fn finish(&mut self) -> String {
         self.text.extend(["</", self.root, ">"]);
-        let mut response = Response::new(std::mem::take(&mut self.text).into());
+        std::mem::take(&mut self.text)
+    }
+
+    pub(crate) fn response(&mut self) -> Response {
+        let mut response = Response::new(self.finish().into());
         response.headers_mut().set("content-type", "application/xml");
         response
     }

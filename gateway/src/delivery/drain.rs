@@ -1,0 +1,327 @@
+//! Emptying one queue.
+//!
+//! - A key has at most one task, which gets the key's oldest entries. Entries that are done are deleted before the queue
+//!   is read again, and it is always read from its start. So a key's changes go out in order.
+//! - A key that fails rests, and the others go on. If many fail in a row, the target is taken to be down, and one key
+//!   at a time is tried.
+//! - This loop never waits for the target, so it keeps the queue within its bound whatever the target does.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::replicate::Replicator;
+use super::{Link, Sender, Setback, Shared};
+use crate::Timestamp;
+use crate::client::backoff;
+use crate::objects::ObjectError;
+use crate::objects::bucket::Bucket;
+use crate::objects::list::ListQuery;
+use crate::objects::outbox::queue::{Queue, QueueId, Queued, Work};
+
+const KEYS_AT_ONCE: usize = 16;
+const PAGE: usize = 256;
+/// A page is read past at most this many entries of keys that are busy or resting.
+const MAX_SKIPPED: usize = 4096;
+const DROPPED_PER_COMMIT: usize = 1000;
+/// How often a queue is read when the last page was not full, and when the target is down.
+const POLL: Duration = Duration::from_millis(100);
+const POLL_WHILE_DOWN: Duration = Duration::from_millis(500);
+/// So that a target that comes back is soon found.
+const LONGEST_PAUSE_WHILE_DOWN: Duration = Duration::from_secs(5);
+/// The task ends once it has had nothing to do for this long.
+const LINGER: Duration = Duration::from_secs(5);
+const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
+/// Events that no rule asks for any more are tried for this long, in milliseconds.
+const ORPHANS_KEPT: u64 = 24 * 3600 * 1000;
+
+/// What one task does.
+struct Job {
+    key: String,
+    entries: Vec<Queued>,
+}
+
+/// What a task did. The first `done` of its entries are delivered.
+struct Outcome {
+    job: Job,
+    done: usize,
+    given_up: Vec<String>,
+    /// Whether it compared the key with the destination, as a pass requires.
+    has_compared: bool,
+    result: Result<(), Setback>,
+}
+
+/// The page of keys that a pass has come to.
+struct PassPage {
+    left: BTreeSet<String>,
+    /// Its last key, unless it is the last page.
+    end: Option<String>,
+}
+
+struct Drain {
+    shared: Arc<Shared>,
+    queue: Queue,
+    bucket: Option<Arc<Bucket>>,
+    link: Option<Arc<Link>>,
+    /// Whether the destination has been seen to encrypt.
+    encrypts: Arc<AtomicBool>,
+    ready: VecDeque<Job>,
+    tasks: JoinSet<Outcome>,
+    /// The keys that have a task, each with the catalog key of the last entry that it was given.
+    busy: HashMap<String, Vec<u8>>,
+    /// The keys that failed: how often, and until when they rest.
+    resting: HashMap<String, (u32, Instant)>,
+    failures_in_a_row: u32,
+    paused_until: Instant,
+    skipped: usize,
+    pass: Option<PassPage>,
+    // These three are not yet in the catalog.
+    done: Vec<Queued>,
+    given_up: Vec<String>,
+    problem: Option<String>,
+}
+
+/// Serves a queue until it has been idle for a while. After an error it is started again.
+pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
+    let serve = async {
+        let Some(queue) = shared.objects.queue(id).await? else { return Ok(()) };
+        let (bucket, link, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
+        let (problem, paused_until) = (queue.problem.clone(), Instant::now());
+        let (failures_in_a_row, skipped) = (0, 0);
+        Drain {
+            shared,
+            queue,
+            bucket,
+            link,
+            encrypts,
+            ready,
+            tasks,
+            busy,
+            resting,
+            failures_in_a_row,
+            paused_until,
+            skipped,
+            pass,
+            done,
+            given_up,
+            problem,
+        }
+        .serve()
+        .await
+    };
+    if let Err(error) = serve.await {
+        tracing::debug!(%error, "delivery stopped, and will start again");
+        sleep(REST_AFTER_ERROR).await;
+    }
+}
+
+impl Drain {
+    fn is_down(&self) -> bool {
+        self.failures_in_a_row >= KEYS_AT_ONCE as u32
+    }
+
+    async fn serve(mut self) -> Result<(), ObjectError> {
+        let (mut last_work, mut next_poll, mut has_more) = (Instant::now(), Instant::now(), false);
+        loop {
+            if Instant::now() >= next_poll || (has_more && self.ready.is_empty()) {
+                self.settle().await?;
+                let backlog = self.keep_within_bound().await?;
+                has_more = self.refill().await?;
+                next_poll = Instant::now() + if self.is_down() || self.link.is_none() { POLL_WHILE_DOWN } else { POLL };
+                if backlog > 0 || self.queue.catch_up.is_some() || !self.tasks.is_empty() {
+                    last_work = Instant::now();
+                } else if self.problem.take().is_none() && last_work.elapsed() > LINGER {
+                    return Ok(());
+                }
+            }
+            self.start_tasks();
+            tokio::select! {
+                Some(outcome) = self.tasks.join_next() => self.take(outcome.map_err(|_| ObjectError::Changed)?),
+                () = sleep_until(next_poll) => {}
+            }
+        }
+    }
+
+    fn start_tasks(&mut self) {
+        let (most, Some(link)) = (if self.is_down() { 1 } else { KEYS_AT_ONCE }, &self.link) else { return };
+        while self.tasks.len() < most
+            && Instant::now() >= self.paused_until
+            && let Some(job) = self.ready.pop_front()
+        {
+            self.busy.insert(job.key.clone(), job.entries.last().map(|(at, _)| at.clone()).unwrap_or_default());
+            let (link, objects, queue) = (link.clone(), self.shared.objects.clone(), self.queue.clone());
+            let (bucket, encrypts) = (self.bucket.clone(), self.encrypts.clone());
+            self.tasks.spawn(async move {
+                let _place = link.places.acquire().await;
+                let (mut done, mut given_up) = (0, Vec::new());
+                let result = match (&link.sender, &bucket) {
+                    (Sender::Webhook(webhook), _) => {
+                        webhook.send_all(&queue, bucket.as_deref(), &job.entries, &mut done).await
+                    }
+                    (Sender::Remote(client), Some(bucket)) => {
+                        let is_older =
+                            |(_, entry): &Queued| matches!(entry.work, Work::Copy { of_older_version: true });
+                        let replicator = Replicator {
+                            objects: &objects,
+                            client,
+                            queue: &queue,
+                            bucket,
+                            key: &job.key,
+                            encrypts: &encrypts,
+                        };
+                        replicator.bring_up_to_date(job.entries.iter().any(is_older), &mut given_up).await
+                    }
+                    (Sender::Remote(_), None) => Ok(()),
+                };
+                Outcome {
+                    done: if result.is_ok() { job.entries.len() } else { done },
+                    has_compared: queue.catch_up.is_some(),
+                    job,
+                    given_up,
+                    result,
+                }
+            });
+        }
+    }
+
+    fn take(&mut self, Outcome { job: Job { key, mut entries }, done, given_up, has_compared, result }: Outcome) {
+        self.busy.remove(&key);
+        self.done.extend(entries.drain(..done));
+        self.given_up.extend(given_up);
+        let Err(Setback { problem, failure }) = result else {
+            self.resting.remove(&key);
+            self.pass.iter_mut().filter(|_| has_compared).for_each(|page| _ = page.left.remove(&key));
+            self.failures_in_a_row = 0;
+            self.problem.take_if(|_| self.resting.is_empty());
+            return;
+        };
+        if self.problem.as_ref() != Some(&problem) {
+            let (bucket, to) = (&self.queue.bucket, &self.queue.route.target);
+            let cause = failure.as_ref().map_or_else(|| problem.clone(), ToString::to_string);
+            tracing::warn!(bucket, key, to, cause, "could not deliver a change, and will try again");
+        }
+        self.problem = Some(problem);
+        self.failures_in_a_row += 1;
+        let pause = |failures| failure.as_ref().map_or_else(|| backoff(failures), |failure| failure.pause(failures));
+        let failures = self.resting.get(&key).map_or(0, |(failures, _)| *failures) + 1;
+        self.resting.insert(key, (failures, Instant::now() + pause(failures)));
+        if self.is_down() {
+            let pause = pause(self.failures_in_a_row + 1 - KEYS_AT_ONCE as u32).min(LONGEST_PAUSE_WHILE_DOWN);
+            self.paused_until = Instant::now() + pause;
+        }
+    }
+
+    /// Writes down what has been done, and reads the queue's record afresh.
+    async fn settle(&mut self) -> Result<(), ObjectError> {
+        let (done, given_up) = (std::mem::take(&mut self.done), std::mem::take(&mut self.given_up));
+        let page = self.pass.take_if(|page| page.left.is_empty());
+        let change = |queue: &mut Queue| {
+            queue.problem.clone_from(&self.problem);
+            if let Some(why) = given_up.last() {
+                queue.given_up += given_up.len() as u64;
+                queue.last_given_up = Some((Timestamp::now(), why.clone()));
+            }
+            match (&mut queue.catch_up, page.as_ref().map(|page| &page.end)) {
+                (Some(pass), Some(Some(end))) => pass.after.clone_from(end),
+                (Some(pass), Some(None)) if pass.again => (pass.after, pass.again) = (String::new(), false),
+                (pass, Some(None)) => *pass = None,
+                _ => {}
+            }
+        };
+        let settled = self.shared.objects.settle_queue(&self.queue, &done, change).await?;
+        // Entries that are held here may have been deleted by another process.
+        if settled.turn != self.queue.turn + u64::from(!done.is_empty()) {
+            return Err(ObjectError::Changed);
+        }
+        self.queue = settled;
+        Ok(())
+    }
+
+    /// Deletes the oldest entries while there are too many, and all that can never be delivered. Gives how many are left.
+    async fn keep_within_bound(&mut self) -> Result<u64, ObjectError> {
+        let (objects, id) = (&self.shared.objects, self.queue.id());
+        let mut backlog: u64 = objects.backlogs(Some(id)).await?.values().sum();
+        self.bucket = objects.bucket_of(&self.queue).await?.map(Arc::new);
+        let is_orphan = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.is_empty();
+        let link = self.shared.link(&self.queue).await;
+        let is_for_events = self.queue.route.destination.is_none();
+        let is_abandoned = is_orphan && (link.is_err() || !is_for_events);
+        if is_abandoned {
+            self.tasks.shutdown().await;
+            (self.busy, self.pass) = Default::default();
+            self.queue = objects.settle_queue(&self.queue, &[], |queue| queue.catch_up = None).await?;
+        } else if let Err(why) = &link {
+            self.problem = Some(why.clone()).filter(|_| backlog > 0 || self.queue.catch_up.is_some());
+        }
+        self.link = link.ok().filter(|_| !is_abandoned);
+        while backlog > 0 && (is_orphan || backlog > self.shared.max_backlog) {
+            let excess = backlog.saturating_sub(self.shared.max_backlog) as usize;
+            let is_taken = |(at, entry): &Queued| self.busy.get(&entry.key).is_some_and(|last| at <= last);
+            let is_stale = |(_, entry): &Queued| is_orphan && entry.time.0 + ORPHANS_KEPT < Timestamp::now().0;
+            let oldest = objects.entries(id, DROPPED_PER_COMMIT + PAGE + self.skipped).await?;
+            let free = oldest.into_iter().filter(|entry| !is_taken(entry)).take(DROPPED_PER_COMMIT).enumerate();
+            let doomed: Vec<_> =
+                free.filter(|(at, entry)| is_abandoned || *at < excess || is_stale(entry)).map(|it| it.1).collect();
+            if doomed.is_empty() {
+                break;
+            }
+            let change = |queue: &mut Queue| match is_for_events {
+                true => {
+                    queue.given_up += doomed.len() as u64;
+                    queue.last_given_up =
+                        Some((Timestamp::now(), "more events waited than --max-backlog allows".into()));
+                }
+                false if is_abandoned => {}
+                false => queue.ask_to_catch_up(),
+            };
+            self.queue = objects.settle_queue(&self.queue, &doomed, change).await?;
+            self.ready.clear();
+            backlog = backlog.saturating_sub(doomed.len() as u64);
+        }
+        Ok(backlog)
+    }
+
+    /// Finds the next keys to send, if none are waiting, and says whether more may follow at once.
+    async fn refill(&mut self) -> Result<bool, ObjectError> {
+        if self.link.is_none() || (!self.ready.is_empty() && !self.is_down()) {
+            return Ok(self.link.is_some());
+        } else if self.is_down() && (Instant::now() < self.paused_until || !self.tasks.is_empty()) {
+            return Ok(false);
+        }
+        self.turn_page_of_pass().await?;
+        let (mut jobs, mut places) = (Vec::<Job>::new(), HashMap::new());
+        let entries = self.shared.objects.entries(self.queue.id(), PAGE + self.skipped).await?;
+        let is_full = entries.len() == PAGE + self.skipped;
+        let of_pass = self.pass.iter().flat_map(|page| &page.left).map(|key| (key.clone(), None));
+        for (key, entry) in entries.into_iter().map(|it| (it.1.key.clone(), Some(it))).chain(of_pass) {
+            let place = *places.entry(key.clone()).or_insert(jobs.len());
+            if place == jobs.len() {
+                jobs.push(Job { key, entries: Vec::new() });
+            }
+            jobs[place].entries.extend(entry);
+        }
+        self.resting.retain(|key, _| places.contains_key(key));
+        let must_wait = |job: &mut Job| {
+            self.busy.contains_key(&job.key)
+                || self.resting.get(&job.key).is_some_and(|(_, until)| Instant::now() < *until)
+        };
+        self.skipped = jobs.extract_if(.., must_wait).map(|job| job.entries.len()).sum::<usize>().min(MAX_SKIPPED);
+        // Otherwise a few keys that the target always refuses would take every turn.
+        jobs.sort_by_key(|job| self.resting.get(&job.key).map(|(failures, _)| *failures));
+        self.ready = jobs.into();
+        Ok(!self.ready.is_empty() && (is_full || self.pass.is_some()))
+    }
+
+    async fn turn_page_of_pass(&mut self) -> Result<(), ObjectError> {
+        let (Some(pass), Some(bucket), None) = (&self.queue.catch_up, &self.bucket, &self.pass) else { return Ok(()) };
+        let query = ListQuery { after: &pass.after, limit: PAGE, ..ListQuery::default() };
+        let listing = self.shared.objects.list_versions(bucket, &query, None).await?;
+        let end = listing.resume_after().map(|(key, _)| key.to_owned());
+        self.pass = Some(PassPage { left: listing.entries.into_iter().map(|(key, _)| key).collect(), end });
+        Ok(())
+    }
+}

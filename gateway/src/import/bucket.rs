@@ -1,0 +1,179 @@
+//! Importing one bucket: making it here, and going through its listing a page at a time.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use tokio::task::JoinSet;
+
+use super::record::is_source_name;
+use super::run::Run;
+use super::{key, settings};
+use crate::client::listing::Walk;
+use crate::client::{Call, Failure, retrying};
+use crate::objects::acl::Acl;
+use crate::objects::bucket::Bucket;
+use crate::objects::imported::ImportSource;
+use crate::objects::list::ListQuery;
+use crate::objects::outbox::Route;
+use crate::objects::{ObjectError, Versioning};
+use crate::s3::S3;
+
+const KEYS_AT_ONCE: usize = 32;
+/// A large object holds up the cursor, and this many pages may be begun after its own.
+const PAGES_AHEAD: usize = 16;
+
+/// A bucket there, and the one here that it goes into.
+pub(super) struct Pair {
+    pub(super) there: String,
+    pub(super) bucket: Bucket,
+    /// The id of the bucket's [`ImportSource`].
+    pub(super) source: u64,
+    pub(super) is_versioned: bool,
+}
+
+/// Why some work did not get done, by how much it takes with it.
+#[derive(Clone)]
+pub(super) enum Stop {
+    /// Only this version or setting.
+    Item(String),
+    /// The same, though the fault is not its own and may pass.
+    Outage(String),
+    Bucket(String),
+    /// The source or this store is not working.
+    Import(String),
+}
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        let reason = format!("the source: {failure}");
+        match failure.code() {
+            "InvalidAccessKeyId" | "ExpiredToken" | "RequestTimeTooSkewed" => Stop::Import(reason),
+            "NoSuchBucket" => Stop::Bucket(reason),
+            _ if failure.is_passing() => Stop::Outage(reason),
+            _ => Stop::Item(reason),
+        }
+    }
+}
+
+impl From<ObjectError> for Stop {
+    fn from(error: ObjectError) -> Self {
+        match error {
+            ObjectError::Catalog(_) | ObjectError::Blob(_) | ObjectError::Changed => Stop::Outage(error.to_string()),
+            ObjectError::NoSuchBucket | ObjectError::QuotaExceeded { .. } => Stop::Bucket(error.to_string()),
+            _ => Stop::Item(error.to_string()),
+        }
+    }
+}
+
+impl Stop {
+    pub(super) fn reason(self) -> String {
+        let (Stop::Item(reason) | Stop::Outage(reason) | Stop::Bucket(reason) | Stop::Import(reason)) = self;
+        reason
+    }
+}
+
+/// Imports a bucket from just after a key. The error says why no other bucket can be imported either.
+pub(super) async fn import(run: &Arc<Run>, there: &str, here: &str, after: &str) -> Result<(), String> {
+    let work = async {
+        let pair = prepare(run, there, here, after.is_empty()).await?;
+        walk(run, Arc::new(pair), after).await
+    };
+    match work.await {
+        Ok(()) => {}
+        Err(Stop::Outage(reason) | Stop::Import(reason)) => return Err(reason),
+        Err(Stop::Item(reason) | Stop::Bucket(reason)) => {
+            run.problem(there, None, format!("the bucket was not imported to its end: {reason}"))
+        }
+    }
+    Ok(())
+}
+
+async fn versioning_of(run: &Run, there: &str) -> Result<Versioning, Failure> {
+    let call = Call::new(Method::GET, there, "").query("versioning", "");
+    match retrying(|| run.client.fetch(&call, "VersioningConfiguration")).await {
+        Err(failure) if failure.status() == Some(StatusCode::NOT_IMPLEMENTED) => Ok(Versioning::Off),
+        document => Ok(match document?.text_of("Status") {
+            Some("Enabled") => Versioning::Enabled,
+            Some("Suspended") => Versioning::Suspended,
+            _ => Versioning::Off,
+        }),
+    }
+}
+
+async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Result<Pair, Stop> {
+    if !is_source_name(there) || S3::check_bucket_name(here).is_err() {
+        return Err(Stop::Bucket("its name is not valid here; import it with `--bucket NAME:OTHER-NAME`".into()));
+    }
+    let (objects, versioning) = (&run.imports.objects, versioning_of(run, there).await?);
+    objects.create_bucket(&Bucket::new(here, Acl::private(&run.owner)), None).await?;
+    let (bucket, route) =
+        (objects.bucket(here).await?, Route { target: run.remote.clone(), destination: Some(there.into()) });
+    let source = match objects.setting::<ImportSource>(&bucket).await? {
+        Some(source) if source.route == route => ImportSource::clone(&source),
+        Some(other) => {
+            let Route { target, destination } = &other.route;
+            let other = destination.as_deref().unwrap_or_default();
+            return Err(Stop::Bucket(format!(
+                "{here} is imported from {other} at {target}; run `tomos import {target} --forget` first"
+            )));
+        }
+        None => {
+            let first = objects.list_versions(&bucket, &ListQuery { limit: 1, ..ListQuery::default() }, None).await?;
+            let source = ImportSource {
+                id: fastrand::u64(..),
+                route,
+                had_objects: !first.entries.is_empty(),
+                settings: Default::default(),
+            };
+            objects.set_setting(&bucket, Some(&source)).await?;
+            source
+        }
+    };
+    // Once a bucket has versioning here, whether that is suspended is its owner's choice.
+    if versioning != Versioning::Off && bucket.versioning == Versioning::Off {
+        let begin = |bucket: &mut Bucket| {
+            if bucket.versioning == Versioning::Off { bucket.set_versioning(versioning) } else { Ok(()) }
+        };
+        objects.update_bucket(&bucket, begin).await?;
+    }
+    let id = source.id;
+    if with_settings {
+        settings::bring(run, there, &bucket, source).await?;
+    }
+    let bucket = objects.bucket(here).await?;
+    Ok(Pair { there: there.to_owned(), bucket, source: id, is_versioned: versioning != Versioning::Off })
+}
+
+async fn walk(run: &Arc<Run>, pair: Arc<Pair>, after: &str) -> Result<(), Stop> {
+    let mut walk = Walk::new(&run.client, &pair.there, pair.is_versioned, after);
+    // For each page from the `first` on that is not done: how many of its keys are left, and where it ends.
+    let (mut pages, mut first) = (VecDeque::<(usize, Option<String>)>::new(), 0);
+    let (mut tasks, mut keys, mut is_listed) = (JoinSet::<(usize, Result<(), Stop>)>::new(), VecDeque::new(), false);
+    loop {
+        while let Some((_, end)) = pages.pop_front_if(|(left, _)| *left == 0) {
+            first += 1;
+            end.into_iter().for_each(|end| run.progress.lock().cursor.1 = end);
+        }
+        if keys.is_empty() && !is_listed && pages.len() < PAGES_AHEAD {
+            match walk.next().await? {
+                Some(page) => {
+                    keys = page.into();
+                    pages.push_back((keys.len(), walk.resume_after().map(str::to_owned)));
+                }
+                None => is_listed = true,
+            }
+        } else if tasks.len() < KEYS_AT_ONCE
+            && let Some(history) = keys.pop_front()
+        {
+            let (run, pair, page) = (run.clone(), pair.clone(), first + pages.len() - 1);
+            tasks.spawn(async move { (page, key::import(&run, &pair, history).await) });
+        } else if let Some(joined) = tasks.join_next().await {
+            let (page, outcome) = joined.map_err(|error| Stop::Import(error.to_string()))?;
+            outcome?;
+            pages[page - first].0 -= 1;
+        } else if is_listed {
+            return Ok(());
+        }
+    }
+}

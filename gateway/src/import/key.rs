@@ -1,0 +1,93 @@
+//! Importing the versions of one key that are missing here, from the oldest on.
+
+use super::bucket::{Pair, Stop};
+use super::object;
+use super::run::Run;
+use crate::client::backoff;
+use crate::client::listing::KeyHistory;
+use crate::objects::imported::{ForeignVersion, Standing};
+use crate::s3::check_key;
+
+/// After so many versions in a row have failed through no fault of theirs, the import stops.
+const MAX_OUTAGES: u32 = 64;
+/// For a commit, so that a short absence of the catalog does not waste what has been read.
+const COMMIT_ATTEMPTS: u32 = 6;
+
+/// The error is one that concerns more than this key.
+pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) -> Result<(), Stop> {
+    let (objects, mut standings) = (&run.imports.objects, Vec::new());
+    let report = |version: &ForeignVersion, reason: String| {
+        run.problem(&pair.there, Some((&key, version.id.to_string())), reason)
+    };
+    if let Err(rule) = check_key(&key) {
+        versions.iter().for_each(|version| report(version, rule.to_string()));
+        return Ok(());
+    }
+    for version in &versions {
+        standings.push(
+            objects
+                .standing(&pair.bucket, pair.source, &key, version)
+                .await
+                .map_err(|error| Stop::Bucket(error.to_string()))?,
+        );
+    }
+    // For each, the rank of the next later one that was imported before, and how many must still go beneath that.
+    let (mut beneath, mut ceiling) = (vec![None; versions.len()], None);
+    for (standing, beneath) in standings.iter().zip(&mut beneath).rev() {
+        ceiling = match standing {
+            Standing::Held(Some(rank)) => Some((*rank, 0)),
+            _ => ceiling.map(|(rank, count)| (rank, count + 1)),
+        };
+        *beneath = ceiling;
+    }
+    for ((version, standing), beneath) in versions.iter().zip(standings).zip(beneath) {
+        let outcome =
+            if standing == Standing::Missing { bring(run, pair, &key, version, beneath).await } else { Ok(standing) };
+        let mut progress = run.progress.lock();
+        match outcome {
+            Ok(Standing::Missing) => (progress.counts.copied, progress.outages) = (progress.counts.copied + 1, 0),
+            Ok(Standing::Held(_)) => progress.counts.present += 1,
+            Ok(Standing::Superseded) => progress.counts.superseded += 1,
+            Ok(Standing::InTheWay) => {
+                drop(progress);
+                report(
+                    version,
+                    "another object was written here under its key, and has no version to keep it by; it is kept"
+                        .into(),
+                );
+            }
+            Err(Stop::Outage(reason)) if progress.outages >= MAX_OUTAGES => return Err(Stop::Import(reason)),
+            Err(stop @ (Stop::Item(_) | Stop::Outage(_))) => {
+                progress.outages += u32::from(matches!(stop, Stop::Outage(_)));
+                drop(progress);
+                report(version, stop.reason());
+            }
+            Err(stop) => return Err(stop),
+        }
+    }
+    Ok(())
+}
+
+/// Copies a version, and says how it stood at the commit.
+async fn bring(
+    run: &Run,
+    pair: &Pair,
+    key: &str,
+    version: &ForeignVersion,
+    beneath: Option<(u64, u64)>,
+) -> Result<Standing, Stop> {
+    let (arrival, mut failures) = (object::fetch(run, pair, key, version).await?, 0);
+    loop {
+        failures += 1;
+        match run
+            .imports
+            .objects
+            .import((&pair.bucket, pair.source), key, version, &arrival, beneath)
+            .await
+            .map_err(Stop::from)
+        {
+            Err(Stop::Outage(_)) if failures < COMMIT_ATTEMPTS => tokio::time::sleep(backoff(failures)).await,
+            outcome => return outcome,
+        }
+    }
+}

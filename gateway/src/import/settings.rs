@@ -1,0 +1,258 @@
+//! Bringing a bucket's settings. Each goes through this store's own S3 handler, so it is checked like any other.
+//!
+//! A setting is written only where the bucket has none, or still has the one that an earlier run wrote. None may leave
+//! the bucket more open than it was at the source, or begin to delete.
+
+use bytes::Bytes;
+use http::{Method, Request, StatusCode};
+use http_body_util::{BodyExt, Full};
+use quick_xml::events::{BytesText, Event};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::bucket::Stop;
+use super::run::Run;
+use crate::client::{Call, Failure, Payload, retrying};
+use crate::objects::bucket::Bucket;
+use crate::objects::imported::ImportSource;
+use crate::s3::xml::Element;
+use crate::s3::{Peer, S3};
+
+/// Each subresource, and the root of its XML. Those that limit access come before those that give it.
+const SETTINGS: [(&str, &str); 12] = [
+    ("object-lock", "ObjectLockConfiguration"),
+    ("encryption", "ServerSideEncryptionConfiguration"),
+    ("tagging", "Tagging"),
+    ("lifecycle", "LifecycleConfiguration"),
+    ("cors", "CORSConfiguration"),
+    ("website", "WebsiteConfiguration"),
+    ("replication", "ReplicationConfiguration"),
+    ("notification", "NotificationConfiguration"),
+    ("ownershipControls", "OwnershipControls"),
+    ("publicAccessBlock", "PublicAccessBlockConfiguration"),
+    ("policy", ""),
+    ("acl", "AccessControlPolicy"),
+];
+const LIMITING: [&str; 3] = ["ownershipControls", "publicAccessBlock", "policy"];
+const GIVING: [&str; 2] = ["policy", "acl"];
+const MANAGED_ENCRYPTION: &str = "<ServerSideEncryptionConfiguration><Rule><ApplyServerSideEncryptionByDefault>\
+    <SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault></Rule></ServerSideEncryptionConfiguration>";
+
+struct Transfer<'a> {
+    run: &'a Run,
+    there: &'a str,
+    bucket: &'a Bucket,
+}
+
+/// Brings every setting that it can, and notes a problem for each of the others.
+pub(super) async fn bring(run: &Run, there: &str, bucket: &Bucket, mut source: ImportSource) -> Result<(), Stop> {
+    let (transfer, before) = (Transfer { run, there, bucket }, source.settings.clone());
+    let mut why_withheld =
+        source.had_objects.then_some("it would also apply to the objects that the bucket had here before");
+    let mut outcome = Ok(());
+    for (name, root) in SETTINGS {
+        match transfer.bring(name, root, &mut source, why_withheld.filter(|_| GIVING.contains(&name))).await {
+            Ok(()) => {}
+            Err(Stop::Item(reason)) => {
+                run.problem(there, None, format!("its {name} setting: {reason}"));
+                if LIMITING.contains(&name) {
+                    why_withheld = why_withheld.or(Some("another setting that limits access could not be brought"));
+                }
+            }
+            Err(stop) => {
+                outcome = Err(stop);
+                break;
+            }
+        }
+    }
+    if source.settings != before {
+        run.imports.objects.set_setting(bucket, Some(&source)).await?;
+    }
+    outcome
+}
+
+/// The document with every rule switched off.
+fn disabled(lifecycle: &[u8]) -> Option<Vec<u8>> {
+    let (mut reader, mut writer) =
+        (quick_xml::Reader::from_str(str::from_utf8(lifecycle).ok()?), quick_xml::Writer::new(Vec::new()));
+    loop {
+        match reader.read_event().ok()? {
+            Event::Eof => return Some(writer.into_inner()),
+            Event::Start(tag) if tag.local_name().into_inner() == "Status" => {
+                reader.read_to_end(tag.name()).ok()?;
+                writer.create_element("Status").write_text_content(BytesText::new("Disabled")).ok()?;
+            }
+            event => writer.write_event(event).ok()?,
+        }
+    }
+}
+
+/// The headers that give an ACL's grants to groups, and how many grants it has to others than its owner.
+fn group_grants(acl: &Element) -> (Vec<(String, String)>, usize) {
+    let (owner, mut headers, mut to_users) =
+        (acl.child("Owner").and_then(|owner| owner.text_of("ID")), Vec::<(String, String)>::new(), 0);
+    for grant in acl.all("AccessControlList").flat_map(|list| list.all("Grant")) {
+        let grantee = |name| grant.child("Grantee").and_then(|grantee| grantee.text_of(name));
+        let Some(group) = grantee("URI") else {
+            to_users +=
+                usize::from(grantee("ID").is_some_and(|id| Some(id) != owner) || grantee("EmailAddress").is_some());
+            continue;
+        };
+        let name =
+            format!("x-amz-grant-{}", grant.text_of("Permission").unwrap_or_default().to_lowercase().replace('_', "-"));
+        match headers.iter_mut().find(|(other, _)| *other == name) {
+            Some((_, grantees)) => *grantees += &format!(", uri={group:?}"),
+            None => headers.push((name, format!("uri={group:?}"))),
+        }
+    }
+    (headers, to_users)
+}
+
+impl Transfer<'_> {
+    /// The setting at the source, unless it has none, or knows no such thing.
+    async fn read_there(&self, name: &str, root: &str) -> Result<Option<Bytes>, Failure> {
+        let call = Call::new(Method::GET, self.there, "").query(name, "");
+        let bytes = match retrying(|| async { self.run.client.send(&call, Payload::default()).await?.bytes().await })
+            .await
+        {
+            Err(failure) if matches!(failure.status().map(|status| status.as_u16()), Some(400 | 404 | 405 | 501)) => {
+                return Ok(None);
+            }
+            bytes => bytes?,
+        };
+        match Element::parse_any(bytes.trim_ascii()).ok().flatten() {
+            Some(error) if error.name == "Error" => {
+                Err(Failure::refused(StatusCode::OK, Default::default(), Some(&error)))
+            }
+            // A store that passes the parameter over gives a listing.
+            Some(document)
+                if document.name == "ListBucketResult" || document.children.iter().all(Element::is_empty) =>
+            {
+                Ok(None)
+            }
+            _ if bytes.trim_ascii().is_empty() => Ok(None),
+            None if !root.is_empty() => Err(Failure::Unsendable("it is not XML".into())),
+            _ => Ok(Some(bytes)),
+        }
+    }
+
+    /// Calls this store as root. A refusal is the error, and its status with it.
+    async fn call(
+        &self,
+        method: Method,
+        name: &str,
+        headers: &[(String, String)],
+        body: Bytes,
+    ) -> Result<Bytes, (StatusCode, String)> {
+        let imports = &self.run.imports;
+        let request = Request::builder().method(method).uri(format!("/{}?{name}", self.bucket.name));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+        let request =
+            request.extension(Peer { address: std::net::Ipv4Addr::LOCALHOST.into(), tls: true }).body(Full::new(body));
+        let request = request.map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+        let (head, body) = imports.s3.call_as(imports.identity.root_access_key(), request).await.into_parts();
+        let body = body.collect().await.map_err(|error| (head.status, error.to_string()))?.to_bytes();
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        let error = Element::parse_any(&body).ok().flatten();
+        Err((head.status, error.as_ref().and_then(|error| error.text_of("Message")).unwrap_or_default().to_owned()))
+    }
+
+    /// A digest of the setting here, unless the bucket has none.
+    async fn digest_here(&self, name: &str) -> Result<Option<u64>, Stop> {
+        match self.call(Method::GET, name, &[], Bytes::new()).await {
+            Ok(_)
+                if name == "acl"
+                    && !self
+                        .run
+                        .imports
+                        .objects
+                        .bucket(&self.bucket.name)
+                        .await?
+                        .acl
+                        .reaches_beyond(self.bucket.owner()) =>
+            {
+                Ok(None)
+            }
+            Ok(document) if Element::parse_any(&document).ok().flatten().is_some_and(|root| root.is_empty()) => {
+                Ok(None)
+            }
+            Ok(document) => Ok(Some(xxh3_64(&document))),
+            Err((StatusCode::NOT_FOUND, _)) => Ok(None),
+            Err((_, why)) => Err(Stop::Item(why)),
+        }
+    }
+
+    async fn put(&self, name: &str, headers: &[(String, String)], document: impl Into<Bytes>) -> Result<(), Stop> {
+        self.call(Method::PUT, name, headers, document.into()).await.map(drop).map_err(|(_, why)| Stop::Item(why))
+    }
+
+    async fn bring(
+        &self,
+        name: &str,
+        root: &str,
+        source: &mut ImportSource,
+        why_withheld: Option<&str>,
+    ) -> Result<(), Stop> {
+        let Some(document) = self.read_there(name, root).await? else { return Ok(()) };
+        let (groups, to_users) = Element::parse(&document, root)
+            .ok()
+            .filter(|_| name == "acl")
+            .as_ref()
+            .map(group_grants)
+            .unwrap_or_default();
+        let (there, here) = (xxh3_64(&document), self.digest_here(name).await?);
+        match source.settings.get(name) {
+            _ if name == "acl" && groups.is_empty() && to_users == 0 => return Ok(()),
+            Some((brought, _)) if *brought == there => return Ok(()),
+            Some((_, written)) if Some(*written) != here => return Ok(()),
+            None if here.is_some() => return Ok(()),
+            _ => {}
+        }
+        if let Some(why) = why_withheld {
+            return Err(Stop::Item(format!("it was left out, since {why}; set one here")));
+        }
+        // What is said here is said once, since the rest of the setting has been brought.
+        let mut caveat = None;
+        match name {
+            "replication" | "notification" => {
+                return Err(Stop::Item("it names things at the source; set one here".into()));
+            }
+            "lifecycle" => {
+                self.put(name, &[], disabled(&document).ok_or_else(|| Stop::Item("it is not XML".into()))?).await?
+            }
+            "encryption" if self.put(name, &[], document.clone()).await.is_err() => {
+                self.put(name, &[], MANAGED_ENCRYPTION).await?;
+                caveat = Some("its key is not one of this store's, so the bucket has SSE-S3 by default".to_owned());
+            }
+            "encryption" => {}
+            "acl" => {
+                if !groups.is_empty() {
+                    self.put(name, &groups, Bytes::new()).await?;
+                }
+                caveat = (to_users > 0)
+                    .then(|| format!("{to_users} of its grants are to the source's users; use `tomos bucket grant`"));
+            }
+            _ => {
+                for user in S3::users_named_in(&String::from_utf8_lossy(&document)) {
+                    if self
+                        .run
+                        .imports
+                        .identity
+                        .user(&user)
+                        .await
+                        .map_err(|error| Stop::Outage(error.to_string()))?
+                        .is_none()
+                    {
+                        return Err(Stop::Item(format!(
+                            "it names the user {user:?}, who does not exist here; add the user and import again"
+                        )));
+                    }
+                }
+                self.put(name, &[], document).await?;
+            }
+        }
+        source.settings.insert(name.to_owned(), (there, self.digest_here(name).await?.unwrap_or(0)));
+        caveat.map_or(Ok(()), |caveat| Err(Stop::Item(caveat)))
+    }
+}
