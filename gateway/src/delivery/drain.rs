@@ -25,7 +25,7 @@ use crate::objects::outbox::queue::{Queue, QueueId, Queued, Work};
 
 const KEYS_AT_ONCE: usize = 16;
 const PAGE: usize = 256;
-/// A page is read past at most this many entries of keys that are busy or resting.
+/// A page is read past at most this many entries of keys that are busy or have failed.
 const MAX_SKIPPED: usize = 4096;
 const DROPPED_PER_COMMIT: usize = 1000;
 /// How often a queue is read when the last page was not full, and when the target is down.
@@ -305,11 +305,11 @@ impl Drain {
             jobs[place].entries.extend(entry);
         }
         self.resting.retain(|key, _| places.contains_key(key));
-        let must_wait = |job: &mut Job| {
-            self.busy.contains_key(&job.key)
-                || self.resting.get(&job.key).is_some_and(|(_, until)| Instant::now() < *until)
-        };
-        self.skipped = jobs.extract_if(.., must_wait).map(|job| job.entries.len()).sum::<usize>().min(MAX_SKIPPED);
+        let is_known = |job: &&Job| self.busy.contains_key(&job.key) || self.resting.contains_key(&job.key);
+        self.skipped = jobs.iter().filter(is_known).map(|job| job.entries.len()).sum::<usize>().min(MAX_SKIPPED);
+        let is_resting = |key: &str| self.resting.get(key).is_some_and(|(_, until)| Instant::now() < *until);
+        let mut jobs: Vec<_> =
+            jobs.into_iter().filter(|job| !self.busy.contains_key(&job.key) && !is_resting(&job.key)).collect();
         // Otherwise a few keys that the target always refuses would take every turn.
         jobs.sort_by_key(|job| self.resting.get(&job.key).map(|(failures, _)| *failures));
         self.ready = jobs.into();

@@ -14,7 +14,7 @@ use super::run::Run;
 use crate::client::{Call, Failure, Payload, retrying};
 use crate::objects::bucket::Bucket;
 use crate::objects::imported::ImportSource;
-use crate::s3::xml::Element;
+use crate::s3::xml::{Element, Writer};
 use crate::s3::{Peer, S3};
 
 /// Each subresource, and the root of its XML. Those that limit access come before those that give it.
@@ -128,6 +128,15 @@ impl Transfer<'_> {
                 if document.name == "ListBucketResult" || document.children.iter().all(Element::is_empty) =>
             {
                 Ok(None)
+            }
+            // Ceph gives this under another root, and for every bucket.
+            Some(document) if name == "publicAccessBlock" => {
+                let mut blocks = document.children.iter().filter(|block| block.value() == "true").peekable();
+                let mut xml = Writer::new("PublicAccessBlockConfiguration");
+                Ok(blocks
+                    .peek()
+                    .is_some()
+                    .then(|| blocks.fold(&mut xml, |xml, block| xml.leaf(&block.name, true)).finish().into()))
             }
             _ if bytes.trim_ascii().is_empty() => Ok(None),
             None if !root.is_empty() => Err(Failure::Unsendable("it is not XML".into())),
