@@ -38,17 +38,16 @@ def listing(s3, bucket):
     """The versions and the delete markers. Keys are sorted here, since some stores list folder by folder."""
     pages = list(s3.get_paginator("list_object_versions").paginate(Bucket=bucket))
     fields = ["Key", "VersionId", "IsLatest", "ETag", "Size"]
-    return [
-        sorted(
-            (
-                {"second": int(entry["LastModified"].timestamp())} | {name: entry.get(name) for name in fields}
-                for page in pages
-                for entry in page.get(kind, [])
-            ),
-            key=lambda entry: entry["Key"],
-        )
-        for kind in ("Versions", "DeleteMarkers")
-    ]
+    lists = []
+    for kind in ("Versions", "DeleteMarkers"):
+        # botocore decodes a marker that Ceph has not encoded, and then gets some entries twice.
+        entries = {(entry["Key"], entry["VersionId"]): entry for page in pages for entry in page.get(kind, [])}
+        described = [
+            {"second": int(entry["LastModified"].timestamp())} | {name: entry.get(name) for name in fields}
+            for entry in entries.values()
+        ]
+        lists.append(sorted(described, key=lambda entry: entry["Key"]))
+    return lists
 
 
 def read(s3, bucket, version):
@@ -107,7 +106,7 @@ chosen = ["import", "peer", "--wait", "--bucket=history", "--bucket=locked", "--
 first = tomos(*chosen)
 assert f"{compare('history') + compare('locked') + compare('plain')} versions copied" in first, first
 assert here.get_bucket_lifecycle_configuration(Bucket="history")["Rules"] == [rule | {"Status": "Disabled"}]
-assert here.get_bucket_cors(Bucket="history")["CORSRules"] == cors
+assert here.get_bucket_cors(Bucket="history")["CORSRules"] == there.get_bucket_cors(Bucket="history")["CORSRules"]
 
 there.put_object(Bucket="history", Key="a", Body=b"newer")
 there.delete_object(Bucket="history", Key="even")
