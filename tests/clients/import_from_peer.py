@@ -12,14 +12,27 @@ from botocore.config import Config
 config = Config(request_checksum_calculation="when_required", response_checksum_validation="when_required")
 here = boto3.client("s3", config=config)
 there = boto3.client("s3", endpoint_url=os.environ["PEER_URL"], config=config)
-ODD_KEYS = ["a b+c", "100%25 &<tag>", "ünï/çödé 写真", "dots./..x", "q?x=1#y", "tab\there", " edges ", "a", "a.b", "a-b/c"]
+ODD_KEYS = [
+    "a b+c",
+    "100%25 &<tag>",
+    "ünï/çödé 写真",
+    "dots./..x",
+    "q?x=1#y",
+    "tab\there",
+    " edges ",
+    "a",
+    "a.b",
+    "a-b/c",
+]
 MIB = 2**20
 content = random.Random(1).randbytes
 
 
 def tomos(*words):
     key = {f"TOMOS_REMOTE_{part}_KEY": os.environ[f"TOMOS_{part}_KEY"] for part in ("ACCESS", "SECRET")}
-    done = subprocess.run([os.environ["TOMOS"], *words], env=os.environ | key, capture_output=True, text=True)
+    done = subprocess.run(
+        [os.environ["TOMOS"], *words], env=os.environ | key, capture_output=True, text=True, check=False
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

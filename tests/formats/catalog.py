@@ -117,5 +117,7 @@ def decode(key: bytes, value: bytes) -> object:
         if re.fullmatch(rb"b.{12}", key, re.DOTALL) and value[:1] == b"\2":
             return whole(value[1:], Blob.read_with_home)
         readers = [read for pattern, read in READERS.items() if re.fullmatch(pattern, key, re.DOTALL)]
-        expect(readers and value[:1] in ([b"\1", b"\2"] if key[0] in TIED_TABLES else [b"\1"]), "an unknown key or version")
+        expect(
+            readers and value[:1] in ([b"\1", b"\2"] if key[0] in TIED_TABLES else [b"\1"]), "an unknown key or version"
+        )
         return whole(value[1:], readers[0])

@@ -91,6 +91,16 @@ impl Failure {
         }
     }
 
+    /// Whether it says that a setting or an attribute is not there, or that the server knows no such thing.
+    pub(crate) fn means_absent(&self) -> bool {
+        match self.status().map(|status| status.as_u16()) {
+            Some(400) => ["InvalidArgument", "InvalidRequest", "NoSuch", "NotFound", "NotImplemented", "NotSupported"]
+                .iter()
+                .any(|word| self.code().contains(word)),
+            status => matches!(status, Some(404 | 405 | 501)),
+        }
+    }
+
     /// Whether the same call may well succeed in a moment.
     pub(crate) fn is_passing(&self) -> bool {
         match self {

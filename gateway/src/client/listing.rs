@@ -75,6 +75,7 @@ pub(crate) struct Walk<'a> {
     next: Option<Vec<(&'static str, String)>>,
     guard: LoopGuard,
     empty_pages: usize,
+    interleaves: bool,
     /// The last key, which may go on in the next page.
     open: Option<(String, Vec<Listed>)>,
     /// The key that was listed just before that one, if it is in the latest page.
@@ -120,23 +121,28 @@ fn read_entry(entry: &Element, is_encoded: bool) -> Result<(String, Listed), Fai
     Ok((decode_key(&key, is_encoded)?, Listed { version, is_latest: entry.text_of("IsLatest") == Some("true") }))
 }
 
-/// A key's entries from the oldest on. Amazon lists them newest first, and that order binds whatever their times say.
-/// Some stores list the versions and the delete markers apart, and then only the times tell how the two interleave.
-fn oldest_first(listed: Vec<Listed>) -> Vec<ForeignVersion> {
-    let is_marker = |it: &Listed| it.version.content.is_none();
-    let mut merged = listed;
-    if merged.windows(2).filter(|pair| is_marker(&pair[0]) != is_marker(&pair[1])).count() == 1 {
-        let boundary = merged.iter().position(|it| is_marker(it) != is_marker(&merged[0])).unwrap_or(0);
-        let mut second = merged.split_off(boundary).into_iter().peekable();
-        for first in std::mem::take(&mut merged) {
-            let is_newer = |other: &Listed| {
-                !first.is_latest && (other.is_latest || other.version.modified > first.version.modified)
-            };
-            merged.extend(std::iter::from_fn(|| second.next_if(is_newer)));
-            merged.push(first);
-        }
-        merged.extend(second);
+/// Where a list changes from versions to delete markers or back, if it does so exactly once.
+fn only_change_of_kind<'a>(listed: impl Iterator<Item = &'a Listed> + Clone) -> Option<usize> {
+    let kinds = listed.map(|it| it.version.content.is_none());
+    let mut changes =
+        kinds.clone().zip(kinds.skip(1)).zip(1..).filter(|((one, next), _)| one != next).map(|(_, at)| at);
+    changes.next().filter(|_| changes.next().is_none())
+}
+
+/// Interleaves a key's versions and its delete markers, which were listed apart, by their times.
+fn merge_by_time(listed: &mut Vec<Listed>) {
+    let Some(boundary) = only_change_of_kind(listed.iter()) else { return };
+    let mut second = listed.split_off(boundary).into_iter().peekable();
+    for first in std::mem::take(listed) {
+        let is_newer =
+            |other: &Listed| !first.is_latest && (other.is_latest || other.version.modified > first.version.modified);
+        listed.extend(std::iter::from_fn(|| second.next_if(is_newer)));
+        listed.push(first);
     }
+    listed.extend(second);
+}
+
+fn oldest_first(mut merged: Vec<Listed>) -> Vec<ForeignVersion> {
     merged.sort_by_key(|it| !it.is_latest);
     merged.into_iter().rev().map(|it| it.version).collect()
 }
@@ -147,7 +153,17 @@ impl<'a> Walk<'a> {
         let start =
             (!after.is_empty()).then(|| (if versioned { "key-marker" } else { "start-after" }, after.to_owned()));
         let next = Some(start.into_iter().collect());
-        Walk { client, bucket, versioned, next, guard: LoopGuard::default(), empty_pages: 0, open: None, closed: None }
+        Walk {
+            client,
+            bucket,
+            versioned,
+            next,
+            guard: LoopGuard::default(),
+            empty_pages: 0,
+            interleaves: false,
+            open: None,
+            closed: None,
+        }
     }
 
     /// A key after which a new walk would miss nothing that this one has not given yet.
@@ -168,7 +184,7 @@ impl<'a> Walk<'a> {
         let is_encoded = page.text_of("EncodingType") == Some("url");
         let entries =
             page.children.iter().filter(|it| matches!(it.name.as_str(), "Contents" | "Version" | "DeleteMarker"));
-        let mut entries = entries.map(|entry| read_entry(entry, is_encoded)).collect::<Result<Vec<_>, _>>()?;
+        let entries = entries.map(|entry| read_entry(entry, is_encoded)).collect::<Result<Vec<_>, _>>()?;
         self.empty_pages = if entries.is_empty() { self.empty_pages + 1 } else { 0 };
         if page.text_of("IsTruncated").is_some_and(|text| text.eq_ignore_ascii_case("true")) {
             let marker = self.marker_of(&page, &entries, is_encoded)?;
@@ -179,13 +195,20 @@ impl<'a> Walk<'a> {
         let resumed = self.next.iter().flatten().find(|(name, _)| matches!(*name, "key-marker" | "start-after"));
         let last = resumed.map(|(_, key)| key).filter(|key| entries.iter().any(|(own, _)| own == *key));
         let last = last.or(entries.last().map(|(key, _)| key)).or(self.open.as_ref().map(|(key, _)| key)).cloned();
-        if let Some((key, listed)) = self.open.take() {
-            entries.splice(..0, listed.into_iter().map(|it| (key.clone(), it)));
-        }
+        // Amazon lists a key's entries newest first, and that order binds whatever their times say. Some stores give a
+        // page's versions and its delete markers apart. A page in which they alternate shows that this one does not.
+        let has_both = [true, false].map(|marker| entries.iter().any(|(_, it)| it.version.content.is_none() == marker))
+            == [true; 2];
+        self.interleaves |= has_both && only_change_of_kind(entries.iter().map(|(_, listed)| listed)).is_none();
         // In a page that lists delete markers apart, the one before the last may be any key, but it is never a later one.
         self.closed = entries.iter().rev().map(|(key, _)| key).find(|key| Some(*key) != last.as_ref()).cloned();
         let mut keys = std::collections::BTreeMap::<String, Vec<Listed>>::new();
         entries.into_iter().for_each(|(key, listed)| keys.entry(key).or_default().push(listed));
+        keys.values_mut().filter(|_| !self.interleaves).for_each(merge_by_time);
+        if let Some((key, mut earlier)) = self.open.take() {
+            earlier.extend(keys.remove(&key).unwrap_or_default());
+            keys.insert(key, earlier);
+        }
         self.open = last.filter(|_| self.next.is_some()).and_then(|last| keys.remove_entry(&last));
         if self.open.as_ref().is_some_and(|(_, listed)| listed.len() > MAX_VERSIONS_OF_A_KEY) {
             return Err(Failure::nonsense(format!("one key has more than {MAX_VERSIONS_OF_A_KEY} versions")));
@@ -228,7 +251,9 @@ mod tests {
             },
             is_latest: word.ends_with('!'),
         });
-        oldest_first(listed.collect()).iter().map(|it| it.id.to_string()).collect::<Vec<_>>().join(" ")
+        let mut listed = listed.collect();
+        merge_by_time(&mut listed);
+        oldest_first(listed).iter().map(|it| it.id.to_string()).collect::<Vec<_>>().join(" ")
     }
 
     #[test]

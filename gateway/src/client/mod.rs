@@ -72,7 +72,8 @@ impl Call {
 
     /// Sets a header. A value that is not UTF-8 cannot be signed, so it goes as Amazon returns such values.
     pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Call {
-        let value = value.as_ref();
+        // Stores disagree on how a tab is signed.
+        let value = &value.as_ref().iter().map(|&byte| if byte == b'\t' { b' ' } else { byte }).collect::<Vec<_>>();
         let plain = HeaderValue::from_bytes(value).ok().filter(|_| str::from_utf8(value).is_ok());
         let value = plain.or_else(|| HeaderValue::try_from(format!("=?ISO-8859-1?B?{}?=", encode_base64(value))).ok());
         self.headers.extend(HeaderName::try_from(name).ok().zip(value));

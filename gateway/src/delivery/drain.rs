@@ -15,18 +15,20 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::replicate::Replicator;
-use super::{Link, Sender, Setback, Shared};
+use super::{Link, NoLink, Sender, Setback, Shared};
 use crate::Timestamp;
 use crate::client::backoff;
 use crate::objects::ObjectError;
 use crate::objects::bucket::Bucket;
 use crate::objects::list::ListQuery;
-use crate::objects::outbox::queue::{Queue, QueueId, Queued, Work};
+use crate::objects::outbox::queue::{Queue, QueueId, Queued, Scope, Work};
 
 const KEYS_AT_ONCE: usize = 16;
 const PAGE: usize = 256;
 /// A page is read past at most this many entries of keys that are busy or have failed.
 const MAX_SKIPPED: usize = 4096;
+/// A pass goes on without a key that has failed this often.
+const FAILURES_IN_A_PASS: u32 = 2;
 const DROPPED_PER_COMMIT: usize = 1000;
 /// How often a queue is read when the last page was not full, and when the target is down.
 const POLL: Duration = Duration::from_millis(100);
@@ -39,6 +41,9 @@ const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
 /// Events that no rule asks for any more are tried for this long, in milliseconds.
 const ORPHANS_KEPT: u64 = 24 * 3600 * 1000;
 
+/// Dropping is logged when it begins after a pause of this many milliseconds.
+const DROPS_LOGGED_EVERY: u64 = 60_000;
+
 /// What one task does.
 struct Job {
     key: String,
@@ -50,8 +55,7 @@ struct Outcome {
     job: Job,
     done: usize,
     given_up: Vec<String>,
-    /// Whether it compared the key with the destination, as a pass requires.
-    has_compared: bool,
+    scope: Scope,
     result: Result<(), Setback>,
 }
 
@@ -66,6 +70,8 @@ struct Drain {
     shared: Arc<Shared>,
     queue: Queue,
     bucket: Option<Arc<Bucket>>,
+    /// One of the rules that fill the queue, if there are any.
+    rule: Option<String>,
     link: Option<Arc<Link>>,
     /// Whether the destination has been seen to encrypt.
     encrypts: Arc<AtomicBool>,
@@ -89,13 +95,14 @@ struct Drain {
 pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
     let serve = async {
         let Some(queue) = shared.objects.queue(id).await? else { return Ok(()) };
-        let (bucket, link, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
+        let (bucket, rule, link, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
         let (problem, paused_until) = (queue.problem.clone(), Instant::now());
         let (failures_in_a_row, skipped) = (0, 0);
         Drain {
             shared,
             queue,
             bucket,
+            rule,
             link,
             encrypts,
             ready,
@@ -132,7 +139,7 @@ impl Drain {
                 let backlog = self.keep_within_bound().await?;
                 has_more = self.refill().await?;
                 next_poll = Instant::now() + if self.is_down() || self.link.is_none() { POLL_WHILE_DOWN } else { POLL };
-                if backlog > 0 || self.queue.catch_up.is_some() || !self.tasks.is_empty() {
+                if backlog > 0 || (self.queue.catch_up.is_some() && self.rule.is_some()) || !self.tasks.is_empty() {
                     last_work = Instant::now();
                 } else if self.problem.take().is_none() && last_work.elapsed() > LINGER {
                     return Ok(());
@@ -155,6 +162,12 @@ impl Drain {
             self.busy.insert(job.key.clone(), job.entries.last().map(|(at, _)| at.clone()).unwrap_or_default());
             let (link, objects, queue) = (link.clone(), self.shared.objects.clone(), self.queue.clone());
             let (bucket, encrypts) = (self.bucket.clone(), self.encrypts.clone());
+            // During a pass, a key's older versions must go before a new one, though the pass has not come to it.
+            let scopes = job
+                .entries
+                .iter()
+                .filter_map(|(_, entry)| if let Work::Copy(scope) = entry.work { Some(scope) } else { None });
+            let scope = scopes.chain(queue.catch_up.as_ref().map(|pass| pass.scope)).max().unwrap_or(Scope::Newest);
             self.tasks.spawn(async move {
                 let _place = link.places.acquire().await;
                 let (mut done, mut given_up) = (0, Vec::new());
@@ -163,8 +176,6 @@ impl Drain {
                         webhook.send_all(&queue, bucket.as_deref(), &job.entries, &mut done).await
                     }
                     (Sender::Remote(client), Some(bucket)) => {
-                        let is_older =
-                            |(_, entry): &Queued| matches!(entry.work, Work::Copy { of_older_version: true });
                         let replicator = Replicator {
                             objects: &objects,
                             client,
@@ -173,28 +184,23 @@ impl Drain {
                             key: &job.key,
                             encrypts: &encrypts,
                         };
-                        replicator.bring_up_to_date(job.entries.iter().any(is_older), &mut given_up).await
+                        replicator.bring_up_to_date(scope, &mut given_up).await
                     }
                     (Sender::Remote(_), None) => Ok(()),
                 };
-                Outcome {
-                    done: if result.is_ok() { job.entries.len() } else { done },
-                    has_compared: queue.catch_up.is_some(),
-                    job,
-                    given_up,
-                    result,
-                }
+                Outcome { done: if result.is_ok() { job.entries.len() } else { done }, scope, job, given_up, result }
             });
         }
     }
 
-    fn take(&mut self, Outcome { job: Job { key, mut entries }, done, given_up, has_compared, result }: Outcome) {
+    fn take(&mut self, Outcome { job: Job { key, mut entries }, done, given_up, scope, result }: Outcome) {
         self.busy.remove(&key);
         self.done.extend(entries.drain(..done));
         self.given_up.extend(given_up);
         let Err(Setback { problem, failure }) = result else {
             self.resting.remove(&key);
-            self.pass.iter_mut().filter(|_| has_compared).for_each(|page| _ = page.left.remove(&key));
+            let counts_for_pass = self.queue.catch_up.as_ref().is_some_and(|pass| scope >= pass.scope);
+            self.pass.iter_mut().filter(|_| counts_for_pass).for_each(|page| _ = page.left.remove(&key));
             self.failures_in_a_row = 0;
             self.problem.take_if(|_| self.resting.is_empty());
             return;
@@ -246,18 +252,20 @@ impl Drain {
         let (objects, id) = (&self.shared.objects, self.queue.id());
         let mut backlog: u64 = objects.backlogs(Some(id)).await?.values().sum();
         self.bucket = objects.bucket_of(&self.queue).await?.map(Arc::new);
-        let is_orphan = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.is_empty();
-        let link = self.shared.link(&self.queue).await;
+        self.rule = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.pop();
+        let (link, is_orphan) = (self.shared.link(&self.queue).await, self.rule.is_none());
         let is_for_events = self.queue.route.destination.is_none();
-        let is_abandoned = is_orphan && (link.is_err() || !is_for_events);
+        let is_abandoned = is_orphan && (matches!(link, Err(NoLink::Withdrawn(_))) || !is_for_events);
         if is_abandoned {
             self.tasks.shutdown().await;
-            (self.busy, self.pass) = Default::default();
-            self.queue = objects.settle_queue(&self.queue, &[], |queue| queue.catch_up = None).await?;
-        } else if let Err(why) = &link {
+            (self.busy, self.pass, self.ready, self.problem) = Default::default();
+        } else if let Err(NoLink::Withdrawn(why) | NoLink::ForNow(why)) = &link {
             self.problem = Some(why.clone()).filter(|_| backlog > 0 || self.queue.catch_up.is_some());
         }
-        self.link = link.ok().filter(|_| !is_abandoned);
+        let link = link.ok().filter(|_| !is_abandoned);
+        if link.as_ref().map(Arc::as_ptr) != self.link.as_ref().map(Arc::as_ptr) {
+            (self.link, self.encrypts) = (link, Arc::default());
+        }
         while backlog > 0 && (is_orphan || backlog > self.shared.max_backlog) {
             let excess = backlog.saturating_sub(self.shared.max_backlog) as usize;
             let is_taken = |(at, entry): &Queued| self.busy.get(&entry.key).is_some_and(|last| at <= last);
@@ -269,15 +277,32 @@ impl Drain {
             if doomed.is_empty() {
                 break;
             }
+            let cause = if excess > 0 {
+                "more events waited than --max-backlog allows"
+            } else {
+                "no rule asks for them any more, and they could not be delivered"
+            };
             let change = |queue: &mut Queue| match is_for_events {
                 true => {
-                    queue.given_up += doomed.len() as u64;
-                    queue.last_given_up =
-                        Some((Timestamp::now(), "more events waited than --max-backlog allows".into()));
+                    (queue.given_up, queue.last_given_up) =
+                        (queue.given_up + doomed.len() as u64, Some((Timestamp::now(), cause.into())))
                 }
-                false if is_abandoned => {}
-                false => queue.ask_to_catch_up(),
+                false => queue.ask_to_catch_up(Scope::Existing),
             };
+            if is_for_events
+                && self
+                    .queue
+                    .last_given_up
+                    .as_ref()
+                    .is_none_or(|(at, _)| at.0 + DROPS_LOGGED_EVERY < Timestamp::now().0)
+            {
+                tracing::warn!(
+                    bucket = self.queue.bucket,
+                    to = self.queue.route.target,
+                    cause,
+                    "events are being dropped"
+                );
+            }
             self.queue = objects.settle_queue(&self.queue, &doomed, change).await?;
             self.ready.clear();
             backlog = backlog.saturating_sub(doomed.len() as u64);
@@ -317,7 +342,18 @@ impl Drain {
     }
 
     async fn turn_page_of_pass(&mut self) -> Result<(), ObjectError> {
-        let (Some(pass), Some(bucket), None) = (&self.queue.catch_up, &self.bucket, &self.pass) else { return Ok(()) };
+        let (Some(pass), Some(bucket), Some(rule)) = (&self.queue.catch_up, &self.bucket, &self.rule) else {
+            return Ok(());
+        };
+        if let Some(page) = &mut self.pass {
+            let keeps_failing =
+                |key: &&String| self.resting.get(*key).is_some_and(|(failures, _)| *failures >= FAILURES_IN_A_PASS);
+            for key in page.left.iter().filter(keeps_failing).cloned().collect::<Vec<_>>() {
+                self.shared.objects.enqueue_key(&self.queue, &key, rule, pass.scope).await?;
+                page.left.remove(&key);
+            }
+            return Ok(());
+        }
         let query = ListQuery { after: &pass.after, limit: PAGE, ..ListQuery::default() };
         let listing = self.shared.objects.list_versions(bucket, &query, None).await?;
         let end = listing.resume_after().map(|(key, _)| key.to_owned());

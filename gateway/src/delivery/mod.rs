@@ -21,7 +21,7 @@ use tomos_chunkstore::Secret;
 use crate::Timestamp;
 use crate::blobs::Suspension;
 use crate::client::{Client, Failure};
-use crate::objects::outbox::queue::{Queue, QueueId};
+use crate::objects::outbox::queue::{Queue, QueueId, Scope};
 use crate::objects::{ObjectError, Objects, Protocol, Target, TargetKind};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -87,6 +87,19 @@ struct Link {
     places: Semaphore,
 }
 
+/// Why a queue has no [`Link`].
+enum NoLink {
+    /// An administrator has removed the target, or the leave to use it.
+    Withdrawn(String),
+    ForNow(String),
+}
+
+impl NoLink {
+    fn for_now(why: impl ToString) -> NoLink {
+        NoLink::ForNow(why.to_string())
+    }
+}
+
 /// The store's deliveries. Any gateway can report on them, and one runs them.
 #[derive(Clone)]
 pub struct Deliveries(Arc<Shared>);
@@ -129,7 +142,8 @@ impl Deliveries {
         let objects = &self.0.objects;
         let mut due: BTreeSet<_> = objects.backlogs(None).await?.into_keys().map(|(id, _)| id).collect();
         for queue in if review { objects.queues().await? } else { Vec::new() } {
-            if queue.catch_up.is_some() || queue.problem.is_some() {
+            let is_unsettled = queue.catch_up.is_some() || queue.problem.is_some();
+            if is_unsettled && !objects.rules_of(objects.bucket_of(&queue).await?.as_ref(), &queue).await?.is_empty() {
                 due.insert(queue.id());
             } else if !due.contains(&queue.id()) {
                 objects.retire_if_unused(&queue).await?;
@@ -177,7 +191,7 @@ impl Deliveries {
             let is_its_own = queue.bucket_id == bucket.id && queue.route.kind() == TargetKind::Remote;
             if is_its_own && !objects.rules_of(Some(&bucket), &queue).await?.is_empty() {
                 let start_afresh = |queue: &mut Queue| {
-                    queue.ask_to_catch_up();
+                    queue.ask_to_catch_up(Scope::Resync);
                     (queue.given_up, queue.last_given_up) = (0, None);
                 };
                 objects.settle_queue(&queue, &[], start_afresh).await?;
@@ -197,27 +211,22 @@ impl Deliveries {
 
 impl Shared {
     /// The way to a queue's target, or why there is none. It is asked before each page, so a change holds at once.
-    async fn link(&self, queue: &Queue) -> Result<Arc<Link>, String> {
+    async fn link(&self, queue: &Queue) -> Result<Arc<Link>, NoLink> {
         let (kind, name) = (queue.route.kind(), &queue.route.target);
-        let found = self.objects.target_with_secret(kind, name).await.map_err(|error| error.to_string())?;
-        let Some((target, secret)) = found else {
+        let Some((target, secret)) = self.objects.target_with_secret(kind, name).await.map_err(NoLink::for_now)? else {
             self.links.lock().remove(&(kind, name.clone()));
-            return Err(format!("there is no {} of that name", kind.word()));
+            return Err(NoLink::Withdrawn(format!("there is no {} of that name", kind.word())));
         };
         if !queue.by_administrator && !target.allows(queue.bucket_id, &queue.route) {
-            return Err("the bucket's owner is no longer allowed to use it".into());
+            return Err(NoLink::Withdrawn("the bucket's owner is no longer allowed to use it".into()));
         }
         // An older catalog would send older versions, just when the copy may be all that is left of the newer ones.
         if kind == TargetKind::Remote
-            && self
-                .objects
-                .catalog()
-                .get::<Suspension>(&Suspension::key())
-                .await
-                .map_err(|error| error.to_string())?
-                .is_some()
+            && self.objects.catalog().get::<Suspension>(&Suspension::key()).await.map_err(NoLink::for_now)?.is_some()
         {
-            return Err("the catalog may be an old one, and replication waits for `tomos gc --confirm-catalog`".into());
+            return Err(NoLink::for_now(
+                "the catalog may be an old one, and replication waits for `tomos gc --confirm-catalog`",
+            ));
         }
         let known = self.links.lock().get(&(kind, name.clone())).cloned();
         match known {
@@ -225,7 +234,7 @@ impl Shared {
                 Ok(link)
             }
             _ => {
-                let link = Arc::new(Link::new(target, secret).map_err(|failure| failure.to_string())?);
+                let link = Arc::new(Link::new(target, secret).map_err(NoLink::for_now)?);
                 self.links.lock().insert((kind, name.clone()), link.clone());
                 Ok(link)
             }

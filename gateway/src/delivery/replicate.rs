@@ -4,25 +4,30 @@
 //!
 //! - Versions are sent from the oldest on, and never one that is older than one which is there already. So the latest
 //!   at the destination is the latest that was sent.
-//! - Nothing is destroyed there. A delete marker is sent only if the key was deleted here.
+//! - No version is deleted there by its id. A delete marker is sent only if the key was deleted here.
 
 use std::sync::atomic::AtomicBool;
 
 use http::{HeaderMap, Method, StatusCode};
 
 use super::Setback;
+use super::upload::ENCRYPTION;
 use crate::client::listing::bare_etag;
 use crate::client::{Call, Client, Failure, Payload, header};
-use crate::objects::Objects;
 use crate::objects::bucket::Bucket;
-use crate::objects::outbox::queue::Queue;
+use crate::objects::encryption::Encryption;
+use crate::objects::lock::Lock;
+use crate::objects::outbox::queue::{Queue, Scope};
 use crate::objects::outbox::replication::{CopyState, Replication, Status};
-use crate::objects::version::{Origin, Version, VersionId};
+use crate::objects::version::{Content, Origin, Version, VersionId};
+use crate::objects::{ObjectError, Objects};
 
 const FIRST_PAGE: usize = 4;
 const LARGEST_PAGE: usize = 1024;
-/// These come with the status 400, and are about the key or the connection and not the object.
-const NOT_THE_OBJECTS_FAULT: [&str; 6] = [
+/// These come with the status 400, and are about the key or the connection and not the object. So is a 400 with no
+/// code, which is not from S3.
+const NOT_THE_OBJECTS_FAULT: [&str; 7] = [
+    "",
     "AuthorizationHeaderMalformed",
     "BadDigest",
     "ExpiredToken",
@@ -61,74 +66,31 @@ impl From<Failure> for NotSent {
     }
 }
 
-impl From<crate::objects::ObjectError> for NotSent {
-    fn from(error: crate::objects::ObjectError) -> Self {
+impl From<ObjectError> for NotSent {
+    fn from(error: ObjectError) -> Self {
         NotSent::Yet(error.into())
     }
 }
 
-/// What the destination has under the key.
-#[derive(Debug, PartialEq)]
+/// What the destination has under a key or a version id.
 enum There {
-    /// It was not asked.
-    Unknown,
     Nothing,
-    /// A delete marker, or whatever it will not tell.
-    Hidden,
-    Object {
-        size: u64,
-        etag: String,
-        id: String,
-    },
+    Marker,
+    Object(HeaderMap),
+    /// The remote's key may not read.
+    Untold,
 }
 
-#[derive(Debug, PartialEq)]
 enum Step {
     Send,
     /// A delete marker from before the rule. It goes only to hide what has just been sent.
     SendAfterOthers,
-    /// Its tags and its lock. The flag says whether it is the latest there.
-    Amend(bool),
-    /// It is there already, under this id.
+    /// It is there under this id, and its tags and its lock may be due. The flag says whether it is the latest there.
+    Amend(String, bool),
+    /// It was there before, under this id.
     Adopt(String),
     /// A later version is there already.
     TooLate,
-}
-
-/// Goes through a key's versions from the newest, and says what each needs.
-struct Planner {
-    there: There,
-    /// Whether a version that is at the destination has been passed.
-    has_passed_a_copy: bool,
-    /// Whether the destination has lost what was sent.
-    is_lost: bool,
-}
-
-impl Planner {
-    /// `is_wanted` says whether a rule for existing objects covers it.
-    fn step(&mut self, version: &Version, copy: Option<&CopyState>, is_wanted: bool) -> Option<Step> {
-        let (status, was_sent) = (copy.map(|copy| copy.status), copy.is_some_and(|copy| copy.sent_as.is_some()));
-        let is_due =
-            status == Some(Status::Pending) || (status == Some(Status::Failed) && self.there != There::Unknown);
-        self.is_lost |=
-            was_sent && !self.has_passed_a_copy && self.there == There::Nothing && version.content.is_some();
-        if was_sent && !self.is_lost {
-            let is_latest = !std::mem::replace(&mut self.has_passed_a_copy, true);
-            return is_due.then_some(Step::Amend(is_latest));
-        } else if self.has_passed_a_copy {
-            return (status == Some(Status::Pending)).then_some(Step::TooLate);
-        }
-        match (&version.content, &self.there) {
-            _ if is_due || was_sent => Some(Step::Send),
-            _ if !is_wanted || copy.is_some() => None,
-            (None, _) => Some(Step::SendAfterOthers),
-            (Some(content), There::Object { size, etag, id }) if (content.size, &content.etag()) == (*size, etag) => {
-                self.has_passed_a_copy = true;
-                Some(Step::Adopt(id.clone()))
-            }
-            (Some(_), _) => Some(Step::Send),
-        }
-    }
 }
 
 /// The id that a reply gives, which is empty if the destination has no versions.
@@ -136,32 +98,35 @@ pub(super) fn version_id_in(headers: &HeaderMap) -> String {
     header(headers, "x-amz-version-id").filter(|id| VersionId::parse(id).is_some()).unwrap_or_default().to_owned()
 }
 
+/// Whether an object at the destination has this content's size and entity tag, and is no less encrypted.
+fn is_copy_of(there: &HeaderMap, content: &Content) -> bool {
+    header(there, "content-length") == Some(&content.size.to_string())
+        && header(there, "etag").map(bare_etag) == Some(&content.etag())
+        && (content.encryption.is_none() || there.contains_key(ENCRYPTION))
+}
+
 impl Replicator<'_> {
     pub(super) fn call(&self, method: Method) -> Call {
         Call::new(method, self.queue.route.destination.as_deref().unwrap_or_default(), self.key)
     }
 
-    fn copy_of<'v>(&self, version: &'v Version) -> Option<&'v CopyState> {
-        version.ties.copies.iter().find(|copy| copy.queue == self.queue.id())
-    }
-
-    /// Sends all that the key has pending. During a pass it first asks what the destination has. The reason for each
-    /// version that is given up goes into `given_up`.
-    pub(super) async fn bring_up_to_date(&self, older_too: bool, given_up: &mut Vec<String>) -> Result<(), Setback> {
-        let Some(rules) = self.objects.setting::<Replication>(self.bucket).await? else { return Ok(()) };
-        let there = if self.queue.catch_up.is_some() { self.look_there().await? } else { There::Unknown };
+    /// Sends all that the key has due. The reason for each version that is given up goes into `given_up`.
+    pub(super) async fn bring_up_to_date(&self, scope: Scope, given_up: &mut Vec<String>) -> Result<(), Setback> {
+        // Without its rule the work stays undone, and the queue finds that out at its next turn.
+        let no_rule = || Setback { problem: "its rule was removed".into(), failure: None };
+        let rules = self.objects.setting::<Replication>(self.bucket).await?.ok_or_else(no_rule)?;
         let mut has_sent = false;
-        for (id, step) in self.plan(&rules, there, older_too).await?.into_iter().rev() {
+        for (id, step) in self.plan(&rules, scope, given_up).await?.into_iter().rev() {
             let Some(version) = self.objects.lookup(&self.bucket.name, self.key, Some(&id)).await?.1 else { continue };
-            let Some(rule) = rules.options_for(&self.queue.route, self.key, &version) else { return Ok(()) };
-            let earlier =
-                self.copy_of(&version).and_then(|copy| copy.sent_as.clone()).filter(|_| matches!(step, Step::Amend(_)));
-            let outcome = match step {
+            let rule = rules.options_for(&self.queue.route, self.key, &version).ok_or_else(no_rule)?;
+            let (outcome, earlier) = match step {
                 Step::SendAfterOthers if !has_sent => continue,
-                Step::Send | Step::SendAfterOthers => self.send(&version, rule).await.inspect(|_| has_sent = true),
-                Step::Amend(is_latest) => self.amend(&version, earlier.clone().unwrap_or_default(), is_latest).await,
-                Step::Adopt(id) => Ok(id),
-                Step::TooLate => Err(NotSent::Ever("a later version had been sent already".into())),
+                Step::Send | Step::SendAfterOthers => {
+                    (self.send(&version, rule).await.inspect(|_| has_sent = true), None)
+                }
+                Step::Amend(id, is_latest) => (self.amend(&version, id.clone(), is_latest).await, Some(id)),
+                Step::Adopt(id) => (Ok(id), None),
+                Step::TooLate => (Err(NotSent::Ever("a later version had been sent already".into())), None),
             };
             let (status, sent_as) = match outcome {
                 Ok(id) => (Status::Completed, Some(id)),
@@ -180,46 +145,98 @@ impl Replicator<'_> {
         Ok(())
     }
 
-    async fn look_there(&self) -> Result<There, Failure> {
-        match self.client.send(&self.call(Method::HEAD), Payload::default()).await {
-            Ok(reply) => Ok(There::Object {
-                size: header(&reply.headers, "content-length").and_then(|size| size.parse().ok()).unwrap_or(u64::MAX),
-                etag: bare_etag(header(&reply.headers, "etag").unwrap_or_default()).to_owned(),
-                id: version_id_in(&reply.headers),
-            }),
+    /// An empty id asks for the latest.
+    async fn look_there(&self, id: &str) -> Result<There, Failure> {
+        let call = self.call(Method::HEAD).query_if("versionId", Some(id).filter(|id| !id.is_empty()));
+        match self.client.send(&call, Payload::default()).await {
+            Ok(reply) => Ok(There::Object(reply.headers)),
             Err(Failure::Refused { headers, .. }) if header(&headers, "x-amz-delete-marker") == Some("true") => {
-                Ok(There::Hidden)
+                Ok(There::Marker)
             }
-            Err(failure) if failure.status() == Some(StatusCode::NOT_FOUND) => Ok(There::Nothing),
-            // A key that may only write is told nothing. Then the versions' own states must do.
-            Err(failure)
-                if failure.status().is_some_and(|status| status.is_client_error()) && !failure.is_passing() =>
-            {
-                Ok(There::Hidden)
-            }
-            Err(failure) => Err(failure),
+            Err(failure) => match failure.status() {
+                Some(StatusCode::METHOD_NOT_ALLOWED) => Ok(There::Marker),
+                // A bucket that was made afresh may not even know the form of the id.
+                Some(StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST) => Ok(There::Nothing),
+                Some(StatusCode::FORBIDDEN) => Ok(There::Untold),
+                _ => Err(failure),
+            },
         }
     }
 
-    /// The steps, from the newest version down.
+    /// Whether the destination no longer has a version that was sent as `id`.
+    async fn has_lost(&self, version: &Version, id: &str, given_up: &mut Vec<String>) -> Result<bool, Failure> {
+        Ok(match (self.look_there(id).await?, &version.content) {
+            (There::Untold, _) => {
+                given_up.push("it cannot be compared, since the destination does not let the remote's key read".into());
+                false
+            }
+            (There::Object(there), Some(content)) if id.is_empty() => {
+                // Under a named key, each store makes up an entity tag of its own.
+                !matches!(content.encryption, Some(Encryption::Kms(_))) && !is_copy_of(&there, content)
+            }
+            (There::Object(_), _) | (There::Marker, None) => false,
+            (There::Nothing, None) => !id.is_empty(),
+            (There::Nothing | There::Marker, Some(_)) => true,
+        })
+    }
+
+    /// What each version needs, from the newest down.
     async fn plan(
         &self,
         rules: &Replication,
-        there: There,
-        older_too: bool,
+        scope: Scope,
+        given_up: &mut Vec<String>,
     ) -> Result<Vec<(VersionId, Step)>, Setback> {
-        let is_thorough = older_too || there != There::Unknown;
-        let mut planner = Planner { there, has_passed_a_copy: false, is_lost: false };
         let (mut steps, mut beneath, mut limit) = (Vec::new(), None, FIRST_PAGE);
+        // Whether a version that is at the destination has been passed, and the latest there if it has been asked for.
+        let (mut is_below_a_copy, mut latest_there) = (false, None);
         loop {
             let page = self.objects.versions_of(self.bucket, self.key, beneath, limit).await?;
             for version in page.iter().filter(|version| version.ties.origin != Origin::Replica) {
-                let (copy, rule) = (self.copy_of(version), rules.rule_for(&self.queue.route, self.key, version));
-                let is_wanted =
-                    self.queue.catch_up.is_some() && rule.is_some_and(|rule| rule.existing_objects == Some(true));
-                steps.extend(planner.step(version, copy, is_wanted).map(|step| (version.id(), step)));
-                // All beneath one that has been sent have had their turn.
-                if !is_thorough && planner.has_passed_a_copy {
+                let copy = version.ties.copies.iter().find(|copy| copy.queue == self.queue.id());
+                let is_due = copy.is_some_and(|it| {
+                    it.status == Status::Pending || (it.status, scope) == (Status::Failed, Scope::Resync)
+                });
+                let rule = rules.rule_for(&self.queue.route, self.key, version);
+                let is_wanted = copy.is_none()
+                    && scope >= Scope::Existing
+                    && rule.is_some_and(|it| it.existing_objects == Some(true));
+                let step = match (copy.and_then(|copy| copy.sent_as.as_ref()), &version.content) {
+                    (Some(id), _)
+                        if scope == Scope::Resync
+                            && !is_below_a_copy
+                            && self.has_lost(version, id, given_up).await? =>
+                    {
+                        Some(Step::Send)
+                    }
+                    (Some(id), _) => {
+                        let is_latest = !std::mem::replace(&mut is_below_a_copy, true);
+                        is_due.then(|| Step::Amend(id.clone(), is_latest))
+                    }
+                    _ if is_due => Some(if is_below_a_copy { Step::TooLate } else { Step::Send }),
+                    _ if is_below_a_copy || !is_wanted => None,
+                    (None, None) => Some(Step::SendAfterOthers),
+                    (None, Some(content)) => {
+                        if latest_there.is_none() {
+                            latest_there = Some(self.look_there("").await?);
+                        }
+                        match &latest_there {
+                            Some(There::Object(there)) if is_copy_of(there, content) => {
+                                is_below_a_copy = true;
+                                let is_bare =
+                                    version.attributes.tags.is_empty() && version.attributes.lock == Lock::default();
+                                Some(if is_bare {
+                                    Step::Adopt(version_id_in(there))
+                                } else {
+                                    Step::Amend(version_id_in(there), true)
+                                })
+                            }
+                            _ => Some(Step::Send),
+                        }
+                    }
+                };
+                steps.extend(step.map(|step| (version.id(), step)));
+                if scope == Scope::Newest && is_below_a_copy {
                     return Ok(steps);
                 }
             }

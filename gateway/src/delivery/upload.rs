@@ -20,7 +20,7 @@ use crate::s3::xml::Writer;
 use crate::s3::{REPLICA_HEADER, STORAGE_CLASS};
 
 const PARTS_AT_ONCE: usize = 4;
-const ENCRYPTION: &str = "x-amz-server-side-encryption";
+pub(super) const ENCRYPTION: &str = "x-amz-server-side-encryption";
 
 fn not_encrypted() -> NotSent {
     NotSent::Ever("the object is encrypted, and the destination does not say that it encrypts".into())
@@ -59,7 +59,7 @@ fn with_encryption(call: Call, encryption: Option<&Encryption>, rule: &Rule) -> 
 impl Replicator<'_> {
     /// A call that the destination, if it is a Tomos, neither replicates further nor carries out twice.
     fn call_for(&self, method: Method, version: &Version) -> Call {
-        self.call(method).header(REPLICA_HEADER, version.id().to_string())
+        self.call(method).header(REPLICA_HEADER, version.lasting_id().to_string())
     }
 
     async fn act(&self, call: &Call, payload: Payload) -> Result<HeaderMap, Failure> {
@@ -68,6 +68,7 @@ impl Replicator<'_> {
 
     /// Sends a version, and gives its id at the destination.
     pub(super) async fn send(&self, version: &Version, rule: &Rule) -> Result<String, NotSent> {
+        self.check_that_it_keeps_the_key().await?;
         let Some(content) = &version.content else {
             return match self.act(&self.call_for(Method::DELETE, version), Payload::default()).await {
                 Err(failure) if failure.code() == "NoSuchKey" => Ok(String::new()),
@@ -89,23 +90,41 @@ impl Replicator<'_> {
                 rule,
             )
         };
-        let (id, says_encrypted) = match (&parts[..], content.part_count()) {
-            ([whole], None) => {
-                let headers = self.put(described(Method::PUT), (content, cipher.as_ref()), whole, 0).await?;
-                (version_id_in(&headers), headers.contains_key(ENCRYPTION))
-            }
-            _ => self.put_in_parts(version, described(Method::POST), (content, cipher.as_ref()), &parts).await?,
+        let ([whole], None) = (&parts[..], content.part_count()) else {
+            return self.put_in_parts(version, described(Method::POST), (content, cipher.as_ref()), &parts).await;
         };
-        if encryption.is_some() && !says_encrypted {
-            // It encrypted a moment ago. This is the one deletion that replication makes unasked, of its own write.
-            self.encrypts.store(false, Relaxed);
-            if id != version.id().to_string() {
-                let undo = self.call(Method::DELETE).query_if("versionId", Some(&*id).filter(|id| !id.is_empty()));
-                drop(self.act(&undo, Payload::default()).await);
-            }
-            return Err(not_encrypted());
+        let headers = self.put(described(Method::PUT), (content, cipher.as_ref()), whole, 0).await?;
+        let id = version_id_in(&headers);
+        if encryption.is_none() || headers.contains_key(ENCRYPTION) {
+            return Ok(id);
         }
-        Ok(id)
+        // It encrypted a moment ago. This is the one deletion that replication makes unasked, and only of its own write.
+        self.encrypts.store(false, Relaxed);
+        let undo = self.call(Method::DELETE).query_if("versionId", Some(&*id).filter(|id| !id.is_empty()));
+        let was_there_before = id == "null" || id == version.lasting_id().to_string();
+        if was_there_before || self.act(&undo, Payload::default()).await.is_err() {
+            return Err(NotSent::Ever(
+                "the object is encrypted, and the destination may now hold it in the clear".into(),
+            ));
+        }
+        Err(not_encrypted())
+    }
+
+    /// Some stores read a key as a path, so that `a//b` would overwrite `a/b`. An upload that is never completed shows that.
+    async fn check_that_it_keeps_the_key(&self) -> Result<(), NotSent> {
+        let mut segments = self.key.strip_suffix('/').unwrap_or(self.key).split('/');
+        if !segments.any(|segment| matches!(segment, "" | "." | "..")) {
+            return Ok(());
+        }
+        let started =
+            self.client.fetch(&self.call(Method::POST).query("uploads", ""), "InitiateMultipartUploadResult").await?;
+        self.abort(started.text_of("UploadId").ok_or_else(|| Failure::nonsense("it has no <UploadId>"))?).await;
+        match started.child("Key").and_then(|key| key.verbatim().ok()).as_deref() == Some(self.key) {
+            true => Ok(()),
+            false => {
+                Err(NotSent::Ever("the destination reads its key as a path, and would store it under another".into()))
+            }
+        }
     }
 
     /// Some stores pass over the header that asks for encryption. An upload of one made-up byte, which is never
@@ -172,7 +191,7 @@ impl Replicator<'_> {
         create: Call,
         source: (&Content, Option<&Cipher>),
         parts: &[Part],
-    ) -> Result<(String, bool), NotSent> {
+    ) -> Result<String, NotSent> {
         let (upload, mut says_encrypted) = self.create_upload(create).await?;
         let (mut start, mut puts) = (0, Vec::new());
         for (index, part) in parts.iter().enumerate() {
@@ -192,6 +211,10 @@ impl Replicator<'_> {
                         .ok_or_else(|| Failure::nonsense("a part got no ETag"))?,
                 );
             }
+            if source.1.is_some() && !says_encrypted {
+                self.encrypts.store(false, Relaxed);
+                return Err(not_encrypted());
+            }
             let mut xml = Writer::new("CompleteMultipartUpload");
             xml.groups("Part", etags.iter().zip(1..), |xml, (etag, number)| {
                 xml.leaf("PartNumber", number).leaf("ETag", etag)
@@ -209,7 +232,7 @@ impl Replicator<'_> {
         if outcome.is_err() {
             self.abort(&upload).await;
         }
-        Ok((outcome?, says_encrypted))
+        outcome
     }
 
     /// Sends the tags and the lock of a version that is there as `id`.

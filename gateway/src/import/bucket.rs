@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use http::{Method, StatusCode};
+use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 
 use super::record::is_source_name;
@@ -30,6 +31,8 @@ pub(super) struct Pair {
     /// The id of the bucket's [`ImportSource`].
     pub(super) source: u64,
     pub(super) is_versioned: bool,
+    /// Set once it is known whether the source lets its objects' tags be read.
+    pub(super) tags_tried: OnceCell<()>,
 }
 
 /// Why some work did not get done, by how much it takes with it.
@@ -118,6 +121,20 @@ async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Res
                 "{here} is imported from {other} at {target}; run `tomos import {target} --forget` first"
             )));
         }
+        // Anyone who can make buckets could otherwise have another's objects imported into its own.
+        None if bucket.owner() != run.owner => {
+            let owner = bucket.owner();
+            return Err(Stop::Bucket(format!(
+                "{here} exists here and belongs to {owner}; if that is right, import it with `--owner {owner}`"
+            )));
+        }
+        None if bucket.acl.is_public()
+            || run.imports.s3.has_public_policy(here).await.map_err(|error| Stop::Outage(error.to_string()))? =>
+        {
+            return Err(Stop::Bucket(format!(
+                "{here} exists here and is public; make it private until the import has begun"
+            )));
+        }
         None => {
             let first = objects.list_versions(&bucket, &ListQuery { limit: 1, ..ListQuery::default() }, None).await?;
             let source = ImportSource {
@@ -142,7 +159,13 @@ async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Res
         settings::bring(run, there, &bucket, source).await?;
     }
     let bucket = objects.bucket(here).await?;
-    Ok(Pair { there: there.to_owned(), bucket, source: id, is_versioned: versioning != Versioning::Off })
+    Ok(Pair {
+        there: there.to_owned(),
+        bucket,
+        source: id,
+        is_versioned: versioning != Versioning::Off,
+        tags_tried: OnceCell::new(),
+    })
 }
 
 async fn walk(run: &Arc<Run>, pair: Arc<Pair>, after: &str) -> Result<(), Stop> {

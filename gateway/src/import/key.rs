@@ -3,9 +3,13 @@
 use super::bucket::{Pair, Stop};
 use super::object;
 use super::run::Run;
+use crate::Timestamp;
 use crate::client::backoff;
 use crate::client::listing::KeyHistory;
 use crate::objects::imported::{ForeignVersion, Standing};
+use crate::objects::lock::Mode;
+use crate::objects::outbox::Cause;
+use crate::objects::version::Origin;
 use crate::s3::check_key;
 
 /// After so many versions in a row have failed through no fault of theirs, the import stops.
@@ -31,6 +35,7 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
                 .map_err(|error| Stop::Bucket(error.to_string()))?,
         );
     }
+    let has_been_imported = standings.iter().any(|standing| matches!(standing, Standing::Held(Some(_))));
     // For each, the rank of the next later one that was imported before, and how many must still go beneath that.
     let (mut beneath, mut ceiling) = (vec![None; versions.len()], None);
     for (standing, beneath) in standings.iter().zip(&mut beneath).rev() {
@@ -41,8 +46,13 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
         *beneath = ceiling;
     }
     for ((version, standing), beneath) in versions.iter().zip(standings).zip(beneath) {
-        let outcome =
-            if standing == Standing::Missing { bring(run, pair, &key, version, beneath).await } else { Ok(standing) };
+        let outcome = match standing {
+            Standing::Missing => bring(run, pair, &key, version, beneath).await,
+            Standing::Held(Some(_)) if pair.bucket.lock.is_some() && pair.is_versioned => {
+                tighten_lock(run, pair, &key, version).await.map(|()| standing)
+            }
+            _ => Ok(standing),
+        };
         let mut progress = run.progress.lock();
         match outcome {
             Ok(Standing::Missing) => (progress.counts.copied, progress.outages) = (progress.counts.copied + 1, 0),
@@ -52,8 +62,7 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
                 drop(progress);
                 report(
                     version,
-                    "another object was written here under its key, and has no version to keep it by; it is kept"
-                        .into(),
+                    "another object is here under its key, and no version would keep that; it stays".into(),
                 );
             }
             Err(Stop::Outage(reason)) if progress.outages >= MAX_OUTAGES => return Err(Stop::Import(reason)),
@@ -64,6 +73,36 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
             }
             Err(stop) => return Err(stop),
         }
+    }
+    // An import deletes no version, but it must not pass over one that hides what the source shows.
+    if has_been_imported
+        && pair.is_versioned
+        && let Some(latest) = objects.lookup(&pair.bucket.name, &key, None).await?.1
+        && latest.ties.origin == Origin::Imported(pair.source)
+        && versions.iter().all(|version| version.id != latest.id())
+    {
+        let reason = "it is the latest here, and has since been deleted at the source; delete this version here too";
+        run.problem(&pair.there, Some((&key, latest.id().to_string())), reason);
+    }
+    Ok(())
+}
+
+/// Takes over a legal hold or a longer retention that a version has got at the source since it was brought.
+async fn tighten_lock(run: &Run, pair: &Pair, key: &str, version: &ForeignVersion) -> Result<(), Stop> {
+    let (objects, there) = (&run.imports.objects, object::lock_of(run, pair, key, version).await?);
+    let Some(local) = objects.lookup(&pair.bucket.name, key, Some(&version.id)).await?.1 else { return Ok(()) };
+    let mut attributes = local.attributes.clone();
+    // One that was lifted here stays lifted.
+    attributes.lock.legal_hold = attributes.lock.legal_hold.or(there.legal_hold);
+    if let Some(mut retention) = there.retention.filter(|it| it.until > Timestamp::now()) {
+        if let Some(here) = attributes.lock.retention.filter(|it| it.until > Timestamp::now()) {
+            retention.until = retention.until.max(here.until);
+            retention.mode = if here.mode == Mode::Compliance { here.mode } else { retention.mode };
+        }
+        attributes.lock.retention = Some(retention);
+    }
+    if attributes != local.attributes {
+        objects.amend(&pair.bucket, key, &local, attributes, &Cause::default()).await?;
     }
     Ok(())
 }

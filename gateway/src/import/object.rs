@@ -76,6 +76,14 @@ pub(super) async fn fetch(run: &Run, pair: &Pair, key: &str, version: &ForeignVe
     })
 }
 
+/// The lock that a version has at the source now.
+pub(super) async fn lock_of(run: &Run, pair: &Pair, key: &str, version: &ForeignVersion) -> Result<Lock, Stop> {
+    let Some((size, etag)) = &version.content else { return Ok(Lock::default()) };
+    let source = Source { run, pair, key, version, size: *size, etag };
+    let call = source.call(Method::HEAD);
+    source.lock(&retrying(|| run.client.send(&call, Payload::default())).await.map_err(explain)?.headers).await
+}
+
 /// `count` parts of one size, of which the last may be shorter, if that adds up.
 fn even_cut(size: u64, count: u64, part: u64) -> Option<Vec<u64>> {
     let fits = (MIN_PART_BYTES..=MAX_BLOB_BYTES).contains(&part) && size.div_ceil(part) == count;
@@ -159,12 +167,15 @@ impl Source<'_> {
         }
         let coverage = |text: &str| if text.contains('-') { Coverage::Composite } else { Coverage::FullObject };
         let own = recipe.checksum.as_ref().and_then(|(_, text)| Some((checksum_of(&pieces, coverage(text))?, text)));
-        let is_contradicted = own.as_ref().is_some_and(|(own, text)| !own.matches(text) && !is_multipart);
+        let is_contradicted = own.as_ref().is_some_and(|(own, text)| {
+            !own.matches(text) && (cut.is_certain || own.coverage() == Coverage::FullObject)
+        });
         let checksum = own.filter(|(own, text)| own.matches(text)).map(|(own, _)| own);
         let is_verified = etag_of(&pieces, is_multipart).eq_ignore_ascii_case(self.etag) || checksum.is_some();
         let digest = self.etag.split('-').next().unwrap_or_default();
-        let etag_must_match =
-            cut.is_certain && !headers.contains_key(ENCRYPTION) && digest.len() == 32 && hex::decode(digest).is_ok();
+        // Under SSE-S3, only the entity tag of a single PUT is an MD5 in every store.
+        let hides_md5 = header(&headers, ENCRYPTION).is_some_and(|kind| kind != "AES256" || is_multipart);
+        let etag_must_match = cut.is_certain && !hides_md5 && digest.len() == 32 && hex::decode(digest).is_ok();
         if is_contradicted || (!is_verified && (etag_must_match || !self.reads_the_same(&cut, &pieces).await?)) {
             return Ok(None);
         }
@@ -220,8 +231,9 @@ impl Source<'_> {
     /// Its likeliest parts, or else any pieces that can be stored.
     async fn first_cut(&self) -> Result<Cut, Stop> {
         let (size, count) = (self.size, self.part_count().unwrap_or(0));
+        // Some releases of MinIO end a random entity tag in `-1`.
         if count == 1 && size <= MAX_BLOB_BYTES {
-            return Ok(Cut { sizes: vec![size], is_certain: true });
+            return Ok(Cut { sizes: vec![size], is_certain: false });
         }
         let told = if count > 1 { self.part_size(1, count).await? } else { None };
         let guesses = told
@@ -249,7 +261,7 @@ impl Source<'_> {
             };
             sizes.push(size);
         }
-        Ok((count > 0 && sizes.iter().sum::<u64>() == self.size).then_some(Cut { sizes, is_certain: true }))
+        Ok((count > 1 && sizes.iter().sum::<u64>() == self.size).then_some(Cut { sizes, is_certain: true }))
     }
 
     async fn open_range(&self, range: &Range<u64>) -> Result<Reply, Failure> {
@@ -328,7 +340,7 @@ impl Source<'_> {
     async fn ask(&self, name: &str, root: &str) -> Result<Option<Element>, Stop> {
         let call = self.call(Method::GET).query(name, "");
         match retrying(|| self.run.client.fetch(&call, root)).await {
-            Err(failure) if matches!(failure.status().map(|status| status.as_u16()), Some(400 | 404 | 501)) => Ok(None),
+            Err(failure) if failure.means_absent() => Ok(None),
             Err(failure) if !failure.is_passing() => Err(Stop::Item(format!("its {name} cannot be read: {failure}"))),
             document => Ok(Some(document?)),
         }
@@ -339,6 +351,17 @@ impl Source<'_> {
         let class = header(headers, STORAGE_CLASS).filter(|class| CLASSES.contains(class));
         metadata.extend(class.map(|class| (STORAGE_CLASS.into(), class.into())));
         metadata.extend(header(headers, REDIRECT).map(|location| (REDIRECT.into(), location.into())));
+        // A store leaves the count of tags out for a key that may not read them.
+        let try_tags = || async {
+            if let Err(Stop::Item(reason)) = self.ask("tagging", "Tagging").await {
+                self.run.problem(
+                    &self.pair.there,
+                    None,
+                    format!("any tags on its objects are left out; for the first, {reason}"),
+                );
+            }
+        };
+        self.pair.tags_tried.get_or_init(try_tags).await;
         let mut tags = Tags::new();
         if header(headers, "x-amz-tagging-count").is_some_and(|count| count != "0") {
             let document =
@@ -379,7 +402,7 @@ impl Source<'_> {
         let unreadable = || Stop::Item("its retention or its legal hold is not in S3's form".into());
         let lock = Lock {
             retention: mode.map(|mode| retention(mode).ok_or_else(unreadable)).transpose()?,
-            legal_hold: hold.map(|hold| HOLDS.value(&hold).ok_or_else(unreadable)).transpose()?,
+            legal_hold: hold.map(|hold| HOLDS.value(&hold).ok_or_else(unreadable)).transpose()?.filter(|held| *held),
         };
         match self.pair.bucket.lock {
             None if lock.retention.is_some() || lock.legal_hold == Some(true) => {

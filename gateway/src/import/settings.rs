@@ -70,6 +70,10 @@ pub(super) async fn bring(run: &Run, there: &str, bucket: &Bucket, mut source: I
     outcome
 }
 
+fn private() -> Vec<(String, String)> {
+    vec![("x-amz-acl".into(), "private".into())]
+}
+
 /// The document with every rule switched off.
 fn disabled(lifecycle: &[u8]) -> Option<Vec<u8>> {
     let (mut reader, mut writer) =
@@ -111,14 +115,11 @@ impl Transfer<'_> {
     /// The setting at the source, unless it has none, or knows no such thing.
     async fn read_there(&self, name: &str, root: &str) -> Result<Option<Bytes>, Failure> {
         let call = Call::new(Method::GET, self.there, "").query(name, "");
-        let bytes = match retrying(|| async { self.run.client.send(&call, Payload::default()).await?.bytes().await })
-            .await
-        {
-            Err(failure) if matches!(failure.status().map(|status| status.as_u16()), Some(400 | 404 | 405 | 501)) => {
-                return Ok(None);
-            }
-            bytes => bytes?,
-        };
+        let bytes =
+            match retrying(|| async { self.run.client.send(&call, Payload::default()).await?.bytes().await }).await {
+                Err(failure) if failure.means_absent() => return Ok(None),
+                bytes => bytes?,
+            };
         match Element::parse_any(bytes.trim_ascii()).ok().flatten() {
             Some(error) if error.name == "Error" => {
                 Err(Failure::refused(StatusCode::OK, Default::default(), Some(&error)))
@@ -196,6 +197,17 @@ impl Transfer<'_> {
         self.call(Method::PUT, name, headers, document.into()).await.map(drop).map_err(|(_, why)| Stop::Item(why))
     }
 
+    /// Takes away a policy or an ACL that an earlier run wrote, and that the source no longer has.
+    async fn withdraw(&self, name: &str, source: &mut ImportSource) -> Result<(), Stop> {
+        let Some(&(_, written)) = source.settings.get(name).filter(|_| GIVING.contains(&name)) else { return Ok(()) };
+        if self.digest_here(name).await? == Some(written) {
+            let (method, headers) = if name == "acl" { (Method::PUT, private()) } else { (Method::DELETE, Vec::new()) };
+            self.call(method, name, &headers, Bytes::new()).await.map_err(|(_, why)| Stop::Item(why))?;
+            source.settings.remove(name);
+        }
+        Ok(())
+    }
+
     async fn bring(
         &self,
         name: &str,
@@ -203,7 +215,7 @@ impl Transfer<'_> {
         source: &mut ImportSource,
         why_withheld: Option<&str>,
     ) -> Result<(), Stop> {
-        let Some(document) = self.read_there(name, root).await? else { return Ok(()) };
+        let Some(document) = self.read_there(name, root).await? else { return self.withdraw(name, source).await };
         let (groups, to_users) = Element::parse(&document, root)
             .ok()
             .filter(|_| name == "acl")
@@ -212,9 +224,9 @@ impl Transfer<'_> {
             .unwrap_or_default();
         let (there, here) = (xxh3_64(&document), self.digest_here(name).await?);
         match source.settings.get(name) {
-            _ if name == "acl" && groups.is_empty() && to_users == 0 => return Ok(()),
+            _ if name == "acl" && groups.is_empty() && to_users == 0 => return self.withdraw(name, source).await,
             Some((brought, _)) if *brought == there => return Ok(()),
-            Some((_, written)) if Some(*written) != here => return Ok(()),
+            Some((_, written)) if *written != here.unwrap_or(0) => return Ok(()),
             None if here.is_some() => return Ok(()),
             _ => {}
         }
@@ -236,9 +248,7 @@ impl Transfer<'_> {
             }
             "encryption" => {}
             "acl" => {
-                if !groups.is_empty() {
-                    self.put(name, &groups, Bytes::new()).await?;
-                }
+                self.put(name, &if groups.is_empty() { private() } else { groups }, Bytes::new()).await?;
                 caveat = (to_users > 0)
                     .then(|| format!("{to_users} of its grants are to the source's users; use `tomos bucket grant`"));
             }

@@ -165,9 +165,14 @@ impl History<'_> {
 
     /// The version that a replica was stored as, if it has been sent before.
     pub(super) async fn replica_from_before(&mut self) -> Result<Option<Version>> {
-        match self.outgoing.replica_id().filter(|_| self.bucket.versioning == Versioning::Enabled) {
-            Some(id) => self.find(&id).await,
-            None => Ok(None),
+        let Some(id) = self.outgoing.replica_id().filter(|_| self.bucket.versioning == Versioning::Enabled) else {
+            return Ok(None);
+        };
+        match self.find(&id).await? {
+            None if id.own_place().is_none() => {
+                Ok(self.find(&VersionId::Null).await?.filter(|null| null.lasting_id() == id))
+            }
+            found => Ok(found),
         }
     }
 
@@ -222,10 +227,6 @@ impl History<'_> {
 
     /// Stores a new version at the place that it names.
     pub(super) fn add(&mut self, version: &Version, is_latest: bool) {
-        if version.ties.foreign_id.is_some() && !self.bucket.has_foreign_ids() {
-            self.bucket.stage(&mut self.batch, Some(&ForeignIds));
-            self.batch.put(keys::bucket(&self.bucket.name), &self.bucket);
-        }
         self.count(version, 1);
         self.enter(version);
         if is_latest {
@@ -307,11 +308,15 @@ impl History<'_> {
                 self.batch.delete(keys::pointer(&self.bucket.name, self.key, &version.id()));
             }
         }
-        self.keep_from_import(&version.id());
+        self.keep_from_import(&version.id(), version.modified);
         Ok(())
     }
 
     fn enter(&mut self, version: &Version) {
+        if version.ties.foreign_id.is_some() && !self.bucket.has_foreign_ids() {
+            self.bucket.stage(&mut self.batch, Some(&ForeignIds));
+            self.batch.put(keys::bucket(&self.bucket.name), &self.bucket);
+        }
         self.master_keys.extend(version.master_key());
         if version.place() != Place::UNVERSIONED {
             self.batch.put(self.version_key(version.place()), version);

@@ -57,6 +57,7 @@ impl Setting for ImportSource {
     const KIND: SettingKind = SettingKind::ImportSource;
 }
 
+/// For one version, or with no id for all of a key's up to this time.
 #[derive(Serialize, Deserialize)]
 struct Tombstone(Timestamp);
 
@@ -85,7 +86,7 @@ pub(crate) enum Standing {
     Held(Option<u64>),
     /// It was deleted here, or a later write here has its id.
     Superseded,
-    /// An earlier write here has its id, which is `null`. To bring it would destroy that.
+    /// An earlier write here, or a later import, has its id, which is `null`. To bring it would destroy that.
     InTheWay,
 }
 
@@ -132,15 +133,28 @@ impl Arrival {
 }
 
 impl History<'_> {
-    fn tombstone_key(&self, id: &VersionId) -> Option<Vec<u8>> {
+    fn tombstone_key(&self, id: impl ToString) -> Option<Vec<u8>> {
         let prefix = tombstones(&self.bucket.name, self.import_source.as_ref()?.id);
         Some([&prefix, self.key.as_bytes(), &[0], id.to_string().as_bytes()].concat())
     }
 
-    /// Records that a version has been deleted here, if an import could bring it.
-    pub(super) fn keep_from_import(&mut self, id: &VersionId) {
-        if let Some(at) = self.tombstone_key(id) {
-            self.batch.put(at, &Tombstone(Timestamp::now()));
+    /// Records that a version has been deleted here, if an import could bring it. It was written at `modified`, by a
+    /// clock that may be ahead of this one.
+    pub(super) fn keep_from_import(&mut self, id: &VersionId, modified: Timestamp) {
+        let time = Timestamp::now().max(modified);
+        match self.tombstone_key(id) {
+            Some(_) if self.bucket.versioning == Versioning::Off && *id == VersionId::Null => {
+                self.keep_key_from_import(time)
+            }
+            Some(at) => self.batch.put(at, &Tombstone(time)),
+            None => {}
+        }
+    }
+
+    /// The same for every version of the key up to a time, when no delete marker is left to hide them.
+    pub(super) fn keep_key_from_import(&mut self, until: Timestamp) {
+        if let Some(at) = self.tombstone_key("") {
+            self.batch.put(at, &Tombstone(until));
         }
     }
 
@@ -152,7 +166,9 @@ impl History<'_> {
         let Some(local) = self.find(&foreign.id).await? else {
             // The id `null` is used again, and a write that follows the deletion does not undo it.
             let buries = |Tombstone(at)| foreign.id != VersionId::Null || foreign.modified <= at;
-            let is_deleted = self.objects.catalog().watch(&mut self.batch, &at).await?.is_some_and(buries);
+            let (catalog, of_key) = (self.objects.catalog(), self.tombstone_key("").unwrap_or_default());
+            let is_deleted = catalog.watch(&mut self.batch, &at).await?.is_some_and(buries)
+                || catalog.watch(&mut self.batch, &of_key).await?.is_some_and(|Tombstone(at)| foreign.modified <= at);
             return Ok((if is_deleted { Standing::Superseded } else { Standing::Missing }, None));
         };
         let is_same = local.content.as_ref().map(|content| (content.size, content.etag())) == foreign.content;
@@ -162,7 +178,8 @@ impl History<'_> {
         });
         let standing = match local.ties.origin {
             _ if foreign.id != VersionId::Null => Standing::Held(rank),
-            Origin::Imported(by) if by == source && !(is_same && local.modified == foreign.modified) => {
+            Origin::Imported(_) if local.modified > foreign.modified && !is_same => Standing::InTheWay,
+            Origin::Imported(by) if by == source && (local.modified < foreign.modified || !is_same) => {
                 return Ok((Standing::Missing, Some(local)));
             }
             _ if is_same => Standing::Held(rank),
@@ -208,12 +225,10 @@ impl Objects {
         let mut edit = Edit::new(self, bucket, key);
         loop {
             let mut history = edit.begin().await?;
-            let (Standing::Missing, outdated) = history.standing(source, foreign).await? else {
-                return self.standing(bucket, source, key, foreign).await.and_then(|standing| match standing {
-                    Standing::Missing => Err(ObjectError::Changed),
-                    standing => Ok(standing),
-                });
-            };
+            let (standing, outdated) = history.standing(source, foreign).await?;
+            if standing != Standing::Missing {
+                return Ok(standing);
+            }
             let mut version = Version {
                 sequence: 0,
                 nonce: None,
@@ -227,14 +242,29 @@ impl Objects {
                 },
             };
             let (mut latest, mut moved) = (history.latest().await?, None);
-            if let Some(outdated) = &outdated {
-                history.erase(outdated, Timestamp::now(), false).await?;
-                history.batch.delete(history.tombstone_key(&foreign.id).unwrap_or_default());
-                if latest.as_ref().is_some_and(|latest| latest.place() == outdated.place()) {
-                    latest = history.beneath(outdated.place()).await?;
-                    history.current = None;
-                    history.set_current(latest.as_ref());
+            match outdated {
+                // With versioning enabled here, an overwrite destroys nothing. The earlier one only gives up its id.
+                Some(outdated) if history.bucket.versioning == Versioning::Enabled => {
+                    let mut kept = outdated.clone();
+                    if outdated.place() == Place::UNVERSIONED {
+                        (kept, history.current) = (kept.at(Place::imported(RANK_GAP)), None);
+                        (latest, moved) = (Some(kept.clone()), Some(kept.clone()));
+                    }
+                    kept.ties.foreign_id = Some(outdated.lasting_id().to_string());
+                    history.rewrite(&kept);
                 }
+                Some(outdated) => {
+                    // This is no local deletion, so it leaves no tombstone.
+                    let source = history.import_source.take();
+                    history.erase(&outdated, Timestamp::now(), false).await?;
+                    history.import_source = source;
+                    if latest.as_ref().is_some_and(|latest| latest.place() == outdated.place()) {
+                        latest = history.beneath(outdated.place()).await?;
+                        history.current = None;
+                        history.set_current(latest.as_ref());
+                    }
+                }
+                None => {}
             }
             if history.bucket.versioning != Versioning::Off {
                 if let Some(version) = history.begin_versioning() {

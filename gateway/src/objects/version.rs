@@ -194,6 +194,14 @@ impl Version {
         self.ties.foreign_id.as_deref().and_then(VersionId::parse).or_else(own).unwrap_or(VersionId::Null)
     }
 
+    /// An id that is its own for good, as `null` is not.
+    pub(crate) fn lasting_id(&self) -> VersionId {
+        match self.id() {
+            VersionId::Null => VersionId::Foreign(format!("null-{}", self.modified.0)),
+            id => id,
+        }
+    }
+
     pub(crate) fn place(&self) -> Place {
         Place { sequence: self.sequence, rank: self.ties.rank }
     }

@@ -154,7 +154,7 @@ impl Objects {
             deletion.check(target.as_ref())?;
             let makes_marker = deletion.version.is_none() && history.bucket.versioning != Versioning::Off;
             if !makes_marker && target.is_none() {
-                history.keep_from_import(deletion.version.as_ref().unwrap_or(&VersionId::Null));
+                history.keep_from_import(deletion.version.as_ref().unwrap_or(&VersionId::Null), Timestamp::now());
             }
             let outcome = if makes_marker
                 && let Some(earlier) = history.replica_from_before().await?.filter(|it| it.content.is_none())
@@ -202,7 +202,7 @@ impl Objects {
                             history.outgoing.removed(version);
                         }
                     }
-                    (Ok(()), None) => history.keep_from_import(id),
+                    (Ok(()), None) => history.keep_from_import(id, Timestamp::now()),
                     (Err(_), _) => {}
                 }
                 outcomes.push(outcome.map(|()| target));

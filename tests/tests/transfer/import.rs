@@ -126,6 +126,43 @@ fn a_later_run_never_overwrites_a_local_write_or_undoes_a_local_delete() {
 }
 
 #[test]
+fn a_later_run_follows_the_source_in_closing_and_locking_and_keeps_what_it_overwrites() {
+    let (old, new) = (small_store(), small_store());
+    let (plain, locked) = (old.s3().create_bucket("plain"), old.s3().bucket("locked"));
+    locked.request("PUT", "").header("x-amz-bucket-object-lock-enabled", "true").send().expect(200);
+    let (id, marker) = (locked.put("key", "x").version(), locked.delete("key").version());
+    plain.put("key", "first");
+    plain.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
+    remote_add(&new, "old", &old.s3_url()).succeeds();
+    let squatted = crate::bucket_of_new_user(&new, "plain");
+    assert!(import(&new).run().stdout.contains("belongs to plain"));
+    squatted.request("DELETE", "").send().expect(204);
+    import(&new).succeeds();
+
+    let (plain_copy, locked_copy) = (new.s3().bucket("plain"), new.s3().bucket("locked"));
+    plain_copy.enable_versioning();
+    plain.put("key", "second");
+    plain.request("PUT", "").query("acl", "").header("x-amz-acl", "private").send().expect(200);
+    locked
+        .request("PUT", "key")
+        .query("legal-hold", "")
+        .query("versionId", &id)
+        .document("<LegalHold><Status>ON</Status></LegalHold>")
+        .send()
+        .expect(200);
+    version_of(&locked, "DELETE", "key", &marker).expect(204);
+    assert!(import(&new).run().stdout.contains(&format!("(version {marker}): it is the latest here")));
+    plain_copy.request("GET", "").anonymous().send().expect_denied();
+    version_of(&locked_copy, "DELETE", "key", &id).expect_denied();
+    let versions = history(&plain_copy, &["VersionId"]).remove(0);
+    assert_eq!(
+        versions.iter().map(|id| version_of(&plain_copy, "GET", "key", id).text()).collect::<Vec<_>>(),
+        ["second", "first"]
+    );
+    assert_eq!(plain_copy.get("key"), b"second");
+}
+
+#[test]
 fn what_cannot_be_brought_is_listed_and_takes_its_place_once_it_can() {
     let (old, mut new) = (encrypting_store(), small_store());
     let source = versioned_bucket(&old, "mixed");

@@ -1,6 +1,6 @@
 //! Replication to another store.
 
-use tomos_tests::{Answer, Bucket, Mock, Store, assert_same_bytes};
+use tomos_tests::{Answer, Bucket, Mock, Store, assert_same_bytes, wait_until};
 
 use crate::{
     EVERYTHING, MIB, SSE, bucket_of_new_user, encrypting_store, history, put_in_parts, remote_add, replication_rule,
@@ -160,6 +160,67 @@ fn past_its_bound_replication_catches_up_and_deletes_nothing_of_the_destinations
     copy.delete("7");
     near.cli("remote resync photos --wait").succeeds();
     assert_eq!((copy.get("7"), copy.list().len()), (b"307".to_vec(), 301));
+}
+
+#[test]
+fn a_rule_that_returns_sends_what_waited_and_a_resync_what_was_lost() {
+    let (near, mut far) = (small_store(), small_store());
+    let (bucket, copy) = pair(&near, &far);
+    replicate(&bucket, EVERYTHING);
+    far.kill();
+    bucket.put("key", "1");
+    let second = bucket.request("PUT", "key").header("x-amz-meta-tab", "a\tb").body("2").send().expect(200).version();
+    let expire =
+        "<Rule><Status>Enabled</Status><Filter/><Expiration><Date>2001-01-01T00:00:00Z</Date></Expiration></Rule>";
+    bucket.configure("", "lifecycle", format!("<LifecycleConfiguration>{expire}</LifecycleConfiguration>")).expect(200);
+    near.admin("POST", "/api/v1/jobs/lifecycle").send().expect(202);
+    wait_until("lifecycle to run", || {
+        near.admin("GET", "/api/v1/jobs/lifecycle").send().json()["finished_ticket"] == 1
+    });
+    bucket.head("key").expect_header(STATUS, "PENDING");
+    for setting in ["lifecycle", "replication"] {
+        bucket.request("DELETE", "").query(setting, "").send().expect(204);
+    }
+    near.wait_for_status("the queue to be emptied", |status| status["rules"] == serde_json::json!([]));
+    far.restart();
+    replicate(&bucket, EVERYTHING);
+    wait_until_delivered(&near);
+    copy.request("DELETE", "key").query("versionId", &second).send().expect(204);
+    assert_eq!(copy.get("key"), b"1");
+    near.cli("remote resync photos --wait").succeeds();
+    assert_eq!(history(&copy, &LISTED), history(&bucket, &LISTED));
+}
+
+#[test]
+fn a_key_that_is_always_refused_does_not_stop_a_pass() {
+    let (near, far) = (small_store(), small_store());
+    let (bucket, copy) = pair(&near, &far);
+    let deny =
+        r#"{"Statement":[{"Effect":"Deny","Principal":"*","Action":"s3:PutObject","Resource":"arn:aws:s3:::copy/0"}]}"#;
+    copy.configure("", "policy", deny).expect(204);
+    (0..300).for_each(|n| drop(bucket.put(&n.to_string(), "")));
+    replicate(&bucket, &format!("{EVERYTHING}{EXISTING}"));
+    near.wait_for_status("one key to be left", |status| {
+        status["rules"][0]["catching_up"] == false && status["rules"][0]["backlog"] == 1
+    });
+    assert_eq!(copy.list().len(), 299);
+    copy.request("DELETE", "").query("policy", "").send().expect(204);
+    wait_until_delivered(&near);
+    assert_eq!(copy.list().len(), 300);
+}
+
+#[test]
+fn a_bucket_that_is_its_own_destination_stays_as_it_is() {
+    let near = small_store();
+    let bucket = near.s3().create_bucket("copy");
+    bucket.put("key", "from before versioning");
+    bucket.enable_versioning();
+    bucket.delete("key");
+    let before = history(&bucket, &LISTED);
+    remote_add(&near, "far", &near.s3_url()).succeeds();
+    replicate(&bucket, &format!("{EVERYTHING}{EXISTING}"));
+    wait_until_delivered(&near);
+    assert_eq!(history(&bucket, &LISTED), before);
 }
 
 #[test]

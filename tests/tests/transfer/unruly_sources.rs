@@ -33,6 +33,7 @@ fn import(
 ) -> Output {
     let source = Mock::start(move |heard| match heard.target.strip_prefix(&format!("/{bucket}/")) {
         None if !heard.target.contains("list-type") => error(501, "NotImplemented"),
+        Some(_) if heard.target.ends_with("?tagging") => error(501, "NotImplemented"),
         key => script(heard, key),
     });
     remote_add(store, bucket, &source.url()).succeeds();
@@ -64,7 +65,7 @@ fn an_object_that_is_not_what_was_listed_is_reported_and_not_stored() {
         Some("endless") => Answer::Endless(200),
         Some("gone") => error(404, "NoSuchKey"),
         Some("moved") => Answer::Whole(307, location.clone(), Vec::new()),
-        Some("rotten") => Answer::of(200, "rotteN"),
+        Some("rotten") => Answer::Whole(200, format!("{}: AES256\r\n", crate::SSE), "rotteN".into()),
         Some("short") => Answer::of(200, "sh"),
         Some(key) => Answer::of(200, key),
     });

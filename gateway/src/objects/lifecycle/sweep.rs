@@ -144,8 +144,11 @@ impl Objects {
                     (version, old_enough && history.find(&version.id()).await?.as_ref() == Some(version))
                 }
             };
-            if !still_expired {
+            // As on Amazon, a version waits for its replication.
+            if !still_expired || history.outgoing.is_pending(version) {
                 return Ok(false);
+            } else if matches!(nominee, Nominee::LoneMarker(_)) {
+                history.keep_key_from_import(version.modified);
             }
             if matches!(nominee, Nominee::Current(_)) && history.bucket.versioning != Versioning::Off {
                 history.push(None, Attributes { acl: Acl::private(bucket.owner()), ..Attributes::default() }).await?;

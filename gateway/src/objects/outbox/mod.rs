@@ -23,7 +23,7 @@ use crate::Timestamp;
 use crate::blobs::BucketId;
 use crate::catalog::{Batch, Catalog, Record, Table};
 use notification::{Event, EventKind, Notification};
-use queue::{Entry, QueueId, Work};
+use queue::{Entry, QueueId, Scope, Work};
 use replication::{CopyState, Replication, Status};
 
 /// Keys share this many clocks, so that a deleted key keeps its order at no cost. Writers of two keys seldom meet.
@@ -99,6 +99,13 @@ impl<'a> Outgoing<'a> {
         self.cause?.replica.clone().filter(|id| *id != VersionId::Null)
     }
 
+    /// Whether a version has yet to reach a destination that a rule still names.
+    pub(super) fn is_pending(&self, version: &Version) -> bool {
+        let routes = self.replication.iter().flat_map(|replication| replication.routes());
+        let mut queues = routes.map(|route| QueueId::of(self.bucket, route));
+        queues.any(|queue| version.ties.copies.iter().any(|copy| (copy.queue, copy.status) == (queue, Status::Pending)))
+    }
+
     pub(super) fn entry_count(&self) -> usize {
         self.entries.len()
     }
@@ -137,7 +144,11 @@ impl<'a> Outgoing<'a> {
                 });
             } else {
                 version.ties.copies.push(CopyState { queue, status: Status::Pending, sent_as: None });
-                self.entries.push((queue, rule.id.clone(), Work::Copy { of_older_version: !is_latest }));
+                self.entries.push((
+                    queue,
+                    rule.id.clone(),
+                    Work::Copy(if is_latest { Scope::Newest } else { Scope::All }),
+                ));
             }
         }
     }
@@ -170,7 +181,7 @@ impl<'a> Outgoing<'a> {
             };
             if let Some(copy) = version.ties.copies.iter_mut().find(is_wanted) {
                 copy.status = Status::Pending;
-                self.entries.push((queue, rule.id.clone(), Work::Copy { of_older_version: true }));
+                self.entries.push((queue, rule.id.clone(), Work::Copy(Scope::All)));
             }
         }
     }

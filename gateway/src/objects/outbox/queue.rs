@@ -76,6 +76,7 @@ pub(crate) struct CatchUp {
     pub(crate) after: String,
     /// Whether another pass must follow this one.
     pub(crate) again: bool,
+    pub(crate) scope: Scope,
 }
 
 impl Queue {
@@ -84,10 +85,10 @@ impl Queue {
     }
 
     /// Sees to it that a whole pass begins from now on.
-    pub(crate) fn ask_to_catch_up(&mut self) {
+    pub(crate) fn ask_to_catch_up(&mut self, scope: Scope) {
         match &mut self.catch_up {
-            Some(pass) => pass.again = true,
-            none => *none = Some(CatchUp { since: Timestamp::now(), after: String::new(), again: false }),
+            Some(pass) => (pass.again, pass.scope) = (true, pass.scope.max(scope)),
+            none => *none = Some(CatchUp { since: Timestamp::now(), after: String::new(), again: false, scope }),
         }
     }
 }
@@ -108,10 +109,20 @@ impl Record for Entry {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Work {
     Event(Box<Event>),
-    /// The key has a version that is pending. Unless it is an older one, it lies above all that have been sent.
-    Copy {
-        of_older_version: bool,
-    },
+    Copy(Scope),
+}
+
+/// Which of a key's versions replication must look at. Each takes in those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Scope {
+    /// The pending ones above all that have been sent.
+    Newest,
+    /// All that are pending.
+    All,
+    /// Also those from before the rule, if it asks for them.
+    Existing,
+    /// Also those that failed, and those that the destination has lost.
+    Resync,
 }
 
 /// An entry, with its key in the catalog.
@@ -174,7 +185,7 @@ impl Objects {
                 });
                 queue.by_administrator = by_administrator;
                 if *wants_existing {
-                    queue.ask_to_catch_up();
+                    queue.ask_to_catch_up(Scope::Existing);
                 }
                 batch.put(id.key(), &queue);
             }
@@ -264,6 +275,19 @@ impl Objects {
         }
     }
 
+    /// Gives a key that a pass could not finish an entry of its own, so that the pass can go on.
+    pub(crate) async fn enqueue_key(&self, queue: &Queue, key: &str, rule: &str, scope: Scope) -> Result<()> {
+        let (id, time, mut batch) = (queue.id(), Timestamp::now(), Batch::default());
+        // No clock has the highest bit.
+        let (order, work) = (time.0 * 1000 + fastrand::u64(..1000), Work::Copy(scope));
+        let at = id.entry_key(order, fastrand::u16(1 << 15..).to_be_bytes());
+        self.catalog().watch::<Queue>(&mut batch, &id.key()).await?.ok_or(ObjectError::Changed)?;
+        batch.expect(at.clone(), None);
+        batch.put(at, &Entry { order, time, key: key.to_owned(), rule: rule.to_owned(), work });
+        batch.add(id.counter(rule), 1);
+        Ok(self.catalog().commit(batch).await?)
+    }
+
     /// A queue's bucket, unless that has been deleted.
     pub(crate) async fn bucket_of(&self, queue: &Queue) -> Result<Option<Bucket>> {
         let bucket = self.catalog().get::<Bucket>(&keys::bucket(&queue.bucket)).await?;
@@ -283,12 +307,17 @@ impl Objects {
         })
     }
 
-    /// Removes a queue if it is empty and no rule fills it.
+    /// Removes a queue if it is empty and no rule fills it. One that owes a pass stays, for the day when a rule returns.
     pub(crate) async fn retire_if_unused(&self, queue: &Queue) -> Result<()> {
         let (id, mut batch) = (queue.id(), Batch::default());
         let bucket = self.catalog().watch::<Bucket>(&mut batch, &keys::bucket(&queue.bucket)).await?;
         let bucket = bucket.filter(|bucket| bucket.id == queue.bucket_id);
-        if self.rules_of(bucket.as_ref(), queue).await?.is_empty() && self.entries(id, 1).await?.is_empty() {
+        let owes_a_pass =
+            self.catalog().watch::<Queue>(&mut batch, &id.key()).await?.is_some_and(|it| it.catch_up.is_some());
+        if !(owes_a_pass && bucket.is_some())
+            && self.rules_of(bucket.as_ref(), queue).await?.is_empty()
+            && self.entries(id, 1).await?.is_empty()
+        {
             batch.expect_empty(id.entries());
             batch.delete(id.key());
             Attempts::default().commit(self.catalog(), batch).await?;
