@@ -18,7 +18,10 @@ export function deliveriesCard(rules) {
       table(rules, [
         { title: "Bucket", cell: (rule) => rule.bucket },
         { title: "Rule", cell: (rule) => rule.rule },
-        { title: "Sends to", cell: ({ target, destination }) => (destination ? `${target}:${destination}` : `webhook ${target}`) },
+        {
+          title: "Sends to",
+          cell: ({ target, destination }) => (destination ? `${target}:${destination}` : `webhook ${target}`),
+        },
         { title: "Backlog", look: "number", cell: (rule) => count(rule.backlog) },
         { title: "Lag", look: "number", cell: (rule) => (rule.lag_seconds > 0 ? span(rule.lag_seconds) : "none") },
         { title: "State", cell: stateOf },
