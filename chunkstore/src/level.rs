@@ -1,4 +1,4 @@
-//! The format level, which says what a store may write. docs/formats.md gives what each level adds.
+//! The format level, which says what a store may write. docs/internals/formats.md gives what each level adds.
 
 use std::fmt;
 

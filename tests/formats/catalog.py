@@ -1,4 +1,4 @@
-"""The catalog's records of blobs, the map and the workers, as docs/formats.md gives them."""
+"""The catalog's records of blobs, the map and the workers, as docs/internals/formats.md gives them."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from placement import Map
 from wire import Cursor, expect, whole, within
 
-# The tables of docs/records.md, of whose values only the version is checked.
+# The tables of docs/internals/records.md, of whose values only the version is checked.
 S3_TABLES = b"AIKMBSOVNUPLTFXmo"
 # These have a version 2 as well.
 TIED_TABLES = b"OVNF"

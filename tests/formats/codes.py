@@ -1,4 +1,4 @@
-"""The three codecs, as docs/codecs.md gives them. Speed comes from treating a row as one integer."""
+"""The three codecs, as docs/internals/codecs.md gives them. Speed comes from treating a row as one integer."""
 
 from functools import cache, reduce
 from operator import xor

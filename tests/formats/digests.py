@@ -1,4 +1,4 @@
-"""The digests that servers and the catalog keep of each range, as docs/formats.md gives them."""
+"""The digests that servers and the catalog keep of each range, as docs/internals/formats.md gives them."""
 
 import struct
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Every file of one drive, as docs/formats.md gives them."""
+"""Every file of one drive, as docs/internals/formats.md gives them."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The embedded catalog's journal, and the export that is its snapshot, as docs/catalog.md gives them."""
+"""The embedded catalog's journal, and the export that is its snapshot, as docs/internals/catalog.md gives them."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Packs, and the blobs that have no chunks of their own, as docs/formats.md gives them."""
+"""Packs, and the blobs that have no chunks of their own, as docs/internals/formats.md gives them."""
 
 from collections import Counter
 

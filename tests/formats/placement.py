@@ -1,4 +1,4 @@
-"""The map, as docs/formats.md gives it."""
+"""The map, as docs/internals/formats.md gives it."""
 
 from dataclasses import dataclass
 

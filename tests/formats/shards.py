@@ -1,4 +1,4 @@
-"""Shards, the segments that hold them and the index that finds them, as docs/formats.md gives them."""
+"""Shards, the segments that hold them and the index that finds them, as docs/internals/formats.md gives them."""
 
 import struct
 from collections.abc import Iterator

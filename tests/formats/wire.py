@@ -1,4 +1,4 @@
-"""Checksums, postcard and registers, as docs/formats.md gives them."""
+"""Checksums, postcard and registers, as docs/internals/formats.md gives them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

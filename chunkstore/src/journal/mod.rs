@@ -1,7 +1,7 @@
 //! The journal of the embedded catalog: a log of entries and a snapshot, erasure-coded over a set of drives.
 //!
 //! A write reaches at least `m + 1` members of the set and a recovery hears from at least `n - m`, so the two always
-//! meet. docs/catalog.md gives the whole argument. The journal does not look inside what it keeps.
+//! meet. docs/internals/catalog.md gives the whole argument. The journal does not look inside what it keeps.
 
 mod absence;
 mod choice;

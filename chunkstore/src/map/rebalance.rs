@@ -1,4 +1,4 @@
-//! Making a map and keeping it balanced. `docs/placement.md` explains the method.
+//! Making a map and keeping it balanced. `docs/internals/placement.md` explains the method.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

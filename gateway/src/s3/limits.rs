@@ -1,4 +1,4 @@
-//! The bounds on what a client may send and how long it may take. `docs/s3.md` lists them.
+//! The bounds on what a client may send and how long it may take. `docs/reference/s3.md` lists them.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Real work through real clients, each set up as `docs/clients.md` says.
+//! Real work through real clients, each set up as `docs/guide/clients.md` says.
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,4 @@
-//! The limits that `docs/s3.md` states: what is just within each works, and what is past it is refused.
+//! The limits that `docs/reference/s3.md` states: what is just within each works, and what is past it is refused.
 
 use std::io::{Read, Write};
 

@@ -12,7 +12,7 @@ use crate::encryption::{CUSTOMER_KEY, Kind};
 use crate::policies::{put_policy, statement, with};
 use crate::site::{MASTER_KEY, site};
 
-const DOCS: &str = include_str!("../../../docs/tls-and-proxies.md");
+const DOCS: &str = include_str!("../../../docs/guide/tls-and-proxies.md");
 
 fn deny(store: &Store, bucket: &str, condition: serde_json::Value) {
     let bucket = store.s3().bucket(bucket);

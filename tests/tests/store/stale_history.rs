@@ -117,7 +117,7 @@ fn trusting_the_state_directory_is_not_advised_if_it_is_behind_and_keeps_what_it
     store.cli("repair --wait").succeeds();
     store.stop();
 
-    // The steps of docs/durability.md, for taking an override back.
+    // The steps of docs/guide/backup-and-recovery.md, for taking an override back.
     for drive in &store.drives {
         drive.files_of("journal").into_iter().for_each(|file| fs::remove_file(file).unwrap());
         for file in aside(drive).unwrap().files() {

@@ -1,4 +1,4 @@
--- Version 1 of the catalog's schema. docs/catalog.md describes it.
+-- Version 1 of the catalog's schema. docs/internals/catalog.md describes it.
 
 create table tomos.version (version integer not null);
 insert into tomos.version values (1);
