@@ -24,3 +24,6 @@ export async function signOut() {
 export function forget() {
   session = null;
 }
+
+/** Whether the session may see the cluster and other users. If not, it has only its own buckets and keys. */
+export const isAdministrator = () => session?.administrator !== false;
