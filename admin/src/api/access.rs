@@ -1,39 +1,22 @@
-//! Users, their access keys, and the named keys for server-side encryption.
+//! Users, their policies, and the named keys for server-side encryption.
 
 use axum::extract::State;
 use axum::response::IntoResponse;
 use http::StatusCode;
-use serde::Deserialize;
-use tomos_chunkstore::Secret;
-use tomos_gateway::identity::{self, AccessKey, NewKey, NewUser, ROOT_USER};
-use utoipa::IntoParams;
+use tomos_gateway::identity::{self, NewUser, ROOT_USER};
 use utoipa_axum::routes;
 
 use super::audit::Action;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, Query};
 use super::paging::Paging;
-use super::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, Page, User, UserPolicy};
+use super::shapes::{AddUser, KmsKey, Page, User, UserPolicy};
 use super::{Api, Routes, Shared};
 use crate::status::RotationStatus;
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct Owner {
-    /// Only this user's keys.
-    user: Option<String>,
-}
 
 impl From<identity::User> for User {
     fn from(user: identity::User) -> Self {
         User { name: user.name, email: user.email, admin: user.admin }
-    }
-}
-
-impl From<AccessKey> for Key {
-    fn from(key: AccessKey) -> Self {
-        let (monitor, AccessKey { id, user, buckets, read_only, created, .. }) = (key.is_monitor(), key);
-        Key { access_key: id, user, buckets, read_only, monitor, created: created.0 / 1000 }
     }
 }
 
@@ -49,8 +32,6 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(list_users, add_user))
         .routes(routes!(remove_user))
         .routes(routes!(get_policy, set_policy, remove_policy))
-        .routes(routes!(list_keys, create_key))
-        .routes(routes!(revoke_key))
         .routes(routes!(list_kms_keys, create_kms_key))
         .routes(routes!(get_rotation, start_rotation))
 }
@@ -122,62 +103,6 @@ async fn remove_policy(State(api): Shared, Path(name): Path<String>) -> ApiResul
     api.require_user(&name).await?;
     api.node.s3.set_user_policy(&name, None).await?;
     Ok((StatusCode::NO_CONTENT, Action::event(format!("removed the policy of {name}")), ()))
-}
-
-/// List the access keys
-#[utoipa::path(get, path = "/api/v1/keys", tag = "Access", params(Owner, Paging),
-    responses((status = 200, description = "In order, without their secrets or the root key", body = Page<Key>)))]
-async fn list_keys(
-    State(api): Shared,
-    Query(owner): Query<Owner>,
-    Query(paging): Query<Paging>,
-) -> ApiResult<Json<Page<Key>>> {
-    let keys = api.node.identity.keys(owner.user.as_deref(), paging.after(), paging.lookahead()).await?;
-    Ok(Json(paging.by_name(keys.into_iter().map(Key::from), |key| &key.access_key)))
-}
-
-/// Create an access key
-#[utoipa::path(post, path = "/api/v1/keys", tag = "Access", request_body = CreateKey,
-    responses((status = 201, description = "The key, and its secret for the only time", body = CreatedKey)))]
-async fn create_key(State(api): Shared, Json(new): Json<CreateKey>) -> ApiResult<impl IntoResponse> {
-    let CreateKey { user, access_key, secret_key, buckets, read_only, monitor } = new;
-    if monitor && !buckets.is_empty() {
-        return Err(ApiError::invalid("a key for monitoring reaches no bucket"));
-    }
-    if access_key.is_some() != secret_key.is_some() {
-        return Err(ApiError::invalid("give both access_key and secret_key, or neither"));
-    }
-    let pair = access_key.zip(secret_key.map(Secret::new));
-    let new = NewKey { user, pair, buckets, read_only };
-    let credential = api.node.identity.create_key(if monitor { new.for_monitoring() } else { new }).await?;
-    let warning = warning_about(&api, &credential.key).await;
-    let action = Action::event(format!("created key {} for {}", credential.key.id, credential.key.user));
-    let secret_key = String::from_utf8_lossy(credential.secret.expose()).into_owned();
-    Ok((StatusCode::CREATED, action, Json(CreatedKey { key: credential.key.into(), secret_key, warning })))
-}
-
-/// Says so if a key can reach no bucket. The key exists by now, so a failure to find out must not lose its secret.
-async fn warning_about(api: &Api, key: &AccessKey) -> Option<String> {
-    if key.is_monitor() || key.is_administrator() || api.node.s3.reaches_a_bucket(key).await.unwrap_or(true) {
-        return None;
-    }
-    let (user, bucket) = (&key.user, key.buckets.first().map_or("BUCKET", String::as_str));
-    let exists = api.node.objects.bucket_id(bucket).await.is_ok();
-    let grant = format!("`tomos bucket grant {bucket} {user} --{}`", if key.read_only { "read" } else { "write" });
-    Some(match exists {
-        true => format!("This key can reach nothing yet, since {user} has no right in {bucket}. {grant} gives one."),
-        false => {
-            format!("This key can reach no bucket yet. Run `tomos bucket create {bucket} --owner {user}`, or {grant}.")
-        }
-    })
-}
-
-/// Revoke an access key
-#[utoipa::path(delete, path = "/api/v1/keys/{access_key}", tag = "Access", params(("access_key" = String, Path)),
-    responses((status = 204, description = "No gateway accepts it, its sessions or its links any more")))]
-async fn revoke_key(State(api): Shared, Path(access_key): Path<String>) -> ApiResult<impl IntoResponse> {
-    api.node.identity.revoke_key(&access_key).await?;
-    Ok((StatusCode::NO_CONTENT, Action::event(format!("revoked key {access_key}")), ()))
 }
 
 /// List the keys for SSE-KMS

@@ -48,7 +48,7 @@ pub(super) fn log(key: &AccessKey, peer: SocketAddr, action: &str, status: Statu
     tracing::info!(target: "tomos::audit", user, access_key, %peer, action, status = status.as_u16(), "admin action");
 }
 
-/// Logs every change that an administrator asks for, done or refused, and every read that names an [`Action`].
+/// Logs every change that is asked of a handler, done or refused, and every read that names an [`Action`].
 pub(super) async fn record(
     State(api): Shared,
     Extension(key): Extension<AccessKey>,
@@ -64,7 +64,8 @@ pub(super) async fn record(
         match response.extensions().get::<Action>() {
             Some(Action { words, is_event }) => {
                 log(&key, peer, words, response.status());
-                if *is_event {
+                // The list of events is short, and other users must not push the store's own news out of it.
+                if *is_event && key.is_administrator() {
                     api.node.record(Severity::Info, format!("User {} {words}", key.user));
                 }
             }

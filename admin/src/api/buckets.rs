@@ -14,12 +14,13 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::audit::Action;
+use super::caller::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, Query, duration};
 use super::jobs::accepted;
 use super::paging::Paging;
 use super::shapes::{Bucket, CreateBucket, Page, Protect, Protection, Ticket};
-use super::{Routes, Shared};
+use super::{Routes, Shared, own_buckets};
 use crate::status::{ChunkPicture, JobKind};
 use crate::store::LayoutChoice;
 
@@ -67,7 +68,7 @@ struct Link {
 }
 
 impl Bucket {
-    fn new(bucket: BucketSummary, quota: Option<u64>) -> Self {
+    pub(super) fn new(bucket: BucketSummary, quota: Option<u64>) -> Self {
         let versioning = match bucket.versioning {
             Versioning::Off => "off",
             Versioning::Enabled => "enabled",
@@ -81,6 +82,7 @@ impl Bucket {
             objects: bucket.usage.objects,
             bytes: bucket.usage.bytes,
             quota,
+            usage_hidden: false,
         }
     }
 }
@@ -94,10 +96,19 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(share_object))
 }
 
-/// List every user's buckets
+/// List the buckets
+///
+/// An administrator gets every user's. Another key gets those that S3 lists for it.
 #[utoipa::path(get, path = "/api/v1/buckets", tag = "Buckets", params(Paging),
     responses((status = 200, description = "In order of name", body = Page<Bucket>)))]
-async fn list_buckets(State(api): Shared, Query(paging): Query<Paging>) -> ApiResult<Json<Page<Bucket>>> {
+async fn list_buckets(
+    State(api): Shared,
+    caller: Caller,
+    Query(paging): Query<Paging>,
+) -> ApiResult<Json<Page<Bucket>>> {
+    if !caller.key.is_administrator() {
+        return own_buckets::list(&api, &caller, &paging).await.map(Json);
+    }
     let buckets = api.node.objects.bucket_summaries(paging.after(), paging.lookahead()).await?;
     let quotas = api.node.objects.quotas(paging.after(), paging.lookahead()).await?;
     let with_quota = |bucket: BucketSummary| {
@@ -127,7 +138,10 @@ async fn create_bucket(
 /// Report one bucket
 #[utoipa::path(get, path = "/api/v1/buckets/{bucket}", tag = "Buckets", params(("bucket" = String, Path)),
     responses((status = 200, description = "Its owner and usage", body = Bucket)))]
-async fn get_bucket(State(api): Shared, Path(bucket): Path<String>) -> ApiResult<Json<Bucket>> {
+async fn get_bucket(State(api): Shared, caller: Caller, Path(bucket): Path<String>) -> ApiResult<Json<Bucket>> {
+    if !caller.key.is_administrator() {
+        return own_buckets::get(&api, &caller, &bucket).await.map(Json);
+    }
     Ok(Json(Bucket::new(api.node.objects.bucket_summary(&bucket).await?, api.node.objects.quota(&bucket).await?)))
 }
 
@@ -182,7 +196,7 @@ async fn inspect_object(
     request_body = Share, responses((status = 200, description = "A link signed with the caller's key", body = Link)))]
 async fn share_object(
     State(api): Shared,
-    Extension(caller): Extension<AccessKey>,
+    caller: Caller,
     Path(bucket): Path<String>,
     headers: HeaderMap,
     Json(Share { key, version, lifetime, endpoint }): Json<Share>,
@@ -195,10 +209,13 @@ async fn share_object(
     if !crate::typed::places::is_origin(&endpoint) {
         return Err(ApiError::invalid("the endpoint must look like https://HOST or http://HOST:PORT"));
     }
+    if !caller.key.is_administrator() {
+        own_buckets::require_reading(&caller, &bucket, &key, version.as_deref()).await?;
+    }
     // A link to nothing would fail only in the recipient's hands.
     api.node.objects.blobs_of(&bucket, &key, version.as_deref()).await?;
     let endpoint = endpoint.trim_end_matches('/');
-    let url = api.node.s3.presign_get(&caller.id, endpoint, &bucket, &key, version.as_deref(), lifetime).await?;
+    let url = api.node.s3.presign_get(&caller.key.id, endpoint, &bucket, &key, version.as_deref(), lifetime).await?;
     let action = Action::event(format!("shared {bucket}/{key} for {}", humantime::format_duration(lifetime)));
     Ok((action, Json(Link { url, expires: Timestamp::now().0 / 1000 + lifetime.as_secs() })))
 }

@@ -13,7 +13,8 @@ use super::shapes::Failure;
 #[openapi(
     info(
         title = "Tomos admin API",
-        description = "All that the `tomos` commands and the dashboard can do, for administrators only. \
+        description = "All that the `tomos` commands and the dashboard can do. A key that is not an administrator's \
+                       reaches only its own buckets, their objects and its user's keys. \
                        Lists come in pages, times are seconds since 1970, and sizes are bytes."
     ),
     components(schemas(Failure)),

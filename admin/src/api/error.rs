@@ -28,6 +28,10 @@ impl ApiError {
         ApiError::new(StatusCode::BAD_REQUEST, message)
     }
 
+    pub(super) fn forbidden(message: impl ToString) -> Self {
+        ApiError::new(StatusCode::FORBIDDEN, message)
+    }
+
     pub(super) fn not_found(message: impl ToString) -> Self {
         ApiError::new(StatusCode::NOT_FOUND, message)
     }

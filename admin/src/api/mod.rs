@@ -4,6 +4,7 @@ mod access;
 mod audit;
 mod auth;
 mod buckets;
+mod caller;
 mod catalog;
 mod dashboard;
 mod description;
@@ -13,7 +14,9 @@ mod grants;
 mod health;
 mod imports;
 mod jobs;
+mod keys;
 mod metrics;
+mod own_buckets;
 mod paging;
 mod relay;
 mod s3_url;
@@ -66,6 +69,7 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .merge(grants::routes())
         .merge(relay::routes())
         .merge(access::routes())
+        .merge(keys::routes())
         .merge(catalog::routes())
         .merge(targets::routes())
         .merge(imports::routes())
@@ -73,7 +77,7 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
         .routes(routes!(metrics::metrics))
         .routes(routes!(description::openapi))
         .route_layer(middleware::from_fn_with_state(api.clone(), audit::record))
-        .route_layer(middleware::from_fn_with_state(api.clone(), auth::require_administrator));
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::admit));
     let (router, paths) = guarded.merge(auth::routes()).merge(health::probes()).split_for_parts();
     let router = router
         .method_not_allowed_fallback(async || {

@@ -1,29 +1,23 @@
-//! S3's operations for the dashboard, performed in process as the administrator who asks.
+//! S3's operations for the dashboard, performed in process with the rights of the key that asks.
 //!
 //! Objects belong to users, and this is the dashboard's origin. So whatever S3 says of a body, it leaves here as an
 //! attachment of no type, under the sandbox policy that every reply has, and no header can change that.
 
-use axum::Extension;
-use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tomos_gateway::client::http::escaped;
-use tomos_gateway::identity::AccessKey;
-use tomos_gateway::s3::{Peer, TlsVersion};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::audit::Action;
+use super::caller::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, has_amz_parameter};
-use super::{Api, Routes, Shared};
+use super::{Routes, Shared};
 
-/// The most that is read of an error or of a bucket's rules.
-const MAX_DOCUMENT_BYTES: usize = 4 << 20;
 const REQUEST_HEADERS: [&str; 7] =
     ["content-length", "content-md5", "content-type", "if-match", "if-none-match", "range", "transfer-encoding"];
 /// These belong to the signature of the request to this listener.
@@ -42,12 +36,6 @@ struct BucketRules {
     cors: Option<String>,
 }
 
-#[derive(Deserialize)]
-struct S3Failure {
-    #[serde(rename = "Message")]
-    message: String,
-}
-
 pub(super) fn routes() -> Routes {
     Routes::default().routes(routes!(s3_get, s3_put, s3_post, s3_delete)).routes(routes!(get_rules))
 }
@@ -61,15 +49,8 @@ macro_rules! relayed {
             params(("bucket" = String, Path), ("key" = Option<String>, Query, description = "The object, if any")),
             responses((status = "2XX", description = "An attachment; `X-Tomos-Content-Type` has its real type",
                        content_type = "application/octet-stream")))]
-        async fn $name(
-            State(api): Shared,
-            Extension(caller): Extension<AccessKey>,
-            Extension(peer): Extension<Peer>,
-            tls: Option<Extension<TlsVersion>>,
-            Path(bucket): Path<String>,
-            request: Request,
-        ) -> ApiResult<Response> {
-            relay(Caller { api: &api, key: &caller, peer, tls }, &bucket, request).await
+        async fn $name(caller: Caller, Path(bucket): Path<String>, request: Request) -> ApiResult<Response> {
+            relay(caller, &bucket, request).await
         }
     };
 }
@@ -78,45 +59,6 @@ relayed!(s3_get, get, "Perform an S3 GET or HEAD");
 relayed!(s3_put, put, "Perform an S3 PUT");
 relayed!(s3_post, post, "Perform an S3 POST");
 relayed!(s3_delete, delete, "Perform an S3 DELETE");
-
-struct Caller<'a> {
-    api: &'a Api,
-    key: &'a AccessKey,
-    peer: Peer,
-    tls: Option<Extension<TlsVersion>>,
-}
-
-impl Caller<'_> {
-    async fn call(&self, method: Method, target: &str, headers: HeaderMap, body: Body) -> ApiResult<Response> {
-        let mut request = http::Request::builder().method(method).uri(target).extension(self.peer);
-        if let Some(Extension(version)) = self.tls {
-            request = request.extension(version);
-        }
-        let mut request = request.body(body).map_err(ApiError::invalid)?;
-        *request.headers_mut() = headers;
-        let reply = self.api.node.s3.call_as(&self.key.id, request).await.map(Body::new);
-        let status = reply.status();
-        if !status.is_client_error() && !status.is_server_error() {
-            return Ok(reply);
-        }
-        let failure = quick_xml::de::from_reader::<_, S3Failure>(&*document(reply).await?);
-        Err(ApiError::new(status, failure.map_or_else(|_| format!("S3 answered {status}"), |failure| failure.message)))
-    }
-
-    async fn rules(&self, bucket: &str, subresource: &str) -> ApiResult<Option<String>> {
-        let target = format!("/{}?{subresource}", escaped(bucket));
-        match self.call(Method::GET, &target, HeaderMap::new(), Body::empty()).await {
-            Ok(reply) => Ok(Some(String::from_utf8_lossy(&document(reply).await?).into_owned())),
-            Err(error) if error.status == StatusCode::NOT_FOUND => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
-}
-
-async fn document(reply: Response) -> ApiResult<Bytes> {
-    let body = axum::body::to_bytes(reply.into_body(), MAX_DOCUMENT_BYTES).await;
-    body.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
-}
 
 fn chosen(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
     let passes = |name: &str| names.contains(&name) || name.starts_with("x-amz-") && !SIGNATURE_HEADERS.contains(&name);
@@ -141,7 +83,7 @@ fn split_query(query: &str) -> ApiResult<(Option<String>, Vec<&str>)> {
     Ok((Some(key.ok_or_else(|| ApiError::invalid("a key is UTF-8, and not empty"))?.into_owned()), rest))
 }
 
-async fn relay(caller: Caller<'_>, bucket: &str, request: Request) -> ApiResult<Response> {
+async fn relay(caller: Caller, bucket: &str, request: Request) -> ApiResult<Response> {
     // S3 would read what follows a slash as a key.
     if bucket.contains('/') {
         return Err(ApiError::invalid("a bucket's name has no slash; name an object with `?key=`"));
@@ -170,19 +112,20 @@ async fn relay(caller: Caller<'_>, bucket: &str, request: Request) -> ApiResult<
     Ok((reply.status, headers, [(header::CONTENT_DISPOSITION, attachment)], action, body).into_response())
 }
 
+async fn rules(caller: &Caller, bucket: &str, subresource: &str) -> ApiResult<Option<String>> {
+    match caller.read(&format!("/{}?{subresource}", escaped(bucket))).await {
+        Ok(document) => Ok(Some(String::from_utf8_lossy(&document).into_owned())),
+        Err(error) if error.status == StatusCode::NOT_FOUND => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
 /// Report a bucket's policy, lifecycle rules and CORS rules
 #[utoipa::path(get, path = "/api/v1/buckets/{bucket}/rules", tag = "Buckets", params(("bucket" = String, Path)),
     responses((status = 200, description = "The three documents", body = BucketRules)))]
-async fn get_rules(
-    State(api): Shared,
-    Extension(key): Extension<AccessKey>,
-    Extension(peer): Extension<Peer>,
-    tls: Option<Extension<TlsVersion>>,
-    Path(bucket): Path<String>,
-) -> ApiResult<Json<BucketRules>> {
+async fn get_rules(State(api): Shared, caller: Caller, Path(bucket): Path<String>) -> ApiResult<Json<BucketRules>> {
     api.node.objects.bucket_id(&bucket).await?;
-    let caller = Caller { api: &api, key: &key, peer, tls };
-    let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| caller.rules(&bucket, name));
+    let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| rules(&caller, &bucket, name));
     let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
     Ok(Json(BucketRules { policy, lifecycle, cors }))
 }

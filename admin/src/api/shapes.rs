@@ -69,6 +69,7 @@ pub(crate) struct AddServer {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Bucket {
     pub name: String,
+    /// Empty if it is another user, and the caller is not an administrator.
     pub owner: String,
     /// Seconds since 1970.
     pub created: u64,
@@ -80,6 +81,9 @@ pub(crate) struct Bucket {
     /// The most bytes that it may hold, with its unfinished uploads.
     #[serde(default)]
     pub quota: Option<u64>,
+    /// Set if the caller neither owns the bucket nor has a grant of it. `objects` and `bytes` are then 0.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub usage_hidden: bool,
 }
 
 /// A bucket to create.
@@ -152,7 +156,7 @@ pub(crate) struct Protect {
 pub(crate) struct AddUser {
     pub name: String,
     pub email: Option<String>,
-    /// Whether the user's unrestricted keys may use this API.
+    /// Whether the user's unrestricted keys may use the whole of this API.
     #[serde(default)]
     pub admin: bool,
     /// Whether the name may be a removed user's, whose grants and objects then come with it.

@@ -10,6 +10,7 @@ mod relay;
 mod security;
 mod sessions;
 mod typing;
+mod users;
 
 use serde_json::json;
 use tomos_tests::{Client, Gateway, Request, Response};

@@ -1,4 +1,4 @@
-//! Only administrators get in, guessing is slowed, and secrets stay out of the log.
+//! Each route admits only those it is meant for, guessing is slowed, and secrets stay out of the log.
 
 use serde_json::json;
 use tomos_tests::{ACCESS_KEY, SECRET_KEY, Store, Tool};
@@ -6,6 +6,17 @@ use tomos_tests::{ACCESS_KEY, SECRET_KEY, Store, Tool};
 use crate::{Key, as_stranger, with_cookie};
 
 const OPEN_PATHS: [&str; 4] = ["/api/v1/login", "/api/v1/logout", "/health/live", "/health/ready"];
+const FOR_USERS: [&str; 8] = [
+    "GET buckets",
+    "GET buckets/repair",
+    "GET buckets/repair/rules",
+    "POST buckets/repair/links",
+    "GET s3/repair",
+    "PUT s3/repair",
+    "POST s3/repair",
+    "DELETE s3/repair",
+];
+const FOR_KEY_MANAGERS: [&str; 3] = ["GET keys", "POST keys", "DELETE keys/repair"];
 
 /// The method and a concrete path of every operation that the store describes, but for the open ones.
 fn guarded_routes(store: &Store) -> Vec<(String, String)> {
@@ -23,11 +34,14 @@ fn guarded_routes(store: &Store) -> Vec<(String, String)> {
 #[test]
 fn every_described_route_refuses_strangers_and_lesser_keys() {
     let store = Store::start();
+    // Each key, and whether it may manage its user's keys.
     let lesser = [
-        Key::of_new_user(&store, "plain", false, ""),
-        Key::of_new_user(&store, "reader", true, "--read-only"),
-        Key::of_new_user(&store, "limited", true, "--bucket repair"),
+        (Key::of_new_user(&store, "plain", false, ""), true),
+        (Key::of_new_user(&store, "scoped", false, "--bucket repair"), false),
+        (Key::of_new_user(&store, "reader", true, "--read-only"), false),
+        (Key::of_new_user(&store, "limited", true, "--bucket repair"), false),
     ];
+    let cookies = lesser.each_ref().map(|(key, _)| key.cookie(&store));
     let routes = guarded_routes(&store);
     assert!(routes.len() > 30 && routes.contains(&("GET".into(), "/metrics".into())), "{routes:?}");
     let forged_cookie = format!("tomos_session={}", "7f".repeat(40));
@@ -35,13 +49,20 @@ fn every_described_route_refuses_strangers_and_lesser_keys() {
         let refusal = as_stranger(&store, method, path).send().expect(401);
         assert_eq!(refusal.json()["error"]["code"], "unauthorized", "{method} {path}");
         with_cookie(&store, &forged_cookie, method, path).header("x-tomos-dashboard", 1).send().expect(401);
-        for key in &lesser {
-            key.request(&store, method, path).send().expect(403);
-            key.request(&store, method, path).basic_auth().send().expect(403);
+        let route = format!("{method} {}", path.trim_start_matches("/api/v1/"));
+        for ((key, manages_keys), cookie) in lesser.iter().zip(&cookies) {
+            let is_open = FOR_USERS.contains(&&*route) || *manages_keys && FOR_KEY_MANAGERS.contains(&&*route);
+            for request in [
+                key.request(&store, method, path),
+                key.request(&store, method, path).basic_auth(),
+                with_cookie(&store, cookie, method, path).header("x-tomos-dashboard", 1),
+            ] {
+                // S3 may refuse what the listener has let through, but in other words.
+                let reply = request.send();
+                let is_shut = reply.status == 403 && reply.text().contains("with no limit to buckets or to reading");
+                assert_eq!(is_shut, !is_open, "{route} gave {} {}", reply.status, reply.text());
+            }
         }
-    }
-    for key in &lesser {
-        assert_eq!(key.login(&store).expect(403).header("set-cookie"), None);
     }
     for path in ["/health/live", "/health/ready"] {
         assert_eq!(as_stranger(&store, "GET", path).send().expect(200).text(), "ok\n");
@@ -126,7 +147,9 @@ fn the_dashboard_may_load_nothing_inline_or_from_elsewhere() {
     let page = as_stranger(&store, "GET", "/").send().expect(200);
     let policy = page.header("content-security-policy").unwrap();
     assert!(policy.starts_with("default-src 'none'") && policy.contains("frame-ancestors 'none'"), "{policy}");
-    let mut sources = policy.split(';').flat_map(|directive| directive.split_whitespace().skip(1));
+    // Previews show images from `data:` URLs, which never have the dashboard's origin.
+    let rest = policy.replace("img-src 'self' data:", "img-src 'self'");
+    let mut sources = rest.split(';').flat_map(|directive| directive.split_whitespace().skip(1));
     assert!(sources.all(|source| ["'self'", "'none'"].contains(&source)), "{policy}");
 
     let etag = page.header("etag").unwrap();

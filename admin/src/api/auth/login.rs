@@ -11,13 +11,13 @@ use tomos_gateway::identity::AccessKey;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::check_administrator;
+use super::rights;
 use super::sessions::{COOKIE, LIFETIME};
 use crate::api::error::ApiResult;
 use crate::api::extract::Json;
 use crate::api::{Api, Routes, Shared, audit};
 
-/// An administrator's key.
+/// An access key. Temporary credentials and keys for monitoring cannot sign in.
 #[derive(Deserialize, ToSchema)]
 struct Login {
     access_key: String,
@@ -35,6 +35,13 @@ struct LoginState {
 struct Session {
     user: String,
     access_key: String,
+    /// Whether the key may use the whole API. If not, it reaches only its own buckets.
+    administrator: bool,
+    /// Whether the key may list, create and revoke its user's keys.
+    manages_keys: bool,
+    /// The only buckets that the key may reach. Empty means no limit.
+    buckets: Vec<String>,
+    read_only: bool,
     /// Where this gateway serves S3.
     s3_url: String,
 }
@@ -44,7 +51,15 @@ pub(in crate::api) fn routes() -> Routes {
 }
 
 fn state(api: &Api, headers: &HeaderMap, key: Option<AccessKey>) -> Json<LoginState> {
-    let session = key.map(|key| Session { user: key.user, access_key: key.id, s3_url: api.s3_url(headers) });
+    let session = key.map(|key| Session {
+        administrator: key.is_administrator(),
+        manages_keys: rights::manages_keys(&key),
+        user: key.user,
+        access_key: key.id,
+        buckets: key.buckets,
+        read_only: key.read_only,
+        s3_url: api.s3_url(headers),
+    });
     Json(LoginState { session })
 }
 
@@ -75,8 +90,8 @@ async fn login(
     Json(login): Json<Login>,
 ) -> ApiResult<impl IntoResponse> {
     let credential = api.gate.check_secret(peer, &login.access_key, Secret::new(login.secret_key)).await?;
-    check_administrator(&credential.key)?;
-    let token = api.gate.sessions.open(&credential).await;
+    rights::check_user(&credential.key)?;
+    let token = api.gate.sessions.open(&credential).await?;
     audit::log(&credential.key, peer, "signed in", StatusCode::OK);
     let cookie = set_cookie(&api, &headers, &token.cookie_value(), LIFETIME.as_secs());
     Ok((cookie, state(&api, &headers, Some(credential.key))))
@@ -91,7 +106,7 @@ async fn logout(
     headers: HeaderMap,
 ) -> ApiResult<impl IntoResponse> {
     if let Some((token, key)) = api.gate.sessions.resolve(&headers).await? {
-        api.gate.sessions.close(&token).await;
+        api.gate.sessions.close(&token, &key).await?;
         audit::log(&key, peer, "signed out", StatusCode::NO_CONTENT);
     }
     Ok((StatusCode::NO_CONTENT, set_cookie(&api, &headers, "", 0)))

@@ -1,14 +1,16 @@
-//! Who may use the admin listener: administrators, known by SigV4, HTTP Basic or the dashboard's cookie.
+//! Who is calling the admin listener, as told by SigV4, HTTP Basic or the dashboard's cookie, and whether they may.
 
 mod login;
 mod origin;
+mod rights;
 mod sessions;
 mod throttle;
+mod user_sessions;
 
 use std::net::SocketAddr;
 
 use axum::body::Body;
-use axum::extract::{ConnectInfo, Request, State};
+use axum::extract::{ConnectInfo, MatchedPath, Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use base64::Engine;
@@ -29,9 +31,6 @@ use throttle::Throttle;
 pub(super) use login::routes;
 pub(super) use origin::refuse_other_sites;
 
-/// All that a key for monitoring may read. None of it names an object or a user.
-const MONITORED: [&str; 3] = ["/metrics", "/api/v1/status", "/api/v1/servers"];
-
 /// Checks credentials.
 pub(super) struct Gate {
     identity: Identity,
@@ -41,11 +40,6 @@ pub(super) struct Gate {
 
 fn stranger(message: impl ToString) -> ApiError {
     ApiError::new(StatusCode::UNAUTHORIZED, message)
-}
-
-fn check_administrator(key: &AccessKey) -> ApiResult<()> {
-    let message = "only an administrator's key, with no limit to buckets or to reading, may do this";
-    if key.is_administrator() { Ok(()) } else { Err(ApiError::new(StatusCode::FORBIDDEN, message)) }
 }
 
 impl Gate {
@@ -82,17 +76,18 @@ impl Gate {
     }
 
     async fn check_cookie(&self, parts: &Parts) -> ApiResult<AccessKey> {
-        let how = "give an administrator's key: use `curl -u KEY:SECRET`, sign with SigV4, or sign in to the dashboard";
+        let how = "give an access key: use `curl -u KEY:SECRET`, sign with SigV4, or sign in to the dashboard";
         let (_, key) = self.sessions.resolve(&parts.headers).await?.ok_or_else(|| stranger(how))?;
         origin::require_dashboard_header(parts)?;
         Ok(key)
     }
 }
 
-/// Lets administrators through, and keys for monitoring to their routes. It leaves the caller's [`AccessKey`] in the request's extensions.
-pub(super) async fn require_administrator(
+/// Lets a request through if its key may use the route. It leaves the [`AccessKey`] in the request's extensions.
+pub(super) async fn admit(
     State(api): Shared,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    route: MatchedPath,
     request: Request,
     next: Next,
 ) -> ApiResult<Response> {
@@ -108,9 +103,15 @@ pub(super) async fn require_administrator(
         }
         _ => api.gate.check_cookie(&parts).await?,
     };
-    if !(key.is_monitor() && parts.method.is_safe() && MONITORED.contains(&parts.uri.path())) {
-        check_administrator(&key)?;
-    }
+    rights::check_route(&key, &parts.method, route.as_str())?;
+    let may_know_cluster = key.is_administrator() || key.is_monitor();
     parts.extensions.insert(key);
-    Ok(next.run(Request::from_parts(parts, body)).await)
+    let response = next.run(Request::from_parts(parts, body)).await;
+    match response.status() {
+        // The cause may name a server or the catalog's address.
+        status @ (StatusCode::INTERNAL_SERVER_ERROR | StatusCode::SERVICE_UNAVAILABLE) if !may_know_cluster => {
+            Err(ApiError::new(status, "the store cannot do this now; try again, or tell its administrator"))
+        }
+        _ => Ok(response),
+    }
 }

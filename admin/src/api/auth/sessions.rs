@@ -2,20 +2,24 @@
 //!
 //! An operator needs the dashboard most when the catalog is in trouble, so each gateway also remembers the sessions
 //! that it has seen, and opens ones of its own when it cannot commit. It never trusts a token that it has not verified.
+//!
+//! That memory is bounded, so it is for administrators alone. Other users' sessions exist only in the catalog, and
+//! however many they open, they cannot push an administrator's out.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, StatusCode, header};
 use parking_lot::Mutex;
 use ring::{digest, hmac};
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::random_bytes;
 use tomos_gateway::Timestamp;
-use tomos_gateway::catalog::{Batch, Catalog, CatalogError, KeyRange, Record, Table};
-use tomos_gateway::identity::{AccessKey, Credential, Identity};
+use tomos_gateway::catalog::{Attempts, Batch, Catalog, CatalogError, KeyRange, Record, Table};
+use tomos_gateway::identity::{AccessKey, Credential, Identity, IdentityError};
 
-use crate::api::error::ApiResult;
+use super::user_sessions;
+use crate::api::error::{ApiError, ApiResult};
 
 pub(super) const COOKIE: &str = "tomos_session";
 pub(super) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
@@ -101,6 +105,12 @@ async fn promptly<T>(call: impl Future<Output = Result<T, CatalogError>>) -> Res
     tokio::time::timeout(CATALOG_WAIT, call).await.unwrap_or_else(late)
 }
 
+/// The catalog's own error is not for users, since it may name a server.
+fn unavailable(error: impl std::fmt::Display) -> ApiError {
+    tracing::warn!(%error, "could not store the start or the end of a user's session");
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the store cannot sign users in or out now; try again")
+}
+
 fn deletion(key: Vec<u8>) -> Batch {
     let mut batch = Batch::default();
     batch.delete(key);
@@ -113,24 +123,44 @@ impl Sessions {
     }
 
     /// Opens a session for a key whose secret has been checked.
-    pub(super) async fn open(&self, credential: &Credential) -> Token {
+    pub(super) async fn open(&self, credential: &Credential) -> ApiResult<Token> {
         let token = Token::new(Timestamp(Timestamp::now().0 + LIFETIME.as_secs() * 1000));
         let seal = hmac::sign(&sealing_key(credential), &token.0).as_ref().to_vec();
         let session = Session { access_key: credential.key.id.clone(), seal };
+        if !credential.key.is_administrator() {
+            self.store_for_user(&token, &session, &credential.key).await.map_err(unavailable)?;
+            return Ok(token);
+        }
         let stored = promptly(self.store(&token, &session)).await;
         self.remember(
             token.catalog_key(),
             if stored.is_ok() { Memory::Shared(session) } else { Memory::Local(session) },
         );
-        token
+        Ok(token)
     }
 
     async fn store(&self, token: &Token, session: &Session) -> Result<(), CatalogError> {
+        self.catalog.commit(self.opening(token, session).await?).await
+    }
+
+    async fn store_for_user(&self, token: &Token, session: &Session, key: &AccessKey) -> Result<(), IdentityError> {
+        let mut attempts = Attempts::default();
+        loop {
+            let mut batch = self.opening(token, session).await?;
+            user_sessions::make_room(&self.catalog, &self.identity, &mut batch, key, token.catalog_key()).await?;
+            if attempts.commit(&self.catalog, batch).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The batch that stores a session, and deletes some that have expired.
+    async fn opening(&self, token: &Token, session: &Session) -> Result<Batch, CatalogError> {
         let mut batch = Batch::default();
         let expired = KeyRange { start: Table::Console.key(&[PREFIX]), end: first_live_key() };
         self.catalog.scan(&expired, SWEEP).await?.into_iter().for_each(|(key, _)| batch.delete(key));
         batch.put(token.catalog_key(), session);
-        self.catalog.commit(batch).await
+        Ok(batch)
     }
 
     /// The request's session and the key that it acts as, if both are still good.
@@ -144,39 +174,48 @@ impl Sessions {
     }
 
     async fn key_of(&self, token: &Token) -> ApiResult<Option<AccessKey>> {
-        let Some(session) = self.find(token.catalog_key()).await? else { return Ok(None) };
+        let Some((session, is_in_catalog)) = self.find(token.catalog_key()).await else { return Ok(None) };
         let credential = self.identity.lookup(&session.access_key).await?;
         let sealed = |credential: &Credential| hmac::verify(&sealing_key(credential), &token.0, &session.seal).is_ok();
-        Ok(credential.filter(sealed).map(|credential| credential.key))
+        let key = credential.filter(sealed).map(|credential| credential.key);
+        if is_in_catalog && key.as_ref().is_some_and(AccessKey::is_administrator) {
+            self.remember(token.catalog_key(), Memory::Shared(session));
+        }
+        Ok(key)
     }
 
-    async fn find(&self, key: Vec<u8>) -> Result<Option<Session>, CatalogError> {
+    /// The session, and whether it has just been read from the catalog.
+    async fn find(&self, key: Vec<u8>) -> Option<(Session, bool)> {
         if key < first_live_key() {
-            return Ok(None);
+            return None;
         }
         let memory = self.remembered.lock().get(&key).cloned();
         let last_seen = match memory {
-            Some(Memory::Closed) => return Ok(None),
-            Some(Memory::Local(session)) => return Ok(Some(session)),
+            Some(Memory::Closed) => return None,
+            Some(Memory::Local(session)) => return Some((session, false)),
             Some(Memory::Shared(session)) => Some(session),
             None => None,
         };
         match promptly(self.catalog.get::<Session>(&key)).await {
-            Ok(Some(session)) => {
-                self.remember(key, Memory::Shared(session.clone()));
-                Ok(Some(session))
-            }
+            Ok(Some(session)) => Some((session, true)),
             Ok(None) => {
                 self.remembered.lock().remove(&key);
-                Ok(None)
+                None
             }
-            Err(_) => Ok(last_seen),
+            Err(_) => last_seen.map(|session| (session, false)),
         }
     }
 
-    /// Ends a session that [`Sessions::resolve`] accepted: here at once, and elsewhere once the catalog can commit.
-    pub(super) async fn close(&self, token: &Token) {
+    /// Ends a session that [`Sessions::resolve`] accepted. An administrator's ends here at once, and elsewhere once
+    /// the catalog can commit. Another user's ends everywhere, or this fails.
+    pub(super) async fn close(&self, token: &Token, owner: &AccessKey) -> ApiResult<()> {
         let (catalog, key) = (self.catalog.clone(), token.catalog_key());
+        if !owner.is_administrator() {
+            catalog.commit(deletion(key.clone())).await.map_err(unavailable)?;
+            // The key may have been an administrator's when it signed in.
+            self.remembered.lock().remove(&key);
+            return Ok(());
+        }
         self.remember(key.clone(), Memory::Closed);
         if promptly(catalog.commit(deletion(key.clone()))).await.is_err() {
             tokio::spawn(async move {
@@ -185,6 +224,7 @@ impl Sessions {
                 }
             });
         }
+        Ok(())
     }
 
     fn remember(&self, key: Vec<u8>, memory: Memory) {
