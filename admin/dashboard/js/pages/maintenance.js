@@ -11,13 +11,24 @@ import { liveView } from "../ui/health.js";
 import { blank, pagedList } from "../ui/states.js";
 import { toast } from "../ui/toast.js";
 
-/** @type {Record<JobKind, { title: string, about: string }>} */
+/**
+ * A job is named after the command that starts it. Lifecycle has none.
+ * @type {Record<JobKind, { title: string, about: string, command?: string }>}
+ */
 const JOBS = {
-  repair: { title: "Repair", about: "Rebuilds missing shards from the ones that survive." },
-  scrub: { title: "Scrub", about: "Reads and verifies every shard, and repairs the bad ones." },
-  gc: { title: "Collection", about: "Gives back the space of deleted data." },
-  rebalance: { title: "Balancing", about: "Moves shards to servers that join, and off those that drain." },
-  protect: { title: "Protection", about: "Brings stored objects to their bucket’s codec and layout." },
+  repair: { title: "Repair", about: "Rebuilds missing shards from the ones that survive.", command: "repair" },
+  scrub: { title: "Scrub", about: "Reads and verifies every shard, and repairs the bad ones.", command: "scrub" },
+  gc: { title: "GC", about: "Gives back the space of deleted data.", command: "gc" },
+  rebalance: {
+    title: "Rebalance",
+    about: "Moves shards to servers that join, and off those that drain.",
+    command: "rebalance",
+  },
+  protect: {
+    title: "Protect",
+    about: "Brings stored objects to their bucket’s codec and layout.",
+    command: "bucket protect",
+  },
   lifecycle: { title: "Lifecycle", about: "Expires objects by their bucket’s rules." },
 };
 
@@ -51,14 +62,19 @@ function outcome(last) {
 
 /** @param {Job} job */
 function jobCard(job) {
-  const { title, about } = JOBS[job.kind];
+  const { title, about, command } = JOBS[job.kind];
   const run = button("Run", () => startJob(job.kind), {
     look: "small",
     name: `Run ${title.toLowerCase()}`,
     disabled: job.running,
   });
   return card(
-    { title, about, actions: run, look: "job" },
+    {
+      title,
+      about: [about, command && h("code", { class: "command" }, `tomos ${command}`)],
+      actions: run,
+      look: "job",
+    },
     h("div", { class: "job-state" }, job.running ? jobProgress(job, "Running") : outcome(job.last)),
   );
 }
