@@ -3,8 +3,10 @@
 import { bytes, capital, count, moment, plural } from "../format.js";
 import { folderLink, go, settingsLink } from "../links.js";
 import { pages } from "../store/api.js";
-import { configure, s3 } from "../store/s3.js";
-import { element, serialise } from "../store/xml.js";
+import { inParallel } from "../store/batch.js";
+import { s3 } from "../store/s3.js";
+import { isAdministrator, session } from "../store/session.js";
+import { isPublic, setVersioning } from "../store/settings.js";
 import { actions, badge, crumbs, named, pageHead, quiet, table } from "../ui/content.js";
 import { button, checkField, textField } from "../ui/controls.js";
 import { dialog } from "../ui/dialog.js";
@@ -12,9 +14,13 @@ import { h } from "../ui/dom.js";
 import { icon } from "../ui/icons.js";
 import { blank, pagedList } from "../ui/states.js";
 
-/** @param {string} bucket @param {"Enabled" | "Suspended"} status */
-export const setVersioning = (bucket, status) =>
-  configure(bucket, "versioning", serialise(element("VersioningConfiguration", element("Status", status))));
+/** A bucket in the list. It has no `exposure` until S3 has been asked. @typedef {Bucket & { exposure?: Exposure }} Listed */
+/** @typedef {"public" | "private" | "unknown"} Exposure */
+
+/** Whether the session can expect to see the bucket's settings. @param {Bucket} bucket */
+export const isManaged = ({ owner }) => isAdministrator() || owner === session?.user;
+
+export const publicBadge = () => badge("Public", "warn");
 
 /** @param {Bucket} bucket */
 export const versioningBadge = ({ versioning }) =>
@@ -52,7 +58,27 @@ function create() {
   );
 }
 
-/** @param {Bucket[]} buckets */
+/** Asks S3 which of the buckets are public. @param {Listed[]} buckets @param {AbortSignal} signal */
+const checkExposure = (buckets, signal) =>
+  inParallel(buckets.filter(isManaged), undefined, async (bucket) => {
+    if (signal.aborted) return;
+    bucket.exposure = await isPublic(bucket.name).then(
+      (open) => (open ? "public" : "private"),
+      () => "unknown",
+    );
+  });
+
+/** @param {Listed} bucket */
+const nameCell = ({ name, exposure }) =>
+  h(
+    "div",
+    { class: "row" },
+    named("bucket", name, folderLink(name)),
+    exposure === "public" && publicBadge(),
+    exposure === "unknown" && badge("Access unknown"),
+  );
+
+/** @param {Listed[]} buckets */
 function bucketTable(buckets) {
   if (buckets.length === 0) {
     const text = "A bucket holds objects, and has its own protection and access rules.";
@@ -68,7 +94,7 @@ function bucketTable(buckets) {
       icon("sliders"),
     );
   return table(buckets, [
-    { title: "Name", cell: ({ name }) => named("bucket", name, folderLink(name)) },
+    { title: "Name", cell: nameCell },
     { title: "Owner", look: "optional", cell: ({ owner }) => owner },
     { title: "Versioning", look: "optional", cell: versioningBadge },
     { title: "Objects", look: "number", cell: ({ objects }) => count(objects) },
@@ -78,10 +104,21 @@ function bucketTable(buckets) {
   ]);
 }
 
-export const bucketsPage = () => [
-  pageHead(
-    { title: "Buckets", below: "Every user’s buckets. Counts and sizes include old versions." },
-    button("Create bucket", create, { look: "primary", icon: "plus" }),
-  ),
-  h("section", { class: "card" }, pagedList(pages("buckets"), bucketTable).element),
-];
+/** @param {Route} route */
+export function bucketsPage({ signal }) {
+  const read = async (/** @type {string | undefined} */ after) => {
+    const page = await pages("buckets")(after);
+    // The list does not wait for one request for each bucket. The marks join it when they are known.
+    if (page.items.some(isManaged)) void checkExposure(page.items, signal).then(() => list.redraw());
+    return page;
+  };
+  const list = pagedList(read, bucketTable);
+  const whose = isAdministrator() ? "Every user’s buckets." : "The buckets that you own or have been granted.";
+  return [
+    pageHead(
+      { title: "Buckets", below: `${whose} Counts and sizes include old versions.` },
+      button("Create bucket", create, { look: "primary", icon: "plus" }),
+    ),
+    h("section", { class: "card" }, list.element),
+  ];
+}

@@ -1,0 +1,68 @@
+// Reading and changing a bucket's settings through S3, as the JSON that aws-cli uses.
+
+import { ApiError } from "./api.js";
+import { fromXml, isObject, toXml } from "./convert.js";
+import { configure, s3 } from "./s3.js";
+import { SETTINGS } from "./shapes.js";
+import { parse, serialise } from "./xml.js";
+
+/** @import { Setting, SettingName } from "./shapes.js" */
+
+/** A setting or a part of one. shapes.js says which keys it has. @typedef {Record<string, any>} Json */
+
+/** S3's reply, or null if the bucket has no such setting. @param {string} bucket @param {string} name */
+const stored = (bucket, name) =>
+  s3("GET", bucket, { [name]: "" }).catch((error) => {
+    if (error instanceof ApiError && error.status === 404) return null;
+    throw error;
+  });
+
+/** @param {string} bucket @param {SettingName} name @returns {Promise<Json | null>} */
+export async function readSetting(bucket, name) {
+  /** @type {Setting} */
+  const { shape, headers = {} } = SETTINGS[name];
+  const reply = await stored(bucket, name);
+  if (!reply) return null;
+  const value = fromXml(shape, parse(await reply.text()));
+  for (const [key, header] of Object.entries(headers)) value[key] = reply.headers.get(header) ?? undefined;
+  return value;
+}
+
+/**
+ * Takes what `aws s3api put-bucket-…` takes, and also what `get-bucket-…` prints, which may be inside one more key.
+ * @param {string} bucket @param {SettingName} name @param {unknown} value
+ */
+export async function writeSetting(bucket, name, value) {
+  /** @type {Setting} */
+  const { root, shape, headers: headerNames = {} } = SETTINGS[name];
+  const bare = isObject(value) && Object.keys(value).join() === root ? value[root] : value;
+  if (!isObject(bare)) throw new Error("the JSON must be an object");
+  const body = { ...bare };
+  /** @type {Record<string, string>} */
+  const headers = {};
+  for (const [key, header] of Object.entries(headerNames)) {
+    if (body[key] !== undefined) headers[header] = String(body[key]);
+    delete body[key];
+  }
+  // XML reads a bare carriage return as a line feed, which would change a prefix.
+  const xml = serialise(toXml(root, shape, body)).replaceAll("\r", "&#13;");
+  await s3("PUT", bucket, { [name]: "" }, { body: xml, headers });
+}
+
+/** @param {string} bucket @param {SettingName | "policy"} name */
+export async function removeSetting(bucket, name) {
+  // S3 has no operation that deletes a bucket's event rules.
+  await (name === "notification" ? writeSetting(bucket, name, {}) : s3("DELETE", bucket, { [name]: "" }));
+}
+
+/** @param {string} bucket @returns {Promise<Json | null>} */
+export const readPolicy = async (bucket) => (await stored(bucket, "policy"))?.json() ?? null;
+
+/** @param {string} bucket @param {string} text */
+export const writePolicy = (bucket, text) => configure(bucket, "policy", text);
+
+/** Whether the bucket's policy or its ACL lets everyone in. Objects' own ACLs do not count. @param {string} bucket */
+export const isPublic = async (bucket) => (await readSetting(bucket, "policyStatus"))?.IsPublic === true;
+
+/** @param {string} bucket @param {"Enabled" | "Suspended"} Status */
+export const setVersioning = (bucket, Status) => writeSetting(bucket, "versioning", { Status });
