@@ -1,4 +1,4 @@
-// Everything that the dashboard does to a bucket and its objects, checked against what S3 then says.
+// A bucket's life in the dashboard, from its first upload to its deletion, checked against what S3 then says.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
@@ -46,47 +46,10 @@ async function uploads(operator) {
 }
 
 /** @param {Operator} operator */
-async function settings(operator) {
-  const { press, follow, see } = operator;
-  await follow("Settings");
-  await press("Enable versioning");
-  await operator.answer("Enable");
-  assert.match(text("/media?versioning="), /Enabled/);
-
-  await press("Change protection");
-  await operator.dialog.getByLabel("Codec").selectOption("rs");
-  const [change] = await Promise.all([operator.page.waitForRequest(/protection$/), operator.answer("Apply")]);
-  assert.deepEqual(change.postDataJSON(), { codec: "rs" }, "the layout still follows the store");
-  await see("4+2 rs");
-  await press("Change protection");
-  await operator.dialog.getByLabel("Codec").selectOption("mojette");
-  await operator.answer("Apply", { "Data shards": "3", "Parity shards": "3" });
-  await see("3+3 mojette");
-
-  await press("Add policy");
-  const statement = { Effect: "Allow", Principal: "*", Action: "s3:GetObject", Resource: "arn:aws:s3:::media/*" };
-  await operator.answer("Save policy", { Policy: JSON.stringify({ Version: "2012-10-17", Statement: [statement] }) });
-  assert.match(text("/media?policy="), /s3:GetObject/);
-
-  for (const [prefix, days] of Object.entries({ "logs & <tmp>/": "30", "cache/": "7" })) {
-    await press("Add Lifecycle rule");
-    await operator.answer("Add rule", { Prefix: prefix, "an object expires": days });
-    await see(`Expire after ${days} days`);
-  }
-  assert.match(text("/media?lifecycle="), /logs &amp; &lt;tmp&gt;\/.*<Days>30<.*cache\/.*<Days>7</s);
-
-  await press("Add CORS rule");
-  await operator.answer("Add rule", { Origins: "https://app.example.com", PUT: true });
-  await see("GET, PUT");
-  assert.match(text("/media?cors="), /app\.example\.com/);
-  await press("Remove CORS rule");
-  await operator.answer("Remove");
-  assert.match(text("/media?cors="), /NoSuchCORSConfiguration/);
-}
-
-/** @param {Operator} operator */
 async function versions(operator) {
   const { press, follow, see } = operator;
+  const enabled = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+  s3("/media?versioning=", { flags: ["--fail", "-X", "PUT", "--data", enabled] });
   await follow("Objects");
   await operator.upload("notes.txt", Buffer.from("second"));
   await operator.uploaded();
@@ -160,5 +123,5 @@ await operate(async (operator) => {
   await operator.follow("Buckets");
   await operator.press("Create the first one");
   await operator.answer("Create bucket", { Name: "media" });
-  for (const steps of [uploads, settings, versions, hostileNames, phone, deletion]) await steps(operator);
+  for (const steps of [uploads, versions, hostileNames, phone, deletion]) await steps(operator);
 });

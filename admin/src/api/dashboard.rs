@@ -6,8 +6,11 @@ use http::{HeaderMap, Method, StatusCode, Uri, header};
 use super::error::{ApiError, ApiResult};
 
 /// Nothing inline, nothing from another host, and no form that could post a secret.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+///
+/// `data:` images are for previews of SVG. `blob:` stays out, because such a URL has the dashboard's origin.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
+                      media-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; \
+                      frame-ancestors 'none'";
 
 #[derive(rust_embed::Embed)]
 #[folder = "dashboard"]

@@ -2,18 +2,23 @@
 
 import { baseName, moment, plural } from "../format.js";
 import { folderLink } from "../links.js";
-import { get, path, send } from "../store/api.js";
-import { downloadUrl, list, remove } from "../store/s3.js";
+import { ApiError, path, send } from "../store/api.js";
+import { downloadUrl, list, remove, s3 } from "../store/s3.js";
 import { session } from "../store/session.js";
+import { parse, text } from "../store/xml.js";
+import { zipOf } from "../store/zip.js";
 import { choiceField, copyField, textField } from "../ui/controls.js";
 import { confirmed, dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
 import { icon } from "../ui/icons.js";
+import { progressDialog } from "../ui/progress.js";
 import { toast } from "../ui/toast.js";
 import { enqueue } from "../ui/uploads.js";
 
 /** @import { Picked } from "../ui/drop.js" */
 
+/** Long enough for a browser to start saving an archive, after which its memory can go. */
+const ARCHIVE_KEPT_MS = 60_000;
 const LIFETIMES = [
   ["1h", "1 hour"],
   ["1d", "1 day"],
@@ -63,8 +68,40 @@ export async function share({ bucket, key, version }) {
   );
 }
 
-/** @param {string} bucket */
-const keepsVersions = async (bucket) => (await get(path`buckets/${bucket}`)).versioning === "enabled";
+/** A name for the entries, in a sentence. @param {Entry[]} entries */
+export const describe = (entries) =>
+  entries.length === 1 && entries[0] ? baseName(entries[0].key) : plural(entries.length, "item");
+
+/** @param {string} href @param {string} name */
+const save = (href, name) => h("a", { href, download: name }).click();
+
+/**
+ * Saves one object as it is, and anything more as a ZIP file.
+ * @param {Entry[]} entries @param {string} prefix the folder that they are in
+ */
+export async function downloadEntries(entries, prefix) {
+  const [first] = entries;
+  if (!first) return;
+  if (entries.length === 1 && first.kind === "object") return save(downloadUrl(first), "");
+  const name = `${baseName(entries.length === 1 ? first.key : prefix).replace(/\/$/, "") || first.bucket}.zip`;
+  const purpose = { title: `Download ${describe(entries)}`, about: `The archive is saved as ${name}.` };
+  await progressDialog({ ...purpose, action: "Download" }, async (_, progress) => {
+    const url = URL.createObjectURL(await zipOf(entries, prefix, progress));
+    save(url, name);
+    setTimeout(() => URL.revokeObjectURL(url), ARCHIVE_KEPT_MS);
+  });
+}
+
+/** False also for a user who may not ask, who then gets the stronger warning. @param {string} bucket */
+async function keepsVersions(bucket) {
+  try {
+    const response = await s3("GET", bucket, { versioning: "" });
+    return text(parse(await response.text()), "Status") === "Enabled";
+  } catch (error) {
+    if (error instanceof ApiError && error.status === 403) return false;
+    throw error;
+  }
+}
 
 /**
  * Asks, deletes, and tells whether all of it is gone.
@@ -74,7 +111,7 @@ const keepsVersions = async (bucket) => (await get(path`buckets/${bucket}`)).ver
 export async function deleteEntries(entries, versions) {
   const [first] = entries;
   if (!first) return false;
-  const what = entries.length === 1 ? baseName(first.key) : plural(entries.length, "item");
+  const what = describe(entries);
   const folders = entries.some(({ kind }) => kind === "folder");
   // Rows from before "Show versions" was cleared stay on the page until the next listing arrives.
   const named = entries.some(({ version }) => version !== undefined);
@@ -85,7 +122,10 @@ export async function deleteEntries(entries, versions) {
       : "This cannot be undone.",
   ];
   const title = named && entries.length === 1 ? `Delete this version of ${what}?` : `Delete ${what}?`;
-  const done = await confirmed(title, about.filter(Boolean).join(" "), "Delete", () => remove(entries, versions));
+  const done = await progressDialog(
+    { title, about: about.filter(Boolean).join(" "), action: "Delete", danger: true },
+    (_, progress) => remove(entries, versions, progress),
+  );
   if (done) toast(`Deleted ${what}.`);
   return done;
 }

@@ -1,16 +1,21 @@
-// One object: its details, its versions, and a picture of where its shards are.
+// One object: its preview, details, tags and versions, and a picture of where its shards are.
 
 import { baseName, bytes, capital, count, moment, plural } from "../format.js";
 import { folderLink, go, objectLink, query } from "../links.js";
 import { get, path } from "../store/api.js";
+import { copyObject } from "../store/copy.js";
 import { live } from "../store/live.js";
 import { list, s3 } from "../store/s3.js";
+import { isAdministrator } from "../store/session.js";
 import { actions, badge, card, cardBody, crumbs, facts, lines, pageHead, table } from "../ui/content.js";
 import { button, iconButton } from "../ui/controls.js";
 import { dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
 import { blank, deferred, pagedList } from "../ui/states.js";
 import { deleteEntries, downloadLink, folderSteps, share } from "./object-actions.js";
+import { copyEntry } from "./object-copy.js";
+import { previewCard } from "./object-preview.js";
+import { tagCard } from "./object-tags.js";
 
 const CHUNKS_A_PAGE = "8";
 const USER_METADATA = "x-amz-meta-";
@@ -79,13 +84,12 @@ async function details({ bucket, key, version, size, modified }) {
 }
 
 /** Makes a copy of an old version the latest. @param {Entry} entry */
-async function restore({ bucket, key, version = "", modified }) {
-  const source = `/${bucket}/${encodeURIComponent(key)}?versionId=${encodeURIComponent(version)}`;
+async function restore({ bucket, key, version, modified }) {
   const restored = await dialog({
     title: "Restore this version?",
     about: `A copy of the version from ${moment(modified)} becomes the current object.`,
     action: "Restore",
-    submit: () => s3("PUT", bucket, { key }, { headers: { "x-amz-copy-source": source } }),
+    submit: () => copyObject({ bucket, key, version }, { bucket, key }, { replace: true }),
   });
   if (restored) go(objectLink({ bucket, key }));
 }
@@ -154,24 +158,28 @@ export function objectPage({ bucket, query: parameters }) {
     if (entry.kind === "marker") {
       return [absent("This object was deleted", "Restore an older version to bring it back."), versionCard(entry)];
     }
+    // It names a version only if the address does, so that deleting or renaming it keeps the old versions.
+    const shown = { ...entry, ...target };
     const erase = async () => {
-      if (await deleteEntries([{ ...entry, ...target }], target.version !== undefined)) go(folderLink(bucket, folder));
+      if (await deleteEntries([shown], target.version !== undefined)) go(folderLink(bucket, folder));
+    };
+    const copy = async (/** @type {"Copy" | "Rename"} */ verb) => {
+      const made = await copyEntry(shown, verb);
+      if (made) go(objectLink(made));
     };
     const buttons = [
       button("Delete", erase, { icon: "trash" }),
+      target.version === undefined && button("Rename", () => copy("Rename"), { icon: "pencil" }),
+      button("Copy", () => copy("Copy"), { icon: "copy" }),
       button("Share", () => share(target), { icon: "link" }),
       downloadLink(target, "Download"),
     ];
     const versioned = entry.version !== "null" || !entry.latest;
-    const wide = h("div", { class: "stack" }, shardCard(target), versioned && versionCard(entry));
+    const narrow = [deferred(() => details(entry)), tagCard(shown)];
+    const wide = [previewCard(shown), isAdministrator() && shardCard(target), versioned && versionCard(entry)];
     return [
       pageHead({ ...heading, below: !entry.latest && "This is an old version." }, buttons),
-      h(
-        "div",
-        { class: "split" },
-        deferred(() => details(entry)),
-        wide,
-      ),
+      h("div", { class: "split" }, h("div", { class: "stack" }, narrow), h("div", { class: "stack" }, wide)),
     ];
   });
 }

@@ -1,20 +1,26 @@
 // S3's operations, which the admin listener performs as the key that signed in.
 
+import { count } from "../format.js";
 import { query } from "../links.js";
 import { request } from "./api.js";
-import { parse, text } from "./xml.js";
+import { inParallel } from "./batch.js";
+import { crc32 } from "./crc32.js";
+import { element, parse, serialise, text } from "./xml.js";
+
+/** @import { Progress } from "./batch.js" */
 
 /** @typedef {Record<string, string | undefined>} Parameters */
 
 const PAGE_ENTRIES = 200;
-const DELETES_AT_ONCE = 4;
+/** The most that S3 lists at once. */
+export const MAX_PAGE_ENTRIES = 1000;
 
 /** Relative to /api/v1/. @param {string} bucket @param {Parameters} parameters `key` names the object */
 export const s3Path = (bucket, parameters = {}) => `s3/${encodeURIComponent(bucket)}${query(parameters)}`;
 
 /**
  * @param {string} method @param {string} bucket @param {Parameters} [parameters]
- * @param {{ body?: string, headers?: Record<string, string> }} [options]
+ * @param {{ body?: string, headers?: Record<string, string>, signal?: AbortSignal }} [options]
  */
 export const s3 = (method, bucket, parameters, options) => request(method, s3Path(bucket, parameters), options);
 
@@ -33,18 +39,19 @@ const KINDS = { CommonPrefixes: "folder", Contents: "object", Version: "object",
 /**
  * One page of what begins with a prefix.
  * @param {string} bucket @param {string} prefix
- * @param {{ folders?: boolean, versions?: boolean, after?: string, limit?: number }} options
+ * @param {{ folders?: boolean, versions?: boolean, after?: string, limit?: number, signal?: AbortSignal }} options
  * @returns {Promise<Page<Entry>>}
  */
-export async function list(bucket, prefix, { folders, versions, after, limit = PAGE_ENTRIES }) {
-  const response = await s3("GET", bucket, {
+export async function list(bucket, prefix, { folders, versions, after, limit = PAGE_ENTRIES, signal }) {
+  const parameters = {
     ...(versions ? { versions: "" } : { "list-type": "2" }),
     ...(after && JSON.parse(after)),
     prefix,
     delimiter: folders ? "/" : undefined,
     "encoding-type": "url",
     "max-keys": String(limit),
-  });
+  };
+  const response = await s3("GET", bucket, parameters, { signal });
   const root = parse(await response.text());
   const items = [...root.children].flatMap((line) => {
     const kind = KINDS[line.localName];
@@ -64,20 +71,38 @@ export async function list(bucket, prefix, { folders, versions, after, limit = P
   return { items, next: text(root, "IsTruncated") === "true" ? JSON.stringify(resume) : null };
 }
 
-/** Deletes objects or versions, a few at a time. @param {Target[]} targets */
-async function removeEach(targets) {
-  const queue = targets.values();
-  const work = async () => {
-    for (const { bucket, key, version } of queue) await s3("DELETE", bucket, { key, versionId: version });
-  };
-  await Promise.all(Array.from({ length: DELETES_AT_ONCE }, work));
+/** Whether an object has exactly this key. @param {Target} target */
+export const exists = async ({ bucket, key }) => (await list(bucket, key, { limit: 1 })).items[0]?.key === key;
+
+/**
+ * The objects among the entries, and those at any depth in the entries that are folders.
+ * @param {Entry[]} entries @param {AbortSignal} signal
+ */
+export async function* objectsIn(entries, signal) {
+  for (const entry of entries) {
+    if (entry.kind === "object") yield entry;
+    if (entry.kind !== "folder") continue;
+    for (let after; ; ) {
+      const page = await list(entry.bucket, entry.key, { after, limit: MAX_PAGE_ENTRIES, signal });
+      yield* page.items;
+      if (page.next === null) break;
+      after = page.next;
+    }
+  }
 }
 
 /**
  * Deletes the entries, and everything in those that are folders.
  * @param {Entry[]} entries @param {boolean} versions whether a folder's old versions go too
+ * @param {Progress} [progress]
  */
-export async function remove(entries, versions) {
+export async function remove(entries, versions, progress) {
+  let deleted = 0;
+  const removeEach = (/** @type {Target[]} */ targets) =>
+    inParallel(targets, progress?.signal, async ({ bucket, key, version }) => {
+      await s3("DELETE", bucket, { key, versionId: version });
+      progress?.report(`Deleted ${count(++deleted)} so far.`);
+    });
   await removeEach(entries.filter(({ kind }) => kind !== "folder"));
   for (const { bucket, key } of entries.filter(({ kind }) => kind === "folder")) {
     for (let more = true; more; ) {
@@ -93,15 +118,36 @@ export async function remove(entries, versions) {
  * Replaces one of a bucket's documents.
  * @param {string} bucket @param {string} name such as `cors` @param {string} body
  */
-export const configure = (bucket, name, body) =>
-  s3("PUT", bucket, { [name]: "" }, { body, headers: { "x-amz-checksum-crc32": crc32(body) } });
+export const configure = (bucket, name, body) => s3("PUT", bucket, { [name]: "" }, withChecksum(body));
 
 /** S3 wants a checksum with most documents, and browsers offer none outside HTTPS. @param {string} body */
-function crc32(body) {
-  let crc = ~0;
-  for (const byte of new TextEncoder().encode(body)) {
-    crc ^= byte;
-    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (crc & 1 ? 0xedb88320 : 0);
-  }
-  return btoa(String.fromCharCode(...[24, 16, 8, 0].map((shift) => (~crc >>> shift) & 0xff)));
+function withChecksum(body) {
+  const crc = crc32(new TextEncoder().encode(body));
+  const checksum = btoa(String.fromCharCode(...[24, 16, 8, 0].map((shift) => (crc >>> shift) & 0xff)));
+  return { body, headers: { "x-amz-checksum-crc32": checksum } };
+}
+
+/** @param {Target} target @returns {Promise<[string, string][]>} names and values */
+export async function readTags({ bucket, key, version }) {
+  const response = await s3("GET", bucket, { key, versionId: version, tagging: "" });
+  return [...parse(await response.text()).querySelectorAll("Tag")].map((tag) => [text(tag, "Key"), text(tag, "Value")]);
+}
+
+/** Replaces all of an object's tags. @param {Target} target @param {[string, string][]} tags */
+export function writeTags({ bucket, key, version }, tags) {
+  const listed = tags.map(([name, value]) => element("Tag", element("Key", name), element("Value", value)));
+  const body = serialise(element("Tagging", element("TagSet", ...listed)));
+  return s3("PUT", bucket, { key, versionId: version, tagging: "" }, withChecksum(body));
+}
+
+/**
+ * The body of a reply to a copy or a completion. S3 may send status 200 before it knows the outcome, and then an
+ * error or nothing, so only the whole of the expected document means success.
+ * @param {Response} response @param {string} name the document's root element
+ */
+export async function outcome(response, name) {
+  const body = await response.text();
+  // It is not parsed, because it may repeat a key with characters that XML forbids.
+  if (body.trimEnd().endsWith(`</${name}>`)) return body;
+  throw new Error(text(parse(body.trim()), "Message") || "the store's answer was cut short");
 }

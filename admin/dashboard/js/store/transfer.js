@@ -1,8 +1,8 @@
 // Sending one file: a single PUT if it is small, and otherwise in parts, each of which can be retried.
 
 import { ApiError, GUARD, refusal, UNREACHABLE } from "./api.js";
-import { s3, s3Path } from "./s3.js";
-import { element, parse, serialise, text } from "./xml.js";
+import { MAX_PARTS, writeInParts } from "./multipart.js";
+import { s3Path } from "./s3.js";
 
 /**
  * @typedef {{ bucket: string, key: string, file: File, signal: AbortSignal, progress: (bytes: number) => void }}
@@ -10,7 +10,6 @@ import { element, parse, serialise, text } from "./xml.js";
  */
 
 const PART_BYTES = 16 * 1024 * 1024;
-const MAX_PARTS = 10000;
 const PARTS_AT_ONCE = 2;
 const ATTEMPTS = 4;
 const RETRY_MS = 1000;
@@ -52,7 +51,7 @@ async function put(path, body, signal, progress) {
 }
 
 /**
- * Sends every part, and gives the document that completes the upload.
+ * Sends every part, and gives their ETags.
  * @param {Transfer} transfer @param {string} uploadId
  */
 async function sendParts({ bucket, key, file, signal, progress }, uploadId) {
@@ -71,10 +70,7 @@ async function sendParts({ bucket, key, file, signal, progress }, uploadId) {
     }
   };
   await Promise.all(Array.from({ length: PARTS_AT_ONCE }, work));
-  const listed = parts.map(({ index, etag }) =>
-    element("Part", element("PartNumber", String(index + 1)), element("ETag", etag)),
-  );
-  return serialise(element("CompleteMultipartUpload", ...listed));
+  return parts.map(({ etag }) => etag);
 }
 
 /** Stores the file, or fails and leaves nothing behind. @param {Transfer} transfer */
@@ -83,19 +79,10 @@ export async function transmit(transfer) {
   if (file.size <= PART_BYTES) return void (await put(s3Path(bucket, { key }), file, signal, progress));
 
   const headers = { "Content-Type": file.type || "application/octet-stream" };
-  const started = await (await s3("POST", bucket, { key, uploads: "" }, { headers })).text();
-  // The reply repeats the key, whose characters may be ones that XML forbids.
-  const uploadId = /<UploadId>(.*?)<\/UploadId>/.exec(started)?.[1] ?? "";
-  const failure = new AbortController();
-  try {
-    const body = await sendParts({ ...transfer, signal: AbortSignal.any([signal, failure.signal]) }, uploadId);
-    const outcome = await (await s3("POST", bucket, { key, uploadId }, { body })).text();
-    // S3 may report a failure to complete under status 200.
-    if (!outcome.includes("<CompleteMultipartUploadResult")) throw new Error(text(parse(outcome), "Message"));
-  } catch (error) {
-    failure.abort();
-    // The first failure is the one to report; parts that stay behind are for a lifecycle rule to remove.
-    await s3("DELETE", bucket, { key, uploadId }).catch(() => undefined);
-    throw error;
-  }
+  await writeInParts(transfer, { headers }, async (uploadId) => {
+    const ended = new AbortController();
+    // When one part fails, the others stop.
+    const either = AbortSignal.any([signal, ended.signal]);
+    return sendParts({ ...transfer, signal: either }, uploadId).finally(() => ended.abort());
+  });
 }

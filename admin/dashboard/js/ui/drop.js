@@ -1,4 +1,6 @@
-// Taking files and whole folders that are dropped on the page.
+// Taking files and whole folders that are chosen, or dropped on the page.
+
+import { h } from "./dom.js";
 
 /** @typedef {{ path: string, file: File }} Picked */
 
@@ -45,4 +47,18 @@ export function acceptDrops(zone, signal, receive) {
   };
   for (const type of /** @type {const} */ (["dragover", "dragleave", "drop"]))
     addEventListener(type, handle, { signal });
+}
+
+/**
+ * A hidden input whose `click()` lets the user choose files, or a folder.
+ * @param {"files" | "folder"} what @param {(files: Picked[]) => void} receive
+ */
+export function picker(what, receive) {
+  const input = h("input", { type: "file", multiple: true, webkitdirectory: what === "folder", hidden: true });
+  input.onchange = () => {
+    const files = [...(input.files ?? [])].map((file) => ({ path: file.webkitRelativePath || file.name, file }));
+    input.value = "";
+    receive(files);
+  };
+  return input;
 }
