@@ -3,6 +3,7 @@
 import { signInPage } from "./pages/sign-in.js";
 import { shell } from "./shell.js";
 import { sessionEvents } from "./store/api.js";
+import { forgetStatus } from "./store/live.js";
 import { forget, resume, session } from "./store/session.js";
 import { fill, slot } from "./ui/dom.js";
 import { failed } from "./ui/states.js";
@@ -18,6 +19,7 @@ function show(why) {
     // A dialog may be showing a secret.
     for (const dialog of document.querySelectorAll("dialog")) dialog.close();
     clearUploads();
+    forgetStatus();
   }
   fill(slot("app"), session ? shell(session, current.signal, show) : signInPage(show, why));
 }

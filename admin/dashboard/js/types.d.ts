@@ -19,6 +19,10 @@ interface Page<T> {
 interface Session {
   user: string;
   access_key: string;
+  administrator: boolean;
+  manages_keys: boolean;
+  buckets: string[];
+  read_only: boolean;
   s3_url: string;
 }
 
@@ -109,11 +113,15 @@ interface ObjectAtRisk {
 
 interface Bucket {
   name: string;
+  /** Empty if it is another user, and the caller is not an administrator. */
   owner: string;
   created: number;
   versioning: "off" | "enabled" | "suspended";
   objects: number;
   bytes: number;
+  quota: number | null;
+  /** Set if the caller may not know the usage, which is then given as 0. */
+  usage_hidden?: boolean;
 }
 
 interface Protection {

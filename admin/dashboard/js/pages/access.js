@@ -1,18 +1,16 @@
 // Users, their access keys, and the named keys for server-side encryption.
 
-import { moment, words } from "../format.js";
 import { pages, path, send } from "../store/api.js";
-import { session } from "../store/session.js";
-import { actions, badge, card, lines, named, notice, pageHead, quiet, table } from "../ui/content.js";
-import { button, checkField, copyField, iconButton, textField } from "../ui/controls.js";
+import { actions, badge, card, named, pageHead, quiet, table } from "../ui/content.js";
+import { button, checkField, iconButton, textField } from "../ui/controls.js";
 import { confirmed, dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
-import { blank, pagedList } from "../ui/states.js";
-import { toast } from "../ui/toast.js";
+import { pagedList } from "../ui/states.js";
+import { createKey, following, keyTable } from "./keys.js";
+
+/** @import { Follow } from "./keys.js" */
 
 const ROOT = "root";
-
-/** @typedef {(change: Promise<boolean>, news?: string) => Promise<void>} Follow */
 
 function addUser() {
   return dialog(
@@ -24,37 +22,8 @@ function addUser() {
     },
     textField("Name", { name: "name", required: true }, "Policies and ACLs know the user by this name."),
     textField("Email", { name: "email", type: "email", placeholder: "Optional" }),
-    checkField("Administrator", { name: "admin" }, "Keys with no limits may use this dashboard and the admin API."),
+    checkField("Administrator", { name: "admin" }, "Keys with no limits may see and change the whole store."),
   );
-}
-
-/** @param {string} user */
-async function createKey(user) {
-  let key = { access_key: "", secret_key: "" };
-  const created = await dialog(
-    {
-      title: `Create a key for ${user}`,
-      action: "Create key",
-      submit: async ({ buckets = "", readOnly }) => {
-        key = await send("POST", "keys", { user, buckets: words(buckets), read_only: Boolean(readOnly) });
-      },
-    },
-    textField(
-      "Limit to buckets",
-      { name: "buckets", placeholder: "No limit" },
-      "Names, separated by commas. A key never reaches more than its user does.",
-    ),
-    checkField("Read only", { name: "readOnly" }, "The key can list and download, and change nothing."),
-  );
-  if (!created) return false;
-  await dialog(
-    { title: "The key is ready", action: "Done" },
-    notice("Copy the secret now. It is not shown again.", "warn"),
-    copyField("Access key", key.access_key),
-    copyField("Secret key", key.secret_key),
-    copyField("S3 address", session?.s3_url ?? ""),
-  );
-  return true;
 }
 
 /** @param {User[]} users @param {Follow} follow */
@@ -77,42 +46,6 @@ function userTable(users, follow) {
   ]);
 }
 
-/** @param {AccessKey[]} keys @param {Follow} follow */
-function keyTable(keys, follow) {
-  if (keys.length === 0) {
-    return blank({
-      icon: "key",
-      title: "No keys yet",
-      text: "Give each application its own, so that it can be revoked alone.",
-    });
-  }
-  const revoke = (/** @type {AccessKey} */ { access_key }) => {
-    const about =
-      access_key === session?.access_key
-        ? "You signed in with it, and will be signed out."
-        : "Whatever uses it stops working at once.";
-    return confirmed(`Revoke ${access_key}?`, about, "Revoke", () => send("DELETE", path`keys/${access_key}`));
-  };
-  const reach = (/** @type {AccessKey} */ { read_only, buckets, monitor }) =>
-    monitor
-      ? "Status and metrics only"
-      : (read_only ? "Read only" : "Read and write") + (buckets.length > 0 ? `, in ${buckets.join(", ")}` : "");
-  const title = (/** @type {AccessKey} */ key) =>
-    lines(
-      h("code", {}, key.access_key),
-      h("small", { class: "narrow-only" }, `${key.user}: ${reach(key).toLowerCase()}`),
-    );
-  return table(keys, [
-    { title: "Access key", cell: title },
-    { title: "User", look: "optional", cell: ({ user }) => user },
-    { title: "Access", look: "optional", cell: reach },
-    { title: "Created", look: "number optional", cell: ({ created }) => quiet(moment(created)) },
-    actions((key) =>
-      iconButton("trash", `Revoke ${key.access_key}`, () => follow(revoke(key), "The key was revoked.")),
-    ),
-  ]);
-}
-
 function createKmsKey() {
   return dialog(
     {
@@ -126,12 +59,7 @@ function createKmsKey() {
 }
 
 export function accessPage() {
-  /** @type {Follow} */
-  const follow = async (change, news) => {
-    if (!(await change)) return;
-    if (news) toast(news);
-    await Promise.all([users.reload(), keys.reload(), kmsKeys.reload()]);
-  };
+  const follow = following(() => Promise.all([users.reload(), keys.reload(), kmsKeys.reload()]));
   const users = pagedList(pages("users"), (items) => userTable(items, follow));
   const keys = pagedList(pages("keys"), (items) => keyTable(items, follow));
   const kmsKeys = pagedList(

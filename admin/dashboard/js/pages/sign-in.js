@@ -1,4 +1,4 @@
-// The page that asks for an administrator's key.
+// The page that asks for an access key.
 
 import { signIn } from "../store/session.js";
 import { brand, notice, prose } from "../ui/content.js";
@@ -12,7 +12,7 @@ const WHERE = "Unless you set one, the root key is in the file `credentials` of 
 export function signInPage(signedIn, why) {
   document.title = "Sign in · Tomos";
   const content = [
-    h("header", {}, h("h1", {}, "Sign in"), h("p", { class: "quiet" }, "Use an administrator’s key.")),
+    h("header", {}, h("h1", {}, "Sign in"), h("p", { class: "quiet" }, "Use an access key and its secret.")),
     why && notice(why, "accent"),
     textField("Access key", { name: "access", required: true, autofocus: true, autocomplete: "username" }),
     textField("Secret key", { name: "secret", required: true, type: "password", autocomplete: "current-password" }),

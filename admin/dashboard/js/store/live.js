@@ -45,6 +45,12 @@ export async function refresh() {
   changes.dispatchEvent(new Event("change"));
 }
 
+/** Drops the status, and any reply still under way, so that the next user of this tab sees none of it. */
+export function forgetStatus() {
+  latest++;
+  Object.assign(live, { status: null, at: 0, failure: null });
+}
+
 /** Calls `show` now and after each poll. @param {AbortSignal} signal @param {() => void} show */
 export function watch(signal, show) {
   changes.addEventListener("change", show, { signal });
