@@ -28,13 +28,11 @@ async function admin(method, path, value) {
   return body && JSON.parse(body);
 }
 
-/** Saves JSON in a card's editor, and expects the editor to show the same when it is opened again. */
-async function roundTrip(
-  /** @type {Operator} */ operator,
-  /** @type {string} */ title,
-  /** @type {object} */ value,
-  shown = value,
-) {
+/**
+ * Saves JSON in a card's editor, and checks what the editor shows when it is opened again.
+ * @param {Operator} operator @param {string} title @param {object} value @param {object} shown
+ */
+async function roundTrip(operator, title, value, shown = value) {
   await operator.press(`Edit ${title} JSON`);
   await operator.answer("Save", { JSON: JSON.stringify(value) });
   await operator.press(`Edit ${title} JSON`);
@@ -276,16 +274,6 @@ async function lockAndEncryption(operator) {
 }
 
 /** @param {Operator} operator */
-async function denial({ page, follow }) {
-  const statement = { Effect: "Deny", Principal: "*", Action: "s3:GetBucketCORS", Resource: "arn:aws:s3:::media" };
-  const policy = JSON.stringify({ Version: "2012-10-17", Statement: [statement] });
-  s3("/media?policy=", { flags: ["--fail", "-X", "PUT", "--data", policy] });
-  await follow("Permissions");
-  await page.getByRole("group", { name: "CORS" }).getByText("You may not see this").waitFor();
-  await page.getByRole("group", { name: "Policy" }).getByText("s3:GetBucketCORS").waitFor();
-}
-
-/** @param {Operator} operator */
 async function phone({ page }) {
   await page.setViewportSize({ width: 360, height: 740 });
   const sections = page.getByRole("navigation", { name: "Settings" });
@@ -295,6 +283,43 @@ async function phone({ page }) {
     await page.waitForFunction(() => !document.querySelector(".loading"));
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, `${name} scrolls sideways`);
   }
+}
+
+/** An owner who is no administrator sets what S3 allows, and is offered nothing else. @param {Operator} operator */
+async function ordinaryUser(operator) {
+  const { page, press, follow, see } = operator;
+  await admin("POST", "buckets", { name: "anns", owner: "ann" });
+  await admin("PUT", "buckets/media/grants/ann", { access: "read" });
+  await admin("PUT", "webhooks/thumbnails/allowed/anns");
+  const key = await admin("POST", "keys", { user: "ann" });
+  await press("Sign out");
+  await page.getByLabel("Access key").fill(key.access_key);
+  await page.getByLabel("Secret key").fill(key.secret_key);
+  await press("Sign in");
+  await follow("Buckets");
+  await follow("Settings of anns");
+  const cards = page.getByRole("main").getByRole("heading", { level: 2 });
+  await see("Delete this bucket");
+  assert.doesNotMatch((await cards.allInnerTexts()).join(), /Protection|Quota/);
+  await follow("Permissions");
+  await press("Make public");
+  await operator.answer("Make public");
+  assert.match(text("/anns?policyStatus="), /true/);
+  assert.doesNotMatch((await cards.allInnerTexts()).join(), /Grants/);
+  await follow("Replication and events");
+  await press("Add Events rule");
+  await operator.answer("Add rule", { Webhook: "thumbnails" });
+  assert.match(text("/anns?notification="), /thumbnails/);
+}
+
+/** Each card that a grantee may not read says so. @param {Operator} operator */
+async function denial({ page, follow, see }) {
+  await follow("Buckets");
+  await follow("Settings of media");
+  await follow("Permissions");
+  await see("belongs to another user");
+  await page.getByRole("group", { name: "Policy" }).getByText("You may not see this").waitFor();
+  await page.getByRole("group", { name: "CORS" }).getByText("You may not see this").waitFor();
 }
 
 await operate(async (operator) => {
@@ -312,7 +337,8 @@ await operate(async (operator) => {
   await operator.follow("Buckets");
   await operator.follow("Settings of media");
   const sections = [general, permissions, cors, lifecycle, unfinishedUploads, website, events, replication];
-  for (const steps of [...sections, lockAndEncryption, phone]) await steps(operator);
+  for (const steps of [...sections, lockAndEncryption, phone, ordinaryUser]) await steps(operator);
   assert.deepEqual(faults, []);
+  // The browser logs each refusal, so this comes after the check of its log.
   await denial(operator);
 });

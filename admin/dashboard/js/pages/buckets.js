@@ -27,8 +27,10 @@ export const versioningBadge = ({ versioning }) =>
   badge(capital(versioning), versioning === "enabled" ? "accent" : "plain");
 
 /** @param {Bucket} bucket */
-export const usage = ({ objects, bytes: size, owner }) =>
-  `${plural(objects, "object")}, ${bytes(size)}, owned by ${owner}`;
+export function usage({ objects, bytes: size, owner, usage_hidden }) {
+  const whose = `owned by ${owner || "another user"}`;
+  return usage_hidden ? capital(whose) : `${plural(objects, "object")}, ${bytes(size)}, ${whose}`;
+}
 
 /** @param {string} bucket @param {Child} below @param {"Objects" | "Settings"} current @param {Child[]} buttons */
 export function bucketHead(bucket, below, current, ...buttons) {
@@ -40,6 +42,8 @@ export function bucketHead(bucket, below, current, ...buttons) {
     h("nav", { class: "tabs", "aria-label": "Bucket" }, tabs),
   ];
 }
+
+const mayCreate = () => !session?.read_only;
 
 function create() {
   const submit = async (/** @type {Record<string, string>} */ { name = "", versioned }) => {
@@ -84,7 +88,7 @@ function bucketTable(buckets) {
     const text = "A bucket holds objects, and has its own protection and access rules.";
     return blank(
       { icon: "bucket", tone: "accent", title: "No buckets yet", text },
-      button("Create the first one", create),
+      mayCreate() && button("Create the first one", create),
     );
   }
   const settings = (/** @type {Bucket} */ { name }) =>
@@ -95,10 +99,10 @@ function bucketTable(buckets) {
     );
   return table(buckets, [
     { title: "Name", cell: nameCell },
-    { title: "Owner", look: "optional", cell: ({ owner }) => owner },
+    { title: "Owner", look: "optional", cell: ({ owner }) => owner || quiet("Another user") },
     { title: "Versioning", look: "optional", cell: versioningBadge },
-    { title: "Objects", look: "number", cell: ({ objects }) => count(objects) },
-    { title: "Size", look: "number", cell: (bucket) => bytes(bucket.bytes) },
+    { title: "Objects", look: "number", cell: (bucket) => (bucket.usage_hidden ? quiet("–") : count(bucket.objects)) },
+    { title: "Size", look: "number", cell: (bucket) => (bucket.usage_hidden ? quiet("–") : bytes(bucket.bytes)) },
     { title: "Created", look: "number optional", cell: ({ created }) => quiet(moment(created)) },
     actions(settings),
   ]);
@@ -117,7 +121,7 @@ export function bucketsPage({ signal }) {
   return [
     pageHead(
       { title: "Buckets", below: `${whose} Counts and sizes include old versions.` },
-      button("Create bucket", create, { look: "primary", icon: "plus" }),
+      mayCreate() && button("Create bucket", create, { look: "primary", icon: "plus" }),
     ),
     h("section", { class: "card" }, list.element),
   ];

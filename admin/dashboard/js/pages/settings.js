@@ -27,7 +27,7 @@ const columns = (...cards) => h("div", { class: "columns" }, cards);
 
 /** How far behind the bucket's rules are. @param {string} bucket @param {AbortSignal} signal */
 function backlog(bucket, signal) {
-  const element = h("div");
+  const element = h("div", { class: "scrolls" });
   watch(signal, () => patch(element, deliveriesCard(live.status?.rules.filter((it) => it.bucket === bucket) ?? [])));
   return element;
 }
@@ -37,7 +37,7 @@ const GENERAL = {
   name: "General",
   cards: (bucket) => [
     columns(versioningCard(bucket.name), isAdministrator() && [protectionCard(bucket.name), quotaCard(bucket.name)]),
-    deletionCard(bucket),
+    isManaged(bucket) && deletionCard(bucket),
   ],
 };
 
@@ -74,7 +74,7 @@ export function settingsPage({ bucket, query, signal }) {
   return deferred(async () => {
     /** @type {Bucket} */
     const summary = await get(path`buckets/${bucket}`);
-    const foreign = `This bucket belongs to ${summary.owner}. A grant does not let you see or change its settings.`;
+    const foreign = "This bucket belongs to another user. A grant does not let you change its settings.";
     return [
       bucketHead(bucket, usage(summary), "Settings"),
       h("nav", { class: "pills", "aria-label": "Settings" }, SECTIONS.map(link)),

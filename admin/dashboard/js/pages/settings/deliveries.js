@@ -101,7 +101,7 @@ export const EVENTS = {
   empty: { QueueConfigurations: [] },
   columns: [
     { title: "Applies to", cell: keyPattern },
-    { title: "Events", cell: (rule) => eventLines(rule.Events) },
+    { title: "Events", look: "optional", cell: (rule) => eventLines(rule.Events) },
     { title: "Webhook", cell: (rule) => arnTail(rule.QueueArn)[0] },
   ],
   fields: async () => [

@@ -53,7 +53,7 @@ export const encryptionCard = (bucket) =>
     /** @type {[string, string][]} */
     const pairs = [["Default", ALGORITHMS[algorithm] ?? algorithm]];
     if (key) pairs.push(["Named key", key]);
-    pairs.push(["Clients’ own keys (SSE-C)", refusesCustomerKeys ? "Refused" : "Accepted"]);
+    pairs.push(["SSE-C", refusesCustomerKeys ? "Refused" : "Accepted"]);
     return {
       state: algorithm ? badge("Enabled", "accent") : badge("Off"),
       actions: cardButton("Change", "Change encryption", () => change(bucket, rule).then(saved)),

@@ -132,7 +132,7 @@ function changeQuota(bucket, quota) {
 /** @param {string} bucket */
 export const quotaCard = (bucket) =>
   settingCard("Quota", "The most that it may hold.", async (saved) => {
-    /** @type {Bucket & { quota: number | null }} */
+    /** @type {Bucket} */
     const { quota, bytes: used } = await get(path`buckets/${bucket}`);
     const gauge = quota !== null && [
       bar("Quota used", used < quota ? used / quota : 1, used < quota ? "accent" : "bad"),

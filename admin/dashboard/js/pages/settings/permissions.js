@@ -11,7 +11,7 @@ import { cardButton, everything, pretty, settingCard } from "./cards.js";
 
 /** @typedef {{ user: string, access: "read" | "write" }} Grant */
 
-const ACCESS = { read: "List and get objects", write: "List, get, put and delete objects" };
+const ACCESS = { read: "Read", write: "Read and write" };
 
 /** @param {string} bucket */
 const addGrant = (bucket) =>
@@ -43,7 +43,7 @@ export const grantsCard = (bucket) =>
         grants.length > 0 &&
         table(grants, [
           { title: "User", cell: ({ user }) => named("user", user) },
-          { title: "May", cell: ({ access }) => ACCESS[access] },
+          { title: "Access", cell: ({ access }) => ACCESS[access] },
           actions(({ user }) => iconButton("trash", `Revoke the grant to ${user}`, () => revoke(user))),
         ]),
     };

@@ -3,7 +3,7 @@
 
 import { bytes } from "../../format.js";
 import { readSetting, removeSetting, writeSetting } from "../../store/settings.js";
-import { actions, badge, table } from "../../ui/content.js";
+import { actions, badge, quiet, table } from "../../ui/content.js";
 import { iconButton } from "../../ui/controls.js";
 import { confirmed, dialog } from "../../ui/dialog.js";
 import { h } from "../../ui/dom.js";
@@ -88,8 +88,8 @@ export const rulesCard = (bucket, kind) =>
       body:
         rules.length > 0 &&
         table(rules, [
-          { title: "Name", look: "optional", cell: (rule) => rule.ID ?? rule.Id ?? "–" },
           ...kind.columns,
+          { title: "Name", look: "optional", cell: (rule) => quiet(rule.ID ?? rule.Id) },
           actions((rule) => iconButton("trash", `Remove ${title} rule`, () => remove(rule))),
         ]),
     };
