@@ -136,6 +136,7 @@ async function lifecycle(operator) {
     TransitionDefaultMinimumObjectSize: "varies_by_storage_class",
     Rules: [{ ...narrow, Expiration: { Date: day } }],
   });
+  await roundTrip(operator, "Lifecycle", { Rules: [{ ...narrow, Expiration: { Days: 1 } }] });
   await roundTrip(operator, "Lifecycle", expiring("2099-01-31"), expiring("2099-01-31T00:00:00.000Z"));
   await see("tagged b=2");
 

@@ -24,7 +24,10 @@ export async function readSetting(bucket, name) {
   const reply = await stored(bucket, name);
   if (!reply) return null;
   const value = fromXml(shape, parse(await reply.text()));
-  for (const [key, header] of Object.entries(headers)) value[key] = reply.headers.get(header) ?? undefined;
+  for (const [key, header] of Object.entries(headers)) {
+    const given = reply.headers.get(header.name);
+    if (given !== null && given !== header.usual) value[key] = given;
+  }
   return value;
 }
 
@@ -34,14 +37,14 @@ export async function readSetting(bucket, name) {
  */
 export async function writeSetting(bucket, name, value) {
   /** @type {Setting} */
-  const { root, shape, headers: headerNames = {} } = SETTINGS[name];
+  const { root, shape, headers: asHeaders = {} } = SETTINGS[name];
   const bare = isObject(value) && Object.keys(value).join() === root ? value[root] : value;
   if (!isObject(bare)) throw new Error("the JSON must be an object");
   const body = { ...bare };
   /** @type {Record<string, string>} */
   const headers = {};
-  for (const [key, header] of Object.entries(headerNames)) {
-    if (body[key] !== undefined) headers[header] = String(body[key]);
+  for (const [key, header] of Object.entries(asHeaders)) {
+    if (body[key] !== undefined) headers[header.name] = String(body[key]);
     delete body[key];
   }
   // XML reads a bare carriage return as a line feed, which would change a prefix.

@@ -111,7 +111,8 @@ const ENCRYPTION_RULE = object({
  * @typedef {object} Setting
  * @property {string} root the document's element
  * @property {Shape} shape
- * @property {Record<string, string>} [headers] the keys that travel as headers, with the headers' names
+ * @property {Record<string, { name: string, usual: string }>} [headers] the keys that travel as headers.
+ *   aws-cli prints them but does not take them back in the JSON, so one that has its usual value is not shown.
  */
 
 /** By S3's subresource. @satisfies {Record<string, Setting>} */
@@ -119,7 +120,12 @@ export const SETTINGS = {
   lifecycle: {
     root: "LifecycleConfiguration",
     shape: object({ Rules: repeated("Rule", LIFECYCLE_RULE) }),
-    headers: { TransitionDefaultMinimumObjectSize: "x-amz-transition-default-minimum-object-size" },
+    headers: {
+      TransitionDefaultMinimumObjectSize: {
+        name: "x-amz-transition-default-minimum-object-size",
+        usual: "all_storage_classes_128K",
+      },
+    },
   },
   cors: { root: "CORSConfiguration", shape: object({ CORSRules: repeated("CORSRule", CORS_RULE) }) },
   replication: {
