@@ -141,10 +141,12 @@ async function previews(operator) {
   await put("show/screen.png", await page.screenshot());
   await openObject(operator, "show/screen.png");
   await page.waitForFunction(() => document.querySelector("main")?.querySelector("img")?.naturalWidth === 1280);
+  await page.locator(".preview img").waitFor();
 
   await put("show/silence", wave(), "content-type: audio/wav");
   await openObject(operator, "show/silence");
   await page.waitForFunction(() => document.querySelector("audio")?.duration === 1);
+  await page.locator(".preview audio").waitFor();
 
   // The limit falls inside a character.
   await put("show/long.txt", "€".repeat(100_000));
@@ -190,7 +192,7 @@ async function activeContent(operator) {
   const isRed = async () => {
     const pixel = (/** @type {HTMLCanvasElement} */ canvas) =>
       canvas.getContext("2d")?.getImageData(9, 9, 1, 1).data.join();
-    assert.equal(await page.locator(".preview canvas").evaluate(pixel), "255,0,0,255");
+    assert.equal(await page.getByRole("img", { name: "Preview" }).evaluate(pixel), "255,0,0,255");
   };
   const isSource = async () => assert.equal(await page.locator(".preview pre").textContent(), HTML);
   const isUnreadable = () => see("This browser cannot show this object");
