@@ -108,7 +108,8 @@ READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"wplaces": read_places,
     rb"!rechunked": lambda value: value.list_of(Cursor.id),
     rb"cs.{40}": lambda value: (value.string(), value.string()),
-    rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
+    rb"cu.+": lambda value: value.list_of(lambda it: (it.string(), it.string())),
+rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
 }
 
 
