@@ -9,6 +9,8 @@ import { chromium } from "playwright-core";
 /** @import { Page } from "playwright-core" */
 
 const PATIENCE_MS = 90_000;
+/** S3 says that a bucket lacks one of these with status 404, which Chromium logs as an error. */
+const OPTIONAL_SETTING = /\/api\/v1\/s3\/[\w-]+\?(policy|cors|lifecycle|object-lock|encryption|replication|website)=$/;
 const QUIET = [
   "--disable-gpu",
   "--disable-quic",
@@ -30,6 +32,8 @@ export function s3(path, { key = ROOT_KEY, flags = [] } = {}) {
 }
 
 export class Operator {
+  /** Chromium logs each refused request as an error. Set this before steps that are meant to be refused. */
+  expectsRefusals = false;
   /** @param {Page} page */
   constructor(page) {
     this.page = page;
@@ -99,14 +103,16 @@ export async function operate(steps) {
   page.setDefaultTimeout(PATIENCE_MS);
   /** @type {string[]} */
   const faults = [];
-  page.on(
-    "console",
-    (line) => ["error", "warning"].includes(line.type()) && faults.push(`${line.text()} ${line.location().url}`),
-  );
+  const operator = new Operator(page);
+  page.on("console", (line) => {
+    const [text, { url }] = [line.text(), line.location()];
+    const isAbsentSetting = text.includes("status of 404") && OPTIONAL_SETTING.test(url);
+    const isExpected = isAbsentSetting || (operator.expectsRefusals && text.includes("status of 403"));
+    if (["error", "warning"].includes(line.type()) && !isExpected) faults.push(`${text} ${url}`);
+  });
   page.on("pageerror", (error) => faults.push(String(error.stack)));
   page.on("request", (request) => request.url().startsWith(variable("TOMOS_ADMIN_URL")) || faults.push(request.url()));
   try {
-    const operator = new Operator(page);
     await operator.signIn();
     await steps(operator);
     assert.deepEqual(faults, []);

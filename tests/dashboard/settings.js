@@ -8,9 +8,6 @@ import { operate, s3, variable } from "./operator.js";
 
 /** @import { Operator } from "./operator.js" */
 
-/** S3 says that a bucket lacks one of these with status 404, which Chromium logs as an error. */
-const OPTIONAL_SETTING = /\/api\/v1\/s3\/[\w-]+\?(policy|cors|lifecycle|object-lock|encryption|replication|website)=$/;
-
 /** @param {string} path */
 const text = (path) => s3(path).toString();
 
@@ -324,22 +321,11 @@ async function denial({ page, follow, see }) {
 }
 
 await operate(async (operator) => {
-  // This takes the place of the operator's own listener, which allows no error at all.
-  /** @type {string[]} */
-  const faults = [];
-  operator.page.removeAllListeners("console");
-  operator.page.on("console", (line) => {
-    const { url } = line.location();
-    const isAbsent = line.text().includes("status of 404") && OPTIONAL_SETTING.test(url);
-    if (["error", "warning"].includes(line.type()) && !isAbsent) faults.push(`${line.text()} ${url}`);
-  });
-
   s3("/media", { flags: ["--fail", "-X", "PUT"] });
   await operator.follow("Buckets");
   await operator.follow("Settings of media");
   const sections = [general, permissions, cors, lifecycle, unfinishedUploads, website, events, replication];
   for (const steps of [...sections, lockAndEncryption, phone, ordinaryUser]) await steps(operator);
-  assert.deepEqual(faults, []);
-  // The browser logs each refusal, so this comes after the check of its log.
+  operator.expectsRefusals = true;
   await denial(operator);
 });

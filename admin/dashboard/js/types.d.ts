@@ -130,12 +130,6 @@ interface Protection {
   inherited: boolean;
 }
 
-interface BucketRules {
-  policy: string | null;
-  lifecycle: string | null;
-  cors: string | null;
-}
-
 interface Chunk {
   id: string;
   bytes: number;

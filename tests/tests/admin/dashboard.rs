@@ -12,6 +12,10 @@ fn browser(store: &Store, script: &str) -> Tool {
     store.client(Tool::new("node").arg(script)).limit(LIMIT)
 }
 
+fn store_that_encrypts() -> Store {
+    Store::builder().drives(6).env("TOMOS_MASTER_KEY", &format!("{}=", "A".repeat(43))).start()
+}
+
 #[test]
 fn an_operator_stores_a_file_and_replaces_a_dead_server() {
     let mut store = Store::builder().servers(6).start();
@@ -22,7 +26,22 @@ fn an_operator_stores_a_file_and_replaces_a_dead_server() {
 }
 
 #[test]
-fn objects_and_settings_are_managed_from_the_page() {
+fn buckets_and_objects_are_managed_from_the_page() {
     let store = Store::start_unpacked();
     browser(&store, "buckets.js").succeeds();
+}
+
+#[test]
+fn files_are_browsed_and_previewed_and_run_no_script() {
+    browser(&store_that_encrypts(), "files.js").succeeds();
+}
+
+#[test]
+fn every_setting_of_a_bucket_is_shown_and_changed() {
+    browser(&store_that_encrypts(), "settings.js").succeeds();
+}
+
+#[test]
+fn an_ordinary_user_sees_only_its_own_buckets_and_keys() {
+    browser(&store_that_encrypts(), "user.js").succeeds();
 }
