@@ -118,6 +118,7 @@ async fn every_operation_is_for_its_owner_alone() {
     for row in TABLE.trim().replace("\n    ", "").lines() {
         let (name, request) = row.split_once(' ').unwrap();
         if name == "PutBucketReplication" {
+            s3.0.objects.blobs().raise_level().await.unwrap();
             let protocol = Protocol::S3 { region: "any".into(), access_key: "made-up".into(), virtual_hosted: false };
             let remote = Target { name: "far".into(), url: "http://127.0.0.1:1".into(), protocol, allowed: Vec::new() };
             s3.0.objects.add_target(remote, Some(tomos_chunkstore::Secret::new("made-up")), false).await.unwrap();
