@@ -6,6 +6,8 @@
 //!   at a time is tried.
 //! - This loop never waits for the target, so it keeps the queue within its bound whatever the target does.
 
+mod bounds;
+
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::replicate::Replicator;
-use super::{Link, NoLink, Sender, Setback, Shared};
+use super::{Link, Sender, Setback, Shared};
 use crate::Timestamp;
 use crate::client::backoff;
 use crate::objects::ObjectError;
@@ -29,7 +31,6 @@ const PAGE: usize = 256;
 const MAX_SKIPPED: usize = 4096;
 /// A pass goes on without a key that has failed this often.
 const FAILURES_IN_A_PASS: u32 = 2;
-const DROPPED_PER_COMMIT: usize = 1000;
 /// How often a queue is read when the last page was not full, and when the target is down.
 const POLL: Duration = Duration::from_millis(100);
 const POLL_WHILE_DOWN: Duration = Duration::from_millis(500);
@@ -38,11 +39,6 @@ const LONGEST_PAUSE_WHILE_DOWN: Duration = Duration::from_secs(5);
 /// The task ends once it has had nothing to do for this long.
 const LINGER: Duration = Duration::from_secs(5);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
-/// Events that no rule asks for any more are tried for this long, in milliseconds.
-const ORPHANS_KEPT: u64 = 24 * 3600 * 1000;
-
-/// Dropping is logged when it begins after a pause of this many milliseconds.
-const DROPS_LOGGED_EVERY: u64 = 60_000;
 
 /// What one task does.
 struct Job {
@@ -136,7 +132,9 @@ impl Drain {
         loop {
             if Instant::now() >= next_poll || (has_more && self.ready.is_empty()) {
                 self.settle().await?;
-                let backlog = self.keep_within_bound().await?;
+                let backlog = self.shared.objects.backlogs(Some(self.queue.id())).await?.values().sum();
+                let is_abandoned = self.follow_rules(backlog).await?;
+                let backlog = self.drop_excess(backlog, is_abandoned).await?;
                 has_more = self.refill().await?;
                 next_poll = Instant::now() + if self.is_down() || self.link.is_none() { POLL_WHILE_DOWN } else { POLL };
                 if backlog > 0 || (self.queue.catch_up.is_some() && self.rule.is_some()) || !self.tasks.is_empty() {
@@ -245,69 +243,6 @@ impl Drain {
         }
         self.queue = settled;
         Ok(())
-    }
-
-    /// Deletes the oldest entries while there are too many, and all that can never be delivered. Gives how many are left.
-    async fn keep_within_bound(&mut self) -> Result<u64, ObjectError> {
-        let (objects, id) = (&self.shared.objects, self.queue.id());
-        let mut backlog: u64 = objects.backlogs(Some(id)).await?.values().sum();
-        self.bucket = objects.bucket_of(&self.queue).await?.map(Arc::new);
-        self.rule = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.pop();
-        let (link, is_orphan) = (self.shared.link(&self.queue).await, self.rule.is_none());
-        let is_for_events = self.queue.route.destination.is_none();
-        let is_abandoned = is_orphan && (matches!(link, Err(NoLink::Withdrawn(_))) || !is_for_events);
-        if is_abandoned {
-            self.tasks.shutdown().await;
-            (self.busy, self.pass, self.ready, self.problem) = Default::default();
-        } else if let Err(NoLink::Withdrawn(why) | NoLink::ForNow(why)) = &link {
-            self.problem = Some(why.clone()).filter(|_| backlog > 0 || self.queue.catch_up.is_some());
-        }
-        let link = link.ok().filter(|_| !is_abandoned);
-        if link.as_ref().map(Arc::as_ptr) != self.link.as_ref().map(Arc::as_ptr) {
-            (self.link, self.encrypts) = (link, Arc::default());
-        }
-        while backlog > 0 && (is_orphan || backlog > self.shared.max_backlog) {
-            let excess = backlog.saturating_sub(self.shared.max_backlog) as usize;
-            let is_taken = |(at, entry): &Queued| self.busy.get(&entry.key).is_some_and(|last| at <= last);
-            let is_stale = |(_, entry): &Queued| is_orphan && entry.time.0 + ORPHANS_KEPT < Timestamp::now().0;
-            let oldest = objects.entries(id, DROPPED_PER_COMMIT + PAGE + self.skipped).await?;
-            let free = oldest.into_iter().filter(|entry| !is_taken(entry)).take(DROPPED_PER_COMMIT).enumerate();
-            let doomed: Vec<_> =
-                free.filter(|(at, entry)| is_abandoned || *at < excess || is_stale(entry)).map(|it| it.1).collect();
-            if doomed.is_empty() {
-                break;
-            }
-            let cause = if excess > 0 {
-                "more events waited than --max-backlog allows"
-            } else {
-                "no rule asks for them any more, and they could not be delivered"
-            };
-            let change = |queue: &mut Queue| match is_for_events {
-                true => {
-                    (queue.given_up, queue.last_given_up) =
-                        (queue.given_up + doomed.len() as u64, Some((Timestamp::now(), cause.into())))
-                }
-                false => queue.ask_to_catch_up(Scope::Existing),
-            };
-            if is_for_events
-                && self
-                    .queue
-                    .last_given_up
-                    .as_ref()
-                    .is_none_or(|(at, _)| at.0 + DROPS_LOGGED_EVERY < Timestamp::now().0)
-            {
-                tracing::warn!(
-                    bucket = self.queue.bucket,
-                    to = self.queue.route.target,
-                    cause,
-                    "events are being dropped"
-                );
-            }
-            self.queue = objects.settle_queue(&self.queue, &doomed, change).await?;
-            self.ready.clear();
-            backlog = backlog.saturating_sub(doomed.len() as u64);
-        }
-        Ok(backlog)
     }
 
     /// Finds the next keys to send, if none are waiting, and says whether more may follow at once.
