@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::metadata::{self, Metadata};
 use super::{acl, encryption, lifecycle, lock, multipart, replication};
+use crate::objects::acl::Acl;
 use crate::objects::acl::Permission::Write;
 use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
@@ -56,9 +57,7 @@ pub(super) async fn check_storable(cx: &Context<'_>, sum: Option<Algorithm>) -> 
 pub(super) async fn attributes(cx: &Context<'_>, metadata: Metadata) -> Result<Attributes> {
     let metadata = metadata::with_class_and_redirect(metadata, cx.request)?;
     let acl = acl::for_new_object(cx).await?;
-    if acl.reaches_beyond(cx.bucket.owner()) {
-        cx.require("PutObjectAcl", Need::BucketAcl(Write))?;
-    }
+    require_setting_acl(cx, &acl)?;
     if !cx.request.new_tags.is_empty() {
         cx.require("PutObjectTagging", Need::BucketAcl(Write))?;
     }
@@ -72,14 +71,13 @@ pub(super) async fn require_for_upload_of_another(cx: &Context<'_>) -> Result<()
     }
     let upload = cx.objects.upload(&cx.bucket, cx.key, cx.upload_id()?).await?;
     let Some(Upload { attributes, .. }) = upload.filter(|it| it.initiator != cx.writer()) else { return Ok(()) };
-    for (is_set, action, need) in [
-        (attributes.acl.reaches_beyond(cx.bucket.owner()), "PutObjectAcl", Need::BucketAcl(Write)),
-        (attributes.lock.retention.is_some(), "PutObjectRetention", Need::Locker),
-        (attributes.lock.legal_hold.is_some(), "PutObjectLegalHold", Need::Locker),
-    ] {
-        if is_set {
-            cx.require(action, need)?;
-        }
+    require_setting_acl(cx, &attributes.acl)?;
+    lock::require_setting(cx, attributes.lock)
+}
+
+fn require_setting_acl(cx: &Context<'_>, acl: &Acl) -> Result<()> {
+    if acl.reaches_beyond(cx.bucket.owner()) {
+        cx.require("PutObjectAcl", Need::BucketAcl(Write))?;
     }
     Ok(())
 }
