@@ -63,7 +63,7 @@ struct State {
     faults: Faults,
     /// How long the next flush of a journal's anchor takes.
     stall: Duration,
-    set_aside: Vec<(u64, FileName)>,
+
     meter: Option<Meter>,
     random: fastrand::Rng,
 }
@@ -93,8 +93,8 @@ impl SimulatedDisk {
     /// A blank drive of `capacity` bytes.
     pub fn new(seed: u64, capacity: u64) -> Self {
         let (faults, random) = (Faults::default(), fastrand::Rng::with_seed(seed));
-        let (names, history, stall, set_aside) = (Names::new(), vec![Names::new()], Duration::ZERO, Vec::new());
-        let state = State { names, history, boot: 0, capacity, faults, stall, set_aside, meter: None, random };
+        let (names, history, stall) = (Names::new(), vec![Names::new()], Duration::ZERO);
+        let state = State { names, history, boot: 0, capacity, faults, stall, meter: None, random };
         SimulatedDisk { state: Arc::new(Mutex::new(state)), boot: 0 }
     }
 
@@ -172,11 +172,6 @@ impl SimulatedDisk {
             inode.cached.truncate(len);
             inode.durable.truncate(len);
         }
-    }
-
-    /// The files that were set aside, with their tags.
-    pub fn kept_aside(&self) -> Vec<(u64, FileName)> {
-        self.state.lock().set_aside.clone()
     }
 
     /// Flips `count` random bits in the files that `which` picks.
@@ -286,9 +281,9 @@ impl Disk for SimulatedDisk {
         Ok(false)
     }
 
-    fn set_aside(&self, names: &[FileName], tag: u64) -> io::Result<()> {
-        self.change()?.set_aside.extend(names.iter().map(|name| (tag, *name)));
-        Ok(())
+    /// Keeps no second name, since only an operator would look for one.
+    fn set_aside(&self, _: &[FileName], _: u64) -> io::Result<()> {
+        self.change().map(drop)
     }
 }
 
