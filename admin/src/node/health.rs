@@ -9,6 +9,7 @@ use tomos_gateway::blobs::{Suspension, Totals};
 use tomos_gateway::objects::Usage;
 
 use super::advice::{advise_on, mark_outdated};
+use super::verdict::Findings;
 use super::{Node, NodeError};
 use crate::status::{
     ByteCounts, ChunkCounts, DriveVitals, Health, Parity, ServerState, ServerStatus, Status, Tolerance,
@@ -30,10 +31,6 @@ pub(super) struct Reading {
     usage: Usage,
     suspension: Option<Suspension>,
     other_keys: OtherKeys,
-}
-
-fn servers(count: u32) -> String {
-    if count == 1 { "1 more server".into() } else { format!("{count} more servers") }
 }
 
 impl Node {
@@ -85,25 +82,20 @@ impl Node {
         let tolerated = journal.map_or(achieved, |journal| achieved.min(journal.achieved as i32)).max(0) as u32;
         let writable =
             map.members.iter().filter(|it| it.role == Role::Active && self.store.cluster().is_writable(it.id)).count();
-        let unverified = counted_under.is_none_or(|it| it.drives != now.drives) && totals.chunks > 0;
-        let short =
-            counts.degraded > 0 || journal.is_some_and(|it| it.achieved < it.intended) || writable < layout.width();
-        let (health, summary) = match counts.lost {
-            0 if fresh.is_err() => (Health::Degraded, "The catalog cannot be reached.".into()),
-            0 if !other_keys.missing.is_empty() => {
-                (Health::Degraded, "Some data cannot be decrypted, because a master key is missing.".into())
-            }
-            0 if unverified => (Health::Degraded, "The servers have changed, and shards are being counted.".into()),
-            0 if self.store.is_read_only() => (Health::Degraded, "The store is read-only.".into()),
-            0 if write_failure.is_some() => (Health::Degraded, "All data can be read, but writes are failing.".into()),
-            0 if short && tolerated == 0 => {
-                (Health::Degraded, "All data can be read, but no more servers may fail.".into())
-            }
-            0 if short => (Health::Degraded, format!("All data can be read, and any {} may fail.", servers(tolerated))),
-            0 if tolerated == 0 => (Health::Ok, "All data is there, but no server may fail.".into()),
-            0 => (Health::Ok, format!("All data is safe: any {} may fail.", servers(tolerated))),
-            lost => (Health::Lost, format!("{lost} of {} chunks cannot be read.", totals.chunks.max(lost))),
+        let findings = Findings {
+            chunks: totals.chunks,
+            lost_chunks: counts.lost,
+            catalog_is_away: fresh.is_err(),
+            master_key_is_missing: !other_keys.missing.is_empty(),
+            count_is_outdated: counted_under.is_none_or(|it| it.drives != now.drives) && totals.chunks > 0,
+            is_read_only: self.store.is_read_only(),
+            writes_fail: write_failure.is_some(),
+            lacks_protection: counts.degraded > 0
+                || journal.is_some_and(|it| it.achieved < it.intended)
+                || writable < layout.width(),
+            tolerated,
         };
+        let (health, summary) = findings.verdict();
         if health == Health::Lost {
             advice.push("Bring back the servers that are down, if you can. `tomos at-risk` names the objects.".into());
         }

@@ -5,6 +5,7 @@ mod health;
 mod inspect;
 mod master_keys;
 mod transfers;
+mod verdict;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -62,6 +62,12 @@ fn or_exists<T>(outcome: Result<T, IdentityError>) -> Result<(), IdentityError> 
     }
 }
 
+fn require_upgrade(node: &Node, place: &str) -> anyhow::Result<()> {
+    let format = node.format();
+    ensure!(format.level == format.highest, "{place}: this needs the store's format raised by `tomos upgrade`");
+    Ok(())
+}
+
 impl Plan {
     pub(crate) fn is_empty(&self) -> bool {
         self.users.is_empty() && self.buckets.is_empty()
@@ -69,11 +75,11 @@ impl Plan {
 
     /// Fails if the plan contradicts itself or the store. It changes nothing.
     pub(crate) async fn check(&self, node: &Node, root_access_key: &str) -> anyhow::Result<()> {
-        let needs_upgrade = |place: &str| {
-            let format = node.format();
-            ensure!(format.level == format.highest, "{place}: this needs the store's format raised by `tomos upgrade`");
-            Ok(())
-        };
+        self.check_users(node, root_access_key).await?;
+        self.check_buckets(node).await
+    }
+
+    async fn check_users(&self, node: &Node, root_access_key: &str) -> anyhow::Result<()> {
         let mut ids = BTreeSet::from([root_access_key]);
         for PlannedUser { name: Located { place, value: name }, admin, policy, keys, .. } in &self.users {
             if node.identity.was_removed(name).await? {
@@ -90,7 +96,7 @@ impl Plan {
             }
             if let Some(policy) = policy {
                 ensure!(name != ROOT_USER, "{}: the root user cannot have a policy", policy.place);
-                needs_upgrade(&policy.place)?;
+                require_upgrade(node, &policy.place)?;
             }
             let stored = node.identity.user(name).await?.map(|user| user.keys).unwrap_or_default();
             let all: BTreeSet<_> =
@@ -108,6 +114,10 @@ impl Plan {
                 }
             }
         }
+        Ok(())
+    }
+
+    async fn check_buckets(&self, node: &Node) -> anyhow::Result<()> {
         let declared: BTreeSet<_> = self.users.iter().map(|user| &user.name.value).collect();
         for bucket in &self.buckets {
             let owner = bucket.owner.iter().map(|owner| (&owner.value, &owner.place));
@@ -122,11 +132,9 @@ impl Plan {
                 let advice = "a grant takes nothing away; a key with read_only = true only reads";
                 ensure!(!owns || *access == Access::Write, "{place}: {user} may do everything here, and {advice}");
             }
-            bucket
-                .quota
-                .iter()
-                .filter(|quota| quota.value.is_some())
-                .try_for_each(|quota| needs_upgrade(&quota.place))?;
+            if let Some(quota) = bucket.quota.as_ref().filter(|quota| quota.value.is_some()) {
+                require_upgrade(node, &quota.place)?;
+            }
             match (node.objects.bucket_summary(&bucket.name.value).await, &bucket.owner) {
                 (Ok(stored), Some(Located { place, value: owner })) if stored.owner != *owner => {
                     bail!("{place}: the bucket {} exists, and belongs to {}", stored.name, stored.owner)

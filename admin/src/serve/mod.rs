@@ -57,18 +57,42 @@ async fn provision(plan: &Plan, node: &Node, root: &RootKey, is_read_only: bool)
     Ok(())
 }
 
+async fn require_right_master_key(node: &Node, is_lost: bool) -> anyhow::Result<()> {
+    match node.master_keys.rotation.why_key_is_wrong().await? {
+        Some(why) if !is_lost => anyhow::bail!(
+            "{why}. Start with that key. To change keys, give it as TOMOS_OLD_MASTER_KEY and run `tomos kms rotate`. \
+             If it is lost, start with --lost-master-key"
+        ),
+        _ => Ok(()),
+    }
+}
+
+fn worker_settings(args: &Args) -> anyhow::Result<Settings> {
+    Ok(Settings {
+        repair_after: args.repair_after.checked("--repair-after")?,
+        gc_grace: args.gc_grace.checked("--gc-grace")?,
+        scrub_every: args.scrub_every.checked("--scrub-every")?,
+        max_backlog: args.max_backlog,
+    })
+}
+
+fn mode(args: &Args) -> Mode {
+    match (args.read_only, args.restore_catalog, args.trust_state_dir) {
+        (true, ..) => Mode::ReadOnly,
+        (_, true, _) => Mode::Restore { database: args.catalog.clone() },
+        (.., true) => Mode::TrustStateDir,
+        _ => Mode::Normal,
+    }
+}
+
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::survive_hangups()?;
     process::raise_file_limit();
     let mut front = args.front()?;
     let plan = Plan::read(&args.bucket, args.provision.as_deref())?;
     let (drives, chunk_servers) = (places::drives(&args.drive)?, places::servers(&args.chunk_server)?);
-    let settings = Settings {
-        repair_after: args.repair_after.checked("--repair-after")?,
-        gc_grace: args.gc_grace.checked("--gc-grace")?,
-        scrub_every: args.scrub_every.checked("--scrub-every")?,
-        max_backlog: args.max_backlog,
-    };
+    let settings = worker_settings(&args)?;
+    let mode = mode(&args);
     let access_log;
     (front.access_log, access_log) = args.access_log.map(access_log::start).transpose()?.unzip();
     allocator::keep_trimming()?;
@@ -96,12 +120,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     if let Some(url) = &args.catalog {
         setup.shared = Some(Catalog::postgres(url).await?);
     }
-    setup.mode = match (args.read_only, args.restore_catalog, args.trust_state_dir) {
-        (true, ..) => Mode::ReadOnly,
-        (_, true, _) => Mode::Restore { database: args.catalog },
-        (.., true) => Mode::TrustStateDir,
-        _ => Mode::Normal,
-    };
+    setup.mode = mode;
     let store = setup.open().await?;
     store.blobs.set_pack_below(args.pack_below);
 
@@ -116,14 +135,11 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let reach = Reach { s3_address, tls: tls.is_some(), s3_url: args.s3_url };
     let node = Arc::new(Node::new(store.clone(), settings, objects, identity, s3, reach));
 
-    if let Some(why) = node.master_keys.rotation.why_key_is_wrong().await?.filter(|_| !args.lost_master_key) {
-        let _ = tokio::time::timeout(CLOSE_LIMIT, store.close()).await;
-        anyhow::bail!(
-            "{why}. Start with that key. To change keys, give it as TOMOS_OLD_MASTER_KEY and run `tomos kms rotate`. \
-             If it is lost, start with --lost-master-key"
-        );
-    }
-    if let Err(mistake) = provision(&plan, &node, &root, store.is_read_only()).await {
+    let prepare = async {
+        require_right_master_key(&node, args.lost_master_key).await?;
+        provision(&plan, &node, &root, store.is_read_only()).await
+    };
+    if let Err(mistake) = prepare.await {
         let _ = tokio::time::timeout(CLOSE_LIMIT, store.close()).await;
         return Err(mistake);
     }
