@@ -1,4 +1,9 @@
 //! Writing a chunk: each shard to its home in the group's row, or to a spare if the home cannot take it or is slow.
+//!
+//! - A write succeeds only when every shard is flushed, each on a different server. It never succeeds with less parity.
+//! - Each round sends the shards that are not yet placed. A server that refuses is left out of the later rounds.
+//! - The rounds are bounded: by `MAX_CORRECTIONS` for newer maps, by `MAX_RETURNS` for waits for a server to come back,
+//!   and by the layout's width for detours around slow servers.
 
 use std::time::{Duration, Instant};
 

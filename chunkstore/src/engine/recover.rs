@@ -1,4 +1,8 @@
 //! Opening a drive: replaying the records that the index does not cover, which is all of them if it is damaged.
+//!
+//! - Every shard can be found again from the segments alone, so a damaged index or manifest loses none.
+//! - What is replayed is flushed first, so that nothing is served which a power cut could still take away.
+//! - If shards that the index knew are gone, the drive says so through `opened_with_losses`.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -93,30 +97,36 @@ impl Engine {
         let saved = engine.disk.inspect(FileName::Register(Register::Manifest)).map_or(0, |facts| facts.changed);
         for (&number, usage) in &engine.tables.read().segments {
             let facts = engine.disk.inspect(FileName::Segment(number))?;
-            suspects
-                .extend((!engine.looks_whole(number, usage.bytes, facts, facts.changed >= saved)).then_some(number));
-        }
-        let (first, offset) = manifest.replay_from;
-        engine.writer.lock().segment = first;
-        let size = |segment| engine.disk.open(FileName::Segment(segment))?.size();
-        let mut left = segments.iter().filter(|&&at| at >= first).map(|&at| size(at)).sum::<io::Result<u64>>()?;
-        for segment in segments {
-            if segment >= first {
-                let check_all = left <= CHECKED_TAIL;
-                engine.replay(segment, if segment == first { offset } else { 0 }, check_all)?;
-                left = left.saturating_sub(size(segment)?);
-            } else if !engine.tables.read().segments.contains_key(&segment) {
-                // Compaction emptied it and could not remove it. The next one will.
-                let bytes = size(segment)?;
-                engine.tables.write().segments.entry(segment).or_default().bytes = bytes;
+            if !engine.looks_whole(number, usage.bytes, facts, facts.changed >= saved) {
+                suspects.insert(number);
             }
         }
-        engine.writer.lock().seal();
+        engine.replay_log(&segments, manifest.replay_from)?;
         engine.opened_with_losses |= engine.take_stock(&suspects)?;
         let files: Vec<_> = engine.tables.read().files().collect();
         let seen = files.into_iter().map(|(name, _)| Ok((name, engine.disk.inspect(name)?)));
         engine.seen = seen.collect::<io::Result<std::collections::HashMap<_, _>>>()?.into();
         Ok(engine)
+    }
+
+    /// Indexes the log from a segment and an offset on. `segments` are all that the drive has, in order.
+    fn replay_log(&self, segments: &[u32], (first, offset): (u32, u32)) -> io::Result<()> {
+        self.writer.lock().segment = first;
+        let size = |segment| self.disk.open(FileName::Segment(segment))?.size();
+        let mut left = segments.iter().filter(|&&at| at >= first).map(|&at| size(at)).sum::<io::Result<u64>>()?;
+        for &segment in segments {
+            if segment >= first {
+                let check_all = left <= CHECKED_TAIL;
+                self.replay(segment, if segment == first { offset } else { 0 }, check_all)?;
+                left = left.saturating_sub(size(segment)?);
+            } else if !self.tables.read().segments.contains_key(&segment) {
+                // Compaction emptied it and could not remove it. The next one will.
+                let bytes = size(segment)?;
+                self.tables.write().segments.entry(segment).or_default().bytes = bytes;
+            }
+        }
+        self.writer.lock().seal();
+        Ok(())
     }
 
     /// Indexes a segment's records from an offset on, stepping over damage.

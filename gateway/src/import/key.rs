@@ -17,6 +17,19 @@ const MAX_OUTAGES: u32 = 64;
 /// For a commit, so that a short absence of the catalog does not waste what has been read.
 const COMMIT_ATTEMPTS: u32 = 6;
 
+/// For each version, the rank of the next later one that was imported before, and how many must still go beneath that.
+fn ceilings(standings: &[Standing]) -> Vec<Option<(u64, u64)>> {
+    let (mut ceilings, mut ceiling) = (vec![None; standings.len()], None);
+    for (standing, place) in standings.iter().zip(&mut ceilings).rev() {
+        ceiling = match standing {
+            Standing::Held(Some(rank)) => Some((*rank, 0)),
+            _ => ceiling.map(|(rank, count)| (rank, count + 1)),
+        };
+        *place = ceiling;
+    }
+    ceilings
+}
+
 /// The error is one that concerns more than this key.
 pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) -> Result<(), Stop> {
     let (objects, mut standings) = (&run.imports.objects, Vec::new());
@@ -36,15 +49,7 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
         );
     }
     let has_been_imported = standings.iter().any(|standing| matches!(standing, Standing::Held(Some(_))));
-    // For each, the rank of the next later one that was imported before, and how many must still go beneath that.
-    let (mut beneath, mut ceiling) = (vec![None; versions.len()], None);
-    for (standing, beneath) in standings.iter().zip(&mut beneath).rev() {
-        ceiling = match standing {
-            Standing::Held(Some(rank)) => Some((*rank, 0)),
-            _ => ceiling.map(|(rank, count)| (rank, count + 1)),
-        };
-        *beneath = ceiling;
-    }
+    let beneath = ceilings(&standings);
     for ((version, standing), beneath) in versions.iter().zip(standings).zip(beneath) {
         let outcome = match standing {
             Standing::Missing => bring(run, pair, &key, version, beneath).await,
