@@ -9,6 +9,7 @@ use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::job::{self, Wait};
+use super::output::{inert, note};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
@@ -73,7 +74,9 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
                 .say(&server, &format!("Added server {} at {}, in zone {}.", server.id, server.address, server.zone))?;
             if wait.wanted() {
                 let ticket = job::start(&client, JobKind::Rebalance, &StartJob::default()).await?;
-                job::verdict(&job::served(&client, ticket).await?)?;
+                let job = job::served(&client, ticket).await?;
+                // Standard output stays the one line that scripts read the server's id from.
+                note(&format!("rebalance finished: {}", inert(job::verdict(&job)?)));
             }
             Ok(())
         }

@@ -13,6 +13,7 @@ use super::table::{Cell, table};
 use crate::api::shapes::{AddRemote, AddWebhook, Allowance, Target};
 use crate::security::secret_variable;
 use crate::status::{RuleKind, Status};
+use crate::typed::Confirmation;
 
 #[derive(clap::Args)]
 pub(super) struct RemoteArgs {
@@ -61,6 +62,8 @@ enum RemoteAction {
     Remove {
         /// The remote
         name: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
     /// Let a bucket's owner replicate it to one bucket of a remote. An administrator needs no such leave
     #[command(after_help = "Example:\n  tomos remote allow offsite photos photos-copy")]
@@ -118,6 +121,8 @@ enum WebhookAction {
     Remove {
         /// The webhook
         name: String,
+        #[command(flatten)]
+        confirmation: Confirmation,
     },
     /// Let a bucket's owner send its events to a webhook. An administrator needs no such leave
     #[command(after_help = "Example:\n  tomos webhook allow thumbnails photos")]
@@ -150,7 +155,10 @@ pub(super) async fn remote(args: RemoteArgs) -> anyhow::Result<()> {
             let name = &added.name;
             output.say(&added, &format!("Added remote {name}. Run `tomos import {name}`, or replicate to arn:tomos:replication::{name}:BUCKET."))
         }
-        RemoteAction::Remove { name } => remove(&client, output, "remote", &name).await,
+        RemoteAction::Remove { name, confirmation } => {
+            confirmation.doubt("A later import from it may bring back what was deleted here.")?;
+            remove(&client, output, "remote", &name).await
+        }
         RemoteAction::Allow(it) => {
             allow(&client, output, &it.name, Allowance { bucket: it.bucket, destination: Some(it.destination) }, true)
                 .await
@@ -186,7 +194,10 @@ pub(super) async fn webhook(args: WebhookArgs) -> anyhow::Result<()> {
                 &format!("Added webhook {name}{token}. A bucket's rules name it as arn:tomos:sqs::{name}:webhook."),
             )
         }
-        WebhookAction::Remove { name } => remove(&client, output, "webhook", &name).await,
+        WebhookAction::Remove { name, confirmation } => {
+            confirmation.doubt("No more events will reach it, not even those that are waiting.")?;
+            remove(&client, output, "webhook", &name).await
+        }
         WebhookAction::Allow(it) => {
             allow(&client, output, &it.name, Allowance { bucket: it.bucket, destination: None }, true).await
         }

@@ -38,7 +38,8 @@ impl From<RuleReport> for RuleStatus {
 
 impl From<ImportReport> for ImportStatus {
     fn from(ImportReport { remote, bucket, counts, started, ended, stopped, .. }: ImportReport) -> Self {
-        let mut message = format!("{} versions copied, {} here already", counts.copied, counts.present);
+        let versions = if counts.copied == 1 { "version" } else { "versions" };
+        let mut message = format!("{} {versions} copied, {} here already", counts.copied, counts.present);
         if counts.superseded > 0 {
             message += &format!(", {} deleted or overwritten here", counts.superseded);
         }

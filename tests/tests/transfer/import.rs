@@ -243,5 +243,5 @@ fn a_remotes_secret_is_sealed_and_follows_a_rotation() {
     new.cli("kms rotate --wait").succeeds();
     new.command = next;
     new.restart();
-    assert!(import(&new).succeeds().contains("1 versions copied"));
+    assert!(import(&new).succeeds().contains("1 version copied"));
 }

@@ -67,7 +67,7 @@ fn versions_arrive_whole_and_in_order_and_come_back_by_an_import() {
     near.cli("import far --bucket copy:restored --wait").succeeds();
     assert_eq!(old(&near.s3().bucket("restored"), "GET").send().text(), "secret");
     near.cli("import far --forget").succeeds();
-    assert!(near.cli("import far --bucket copy:photos --wait").succeeds().contains("1 versions copied"));
+    assert!(near.cli("import far --bucket copy:photos --wait").succeeds().contains("1 version copied"));
     assert_eq!(old(&bucket, "GET").send().text(), "secret");
 }
 
