@@ -44,10 +44,8 @@ const done = await new Upload({ client: s3, params: { Bucket, Key: "parts", Body
 assert.match(done.ETag, /-3"$/);
 await expectContent("parts", large);
 
-// By default the SDK would sign the checksum of an empty body into the URL, which Amazon refuses too.
-const signer = new S3({ endpoint, forcePathStyle: true, requestChecksumCalculation: "WHEN_REQUIRED" });
 const target = { Bucket, Key: "presigned" };
-const put = await fetch(await getSignedUrl(signer, new PutObjectCommand(target)), { method: "PUT", body: "put" });
+const put = await fetch(await getSignedUrl(s3, new PutObjectCommand(target)), { method: "PUT", body: "put" });
 assert.equal(put.status, 200, await put.text());
 assert.equal(await (await fetch(await getSignedUrl(s3, new GetObjectCommand(target)))).text(), "put");
 
