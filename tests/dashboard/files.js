@@ -244,7 +244,7 @@ async function tags(operator) {
 async function copies(operator) {
   const { page, dialog, press } = operator;
   const described = ["x-amz-tagging: team=blue", "x-amz-meta-by: me", "x-amz-server-side-encryption: AES256"];
-  await put("work/a%2B1", "first", ...described);
+  await put("work/a%2B1", "first", ...described, "x-amz-website-redirect-location: /new");
   for (const key of ["work/b", "work/sub/c", "done/b"]) await put(key, key);
 
   await openFolder(operator, "work/");
@@ -268,7 +268,8 @@ async function copies(operator) {
   assert.equal(copy.headers()["if-none-match"], "*");
   assert.equal(deletion.headers()["if-match"], /etag: (".*")/.exec(head("work/a"))?.[1]);
   assert.deepEqual(keys("work/"), ["work/a", "work/b", "work/sub/c"]);
-  for (const kept of [/tagging-count: 1/, /meta-by: me/, /encryption: AES256/]) assert.match(head("work/a"), kept);
+  for (const kept of [/tagging-count: 1/, /meta-by: me/, /encryption: AES256/, /location: \/new/])
+    assert.match(head("work/a"), kept);
 
   await page.getByLabel("Select a", { exact: true }).waitFor();
   await page.getByLabel("Select all").check();
@@ -290,6 +291,13 @@ async function copies(operator) {
   await dialog.getByRole("textbox", { name: "Bucket" }).fill("other");
   await operator.answer("Copy");
   assert.deepEqual([text("done/a"), text("spare"), s3("/other/spare").toString()], ["first", "first", "first"]);
+
+  for (const key of ["up/b/b/x", "up/x"]) await put(key, key);
+  await openFolder(operator, "up/");
+  await press("Rename b/");
+  await dialog.getByLabel("New path").fill("up/");
+  await refused(operator, "Rename", "up/b/x is in a source folder");
+  await press("Cancel");
 }
 
 /**
@@ -339,6 +347,7 @@ async function folders(operator) {
 
   await put("trip/album/../../out", "x");
   await put("trip/album/EMPTY", "y");
+  await put("trip/album/day%201", "z");
   await page.getByLabel("Select album/").check();
   await press("Download selected");
   const [download] = await Promise.all([page.waitForEvent("download"), operator.answer("Download")]);
@@ -352,6 +361,7 @@ async function folders(operator) {
     "album/EMPTY": "79",
     "album/day 1/été.jpg": photo.toString("hex"),
     "album/empty (2)": "",
+    "album/day 1 (2)": "7a",
   });
 }
 

@@ -83,7 +83,8 @@ async function permissions(operator) {
 
   await press("Add policy");
   const statement = { Effect: "Allow", Principal: "*", Action: "s3:ListBucket", Resource: "arn:aws:s3:::media" };
-  await operator.answer("Save policy", { Policy: JSON.stringify({ Version: "2012-10-17", Statement: [statement] }) });
+  const policy = JSON.stringify({ Version: "2012-10-17", Statement: [statement] });
+  await operator.answer("Save policy", { Policy: policy });
   assert.match(text("/media?policy="), /s3:ListBucket/);
   await press("Remove policy");
   await operator.answer("Remove");
@@ -92,6 +93,11 @@ async function permissions(operator) {
   const anonymous = async () => (await fetch(`${variable("AWS_ENDPOINT_URL")}/media/hello`)).status;
   assert.equal(await anonymous(), 403);
   await press("Make public");
+  s3("/media?policy=", { flags: ["--fail", "-X", "PUT", "--data", policy] });
+  await dialog.getByRole("button", { name: "Make public" }).click();
+  await operator.see("has changed since the page was loaded");
+  assert.equal(await anonymous(), 403);
+  s3("/media?policy=", { flags: ["--fail", "-X", "DELETE"] });
   await operator.answer("Make public");
   assert.equal(await anonymous(), 200);
 

@@ -25,6 +25,8 @@ async function ask(entries, verb, { from, isFolder, field }) {
   const move = verb !== "Copy";
   // Moving a version would delete the current object, which is not the one that was copied.
   if (move && entries.some(({ version }) => version !== undefined)) throw new Error("a version can only be copied");
+  // A text field drops line breaks, which would change the path unseen.
+  if (/[\r\n]/.test(from)) throw new Error("this path has a line break, so use an S3 client to copy or move it");
   const place = { bucket: entries[0]?.bucket ?? "", key: from };
   const finished = new Set();
   const about = move ? "Each object is copied, and deleted only once its copy is stored." : undefined;

@@ -4,12 +4,14 @@
 // - A copy is made on condition that its key is free, unless the user chose to replace.
 // - A source is deleted only after the whole answer to its copy has been read, and only if it still has the ETag
 //   that was copied.
-// - No destination is also a source, so the order of the copies does not matter.
+// - No destination is a source or lies in a source folder, so neither the order of the copies nor a second attempt
+//   can move an object twice.
 
 import { count, plural, reason } from "../format.js";
 import { inParallel } from "./batch.js";
 import { MAX_PARTS, writeInParts } from "./multipart.js";
 import { exists, objectsIn, outcome, readTags, s3 } from "./s3.js";
+import { readSetting } from "./settings.js";
 import { parse, text } from "./xml.js";
 
 /** @import { Progress } from "./batch.js" */
@@ -26,8 +28,22 @@ const PART_BYTES = 512 * 1024 ** 2;
 /** Without these, the copy of an encrypted object would be stored in the clear. */
 const ENCRYPTION = ["x-amz-server-side-encryption", "x-amz-server-side-encryption-aws-kms-key-id"];
 
+/** S3 does not carry these over to a copy by itself. */
+const RESTATED = ["x-amz-storage-class", "x-amz-website-redirect-location"];
+
 /** @param {Headers} headers @param {(name: string) => boolean} wanted */
 const pick = (headers, wanted) => Object.fromEntries([...headers].filter(([name]) => wanted(name)));
+
+/**
+ * The headers that any copy needs to be like its source. Another bucket's default named key wins over SSE-S3.
+ * @param {Target} source @param {Target} target @param {Headers} head
+ */
+async function restated(source, target, head) {
+  const mayYield = source.bucket !== target.bucket && head.get("x-amz-server-side-encryption") === "AES256";
+  const setting = mayYield ? await readSetting(target.bucket, "encryption").catch(() => null) : null;
+  const yields = setting?.Rules?.[0]?.ApplyServerSideEncryptionByDefault?.SSEAlgorithm === "aws:kms";
+  return pick(head, (name) => RESTATED.includes(name) || (!yields && ENCRYPTION.includes(name)));
+}
 
 /**
  * The headers that give an upload what a plain copy takes from its source.
@@ -36,7 +52,7 @@ const pick = (headers, wanted) => Object.fromEntries([...headers].filter(([name]
 async function description(source, head) {
   const tags = head.has("x-amz-tagging-count") ? await readTags(source) : [];
   return {
-    ...pick(head, (name) => name.startsWith("x-amz-meta-") || ENCRYPTION.includes(name)),
+    ...pick(head, (name) => name.startsWith("x-amz-meta-")),
     ...(tags.length > 0 && { "x-amz-tagging": tags.map((tag) => tag.map(encodeURIComponent).join("=")).join("&") }),
     "content-type": head.get("x-tomos-content-type") ?? "application/octet-stream",
   };
@@ -56,12 +72,14 @@ export async function copyObject(source, target, { replace, signal }) {
   };
   const condition = replace ? undefined : { "if-none-match": "*" };
   const { bucket, key } = target;
+  const kept = await restated(source, target, head);
   if (size <= MAX_COPY_BYTES) {
-    const headers = { ...origin, ...condition, ...pick(head, (name) => ENCRYPTION.includes(name)) };
+    const headers = { ...origin, ...condition, ...kept };
     await outcome(await s3("PUT", bucket, { key }, { headers }), "CopyObjectResult");
     return etag;
   }
-  await writeInParts(target, { headers: await description(source, head), condition }, async (uploadId) => {
+  const described = { ...(await description(source, head)), ...kept };
+  await writeInParts(target, { headers: described, condition }, async (uploadId) => {
     const step = Math.max(PART_BYTES, Math.ceil(size / MAX_PARTS));
     const etags = [];
     for (let start = 0; start < size; start += step) {
@@ -77,10 +95,9 @@ export async function copyObject(source, target, { replace, signal }) {
 
 /** Each object with where it goes. @param {Entry[]} entries @param {Order} order @param {Progress} progress */
 async function plan(entries, { bucket, from, to }, { signal, report }) {
-  const around = entries.find(
-    (entry) => entry.kind === "folder" && entry.bucket === bucket && to.startsWith(entry.key),
-  );
-  if (around) throw new Error(`the folder ${around.key} cannot go into itself`);
+  const folders = entries.filter((entry) => entry.kind === "folder" && entry.bucket === bucket).map(({ key }) => key);
+  const around = folders.find((folder) => to.startsWith(folder));
+  if (around) throw new Error(`the folder ${around} cannot go into itself`);
   const steps = [];
   for await (const source of objectsIn(entries, signal)) {
     steps.push({ source, target: { bucket, key: to + source.key.slice(from.length) } });
@@ -90,6 +107,10 @@ async function plan(entries, { bucket, from, to }, { signal, report }) {
   const sources = new Set(steps.flatMap(({ source }) => (source.bucket === bucket ? [source.key] : [])));
   const overlap = steps.find(({ target }) => sources.has(target.key));
   if (overlap) throw new Error(`the destination ${overlap.target.key} is also a source. Choose another`);
+  // The folders are siblings, so one look at the first name under their parent tells whether a key is in one.
+  const [chosen, parentLength] = [new Set(folders), (folders[0] ?? "").slice(0, -1).lastIndexOf("/") + 1];
+  const inside = steps.find(({ target: { key } }) => chosen.has(key.slice(0, key.indexOf("/", parentLength) + 1)));
+  if (inside) throw new Error(`the destination ${inside.target.key} is in a source folder. Choose another`);
   if (new Set(steps.map(({ target }) => target.key)).size < steps.length)
     throw new Error("several versions of one object are selected. Select one of them");
   return steps;
@@ -109,7 +130,7 @@ export async function copyAll(entries, order, progress) {
   const tally = () => `${move ? "Moved" : "Copied"} ${count(done)} of ${plural(steps.length, "object")}.`;
   await inParallel(steps, progress.signal, async ({ source, target }) => {
     // An object can be copied to a second place, but moved only once.
-    const step = JSON.stringify([source.key, source.version, move || target]);
+    const step = JSON.stringify([source.key, source.version, source.modified, source.size, move || target]);
     if (finished.has(step)) return done++;
     const isFree = replace || !(await exists(target));
     // The empty object that keeps a folder in being has nothing to bring to a folder that is there.

@@ -61,6 +61,17 @@ export async function removeSetting(bucket, name) {
 /** @param {string} bucket @returns {Promise<Json | null>} */
 export const readPolicy = async (bucket) => (await stored(bucket, "policy"))?.json() ?? null;
 
+/**
+ * Fails if someone has changed a setting since it was shown. S3 has no conditional write for settings, so this leaves
+ * a moment open, in place of as long as a page stays open.
+ * @param {string} bucket @param {SettingName | "policy"} name @param {Json | null} shown
+ */
+export async function requireUnchanged(bucket, name, shown) {
+  const now = await (name === "policy" ? readPolicy(bucket) : readSetting(bucket, name));
+  if (JSON.stringify(now) !== JSON.stringify(shown))
+    throw new Error("this setting has changed since the page was loaded; load it again");
+}
+
 /** @param {string} bucket @param {string} text */
 export const writePolicy = (bucket, text) => configure(bucket, "policy", text);
 

@@ -34,18 +34,36 @@ function dosTime(seconds) {
   return [...u16(time), ...u16(((at.getFullYear() - 1980) << 9) | ((at.getMonth() + 1) << 5) | at.getDate())];
 }
 
+/** Whether the object only keeps a folder in being. @param {Member["source"]} source */
+const isFolder = ({ key, size }) => key.endsWith("/") && size === 0;
+
+/** A path that unpacks inside the archive's folder, whatever the key is. @param {string} key */
+const safePath = (key) =>
+  key
+    .replace(/\/$/, "")
+    .split("/")
+    .map((part) => (/^[. ]*$/.test(part) ? `_${part}` : part.replace(/[\\:\p{Cc}]/gu, "_")))
+    .join("/");
+
 /**
- * A path that unpacks inside the archive's folder, whatever the key is, and over no other member.
- * @param {string} key @param {Set<string>} used the paths so far, in lower case
+ * Members of which none unpacks over another, or over a folder, even where case does not count.
+ * @param {Member["source"][]} sources @param {string} prefix @returns {Member[]}
  */
-function safePath(key, used) {
-  const parts = key.replace(/\/$/, "").split("/");
-  const path = parts.map((part) => (/^[. ]*$/.test(part) ? `_${part}` : part.replace(/[\\:\p{Cc}]/gu, "_"))).join("/");
-  if (key.endsWith("/")) return `${path}/`;
-  let free = path;
-  for (let copy = 2; used.has(free.toLowerCase()); copy++) free = path.replace(/(\.[^./]*)?$/, ` (${copy})$1`);
-  used.add(free.toLowerCase());
-  return free;
+function named(sources, prefix) {
+  const placed = sources.map((source) => ({ source, path: safePath(source.key.slice(prefix.length)) }));
+  const used = new Set();
+  for (const { source, path } of placed) {
+    const lower = (isFolder(source) ? `${path}/` : path).toLowerCase();
+    for (const slash of lower.matchAll(/\//g)) used.add(lower.slice(0, slash.index));
+  }
+  return placed.map(({ source, path }) => {
+    let free = isFolder(source) ? `${path}/` : path;
+    for (let copy = 2; used.has(free.toLowerCase()); copy++) {
+      free = isFolder(source) ? `${path} (${copy})/` : path.replace(/(\.[^./]*)?$/, ` (${copy})$1`);
+    }
+    used.add(free.toLowerCase());
+    return { name: new TextEncoder().encode(free), source, data: new Blob(), crc: 0 };
+  });
 }
 
 /** @param {Member[]} members */
@@ -59,7 +77,7 @@ function assemble(members) {
     const common = [...format, dosTime(source.modified), u32(crc), ...sizes].flat();
     const header = record(u32(SIGNATURES.member), common);
     contents.push(header, name, data);
-    const mode = u32(MODES[source.key.endsWith("/") ? "folder" : "file"] << 16);
+    const mode = u32(MODES[isFolder(source) ? "folder" : "file"] << 16);
     const maker = u16(MADE_ON_UNIX | ZIP_VERSION);
     directory.push(
       record(u32(SIGNATURES.directory), maker, common, commentBytes, disk, isText, mode, u32(offset)),
@@ -79,18 +97,16 @@ function assemble(members) {
  * @param {Entry[]} entries @param {string} prefix what to leave off each key @param {Progress} progress
  */
 export async function zipOf(entries, prefix, { signal, report }) {
-  /** @type {Member[]} */
-  const members = [];
-  const used = new Set();
+  const sources = [];
   let listed = 0;
   for await (const source of objectsIn(entries, signal)) {
-    const name = new TextEncoder().encode(safePath(source.key.slice(prefix.length), used));
-    members.push({ name, source, data: new Blob(), crc: 0 });
+    sources.push(source);
     listed += source.size;
-    if (listed > MAX_BYTES || members.length > MAX_OBJECTS) throw new Error(TOO_MUCH);
-    report(`Found ${plural(members.length, "object")}.`);
+    if (listed > MAX_BYTES || sources.length > MAX_OBJECTS) throw new Error(TOO_MUCH);
+    report(`Found ${plural(sources.length, "object")}.`);
   }
-  if (members.length === 0) throw new Error("there are no objects here to download");
+  if (sources.length === 0) throw new Error("there are no objects here to download");
+  const members = named(sources, prefix);
 
   let read = 0;
   await inParallel(members, signal, async (member) => {

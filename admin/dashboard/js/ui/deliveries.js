@@ -17,10 +17,10 @@ export function deliveriesCard(rules) {
       { title: "Replication and events", about: "Changes that wait to be sent elsewhere" },
       table(rules, [
         { title: "Bucket", cell: (rule) => rule.bucket },
-        { title: "Rule", optional: true, cell: (rule) => rule.rule },
+        { title: "Rule", look: "optional", cell: (rule) => rule.rule },
         {
           title: "Sends to",
-          optional: true,
+          look: "optional",
           cell: ({ target, destination }) => (destination ? `${target}:${destination}` : `webhook ${target}`),
         },
         { title: "Backlog", look: "number", cell: (rule) => count(rule.backlog) },

@@ -2,7 +2,7 @@
 
 import { reason } from "../../format.js";
 import { ApiError, pages } from "../../store/api.js";
-import { readSetting, writeSetting } from "../../store/settings.js";
+import { readSetting, requireUnchanged, writeSetting } from "../../store/settings.js";
 import { badge, card, cardBody, notice } from "../../ui/content.js";
 import { button, codeField } from "../../ui/controls.js";
 import { dialog } from "../../ui/dialog.js";
@@ -75,7 +75,10 @@ export async function editJson(bucket, { name, title, command, empty }) {
       title,
       about: `The same JSON as \`aws s3api ${command}\` takes. It replaces what is stored.`,
       action: "Save",
-      submit: ({ json = "" }) => writeSetting(bucket, name, parsed(json)),
+      submit: async ({ json = "" }) => {
+        await requireUnchanged(bucket, name, stored);
+        await writeSetting(bucket, name, parsed(json));
+      },
     },
     codeField("JSON", "json", pretty(stored && Object.keys(stored).length > 0 ? stored : empty)),
   );

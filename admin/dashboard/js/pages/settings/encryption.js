@@ -1,6 +1,6 @@
 // How a bucket encrypts the objects whose uploads do not ask for encryption.
 
-import { readSetting, removeSetting, writeSetting } from "../../store/settings.js";
+import { readSetting, removeSetting, requireUnchanged, writeSetting } from "../../store/settings.js";
 import { badge, cardBody, facts } from "../../ui/content.js";
 import { checkField, choiceField, textField } from "../../ui/controls.js";
 import { dialog } from "../../ui/dialog.js";
@@ -19,9 +19,11 @@ const summary = ({ ApplyServerSideEncryptionByDefault: byDefault, BlockedEncrypt
   refusesCustomerKeys: Boolean(blocked?.EncryptionType?.includes("SSE-C")),
 });
 
-/** @param {string} bucket @param {Json} rule */
-function change(bucket, rule) {
+/** @param {string} bucket @param {Json | null} setting */
+function change(bucket, setting) {
+  const rule = setting?.Rules?.[0] ?? {};
   const submit = async (/** @type {Record<string, string>} */ { algorithm, key, refuse }) => {
+    await requireUnchanged(bucket, "encryption", setting);
     if (!algorithm && !refuse) return removeSetting(bucket, "encryption");
     const byDefault = { SSEAlgorithm: algorithm, KMSMasterKeyID: algorithm === KMS && key ? key : undefined };
     const changed = {
@@ -48,15 +50,15 @@ function change(bucket, rule) {
 /** @param {string} bucket */
 export const encryptionCard = (bucket) =>
   settingCard("Encryption", "For new objects whose uploads do not choose their own.", async (saved) => {
-    const rule = (await readSetting(bucket, "encryption"))?.Rules?.[0] ?? {};
-    const { algorithm, key, refusesCustomerKeys } = summary(rule);
+    const setting = await readSetting(bucket, "encryption");
+    const { algorithm, key, refusesCustomerKeys } = summary(setting?.Rules?.[0] ?? {});
     /** @type {[string, string][]} */
     const pairs = [["Default", ALGORITHMS[algorithm] ?? algorithm]];
     if (key) pairs.push(["Named key", key]);
     pairs.push(["SSE-C", refusesCustomerKeys ? "Refused" : "Accepted"]);
     return {
       state: algorithm ? badge("Enabled", "accent") : badge("Off"),
-      actions: cardButton("Change", "Change encryption", () => change(bucket, rule).then(saved)),
+      actions: cardButton("Change", "Change encryption", () => change(bucket, setting).then(saved)),
       body: cardBody(facts(pairs)),
     };
   });

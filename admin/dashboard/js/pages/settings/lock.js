@@ -1,7 +1,7 @@
 // A bucket's object lock, and the retention that new versions get.
 
 import { capital, plural } from "../../format.js";
-import { readSetting, writeSetting } from "../../store/settings.js";
+import { readSetting, requireUnchanged, writeSetting } from "../../store/settings.js";
 import { badge, cardBody, facts, notice } from "../../ui/content.js";
 import { choiceField, textField } from "../../ui/controls.js";
 import { dialog } from "../../ui/dialog.js";
@@ -22,6 +22,7 @@ function change(bucket, lock) {
   const submit = async (/** @type {Record<string, string>} */ { mode, period, unit = "Days" }) => {
     if (mode && !period) throw new Error("give the period for which new versions are kept");
     const Rule = mode ? { DefaultRetention: { Mode: mode, [unit]: Number(period) } } : undefined;
+    await requireUnchanged(bucket, "object-lock", lock);
     await writeSetting(bucket, "object-lock", { ObjectLockEnabled: "Enabled", Rule });
   };
   const about = lock

@@ -1,7 +1,7 @@
 // Who may use a bucket besides its owner: its grants and its policy.
 
 import { path, send } from "../../store/api.js";
-import { isPublic, readPolicy, removeSetting, writePolicy } from "../../store/settings.js";
+import { isPublic, readPolicy, removeSetting, requireUnchanged, writePolicy } from "../../store/settings.js";
 import { actions, badge, cardBody, named, notice, table } from "../../ui/content.js";
 import { choiceField, codeField, iconButton, textField } from "../../ui/controls.js";
 import { confirmed, dialog } from "../../ui/dialog.js";
@@ -60,13 +60,17 @@ export const policyCard = (bucket) =>
   settingCard("Policy", "Lets other users or the public in, or keeps them out.", async (saved) => {
     // A key may be allowed to read the policy and not its status.
     const [policy, open] = await Promise.all([readPolicy(bucket), isPublic(bucket).catch(() => false)]);
+    const replace = async (/** @type {string | null} */ text) => {
+      await requireUnchanged(bucket, "policy", policy);
+      await (text === null ? removeSetting(bucket, "policy") : writePolicy(bucket, text));
+    };
     const edit = () =>
       dialog(
         {
           title: "Bucket policy",
           about: 'In the policy language of S3. The principal `"*"` is everyone, signed in or not.',
           action: "Save policy",
-          submit: (values) => writePolicy(bucket, values.policy ?? ""),
+          submit: (values) => replace(values.policy ?? ""),
         },
         codeField(
           "Policy, as JSON",
@@ -79,12 +83,12 @@ export const policyCard = (bucket) =>
         `Make ${bucket} public?`,
         "Anyone who can reach the store can then get any object whose name they know, with no key.",
         "Make public",
-        () => writePolicy(bucket, pretty(readingPolicy(bucket, "*"))),
+        () => replace(pretty(readingPolicy(bucket, "*"))),
       ).then(saved);
     const remove = () =>
-      confirmed("Remove the policy?", "Whatever it allows or denies ends at once.", "Remove", () =>
-        removeSetting(bucket, "policy"),
-      ).then(saved);
+      confirmed("Remove the policy?", "Whatever it allows or denies ends at once.", "Remove", () => replace(null)).then(
+        saved,
+      );
 
     if (policy) {
       return {

@@ -1,7 +1,7 @@
 // Serving a bucket as a static website.
 
 import { count } from "../../format.js";
-import { readSetting, removeSetting, writeSetting } from "../../store/settings.js";
+import { readSetting, removeSetting, requireUnchanged, writeSetting } from "../../store/settings.js";
 import { badge, cardBody, facts, notice } from "../../ui/content.js";
 import { textField } from "../../ui/controls.js";
 import { confirmed, dialog } from "../../ui/dialog.js";
@@ -11,28 +11,30 @@ import { cardButton, editJson, settingCard } from "./cards.js";
 
 const USUAL = { IndexDocument: { Suffix: "index.html" } };
 
-/** Routing rules stay as they are. @param {string} bucket @param {Json} website */
+/** Routing rules stay as they are. @param {string} bucket @param {Json | null} website */
 const changeDocuments = (bucket, website) =>
   dialog(
     {
       title: "Website",
       about: "Edit the JSON for redirects and routing rules.",
       action: "Save",
-      submit: ({ index, error }) =>
-        writeSetting(bucket, "website", {
+      submit: async ({ index, error }) => {
+        await requireUnchanged(bucket, "website", website);
+        await writeSetting(bucket, "website", {
           ...website,
           IndexDocument: { Suffix: index },
           ErrorDocument: error ? { Key: error } : undefined,
-        }),
+        });
+      },
     },
     textField(
       "Index document",
-      { name: "index", required: true, value: website.IndexDocument?.Suffix },
+      { name: "index", required: true, value: (website ?? USUAL).IndexDocument?.Suffix },
       "Shown for a path that ends in a slash.",
     ),
     textField(
       "Error document",
-      { name: "error", placeholder: "404.html", value: website.ErrorDocument?.Key },
+      { name: "error", placeholder: "404.html", value: website?.ErrorDocument?.Key },
       "Shown for a page that is missing or private.",
     ),
   );
@@ -65,7 +67,7 @@ export const websiteCard = (bucket) =>
         website && cardButton("Stop", "Stop website", remove),
         cardButton("Edit JSON", "Edit Website JSON", edit),
         !website?.RedirectAllRequestsTo &&
-          cardButton(action, `${action} website`, () => changeDocuments(bucket, website ?? USUAL).then(saved)),
+          cardButton(action, `${action} website`, () => changeDocuments(bucket, website).then(saved)),
       ],
       body: cardBody(website && facts(described(website)), notice(needs, "plain")),
     };
