@@ -16,7 +16,7 @@ pub(super) type ApiResult<T> = Result<T, ApiError>;
 #[derive(Debug)]
 pub(super) struct ApiError {
     pub status: StatusCode,
-    message: String,
+    pub(super) message: String,
 }
 
 impl ApiError {

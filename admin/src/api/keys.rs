@@ -46,7 +46,7 @@ fn require_own(caller: &AccessKey, user: &str) -> ApiResult<()> {
 }
 
 /// Fails unless a caller who is not an administrator may have this key.
-async fn check_own_key(api: &Api, caller: &AccessKey, new: &CreateKey) -> ApiResult<()> {
+fn check_own_key(caller: &AccessKey, new: &CreateKey) -> ApiResult<()> {
     require_own(caller, &new.user)?;
     // A key for monitoring is stored as one that is limited to a name which no bucket can have.
     if new.monitor || new.buckets.iter().any(|name| name.starts_with(':')) {
@@ -56,9 +56,7 @@ async fn check_own_key(api: &Api, caller: &AccessKey, new: &CreateKey) -> ApiRes
     if new.access_key.is_some() || new.secret_key.is_some() {
         return Err(ApiError::forbidden("only an administrator may choose a key's id and secret"));
     }
-    // The caller was admitted before its body was read, and could have held that back until it was revoked.
-    let revoked = || ApiError::new(StatusCode::UNAUTHORIZED, "the key has been revoked");
-    api.node.identity.lookup(&caller.id).await?.map(drop).ok_or_else(revoked)
+    Ok(())
 }
 
 /// List the access keys
@@ -87,7 +85,7 @@ async fn create_key(
     Json(new): Json<CreateKey>,
 ) -> ApiResult<impl IntoResponse> {
     if !caller.is_administrator() {
-        check_own_key(&api, &caller, &new).await?;
+        check_own_key(&caller, &new)?;
     }
     let CreateKey { user, access_key, secret_key, buckets, read_only, monitor } = new;
     if monitor && !buckets.is_empty() {

@@ -4,7 +4,7 @@ use axum::body::Body;
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 use tomos_gateway::client::http::escaped;
-use tomos_gateway::identity::AccessKey;
+
 use tomos_gateway::objects::ObjectError;
 
 use super::Api;
@@ -38,9 +38,13 @@ async fn listed(caller: &Caller, query: &str) -> ApiResult<Vec<String>> {
     Ok(listing.buckets.all.into_iter().map(|bucket| bucket.name).collect())
 }
 
+async fn require_listing(caller: &Caller, name: &str) -> ApiResult<()> {
+    caller.read(&format!("/{}?list-type=2&max-keys=0", escaped(name))).await.map(drop)
+}
+
 /// The bucket, without what it would tell of other users.
-async fn describe(api: &Api, key: &AccessKey, name: &str) -> Result<Bucket, ObjectError> {
-    let objects = &api.node.objects;
+async fn describe(api: &Api, caller: &Caller, name: &str) -> Result<Bucket, ObjectError> {
+    let (objects, key) = (&api.node.objects, &caller.key);
     let bucket = Bucket::new(objects.bucket_summary(name).await?, objects.quota(name).await?);
     if bucket.owner == key.user {
         return Ok(bucket);
@@ -48,7 +52,7 @@ async fn describe(api: &Api, key: &AccessKey, name: &str) -> Result<Bucket, Obje
     let bucket = Bucket { owner: String::new(), ..bucket };
     // A policy may open only a part of a bucket, and the rest is then other users'.
     let reaches_all_of_it = key.admin || objects.grants(name).await?.contains_key(&key.user);
-    Ok(if reaches_all_of_it {
+    Ok(if reaches_all_of_it && require_listing(caller, name).await.is_ok() {
         bucket
     } else {
         Bucket { objects: 0, bytes: 0, quota: None, usage_hidden: true, ..bucket }
@@ -61,7 +65,7 @@ pub(super) async fn list(api: &Api, caller: &Caller, paging: &Paging) -> ApiResu
     let Page { items: names, next } = paging.by_name(names, |name| name);
     let mut items = Vec::new();
     for name in names {
-        match describe(api, &caller.key, &name).await {
+        match describe(api, caller, &name).await {
             // It was deleted since the listing.
             Err(ObjectError::NoSuchBucket) => {}
             bucket => items.push(bucket?),
@@ -74,9 +78,9 @@ pub(super) async fn list(api: &Api, caller: &Caller, paging: &Paging) -> ApiResu
 pub(super) async fn get(api: &Api, caller: &Caller, name: &str) -> ApiResult<Bucket> {
     let first = listed(caller, &format!("max-buckets=1&prefix={}", escaped(name))).await;
     if !first.is_ok_and(|first| first == [name]) {
-        caller.read(&format!("/{}?list-type=2&max-keys=0", escaped(name))).await?;
+        require_listing(caller, name).await?;
     }
-    Ok(describe(api, &caller.key, name).await?)
+    Ok(describe(api, caller, name).await?)
 }
 
 /// Fails unless the caller may read the object, and tells no more than S3 would of whether it exists.

@@ -124,8 +124,9 @@ async fn rules(caller: &Caller, bucket: &str, subresource: &str) -> ApiResult<Op
 #[utoipa::path(get, path = "/api/v1/buckets/{bucket}/rules", tag = "Buckets", params(("bucket" = String, Path)),
     responses((status = 200, description = "The three documents", body = BucketRules)))]
 async fn get_rules(State(api): Shared, caller: Caller, Path(bucket): Path<String>) -> ApiResult<Json<BucketRules>> {
-    api.node.objects.bucket_id(&bucket).await?;
     let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| rules(&caller, &bucket, name));
     let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
+    // Only now, so that a key which S3 refuses does not learn whether the bucket exists.
+    api.node.objects.bucket_id(&bucket).await?;
     Ok(Json(BucketRules { policy, lifecycle, cors }))
 }

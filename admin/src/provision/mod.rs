@@ -98,14 +98,7 @@ impl Plan {
                 ensure!(name != ROOT_USER, "{}: the root user cannot have a policy", policy.place);
                 require_upgrade(node, &policy.place)?;
             }
-            let stored = node.identity.user(name).await?.map(|user| user.keys).unwrap_or_default();
-            let all: BTreeSet<_> =
-                stored.iter().map(String::as_str).chain(keys.iter().map(|key| id_of(&key.value))).collect();
-            ensure!(
-                all.len() <= NewKey::MAX_PER_USER,
-                "{place}: {name} would have more than {} keys",
-                NewKey::MAX_PER_USER
-            );
+            ensure!(keys.len() <= NewKey::MAX_PER_USER, "{place}: a user can have {} keys", NewKey::MAX_PER_USER);
             for Located { place, value: key } in keys {
                 ensure!(ids.insert(id_of(key)), "{place}: that access key is the root key, or is declared twice");
                 let stored = node.identity.lookup(id_of(key)).await.context(place.clone())?;
@@ -188,6 +181,12 @@ impl PlannedUser {
             let verb = match identity.lookup(id_of(key)).await? {
                 Some(stored) if is_as_declared(&stored, key) => continue,
                 Some(_) => "changed",
+                // The user may have made the others itself, and must not be able to hold up the rest of the plan.
+                None if identity.user(name).await?.is_some_and(|user| user.keys.len() >= NewKey::MAX_PER_USER) => {
+                    let warning = format!("Provisioning left out key {}, since {name} has too many", id_of(key));
+                    node.record(Severity::Warning, warning);
+                    continue;
+                }
                 None => "created",
             };
             identity.put_key(key.clone()).await?;

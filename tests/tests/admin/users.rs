@@ -1,5 +1,8 @@
 //! Users who are not administrators: their buckets, their keys and their sessions.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
 use serde_json::{Value, json};
 use tomos_tests::{Gateway, Request, Store};
 
@@ -76,6 +79,14 @@ fn a_user_sees_its_own_buckets_and_nothing_of_other_users() {
     set_anns_policy(&store, "Allow", "s3:*", "foreign/ann/*");
     let shared = ann.get("buckets/foreign");
     assert_eq!(json!([shared["owner"], shared["bytes"], shared["usage_hidden"]]), json!(["", 0, true]));
+    set_anns_policy(&store, "Deny", "s3:ListBucket", "granted");
+    assert_eq!(ann.list("buckets", "bytes"), [0, 5]);
+
+    let scoped = Visitor::new(&store, &ann.create_key(json!({ "user": "ann", "buckets": ["own"] })));
+    assert_eq!(
+        ["foreign", "absent"].map(|it| scoped.request("GET", &format!("buckets/{it}/rules")).send().status),
+        [403; 2]
+    );
 }
 
 #[test]
@@ -140,6 +151,56 @@ fn a_user_manages_its_own_keys_and_no_others() {
     ann.request("POST", "keys").json(&json!({ "user": "ann" })).send().expect(400);
     let events = store.admin("GET", "/api/v1/events").send().expect(200).text();
     assert!(events.contains("User root added user ann") && !events.contains("User ann"), "{events}");
+}
+
+#[test]
+fn a_request_whose_body_arrives_after_its_user_was_removed_is_refused() {
+    let store = Store::start();
+    let (cookie, body) = (Key::of_new_user(&store, "ops", true, "").cookie(&store), r#"{"user":"root"}"#);
+    let mut socket = TcpStream::connect(store.admin_address).unwrap();
+    let head = format!(
+        "POST /api/v1/keys HTTP/1.1\r\nHost: {}\r\nCookie: {cookie}\r\nX-Tomos-Dashboard: 1\r\n\
+         Expect: 100-continue\r\nContent-Length: {}\r\n\r\n",
+        store.admin_address,
+        body.len()
+    );
+    socket.write_all(head.as_bytes()).unwrap();
+    let mut lines = BufReader::new(socket.try_clone().unwrap()).lines().map(Result::unwrap);
+    let mut next_status = || lines.find(|line| line.starts_with("HTTP/")).unwrap();
+    assert_eq!(next_status(), "HTTP/1.1 100 Continue");
+    store.admin("DELETE", "/api/v1/users/ops").send().expect(204);
+    socket.write_all(body.as_bytes()).unwrap();
+    assert_eq!(next_status(), "HTTP/1.1 401 Unauthorized");
+}
+
+#[test]
+fn a_user_who_fills_up_its_keys_does_not_stop_provisioning() {
+    let directory = tempfile::tempdir().unwrap();
+    let (plan, declared) = (directory.path().join("plan.toml"), Key("DECLARED".into(), "a-made-up-secret".into()));
+    std::fs::write(directory.path().join("secret"), &declared.1).unwrap();
+    let users = "[users.ann]\nkeys = [{ access_key = \"DECLARED\", secret_key_file = \"secret\" }]\n";
+    std::fs::write(&plan, users).unwrap();
+    let mut store = Store::builder().env("TOMOS_PROVISION", plan.to_str().unwrap()).start();
+    let ann = Visitor::new(&store, &Visitor::new(&store, &declared).create_key(json!({ "user": "ann" })));
+    ann.request("DELETE", "keys/DECLARED").send().expect(204);
+    for _ in 1..100 {
+        ann.create_key(json!({ "user": "ann" }));
+    }
+    std::fs::write(&plan, format!("{users}[buckets.later]\n")).unwrap();
+    store.restart();
+    store.admin("GET", "/api/v1/buckets/later").send().expect(200);
+    assert!(store.admin("GET", "/api/v1/events").send().text().contains("left out key DECLARED"));
+}
+
+#[test]
+fn a_stranger_is_not_told_where_the_catalog_is() {
+    let mut store = Store::builder().drives(3).postgres().start();
+    store.postgres.as_mut().unwrap().kill();
+    let key = Key("UNKNOWN".into(), "a-made-up-secret".into());
+    for reply in [key.login(&store), key.request(&store, "GET", "/api/v1/buckets").send()] {
+        let text = reply.expect(503).text();
+        assert!(!text.contains("PostgreSQL") && !text.contains("127."), "{text}");
+    }
 }
 
 #[test]

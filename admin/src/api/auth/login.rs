@@ -11,8 +11,8 @@ use tomos_gateway::identity::AccessKey;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::rights;
 use super::sessions::{COOKIE, LIFETIME};
+use super::{for_stranger, rights};
 use crate::api::error::ApiResult;
 use crate::api::extract::Json;
 use crate::api::{Api, Routes, Shared, audit};
@@ -74,7 +74,7 @@ fn set_cookie(api: &Api, headers: &HeaderMap, value: &str, seconds: u64) -> [(He
 #[utoipa::path(get, path = "/api/v1/login", tag = "Sessions", security(()),
     responses((status = 200, description = "The session, or null", body = LoginState)))]
 async fn current_session(State(api): Shared, headers: HeaderMap) -> ApiResult<Json<LoginState>> {
-    let key = api.gate.sessions.resolve(&headers).await?.map(|(_, key)| key);
+    let key = api.gate.sessions.resolve(&headers).await.map_err(for_stranger)?.map(|(_, key)| key);
     Ok(state(&api, &headers, key))
 }
 
@@ -89,7 +89,8 @@ async fn login(
     headers: HeaderMap,
     Json(login): Json<Login>,
 ) -> ApiResult<impl IntoResponse> {
-    let credential = api.gate.check_secret(peer, &login.access_key, Secret::new(login.secret_key)).await?;
+    let credential = api.gate.check_secret(peer, &login.access_key, Secret::new(login.secret_key)).await;
+    let credential = credential.map_err(for_stranger)?;
     rights::check_user(&credential.key)?;
     let token = api.gate.sessions.open(&credential).await?;
     audit::log(&credential.key, peer, "signed in", StatusCode::OK);
@@ -105,7 +106,7 @@ async fn logout(
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
 ) -> ApiResult<impl IntoResponse> {
-    if let Some((token, key)) = api.gate.sessions.resolve(&headers).await? {
+    if let Some((token, key)) = api.gate.sessions.resolve(&headers).await.map_err(for_stranger)? {
         api.gate.sessions.close(&token, &key).await?;
         audit::log(&key, peer, "signed out", StatusCode::NO_CONTENT);
     }

@@ -15,6 +15,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
 use http::request::Parts;
 use http::{StatusCode, header};
 use tomos_chunkstore::Secret;
@@ -40,6 +41,15 @@ pub(super) struct Gate {
 
 fn stranger(message: impl ToString) -> ApiError {
     ApiError::new(StatusCode::UNAUTHORIZED, message)
+}
+
+/// Keeps the cause of a failure, which may name the catalog's address, from a caller who is not yet known.
+fn for_stranger(error: ApiError) -> ApiError {
+    if !error.status.is_server_error() {
+        return error;
+    }
+    tracing::warn!(cause = error.message, "could not check a key");
+    ApiError::new(error.status, "the catalog cannot check this key now; the root key needs no catalog")
 }
 
 impl Gate {
@@ -93,16 +103,21 @@ pub(super) async fn admit(
 ) -> ApiResult<Response> {
     let (mut parts, mut body) = request.into_parts();
     let authorization = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let key = match authorization.and_then(|value| value.split_once(' ')) {
-        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => api.gate.check_basic(peer, encoded).await?,
-        Some(("AWS4-HMAC-SHA256", _)) => {
-            let bytes = buffered(body).await?;
-            let key = api.gate.check_signature(peer, &parts, &bytes).await?;
-            body = Body::from(bytes);
-            key
-        }
-        _ => api.gate.check_cookie(&parts).await?,
+    let authorization = authorization.and_then(|value| value.split_once(' '));
+    let is_signed = matches!(authorization, Some(("AWS4-HMAC-SHA256", _)));
+    // The body comes before the check of the key, or a caller could hold it back until after the key is revoked. Only
+    // objects are too large for that.
+    let mut bytes = Bytes::new();
+    if is_signed || route.as_str() != rights::RELAY {
+        bytes = buffered(body).await?;
+        body = Body::from(bytes.clone());
+    }
+    let key = match authorization {
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => api.gate.check_basic(peer, encoded).await,
+        _ if is_signed => api.gate.check_signature(peer, &parts, &bytes).await,
+        _ => api.gate.check_cookie(&parts).await,
     };
+    let key = key.map_err(for_stranger)?;
     rights::check_route(&key, &parts.method, route.as_str())?;
     let may_know_cluster = key.is_administrator() || key.is_monitor();
     parts.extensions.insert(key);

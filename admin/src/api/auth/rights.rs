@@ -19,6 +19,9 @@ enum Audience {
     KeyManagers,
 }
 
+/// The route that performs S3's operations.
+pub(super) const RELAY: &str = "/api/v1/s3/{bucket}";
+
 const OPENED: [(&str, &str, Audience); 14] = [
     ("GET", "/metrics", Audience::Monitors),
     ("GET", "/api/v1/status", Audience::Monitors),
@@ -27,10 +30,10 @@ const OPENED: [(&str, &str, Audience); 14] = [
     ("GET", "/api/v1/buckets/{bucket}", Audience::Users),
     ("GET", "/api/v1/buckets/{bucket}/rules", Audience::Users),
     ("POST", "/api/v1/buckets/{bucket}/links", Audience::Users),
-    ("GET", "/api/v1/s3/{bucket}", Audience::Users),
-    ("PUT", "/api/v1/s3/{bucket}", Audience::Users),
-    ("POST", "/api/v1/s3/{bucket}", Audience::Users),
-    ("DELETE", "/api/v1/s3/{bucket}", Audience::Users),
+    ("GET", RELAY, Audience::Users),
+    ("PUT", RELAY, Audience::Users),
+    ("POST", RELAY, Audience::Users),
+    ("DELETE", RELAY, Audience::Users),
     ("GET", "/api/v1/keys", Audience::KeyManagers),
     ("POST", "/api/v1/keys", Audience::KeyManagers),
     ("DELETE", "/api/v1/keys/{access_key}", Audience::KeyManagers),
