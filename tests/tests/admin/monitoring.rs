@@ -3,7 +3,7 @@
 use std::fs;
 
 use serde_json::Value;
-use tomos_tests::{Store, Tool, payload};
+use tomos_tests::{Answer, Mock, Store, Tool, payload};
 
 use crate::Key;
 
@@ -41,7 +41,13 @@ fn metrics_pass_promtool_and_follow_the_store() {
         assert_eq!(sum(&metrics, series), value, "{series} in\n{metrics}");
     }
 
-    let rules = fs::read_to_string(RULES).unwrap();
+    // Some metrics exist only for a bucket with a rule.
+    let receiver = Mock::start(|_| Answer::of(200, ""));
+    store.cli(&format!("webhook add hook {}", receiver.url())).succeeds();
+    let rule = "<NotificationConfiguration><QueueConfiguration><Queue>arn:tomos:sqs::hook:webhook</Queue>\
+                <Event>s3:ObjectCreated:*</Event></QueueConfiguration></NotificationConfiguration>";
+    store.s3().request("PUT", "/private-bucket").query("notification", "").body(rule).send().expect(200);
+    let (metrics, rules) = (scrape(&store), fs::read_to_string(RULES).unwrap());
     for name in rules.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("tomos_")) {
         let is_exported = |line: &str| line.split([' ', '{']).next() == Some(name);
         assert!(metrics.lines().any(is_exported), "the alert rules use {name}, which is not exported");
