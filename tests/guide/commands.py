@@ -51,7 +51,7 @@ VARIABLES = """\
 ## Variables that have no flag
 
 Each secret can also be read from a file: put its path in the same variable with `_FILE` after it, such as
-`TOMOS_MASTER_KEY_FILE`. Setting both forms is an error.
+`TOMOS_SECRET_KEY_FILE`. Setting both forms is an error.
 
 | Secret | Read by | Meaning |
 |---|---|---|

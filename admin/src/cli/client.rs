@@ -87,6 +87,17 @@ pub(super) fn base_url(url: &str) -> anyhow::Result<String> {
     Ok(base)
 }
 
+/// What to do about a request that got no reply. The libraries give the cause only as text.
+fn remedy(cause: &str) -> &'static str {
+    if cause.contains("certificate") {
+        "Put a name that the certificate lists in TOMOS_ADMIN_URL, and your own certificate in SSL_CERT_FILE."
+    } else if cause.contains("invalid HTTP version") {
+        "If the store speaks TLS, put https:// in TOMOS_ADMIN_URL."
+    } else {
+        "Start `tomos serve`, or set TOMOS_ADMIN_URL to its admin address."
+    }
+}
+
 impl Client {
     fn new(url: &str, key: Credentials) -> anyhow::Result<Self> {
         let base = base_url(url)?;
@@ -138,9 +149,7 @@ impl Client {
             .map_err(|_| anyhow!("{base} did not answer within {} seconds", REPLY_WAIT.as_secs()))?
             .map_err(|error| {
                 let cause = anyhow::Error::new(error).root_cause().to_string();
-                anyhow!(
-                    "cannot reach {base}: {cause}\nStart `tomos serve`, or set TOMOS_ADMIN_URL to its admin address."
-                )
+                anyhow!("cannot reach {base}: {cause}\n{}", remedy(&cause))
             })?;
         let status = response.status();
         if status.is_success() {

@@ -23,6 +23,23 @@ fn quoted(text: &str) -> String {
     if plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
+/// Where to paste the lines, and a shell word that gives the root key's secret there.
+fn secret_for_shell(key: &RootKey) -> (String, String) {
+    let anywhere = "Paste this into another terminal:".to_owned();
+    if let Some(file) = &key.file {
+        let file = quoted(&file.to_string_lossy());
+        return (anywhere, format!("\"$(sed -n 's/^aws_secret_access_key *= *//p' {file})\""));
+    }
+    let names = ["TOMOS_SECRET_KEY", "MINIO_ROOT_PASSWORD", "MINIO_SECRET_KEY"];
+    let file_of = |name| std::path::absolute(variable(&format!("{name}_FILE"))?).ok();
+    let is_given = |name: &&'static str| variable(name).is_some() || file_of(*name).is_some();
+    let name = names.into_iter().find(is_given).filter(|_| key.is_from_environment).unwrap_or(names[0]);
+    match file_of(name) {
+        Some(file) => (anywhere, format!("\"$(cat {})\"", quoted(&file.to_string_lossy()))),
+        None => (format!("Paste this into a terminal that has {name} set:"), format!("\"${name}\"")),
+    }
+}
+
 /// The addresses, the protection, and lines to paste. The secret itself is left out, since output ends up in logs.
 pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootKey) -> String {
     let mut text = format!("Tomos {} is ready.\n\n  S3 API: {s3_url}\n  Dashboard: {admin_url}\n", status.version);
@@ -35,27 +52,15 @@ pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootK
         let _ = writeln!(text, "          and {} more; `tomos server list` shows them", servers - MAX_LISTED);
     }
     status.advice.iter().for_each(|advice| text += &format!("  Note: {advice}\n"));
-    let (setting_up, secret) = match &key.file {
-        Some(file) => {
-            let file = quoted(&file.to_string_lossy());
-            (
-                "Paste this into another terminal:".into(),
-                format!("\"$(sed -n 's/^aws_secret_access_key *= *//p' {file})\""),
-            )
-        }
-        None => {
-            let is_set = |name: &&str| variable(name).is_some();
-            let name = ["TOMOS_SECRET_KEY", "MINIO_ROOT_PASSWORD", "MINIO_SECRET_KEY"].into_iter().find(is_set);
-            let name = name.filter(|_| key.is_from_environment).unwrap_or("TOMOS_SECRET_KEY");
-            (format!("Paste this into a terminal that has {name} set:"), format!("\"${name}\""))
-        }
-    };
+    let (setting_up, secret) = secret_for_shell(key);
     let access_key = quoted(&key.access_key);
+    // The commands refuse a secret that is given both ways.
+    let unset = if variable("TOMOS_SECRET_KEY_FILE").is_some() { " TOMOS_SECRET_KEY_FILE=" } else { "" };
     let _ = write!(
         text,
         "\n{setting_up}\n
   export TOMOS_ACCESS_KEY={access_key} TOMOS_ADMIN_URL={admin_url}
-  export TOMOS_SECRET_KEY={secret}
+  export TOMOS_SECRET_KEY={secret}{unset}
   export AWS_ACCESS_KEY_ID={access_key} AWS_SECRET_ACCESS_KEY=\"$TOMOS_SECRET_KEY\"
   export AWS_ENDPOINT_URL={s3_url} AWS_DEFAULT_REGION=us-east-1\n"
     );

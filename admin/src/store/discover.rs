@@ -89,8 +89,8 @@ impl Found {
         match self.label().filter(|label| label.store != store) {
             None => Ok(()),
             Some(label) => Err(NodeError::Refused(format!(
-                "{} belongs to another store ({}, and this is {store}); name another drive, or empty that one if its \
-                 data is not needed",
+                "{} belongs to another store ({}, and this is {store}). To open the store that is on it, start with \
+                 that store's state directory or an empty one. To use it here, empty it if its data is not needed",
                 self.name, label.store
             ))),
         }

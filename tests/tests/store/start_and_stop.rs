@@ -16,6 +16,19 @@ fn the_lines_that_a_first_start_prints_make_aws_cli_and_status_work() {
     let credentials = store.state_dir.join("credentials");
     assert_eq!(credentials.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert!((0..6).all(|n| store.state_dir.join(format!("drives/{n}")).is_dir()));
+    paste_the_printed_lines(&mut store);
+}
+
+#[test]
+fn the_printed_lines_read_a_secret_that_was_given_in_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, format!("{}\n", tomos_tests::SECRET_KEY)).unwrap();
+    let mut store = Store::builder().start_without_gateway();
+    store.add_gateway(|serve| serve.without_env("TOMOS_SECRET_KEY").env("TOMOS_SECRET_KEY_FILE", file.path()));
+    paste_the_printed_lines(&mut store);
+}
+
+fn paste_the_printed_lines(store: &mut Store) {
     wait_until("the lines to paste", || store.stdout().contains("tomos status"));
 
     let banner = store.stdout();
