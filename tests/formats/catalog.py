@@ -109,7 +109,7 @@ READERS: dict[bytes, Callable[[Cursor], object]] = {
     rb"!rechunked": lambda value: value.list_of(Cursor.id),
     rb"cs.{40}": lambda value: (value.string(), value.string()),
     rb"cu.+": lambda value: value.list_of(lambda it: (it.string(), it.string())),
-rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
+    rb"wboard|[%s].*" % S3_TABLES: lambda value: value.take(len(value.rest())),
 }
 
 
