@@ -231,7 +231,10 @@ impl LogReader {
         for record in records {
             let Some(record) = record else {
                 cursor.in_damage = true;
-                self.roster.with(drive, |conduct| conduct.damaged = true);
+                self.roster.with(drive, |conduct| {
+                    conduct.damaged = true;
+                    conduct.unreadable_records += 1;
+                });
                 continue;
             };
             if std::mem::take(&mut cursor.in_damage) {

@@ -39,6 +39,8 @@ pub(super) struct Conduct {
     pub(super) blank: bool,
     /// It has lost something that it was given. The next snapshot makes up for that.
     pub(super) damaged: bool,
+    /// How many of its records failed their checksums, since the last count began.
+    pub(super) unreadable_records: u64,
     /// Its log stopped short here at the recovery, and it is not yet known whether it has lost anything.
     pub(super) gap_after: Option<Position>,
     /// Why it does not work, and since when.

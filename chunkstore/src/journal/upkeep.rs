@@ -93,6 +93,19 @@ impl Journal {
         moved
     }
 
+    /// Reads the log, and counts the shards of it that fail their checksums. The next maintenance mends them.
+    pub async fn count_damaged_shards(&self) -> u64 {
+        let _upkeep = self.upkeep.lock().await;
+        let anchor = self.anchor();
+        let take_count = || -> u64 {
+            let take = |drive| self.roster.with(drive, |conduct| std::mem::take(&mut conduct.unreadable_records));
+            members_of(anchor.holding()).into_iter().map(take).sum()
+        };
+        take_count();
+        self.read_through(anchor.snapshot.position).await;
+        take_count()
+    }
+
     /// Writes a snapshot now, and removes the one before it and the log.
     pub async fn shorten(&self, source: &dyn Source) -> Result<(), JournalError> {
         let mut retry_at = self.upkeep.lock().await;

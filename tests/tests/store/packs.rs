@@ -1,6 +1,7 @@
 //! Small objects in the journal and in packs: everything works for them, and what is deleted goes.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use tomos_tests::{Bucket, Dataset, Ledger, Placement, Store, Tool, assert_same_bytes, payload, seed, wait_until};
@@ -30,6 +31,24 @@ fn a_scrub_that_is_asked_for_checks_what_was_stored_a_moment_ago() {
     let store = Store::start();
     store.s3().create_bucket("fresh").put("key", payload(1, 4096));
     assert!(store.cli("scrub --wait").succeeds().contains("checked 6 shards"));
+}
+
+#[test]
+fn a_scrub_reports_rot_under_objects_that_are_not_yet_packed() {
+    let store = Store::start();
+    let bucket = store.s3().create_bucket("fresh");
+    let content = b"rotten?".repeat(3000);
+    for key in ["first", "second"] {
+        bucket.put(key, &content);
+    }
+    let rot = |path: &PathBuf| {
+        let at = memchr::memmem::find(&fs::read(path).unwrap(), &content[..70])?;
+        fs::File::options().write(true).open(path).unwrap().write_all_at(b"R", at as u64).ok()
+    };
+    store.drives.iter().flat_map(|drive| drive.files_of("journal")).find_map(|path| rot(&path)).unwrap();
+    let verdict = store.cli("scrub --wait").succeeds();
+    assert!(verdict.contains("damaged shards in the catalog's journal: 1"), "{verdict}");
+    assert_eq!(bucket.get("first"), content);
 }
 
 #[test]

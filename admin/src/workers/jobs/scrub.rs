@@ -121,6 +121,12 @@ impl Job for Scrub {
         let places = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == Some((0, ticket)));
         let places = Mutex::new(places.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
         context.look_afresh().await?;
+        // Before packing, which would take the journal's damage away unseen.
+        let in_journal = match context.store.embedded.as_ref().filter(|_| !catches_up) {
+            Some(embedded) => embedded.count_damaged_shards().await,
+            None => 0,
+        };
+        context.totals.shards_damaged.fetch_add(in_journal, Ordering::Relaxed);
         // So that what was stored a moment ago is in shards, and is checked too. What stays in the journal is checked there.
         if ticket.is_some()
             && let Err(error) = super::pack::drain(context).await
@@ -172,6 +178,9 @@ impl Job for Scrub {
         ended.save(context, left).await?;
         let repaired = repair::verdict(run, &counts);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
+        if in_journal > 0 {
+            message += &format!("; damaged shards in the catalog's journal: {in_journal}");
+        }
         if let Some(server) = skipped.first() {
             message += &format!("; server {server} could not be checked, and will be once it answers");
         }
