@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::{Cluster, Condition};
 use crate::disk::Vitals;
 use crate::ids::ServerId;
+use crate::map::Member;
 use crate::message::Request;
 
 /// How often a call that is waiting looks at its server's lag.
@@ -22,6 +23,8 @@ const LAG_FACTOR: u32 = 4;
 /// A call that ends sooner was served from memory, and says nothing of the drive.
 const FROM_MEMORY: Duration = Duration::from_millis(2);
 const LAG_REMEMBERED: Duration = Duration::from_secs(10);
+/// How long writes keep away from a server that they did not wait for.
+const AVOID_WRITES_FOR: Duration = Duration::from_secs(10);
 /// A drive is named as slow if its own latency is above this, and so many times that of the others.
 const SLOW_LATENCY: Duration = Duration::from_millis(100);
 const SLOW_FACTOR: u32 = 5;
@@ -115,6 +118,18 @@ impl Cluster {
         began.elapsed() > queue.patience() && lag(server).is_none_or(|lag| lag > bearable.max(queue.patience()))
     }
 
+    /// Has writes go round a server for a while.
+    pub(super) fn avoid_writing_to(&self, member: &Member) {
+        self.update(member, |condition| condition.writes_avoid_until = Some(Instant::now() + AVOID_WRITES_FOR));
+    }
+
+    /// Judges a server that a write of the journal did not wait for, as one of a shard would have.
+    pub(crate) fn note_late_write(&self, member: &Member, waited: Duration, others_took: Duration) {
+        if waited > Queue::Write.patience().max(others_took * LAG_FACTOR) {
+            self.avoid_writing_to(member);
+        }
+    }
+
     /// Why a drive with these vitals is slow, if it is far slower than most of the others.
     pub(super) fn judge_speed(&self, server: ServerId, vitals: &Vitals) -> Option<String> {
         let judge = |what: &str, latency: fn(&Vitals) -> Option<Duration>| {
@@ -134,6 +149,6 @@ impl Condition {
     /// Why the server is passed over where another can take its place, if it is.
     pub fn why_slow(&self) -> Option<&str> {
         let lagged = self.writes_avoid_until.is_some_and(|until| Instant::now() < until);
-        self.slow.as_deref().or(lagged.then_some("a write was sent to a spare rather than wait for it"))
+        self.slow.as_deref().or(lagged.then_some("a write went to other servers rather than wait for it"))
     }
 }

@@ -5,7 +5,7 @@
 //! - The rounds are bounded: by `MAX_CORRECTIONS` for newer maps, by `MAX_RETURNS` for waits for a server to come back,
 //!   and by the layout's width for detours around slow servers.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
@@ -21,8 +21,6 @@ use crate::shard::Chunk;
 
 /// Each correction brings a newer map, so more than one is needed only while it keeps changing.
 const MAX_CORRECTIONS: usize = 8;
-/// How long writes keep away from a server that they did not wait for.
-const AVOID_SLOW_FOR: Duration = Duration::from_secs(10);
 
 /// Why a chunk was not written.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -142,7 +140,7 @@ impl Cluster {
                     {
                         detours += 1;
                         for member in awaited.drain(..).filter_map(|(_, server)| map.member(server)) {
-                            self.update(member, |it| it.writes_avoid_until = Some(Instant::now() + AVOID_SLOW_FOR));
+                            self.avoid_writing_to(member);
                         }
                     }
                     continue;

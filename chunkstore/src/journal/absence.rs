@@ -61,7 +61,7 @@ impl Journal {
         let gaps: Vec<_> = holders.iter().filter_map(gap_of).collect();
         let Some(from) = gaps.iter().map(|(_, after)| *after).min_by_key(|after| after.entry) else { return };
         // A shard that is not found could be on any holder that is not asked.
-        let is_proven = holders.is_subset(&up) && self.read_through(from).await;
+        let is_proven = holders.is_subset(&up) && self.read_through(from).await.0;
         for (drive, _) in gaps {
             self.roster
                 .with(drive, |conduct| (conduct.gap_after, conduct.damaged) = (None, conduct.damaged || !is_proven));

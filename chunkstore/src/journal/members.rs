@@ -57,6 +57,12 @@ impl Members for Cluster {
         self.map().members.iter().any(|member| member.drive == drive && Cluster::is_slow(self, member.id))
     }
 
+    fn note_late(&self, drive: DriveId, waited: Duration, others_took: Duration) {
+        if let Some(member) = self.map().members.iter().find(|member| member.drive == drive) {
+            self.note_late_write(member, waited, others_took);
+        }
+    }
+
     fn is_full(&self, drive: DriveId) -> bool {
         self.map().members.iter().any(|it| it.drive == drive && self.is_up(it.id) && !self.is_writable(it.id))
     }

@@ -19,7 +19,7 @@ mod upkeep;
 mod usage;
 mod writer;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 
@@ -69,6 +69,9 @@ pub trait Members: Send + Sync {
     fn is_slow(&self, _drive: DriveId) -> bool {
         false
     }
+
+    /// Told when an entry went on without the drive after `waited`, and how long a quorum of the others took.
+    fn note_late(&self, _drive: DriveId, _waited: Duration, _others_took: Duration) {}
 
     /// Whether the drive is up but takes no new shards, as when it is full.
     fn is_full(&self, _drive: DriveId) -> bool {

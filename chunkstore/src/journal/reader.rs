@@ -65,6 +65,7 @@ impl Reader {
             message: None,
             began_within_message: false,
             suspects: Vec::new(),
+            unreadable: 0,
         };
         let records = log.take(from.entry).await;
         match records.iter().filter(|(_, record)| record.position == from).map(|(_, record)| record.ballot).max() {
@@ -105,6 +106,8 @@ pub struct LogReader {
     began_within_message: bool,
     /// The drives that may have lost their shard of the last entry, unless that entry was never finished.
     suspects: Vec<DriveId>,
+    /// How many records so far failed their checksums. Several in a row count as one.
+    pub(super) unreadable: u64,
 }
 
 /// The proven end of a log.
@@ -231,10 +234,8 @@ impl LogReader {
         for record in records {
             let Some(record) = record else {
                 cursor.in_damage = true;
-                self.roster.with(drive, |conduct| {
-                    conduct.damaged = true;
-                    conduct.unreadable_records += 1;
-                });
+                self.unreadable += 1;
+                self.roster.with(drive, |conduct| conduct.damaged = true);
                 continue;
             };
             if std::mem::take(&mut cursor.in_damage) {

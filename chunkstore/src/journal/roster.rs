@@ -39,8 +39,7 @@ pub(super) struct Conduct {
     pub(super) blank: bool,
     /// It has lost something that it was given. The next snapshot makes up for that.
     pub(super) damaged: bool,
-    /// How many of its records failed their checksums, since the last count began.
-    pub(super) unreadable_records: u64,
+
     /// Its log stopped short here at the recovery, and it is not yet known whether it has lost anything.
     pub(super) gap_after: Option<Position>,
     /// Why it does not work, and since when.
@@ -68,7 +67,7 @@ impl Conduct {
     }
 }
 
-/// The answers of the drives that did what was asked.
+/// The answers of the drives that did what was asked. To a read of a piece, that may be [`Answer::Damaged`].
 pub(super) type Answers = BTreeMap<DriveId, Answer>;
 
 #[derive(Clone)]
@@ -192,7 +191,7 @@ impl Roster {
             conduct.last_error = match result {
                 Ok(Answer::Damaged) => {
                     conduct.damaged = true;
-                    return (drive, None);
+                    return (drive, Some(Answer::Damaged));
                 }
                 Ok(Answer::Blank) => {
                     (conduct.blank, conduct.trimmed_to) = (true, None);
@@ -220,20 +219,24 @@ impl Roster {
 
     /// Asks the drives in parallel. It returns when all have answered, or soon after the answers are `enough`.
     pub(super) async fn ask(&self, asks: Vec<(DriveId, Ask)>, enough: impl Fn(&Answers) -> bool) -> Answers {
+        let is_commit = asks.iter().any(|(_, ask)| matches!(ask, Ask::Append { .. }));
         let mut waiting: BTreeSet<_> = asks.iter().map(|(drive, _)| *drive).collect();
         let mut calls: FuturesUnordered<_> = asks.into_iter().map(|(id, ask)| self.clone().ask_one(id, ask)).collect();
-        let (began, mut deadline, mut answers) = (Instant::now(), None, Answers::new());
+        let (began, mut enough_after, mut answers) = (Instant::now(), None, Answers::new());
         while !calls.is_empty() {
-            if deadline.is_none() && enough(&answers) {
-                deadline = Some(Instant::now() + began.elapsed().max(PATIENCE));
+            if enough_after.is_none() && enough(&answers) {
+                enough_after = Some(began.elapsed());
             }
-            let next = match deadline {
-                Some(deadline) => timeout_at(deadline, calls.next()).await.ok().flatten(),
+            let next = match enough_after {
+                Some(took) => timeout_at(began + took + took.max(PATIENCE), calls.next()).await.ok().flatten(),
                 None => calls.next().await,
             };
             let Some((drive, answer)) = next else { break };
             waiting.remove(&drive);
             answers.extend(answer.map(|answer| (drive, answer)));
+        }
+        if let Some(others_took) = enough_after.filter(|_| is_commit) {
+            waiting.iter().for_each(|&drive| self.members.note_late(drive, began.elapsed(), others_took));
         }
         if !waiting.is_empty() {
             waiting.iter().for_each(|drive| self.with(*drive, |conduct| conduct.overdue += 1));

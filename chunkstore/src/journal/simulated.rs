@@ -29,7 +29,7 @@ pub struct SimulatedMembers(Mutex<BTreeMap<DriveId, Drive>>);
 impl SimulatedMembers {
     /// Starts a server on the disk, in place of any of that id. If the disk cannot be read, every call fails.
     pub fn start(&self, candidate: Candidate, disk: SimulatedDisk) {
-        let files = JournalFiles::open(Arc::new(disk)).ok().map(Arc::new);
+        let files = JournalFiles::open(Arc::new(disk), Arc::default()).ok().map(Arc::new);
         self.0.lock().insert(candidate.drive, Drive { candidate, files, hung: false });
     }
 

@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use tomos_codec::Layout;
 
-use super::roster::Roster;
+use super::roster::{Answers, Roster};
 use super::{Journal, JournalError, coding};
 use crate::DriveId;
 use crate::journal_files::anchor::{Position, Set, Snapshot};
@@ -45,20 +45,42 @@ impl Snapshot {
         self.len / self.holders.len().saturating_sub(self.parity).max(1) as u64 * self.holders.len() as u64
     }
 
+    fn layout(&self) -> Option<Layout> {
+        coding::layout_on(self.holders.len(), self.parity)
+    }
+
+    /// The length of a piece, and the request for a holder's shard of it.
+    fn locate(&self, layout: Layout, piece: u64) -> (usize, Ask) {
+        let len = (self.len - piece * PIECE as u64).min(PIECE as u64) as usize;
+        let offset = offset_of(layout, piece);
+        (len, Ask::ReadPiece { snapshot: self.taken, offset, len: coding::shard_len(layout, len) })
+    }
+
+    /// Has the prompt holders check every shard, and counts those that are missing or fail their checksums.
+    pub(super) async fn count_damaged_shards(&self, roster: &Roster) -> u64 {
+        let (Some(layout), mut damaged) = (self.layout(), 0) else { return 0 };
+        for piece in 0..self.pieces() {
+            let (_, ask) = self.locate(layout, piece);
+            let asks = roster.prompt(&self.holders).into_iter().map(|drive| (drive, ask.clone())).collect();
+            let answers = roster.ask(asks, |answers| answers.len() >= layout.k()).await;
+            damaged += answers.values().filter(|answer| matches!(answer, Answer::Damaged)).count() as u64;
+        }
+        damaged
+    }
+
     /// Reads one piece from all the holders that are prompt, and from the others if it must.
     pub(super) async fn read_piece(&self, roster: &Roster, piece: u64) -> Result<Bytes, JournalError> {
         let lost = || JournalError::Lost("the journal's snapshot".into());
-        let layout = coding::layout_on(self.holders.len(), self.parity).ok_or_else(lost)?;
-        let len = (self.len - piece * PIECE as u64).min(PIECE as u64) as usize;
-        let (snapshot, offset) = (self.taken, offset_of(layout, piece));
-        let ask = Ask::ReadPiece { snapshot, offset, len: coding::shard_len(layout, len) };
+        let layout = self.layout().ok_or_else(lost)?;
+        let (len, ask) = self.locate(layout, piece);
+        let intact = |answers: &Answers| answers.values().filter(|answer| matches!(answer, Answer::Piece(_))).count();
         let prompt = roster.prompt(&self.holders);
         let others = self.holders.iter().copied().filter(|drive| !prompt.contains(drive)).collect();
         let mut shards = BTreeMap::new();
         for drives in [prompt, others] {
             let needed = layout.k().saturating_sub(shards.len());
             let asks = drives.into_iter().map(|drive| (drive, ask.clone())).collect();
-            let mut answers = roster.ask(asks, |answers| answers.len() >= needed).await;
+            let mut answers = roster.ask(asks, |answers| intact(answers) >= needed).await;
             for (index, drive) in self.holders.iter().enumerate() {
                 if let Some(Answer::Piece(shard)) = answers.remove(drive) {
                     shards.insert(index, shard);

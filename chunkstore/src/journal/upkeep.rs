@@ -74,7 +74,7 @@ impl Journal {
         self.check_standing()?;
         self.intended_parity.store(layout.m(), SeqCst);
         if verify {
-            self.verify().await;
+            self.read_everything().await;
         }
         self.check_gaps().await;
         // A set that cannot be changed now must still be looked after.
@@ -93,17 +93,10 @@ impl Journal {
         moved
     }
 
-    /// Reads the log, and counts the shards of it that fail their checksums. The next maintenance mends them.
-    pub async fn count_damaged_shards(&self) -> u64 {
+    /// Reads the snapshot and the log from the drives, and counts their damaged shards. The next maintenance mends them.
+    pub async fn verify(&self) -> u64 {
         let _upkeep = self.upkeep.lock().await;
-        let anchor = self.anchor();
-        let take_count = || -> u64 {
-            let take = |drive| self.roster.with(drive, |conduct| std::mem::take(&mut conduct.unreadable_records));
-            members_of(anchor.holding()).into_iter().map(take).sum()
-        };
-        take_count();
-        self.read_through(anchor.snapshot.position).await;
-        take_count()
+        self.read_everything().await
     }
 
     /// Writes a snapshot now, and removes the one before it and the log.
@@ -183,25 +176,24 @@ impl Journal {
         }
     }
 
-    /// Reads the log after a position, so that the roster learns who lacks a shard. Says whether all could be read.
-    pub(super) async fn read_through(&self, from: Position) -> bool {
+    /// Reads the log after a position, so that the roster learns who lacks a shard. Returns whether all of it could
+    /// be decoded, and how many records were unreadable.
+    pub(super) async fn read_through(&self, from: Position) -> (bool, u64) {
         let end = self.position();
-        let Ok(mut log) = self.reader().log(from).await else { return false };
+        let Ok(mut log) = self.reader().log(from).await else { return (false, 0) };
         while log.next(end.entry).await.is_some() {}
         log.blame_suspects();
-        log.position() == end
+        (log.position() == end, log.unreadable)
     }
 
-    /// Reads every shard, so that the roster learns of any damage.
-    async fn verify(&self) {
+    /// Reads every shard, so that the roster learns of any damage, and counts the damaged ones.
+    async fn read_everything(&self) -> u64 {
         let anchor = self.anchor();
-        for piece in 0..anchor.snapshot.pieces() {
-            // The holders at fault are noted whether or not the piece can be decoded.
-            drop(anchor.snapshot.read_piece(&self.roster, piece).await);
-        }
-        let unreadable = !self.read_through(anchor.snapshot.position).await;
-        anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= unreadable));
+        let in_snapshot = anchor.snapshot.count_damaged_shards(&self.roster).await;
+        let (is_whole, in_log) = self.read_through(anchor.snapshot.position).await;
+        anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= !is_whole));
         // Writing each ledger again mends any rot in it.
         self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
+        in_snapshot + in_log
     }
 }

@@ -112,7 +112,7 @@ impl Drive {
             engine,
             journal: match before.filter(|before| before.read_only == read_only) {
                 Some(before) => before.journal.clone(),
-                None => Arc::new(JournalFiles::open(disk.clone())?),
+                None => Arc::new(JournalFiles::open(disk.clone(), watch.clone())?),
             },
             map: read_replaceable(&*disk, Register::Map)?.filter(Map::is_valid).map(Arc::new).into(),
             disk,

@@ -27,6 +27,17 @@ fn a_write_goes_to_a_spare_rather_than_wait_and_status_names_the_server() {
 }
 
 #[test]
+fn status_names_a_server_that_the_journal_did_not_wait_for() {
+    let store = Store::builder().servers(6).proxied().start();
+    let bucket = store.s3().create_bucket("data");
+    store.servers[0].proxy().stall_after(0);
+    // A small object goes only to the journal. By its answer the server has lagged, but is not yet found to be down.
+    bucket.put("key", "bytes");
+    let status = store.status();
+    assert!(status["servers"][0]["slow"] == true || status["servers"][0]["state"] == "down", "{status:#}");
+}
+
+#[test]
 fn one_bad_block_in_each_of_four_shards_is_repaired_by_sending_only_those_stripes() {
     let mut store = Store::builder().servers(6).proxied().postgres().start();
     let dataset = Dataset::upload(&store.s3(), "data", [8 * MIB]);

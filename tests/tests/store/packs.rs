@@ -33,6 +33,21 @@ fn a_scrub_that_is_asked_for_checks_what_was_stored_a_moment_ago() {
     assert!(store.cli("scrub --wait").succeeds().contains("checked 6 shards"));
 }
 
+/// Changes one byte of the first journal file that holds `sample`, and has a scrub find it.
+fn assert_scrub_finds_rot_in_journal(store: &Store, sample: &[u8]) {
+    let rot = |path: &PathBuf| {
+        let at = memchr::memmem::find(&fs::read(path).unwrap(), sample)?;
+        fs::File::options().write(true).open(path).unwrap().write_all_at(b"R", at as u64).ok()
+    };
+    let rotten = store.drives.iter().position(|drive| drive.files_of("journal").iter().any(|it| rot(it).is_some()));
+    let verdict = store.cli("scrub --wait").succeeds();
+    assert!(verdict.contains("damaged shards in the catalog's journal: 1"), "{verdict}");
+    let status = store.status();
+    let counts = status["servers"].as_array().unwrap().iter().map(|server| &server["drive"]["damaged_shards"]);
+    assert!(counts.enumerate().all(|(index, count)| *count == u64::from(Some(index) == rotten)), "{status:#}");
+    assert!(!store.cli("scrub --wait").succeeds().contains("journal"));
+}
+
 #[test]
 fn a_scrub_reports_rot_under_objects_that_are_not_yet_packed() {
     let store = Store::start();
@@ -41,13 +56,7 @@ fn a_scrub_reports_rot_under_objects_that_are_not_yet_packed() {
     for key in ["first", "second"] {
         bucket.put(key, &content);
     }
-    let rot = |path: &PathBuf| {
-        let at = memchr::memmem::find(&fs::read(path).unwrap(), &content[..70])?;
-        fs::File::options().write(true).open(path).unwrap().write_all_at(b"R", at as u64).ok()
-    };
-    store.drives.iter().flat_map(|drive| drive.files_of("journal")).find_map(|path| rot(&path)).unwrap();
-    let verdict = store.cli("scrub --wait").succeeds();
-    assert!(verdict.contains("damaged shards in the catalog's journal: 1"), "{verdict}");
+    assert_scrub_finds_rot_in_journal(&store, &content[..70]);
     assert_eq!(bucket.get("first"), content);
 }
 

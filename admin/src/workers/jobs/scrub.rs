@@ -118,79 +118,112 @@ impl Job for Scrub {
         let cursor = Cursor::load(context).await?;
         // Between two scrubs, a run only finishes the drives that the last one could not.
         let catches_up = ticket.is_none() && !cursor.is_due(context);
-        let places = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == Some((0, ticket)));
-        let places = Mutex::new(places.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
+        let under_way = (!catches_up).then_some((0, ticket));
+        let saved = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == under_way);
+        let places = Mutex::new(saved.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
         context.look_afresh().await?;
+
         // Before packing, which would take the journal's damage away unseen.
-        let in_journal = match context.store.embedded.as_ref().filter(|_| !catches_up) {
-            Some(embedded) => embedded.count_damaged_shards().await,
-            None => 0,
-        };
-        context.totals.shards_damaged.fetch_add(in_journal, Ordering::Relaxed);
-        // So that what was stored a moment ago is in shards, and is checked too. What stays in the journal is checked there.
+        let mut in_journal = if catches_up { 0 } else { scrub_journal(context).await };
+        // So that what was stored a moment ago is in shards, and is checked too.
         if ticket.is_some()
             && let Err(error) = super::pack::drain(context).await
         {
             run.note_failure(&error);
         }
-        let (map, cluster) = (context.store.map(), context.store.cluster());
-        let shards = map.members.iter().filter_map(|it| cluster.condition(it.id)?.report).map(|it| it.usage.shards);
-        run.expect(shards.sum::<u64>().saturating_sub(places.lock().checked));
-
-        let mut drives = std::pin::pin!(join_all(map.members.iter().map(|member| scrub_drive(run, member, &places))));
-        let outcomes = loop {
-            if let Ok(outcomes) = tokio::time::timeout(SAVE_INTERVAL, &mut drives).await {
-                break outcomes;
-            }
-            let now = places.lock().clone();
-            Cursor { under_way: (!catches_up).then_some((0, ticket)), ..cursor }.save(context, Some(now)).await?;
-        };
+        let Findings { damaged, skipped } = scrub_drives(run, Cursor { under_way, ..cursor }, &places).await?;
         if is_overtaken(run) {
             return Ok(Outcome { complete: true, message: "starting over, as an operator asked".into() });
         }
-        let (mut skipped, mut damaged) = (Vec::new(), 0);
-        for (member, outcome) in map.members.iter().zip(outcomes) {
-            match outcome {
-                Ok(found) => damaged += found,
-                Err(failure) => {
-                    run.note_failure(&format!("server {}: {failure}", member.id));
-                    skipped.push(member.id);
-                }
-            }
-        }
         let finished = if catches_up { cursor.finished } else { unix_now() };
-        let left = (!skipped.is_empty()).then(|| Places { after: finished, ..places.lock().clone() });
+        let left = skipped.map(|_| Places { after: finished, ..places.lock().clone() });
         let ended = Cursor { finished, under_way: None };
-        if let Some(server) = skipped.first().filter(|_| catches_up) {
-            ended.save(context, left).await?;
-            return Ok(Outcome {
-                complete: false,
-                message: format!("server {server} could not be checked{}", run.cause()),
-            });
+        if catches_up {
+            if let Some(server) = skipped {
+                ended.save(context, left).await?;
+                let message = format!("server {server} could not be checked{}", run.cause());
+                return Ok(Outcome { complete: false, message });
+            }
+            // Only now, so that a drive which keeps failing does not have the journal read at every try.
+            in_journal = scrub_journal(context).await;
         }
-        run.maintain_journal(true).await?;
-        context.store.probe_all().await;
-        context.erasing_due.store(true, Ordering::Relaxed);
-        context.distrust_digests();
-        context.search_for_vanished().await?;
+
         let checked = run.progress().0;
-        let counts = repair::restore(run).await?;
+        let counts = repair_findings(run).await?;
         ended.save(context, left).await?;
         let repaired = repair::verdict(run, &counts);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
         if in_journal > 0 {
             message += &format!("; damaged shards in the catalog's journal: {in_journal}");
         }
-        if let Some(server) = skipped.first() {
+        if let Some(server) = skipped {
             message += &format!("; server {server} could not be checked, and will be once it answers");
         }
-        let mut lost = context.blobs_at_risk(&Counts { degraded: 0, ..counts }).await?;
-        lost.retain(|&(_, lost)| lost);
-        for object in crate::workers::name_objects(context, &lost).await?.iter().filter(|it| it.lost).take(MAX_NAMES) {
-            message += &format!("; lost: {}/{}", object.bucket, object.key);
-        }
-        Ok(Outcome { complete: repaired.complete && skipped.is_empty(), message })
+        message += &name_lost_objects(context, counts).await?;
+        Ok(Outcome { complete: repaired.complete && skipped.is_none(), message })
     }
+}
+
+/// What the drives gave in one run.
+struct Findings {
+    damaged: u64,
+    /// The first server that could not be checked.
+    skipped: Option<ServerId>,
+}
+
+/// Reads the embedded catalog's journal, if there is one, and returns how many of its shards were damaged.
+async fn scrub_journal(context: &Context) -> u64 {
+    let Some(embedded) = &context.store.embedded else { return 0 };
+    let damaged = embedded.verify().await;
+    context.totals.shards_damaged.fetch_add(damaged, Ordering::Relaxed);
+    damaged
+}
+
+/// Scrubs all drives at once, each from its place. Meanwhile it keeps saving the places, with `cursor`.
+async fn scrub_drives(run: &Run, cursor: Cursor, places: &Mutex<Places>) -> Result<Findings, JobError> {
+    let (map, cluster) = (run.context.store.map(), run.context.store.cluster());
+    let shards = map.members.iter().filter_map(|it| cluster.condition(it.id)?.report).map(|it| it.usage.shards);
+    run.expect(shards.sum::<u64>().saturating_sub(places.lock().checked));
+
+    let mut drives = std::pin::pin!(join_all(map.members.iter().map(|member| scrub_drive(run, member, places))));
+    let outcomes = loop {
+        if let Ok(outcomes) = tokio::time::timeout(SAVE_INTERVAL, &mut drives).await {
+            break outcomes;
+        }
+        let now = places.lock().clone();
+        cursor.save(&run.context, Some(now)).await?;
+    };
+    let mut findings = Findings { damaged: 0, skipped: None };
+    for (member, outcome) in map.members.iter().zip(outcomes) {
+        match outcome {
+            Ok(damaged) => findings.damaged += damaged,
+            Err(failure) => {
+                run.note_failure(&format!("server {}: {failure}", member.id));
+                findings.skipped.get_or_insert(member.id);
+            }
+        }
+    }
+    Ok(findings)
+}
+
+/// Mends the journal, counts every shard without trusting a digest, and restores what is missing.
+async fn repair_findings(run: &Run) -> Result<Counts, JobError> {
+    let context = &*run.context;
+    run.maintain_journal(false).await?;
+    context.store.probe_all().await;
+    context.erasing_due.store(true, Ordering::Relaxed);
+    context.distrust_digests();
+    context.search_for_vanished().await?;
+    repair::restore(run).await
+}
+
+/// The end of the outcome's message, with the first few objects that are lost.
+async fn name_lost_objects(context: &Context, counts: Counts) -> Result<String, JobError> {
+    let mut blobs = context.blobs_at_risk(&Counts { degraded: 0, ..counts }).await?;
+    blobs.retain(|&(_, lost)| lost);
+    let objects = crate::workers::name_objects(context, &blobs).await?;
+    let lost = objects.iter().filter(|object| object.lost).take(MAX_NAMES);
+    Ok(lost.map(|object| format!("; lost: {}/{}", object.bucket, object.key)).collect())
 }
 
 /// Whether an operator has asked for a scrub during one that nobody asked for.

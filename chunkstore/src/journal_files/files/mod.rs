@@ -2,7 +2,7 @@
 
 mod audit;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::anchor::{Anchor, Ballot};
 use super::log_file::{self, LogFile, checksum};
 use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record, Reply, Request, Standing};
-use crate::disk::{Disk, Facts, File, FileName, Register, register};
+use crate::disk::{Disk, Facts, File, FileName, Register, Watch, register};
 use crate::random_bytes;
 
 /// A snapshot leaves this much of a drive free for the log, or a sixty-fourth of a small one.
@@ -83,6 +83,9 @@ pub(crate) struct JournalFiles {
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
     bytes: AtomicU64,
+    watch: Arc<Watch>,
+    /// The damaged shards that `watch` has counted, by file and place in it. They are read again until they are mended.
+    counted: Mutex<BTreeSet<(u64, u64)>>,
 }
 
 fn refused(why: &str) -> io::Error {
@@ -90,9 +93,10 @@ fn refused(why: &str) -> io::Error {
 }
 
 impl JournalFiles {
-    pub(crate) fn open(disk: Arc<dyn Disk>) -> io::Result<Self> {
+    pub(crate) fn open(disk: Arc<dyn Disk>, watch: Arc<Watch>) -> io::Result<Self> {
         let state = State::load(&*disk)?;
-        let files = JournalFiles { disk, state: Mutex::new(state), bytes: AtomicU64::new(0) };
+        let files =
+            JournalFiles { disk, state: Mutex::new(state), bytes: AtomicU64::new(0), watch, counted: Mutex::default() };
         files.check_files(&mut files.state.lock())?;
         files.measure()?;
         Ok(files)
@@ -223,6 +227,7 @@ impl JournalFiles {
         for number in numbers_on(&*self.disk)?.into_iter().filter(|number| which(*number)) {
             self.disk.remove(FileName::Journal(number))?;
         }
+        self.counted.lock().retain(|(number, _)| !which(*number));
         self.measure()
     }
 
@@ -273,7 +278,11 @@ impl JournalFiles {
         let mut wanted = logs().filter(|file| file.number >= from);
         let records = wanted.next().map_or_else(Vec::new, |listed| {
             let file = self.disk.open(FileName::Journal(listed.number));
-            file.and_then(|file| log_file::read(&*file, listed.nonce)).unwrap_or_else(|_| vec![None])
+            let Ok(records) = file.and_then(|file| log_file::read(&*file, listed.nonce)) else { return vec![None] };
+            for (_, place) in records.iter().zip(0..).filter(|(record, _)| record.is_none()) {
+                self.count_damage(listed, place);
+            }
+            records
         });
         Answer::Log { records, next: wanted.next().map(|file| file.number) }
     }
@@ -315,7 +324,17 @@ impl JournalFiles {
         file.forget_cached(offset, 4 + len as u64);
         let mut sum = Bytes::from(file.read(offset, 4 + len).ok()?);
         let shard = sum.split_off(4);
-        (sum[..] == checksum(listed.nonce, offset, &shard)).then_some(shard)
+        if sum[..] != checksum(listed.nonce, offset, &shard) {
+            self.count_damage(listed, offset);
+            return None;
+        }
+        Some(shard)
+    }
+
+    fn count_damage(&self, file: &Listed, place: u64) {
+        if self.counted.lock().insert((file.number, place)) {
+            self.watch.note_damage();
+        }
     }
 }
 

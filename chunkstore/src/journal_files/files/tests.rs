@@ -23,7 +23,7 @@ fn install(ballot: Ballot) -> Ask {
 }
 
 fn open(disk: &SimulatedDisk) -> JournalFiles {
-    JournalFiles::open(Arc::new(disk.clone())).unwrap()
+    JournalFiles::open(Arc::new(disk.clone()), Arc::default()).unwrap()
 }
 
 #[test]

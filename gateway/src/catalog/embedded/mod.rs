@@ -118,9 +118,9 @@ impl Embedded {
         self.0.running.journal.uses(drive)
     }
 
-    /// Reads the journal's log from the drives, and counts its damaged shards. The next maintenance mends them.
-    pub async fn count_damaged_shards(&self) -> u64 {
-        self.0.running.journal.count_damaged_shards().await
+    /// Reads the whole journal from the drives, and counts its damaged shards. The next maintenance mends them.
+    pub async fn verify(&self) -> u64 {
+        self.0.running.journal.verify().await
     }
 
     /// Moves the journal to the best drives for `layout`, restores its parity and keeps it short. With `verify`, it

@@ -146,6 +146,18 @@ async fn a_drive_without_its_log_files_is_silent_not_empty() {
 }
 
 #[tokio::test]
+async fn verifying_counts_rot_in_the_snapshot_until_it_is_mended() {
+    let (machine, embedded, _) = filled(6).await;
+    // The snapshot of a new journal is its first file.
+    let snapshot = machine.disk(machine.ids()[1]).open(FileName::Journal(0)).unwrap();
+    assert_eq!(embedded.verify().await, 0);
+    snapshot.write(0, &[b"rot!"]).unwrap();
+    assert_eq!(embedded.verify().await, 1);
+    embedded.maintain(machine.layout, false).await.unwrap();
+    assert_eq!(embedded.verify().await, 0);
+}
+
+#[tokio::test]
 async fn verifying_finds_rot_and_mends_it() {
     let (mut machine, embedded, expected) = filled(6).await;
     let ids = machine.ids();
