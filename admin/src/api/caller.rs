@@ -49,6 +49,27 @@ impl FromRequestParts<Arc<Api>> for Caller {
 }
 
 impl Caller {
+    /// The head of a request to S3 that describes this client.
+    fn head(&self, method: Method, target: &str, mut headers: HeaderMap) -> ApiResult<Parts> {
+        let request = http::Request::builder().method(method).uri(target).extension(self.peer).body(());
+        let (mut head, ()) = request.map_err(ApiError::invalid)?.into_parts();
+        if let Some(version) = self.tls {
+            head.extensions.insert(version);
+        }
+        headers.extend(self.client_headers.clone());
+        head.headers = headers;
+        Ok(head)
+    }
+
+    /// Fails if the user's policy denies an action of IAM on the user itself.
+    pub(super) async fn require_not_denied(&self, action: &str) -> ApiResult<()> {
+        let head = self.head(Method::POST, "/", HeaderMap::new())?;
+        if self.api.node.s3.denies_iam_action(&self.key.id, action, head, self.peer).await? {
+            return Err(ApiError::forbidden(format!("the policy of {} denies {action}", self.key.user)));
+        }
+        Ok(())
+    }
+
     /// Performs a path-style request. A refusal becomes an error in this API's shape.
     pub(super) async fn call(
         &self,
@@ -57,13 +78,7 @@ impl Caller {
         headers: HeaderMap,
         body: Body,
     ) -> ApiResult<Response> {
-        let mut request = http::Request::builder().method(method).uri(target).extension(self.peer);
-        if let Some(version) = self.tls {
-            request = request.extension(version);
-        }
-        let mut request = request.body(body).map_err(ApiError::invalid)?;
-        *request.headers_mut() = headers;
-        request.headers_mut().extend(self.client_headers.clone());
+        let request = http::Request::from_parts(self.head(method, target, headers)?, body);
         let reply = self.api.node.s3.call_as(&self.key.id, request).await.map(Body::new);
         let status = reply.status();
         if !status.is_client_error() && !status.is_server_error() {

@@ -1,6 +1,7 @@
 //! Access keys. An administrator manages everyone's, and any other user its own.
 //!
 //! Only keys with no limits get here. A policy belongs to the user, so it binds each new key as it binds the caller.
+//! It can also deny making and revoking keys, though not to an administrator, who could simply remove the policy.
 
 use axum::Extension;
 use axum::extract::State;
@@ -13,6 +14,7 @@ use utoipa::IntoParams;
 use utoipa_axum::routes;
 
 use super::audit::Action;
+use super::caller::Caller;
 use super::error::{ApiError, ApiResult};
 use super::extract::{Json, Path, Query};
 use super::paging::Paging;
@@ -79,13 +81,10 @@ async fn list_keys(
 /// Create an access key
 #[utoipa::path(post, path = "/api/v1/keys", tag = "Access", request_body = CreateKey,
     responses((status = 201, description = "The key, and its secret for the only time", body = CreatedKey)))]
-async fn create_key(
-    State(api): Shared,
-    Extension(caller): Extension<AccessKey>,
-    Json(new): Json<CreateKey>,
-) -> ApiResult<impl IntoResponse> {
-    if !caller.is_administrator() {
-        check_own_key(&caller, &new)?;
+async fn create_key(State(api): Shared, caller: Caller, Json(new): Json<CreateKey>) -> ApiResult<impl IntoResponse> {
+    if !caller.key.is_administrator() {
+        caller.require_not_denied("iam:CreateAccessKey").await?;
+        check_own_key(&caller.key, &new)?;
     }
     let CreateKey { user, access_key, secret_key, buckets, read_only, monitor } = new;
     if monitor && !buckets.is_empty() {
@@ -97,7 +96,7 @@ async fn create_key(
     let pair = access_key.zip(secret_key.map(Secret::new));
     let new = NewKey { user, pair, buckets, read_only };
     let credential = api.node.identity.create_key(if monitor { new.for_monitoring() } else { new }).await?;
-    let warning = warning_about(&api, &caller, &credential.key).await;
+    let warning = warning_about(&api, &caller.key, &credential.key).await;
     let action = Action::event(format!("created key {} for {}", credential.key.id, credential.key.user));
     let secret_key = String::from_utf8_lossy(credential.secret.expose()).into_owned();
     Ok((StatusCode::CREATED, action, Json(CreatedKey { key: credential.key.into(), secret_key, warning })))
@@ -127,11 +126,13 @@ async fn warning_about(api: &Api, caller: &AccessKey, key: &AccessKey) -> Option
     responses((status = 204, description = "No gateway accepts it, its sessions or its links any more")))]
 async fn revoke_key(
     State(api): Shared,
-    Extension(caller): Extension<AccessKey>,
+    caller: Caller,
     Path(access_key): Path<String>,
 ) -> ApiResult<impl IntoResponse> {
-    if !caller.is_administrator() {
-        let is_own = api.node.identity.user(&caller.user).await?.is_some_and(|user| user.keys.contains(&access_key));
+    if !caller.key.is_administrator() {
+        caller.require_not_denied("iam:DeleteAccessKey").await?;
+        let is_own =
+            api.node.identity.user(&caller.key.user).await?.is_some_and(|user| user.keys.contains(&access_key));
         // Another user's key gets the same answer as one that does not exist.
         if !is_own {
             return Err(ApiError::not_found("you have no such key"));

@@ -1,10 +1,12 @@
 //! What administrators do that needs S3's rules: making buckets for others, and users' policies.
 
+use super::auth::{Caller, Principal};
 use super::error::Code;
+use super::hosts::Addressing;
 use super::limits::MAX_POLICY_BYTES;
-use super::policy::Policy;
-use super::request::check_bucket_name;
-use super::{Result, S3, S3Error};
+use super::policy::{Facts, Policy};
+use super::request::{Request, check_bucket_name};
+use super::{Peer, Result, S3, S3Error};
 use crate::identity::{AccessKey, IdentityError};
 use crate::objects::acl::{Acl, Permission};
 use crate::objects::bucket::Bucket;
@@ -88,6 +90,21 @@ impl S3 {
             IdentityError::Invalid(message) | IdentityError::NotFound(message) => Code::InvalidRequest.because(message),
             other => S3Error::from(other),
         })
+    }
+
+    /// Whether the policy of a key's user denies it an action such as `iam:CreateAccessKey` on that user. `head` and
+    /// `peer` describe the client, for the policy's conditions.
+    pub async fn denies_iam_action(
+        &self,
+        access_key: &str,
+        action: &str,
+        head: http::request::Parts,
+        peer: Peer,
+    ) -> Result<bool> {
+        let principal = Principal::find(&self.0.identity, access_key, None).await?;
+        let Some(policy) = principal.policy.clone() else { return Ok(false) };
+        let (request, caller) = (Request::parse(head, peer, Addressing::Path)?, Caller::trusted(principal));
+        Ok(policy.denies_iam_action(action, &Facts::of(&request, &caller)))
     }
 
     /// Whether a key has any right in a bucket that exists, as far as can be told without a request.

@@ -154,6 +154,36 @@ fn a_user_manages_its_own_keys_and_no_others() {
 }
 
 #[test]
+fn a_deny_in_a_users_policy_stops_it_from_making_and_revoking_keys() {
+    let store = Store::start();
+    let ann = Key::of_new_user(&store, "ann", false, "");
+    let deny = |action: &str, resource: &str| json!({ "Effect": "Deny", "Action": action, "Resource": resource });
+    let deny_if = |condition| json!({ "Effect": "Deny", "Action": "iam:*", "Resource": "*", "Condition": condition });
+    let (both, neither) = ([201, 204], [403, 403]);
+    for (statement, expected) in [
+        (deny("*", "*"), neither),
+        (deny("iam:*", "arn:aws:iam::111122223333:user/${aws:username}"), neither),
+        (deny("iam:CreateAccessKey", "arn:aws:iam::*:user/*"), [403, 204]),
+        (deny("IAM:deleteaccesskey", "*"), [201, 403]),
+        (json!({ "Effect": "Deny", "NotAction": "s3:*", "NotResource": "arn:aws:s3:::own" }), neither),
+        (deny_if(json!({ "IpAddress": { "aws:SourceIp": "127.0.0.0/8" } })), neither),
+        (deny_if(json!({ "Bool": { "aws:MultiFactorAuthPresent": "false" } })), neither),
+        (deny_if(json!({ "NotIpAddress": { "aws:SourceIp": "127.0.0.0/8" } })), both),
+        (deny("iam:*", "arn:aws:iam:::user/bob"), both),
+        (deny("s3:*", "*"), both),
+        (deny("*", "arn:aws:s3:::*"), both),
+        (json!({ "Effect": "Allow", "Action": "iam:*", "Resource": "*" }), both),
+    ] {
+        let policy = json!({ "Version": "2012-10-17", "Statement": [statement] }).to_string();
+        store.admin("PUT", "/api/v1/users/ann/policy").json(&json!({ "policy": policy })).send().expect(204);
+        let spare = store.cli("key create ann --json").json();
+        let revoke = ann.request(&store, "DELETE", &format!("/api/v1/keys/{}", spare["access_key"].as_str().unwrap()));
+        let create = ann.request(&store, "POST", "/api/v1/keys").json(&json!({ "user": "ann" }));
+        assert_eq!([create, revoke].map(|request| request.send().status), expected, "{statement}");
+    }
+}
+
+#[test]
 fn a_request_whose_body_arrives_after_its_user_was_removed_is_refused() {
     let store = Store::start();
     let (cookie, body) = (Key::of_new_user(&store, "ops", true, "").cookie(&store), r#"{"user":"root"}"#);

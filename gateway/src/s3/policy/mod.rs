@@ -3,6 +3,7 @@
 mod actions;
 mod condition;
 mod facts;
+mod iam;
 mod parse;
 mod pattern;
 

@@ -52,7 +52,7 @@ fn is_foreign(action: &str) -> bool {
     ["admin:", "iam:", "kms:"].iter().any(|service| action.to_ascii_lowercase().starts_with(service))
 }
 
-/// Whether a statement can never apply here.
+/// Whether a statement can never apply to S3 or STS.
 fn is_for_other_services(json: &Json) -> bool {
     let actions = json.object().and_then(|fields| fields.get("Action")?.texts());
     actions.is_some_and(|actions| actions.into_iter().all(is_foreign))
@@ -103,7 +103,11 @@ fn statement(json: &Json, variables: bool, is_of_identity: bool) -> Result<State
     Ok(statement)
 }
 
-fn choice<T>(fields: &Object, name: &str, read: impl Fn(&Json) -> Result<Vec<T>, String>) -> Result<Choice<T>, String> {
+pub(super) fn choice<T>(
+    fields: &Object,
+    name: &str,
+    read: impl Fn(&Json) -> Result<Vec<T>, String>,
+) -> Result<Choice<T>, String> {
     match (fields.get(name), fields.get(&format!("Not{name}"))) {
         (Some(json), None) => Ok(Choice { items: read(json)?, negated: false }),
         (None, Some(json)) => Ok(Choice { items: read(json)?, negated: true }),
@@ -115,7 +119,7 @@ fn texts(json: &Json) -> Result<Vec<&str>, String> {
     json.texts().ok_or_else(|| "a string or a list of strings is missing".to_owned())
 }
 
-fn each<T>(json: &Json, read: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
+pub(super) fn each<T>(json: &Json, read: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
     texts(json)?.into_iter().map(read).collect()
 }
 
@@ -166,7 +170,7 @@ fn resource(text: &str, variables: bool) -> Result<Pattern, String> {
     Pattern::parse(name, Syntax { wildcards: true, variables })
 }
 
-fn conditions(json: &Json, variables: bool) -> Result<Vec<Condition>, String> {
+pub(super) fn conditions(json: &Json, variables: bool) -> Result<Vec<Condition>, String> {
     let mut conditions = Vec::new();
     for (operator, tests) in json.object().ok_or("Condition must be an object")? {
         let tests = tests.object().filter(|tests| !tests.is_empty());
