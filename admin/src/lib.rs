@@ -8,10 +8,10 @@ mod bench;
 mod certificates;
 mod chunk_server;
 mod cli;
+mod grants;
 mod host;
 mod memory;
 mod node;
-
 mod process;
 mod provision;
 mod salvage;

@@ -21,9 +21,9 @@ impl From<identity::User> for User {
 }
 
 impl Api {
-    pub(super) async fn require_user(&self, name: &str) -> ApiResult<()> {
+    pub(super) async fn require_user(&self, name: &str) -> ApiResult<identity::User> {
         let missing = || ApiError::not_found(format!("there is no user {name:?}; `tomos user list` shows the users"));
-        self.node.identity.user(name).await?.map(drop).ok_or_else(missing)
+        self.node.identity.user(name).await?.ok_or_else(missing)
     }
 }
 

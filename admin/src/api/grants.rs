@@ -43,18 +43,14 @@ async fn grant(
     Path((bucket, user)): Path<(String, String)>,
     Json(SetGrant { access }): Json<SetGrant>,
 ) -> ApiResult<impl IntoResponse> {
-    api.require_user(&user).await?;
-    let is_admin = api.node.identity.user(&user).await?.is_some_and(|user| user.admin);
-    if access == Access::Read && (is_admin || api.node.objects.bucket_summary(&bucket).await?.owner == user) {
-        let advice = format!(
-            "{user} may do everything in {bucket}, and a grant takes nothing away; `tomos key create --read-only` makes a key that only reads"
-        );
-        return Err(ApiError::new(StatusCode::CONFLICT, advice));
-    }
+    let is_admin = api.require_user(&user).await?.admin;
+    let owner = api.node.objects.bucket_summary(&bucket).await?.owner;
     let (granted, verb) = match access {
         Access::Read => (objects::Access::Read, "read"),
         Access::Write => (objects::Access::Write, "write"),
     };
+    crate::grants::check(&bucket, &owner, &user, is_admin, granted)
+        .map_err(|advice| ApiError::new(StatusCode::CONFLICT, advice))?;
     api.node.objects.grant(&bucket, &user, Some(granted)).await?;
     Ok((Action::event(format!("let {user} {verb} bucket {bucket}")), Json(Grant { user, access })))
 }

@@ -7,7 +7,7 @@ mod file;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use tomos_gateway::identity::{Credential, IdentityError, NewKey, NewUser, ROOT_USER};
 use tomos_gateway::objects::{Access, ObjectError};
 
@@ -110,38 +110,28 @@ impl Plan {
         Ok(())
     }
 
+    /// Whether a user is an administrator, or `None` if the user is neither stored nor declared.
+    async fn is_admin(&self, node: &Node, name: &str) -> anyhow::Result<Option<bool>> {
+        let declared = self.users.iter().find(|user| user.name.value == name).map(|user| user.admin == Some(true));
+        Ok(node.identity.user(name).await?.map(|user| user.admin).or(declared))
+    }
+
     async fn check_buckets(&self, node: &Node) -> anyhow::Result<()> {
-        let declared: BTreeSet<_> = self.users.iter().map(|user| &user.name.value).collect();
+        let unknown =
+            |user: &str, place: &str| format!("{place}: there is no user {user:?}; declare it with [users.{user}]");
         for bucket in &self.buckets {
-            let owner = bucket.owner.iter().map(|owner| (&owner.value, &owner.place));
-            for (user, place) in owner.chain(bucket.grants.iter().map(|(user, access)| (user, &access.place))) {
-                let exists = declared.contains(user) || node.identity.user(user).await?.is_some();
-                ensure!(exists, "{place}: there is no user {user:?}; declare it with [users.{user}]");
+            if let Some(Located { place, value: owner }) = &bucket.owner {
+                self.is_admin(node, owner).await?.with_context(|| unknown(owner, place))?;
             }
             for (user, Located { place, value: access }) in &bucket.grants {
-                let is_admin = self.users.iter().any(|it| it.name.value == *user && it.admin == Some(true))
-                    || node.identity.user(user).await?.is_some_and(|it| it.admin);
-                let owns = is_admin || bucket.owner.as_ref().is_some_and(|owner| owner.value == *user);
-                let advice = "a grant takes nothing away; a key with read_only = true only reads";
-                ensure!(!owns || *access == Access::Write, "{place}: {user} may do everything here, and {advice}");
+                let is_admin = self.is_admin(node, user).await?.with_context(|| unknown(user, place))?;
+                crate::grants::check(&bucket.name.value, bucket.owner(), user, is_admin, *access)
+                    .map_err(|advice| anyhow!("{place}: {advice}"))?;
             }
             if let Some(quota) = bucket.quota.as_ref().filter(|quota| quota.value.is_some()) {
                 require_upgrade(node, &quota.place)?;
             }
-            match (node.objects.bucket_summary(&bucket.name.value).await, &bucket.owner) {
-                (Ok(stored), Some(Located { place, value: owner })) if stored.owner != *owner => {
-                    bail!("{place}: the bucket {} exists, and belongs to {}", stored.name, stored.owner)
-                }
-                // Any user may make buckets, and must not come to own one that an application is about to trust.
-                (Ok(stored), None) if !node.identity.user(&stored.owner).await?.is_some_and(|owner| owner.admin) => {
-                    let note = format!("The declared bucket {} belongs to {}", stored.name, stored.owner);
-                    let opens_it = bucket.public == Some(true) || !bucket.grants.is_empty();
-                    ensure!(!opens_it, "{}: {note}; if that is meant, declare its owner", bucket.name.place);
-                    node.record(Severity::Warning, note);
-                }
-                (Ok(_) | Err(ObjectError::NoSuchBucket), _) => {}
-                (Err(error), _) => return Err(error.into()),
-            }
+            bucket.check_stored_owner(node).await?;
         }
         Ok(())
     }
@@ -197,8 +187,36 @@ impl PlannedUser {
 }
 
 impl PlannedBucket {
+    /// Who gets the bucket if it has to be made.
+    fn owner(&self) -> &str {
+        self.owner.as_ref().map_or(ROOT_USER, |owner| &owner.value)
+    }
+
+    /// Fails if the bucket exists under an owner whom the plan cannot have meant.
+    async fn check_stored_owner(&self, node: &Node) -> anyhow::Result<()> {
+        let stored = match node.objects.bucket_summary(&self.name.value).await {
+            Err(ObjectError::NoSuchBucket) => return Ok(()),
+            outcome => outcome?,
+        };
+        if let Some(Located { place, value: owner }) = &self.owner {
+            ensure!(
+                stored.owner == *owner,
+                "{place}: the bucket {} exists, and belongs to {}",
+                stored.name,
+                stored.owner
+            );
+        } else if !node.identity.user(&stored.owner).await?.is_some_and(|owner| owner.admin) {
+            // Any user may make buckets, and must not come to own one that an application is about to trust.
+            let note = format!("The declared bucket {} belongs to {}", stored.name, stored.owner);
+            let opens_it = self.public == Some(true) || !self.grants.is_empty();
+            ensure!(!opens_it, "{}: {note}; if that is meant, declare its owner", self.name.place);
+            node.record(Severity::Warning, note);
+        }
+        Ok(())
+    }
+
     async fn apply(&self, node: &Node) -> anyhow::Result<()> {
-        let (name, owner) = (&self.name.value, self.owner.as_ref().map_or(ROOT_USER, |owner| &owner.value));
+        let (name, owner) = (&self.name.value, self.owner());
         if node.s3.create_bucket(name, owner).await? {
             record(node, format!("created bucket {name} for {owner}"));
         }

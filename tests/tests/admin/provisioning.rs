@@ -43,6 +43,9 @@ fn restic_gets_its_bucket_by_commands() {
         assert_eq!(store.cli(words).run().stderr, "", "{words}");
     }
     store.cli("bucket create photos").refused(&["already"]);
+    for user in ["backup", "root"] {
+        store.cli(&format!("bucket grant backups {user} --read")).refused(&["takes nothing away"]);
+    }
     backs_up_and_reaches_nothing_else(&store);
 }
 
@@ -102,6 +105,7 @@ fn a_mistake_names_its_line_and_applies_nothing() {
         ("quota", "qouta", ["line 7", "qouta"]),
         ("[\"backup\"]", "[\"bakcup\"]", ["line 6", "no user"]),
         ("write = [\"backup\"]", "read = [\"root\"]", ["line 6", "takes nothing away"]),
+        ("write = [", "owner = \"backup\"\nread = [", ["line 7", "takes nothing away"]),
         ("buckets.photos", "buckets.Photos", ["line 9", "lower-case"]),
         ("\"secret\"", "\"absent\"", ["line 3", "absent"]),
         ("[\"backups\"]", "[]", ["line 3", "no limit"]),
