@@ -1,4 +1,4 @@
-//! What S3 does not tell of a bucket: its usage, its protection, and where an object's shards are. Also share links.
+//! Buckets: their usage, rules and protection, where an object's shards are, and share links.
 
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use tomos_gateway::Timestamp;
+use tomos_gateway::client::http::escaped;
 use tomos_gateway::identity::AccessKey;
 use tomos_gateway::objects::{BucketSummary, Versioning};
 use utoipa::{IntoParams, ToSchema};
@@ -45,6 +46,17 @@ struct Inspection {
     items: Vec<ChunkPicture>,
     /// Pass this as `after` to get the next page. It is null on the last page.
     next: Option<String>,
+}
+
+/// A bucket's rules, as S3 gives them. Each is null if the bucket has none.
+#[derive(Serialize, ToSchema)]
+struct BucketRules {
+    /// JSON.
+    policy: Option<String>,
+    /// XML.
+    lifecycle: Option<String>,
+    /// XML.
+    cors: Option<String>,
 }
 
 /// A link to make.
@@ -91,6 +103,7 @@ pub(super) fn routes() -> Routes {
     Routes::default()
         .routes(routes!(list_buckets, create_bucket))
         .routes(routes!(get_bucket))
+        .routes(routes!(get_rules))
         .routes(routes!(get_protection, protect_bucket))
         .routes(routes!(inspect_object))
         .routes(routes!(share_object))
@@ -143,6 +156,25 @@ async fn get_bucket(State(api): Shared, caller: Caller, Path(bucket): Path<Strin
         return own_buckets::get(&api, &caller, &bucket).await.map(Json);
     }
     Ok(Json(Bucket::new(api.node.objects.bucket_summary(&bucket).await?, api.node.objects.quota(&bucket).await?)))
+}
+
+async fn rules(caller: &Caller, bucket: &str, subresource: &str) -> ApiResult<Option<String>> {
+    match caller.read(&format!("/{}?{subresource}", escaped(bucket))).await {
+        Ok(document) => Ok(Some(String::from_utf8_lossy(&document).into_owned())),
+        Err(error) if error.status == StatusCode::NOT_FOUND => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Report a bucket's policy, lifecycle rules and CORS rules
+#[utoipa::path(get, path = "/api/v1/buckets/{bucket}/rules", tag = "Buckets", params(("bucket" = String, Path)),
+    responses((status = 200, description = "The three documents", body = BucketRules)))]
+async fn get_rules(State(api): Shared, caller: Caller, Path(bucket): Path<String>) -> ApiResult<Json<BucketRules>> {
+    // S3 answers 404 both for a missing bucket and for missing rules.
+    api.node.objects.bucket_id(&bucket).await?;
+    let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| rules(&caller, &bucket, name));
+    let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
+    Ok(Json(BucketRules { policy, lifecycle, cors }))
 }
 
 /// Report a bucket's codec and layout

@@ -3,20 +3,18 @@
 //! Objects belong to users, and this is the dashboard's origin. So whatever S3 says of a body, it leaves here as an
 //! attachment of no type, under the sandbox policy that every reply has, and no header can change that.
 
-use axum::extract::{Request, State};
+use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use percent_encoding::percent_decode_str;
-use serde::Serialize;
 use tomos_gateway::client::http::escaped;
-use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::Routes;
 use super::audit::Action;
 use super::caller::Caller;
 use super::error::{ApiError, ApiResult};
-use super::extract::{Json, Path, has_amz_parameter};
-use super::{Routes, Shared};
+use super::extract::{Path, has_amz_parameter};
 
 const REQUEST_HEADERS: [&str; 7] =
     ["content-length", "content-md5", "content-type", "if-match", "if-none-match", "range", "transfer-encoding"];
@@ -25,19 +23,8 @@ const SIGNATURE_HEADERS: [&str; 3] = ["x-amz-content-sha256", "x-amz-date", "x-a
 const REPLY_HEADERS: [&str; 4] = ["content-length", "content-range", "etag", "last-modified"];
 const REAL_CONTENT_TYPE: HeaderName = HeaderName::from_static("x-tomos-content-type");
 
-/// A bucket's rules, as S3 gives them. Each is null if the bucket has none.
-#[derive(Serialize, ToSchema)]
-struct BucketRules {
-    /// JSON.
-    policy: Option<String>,
-    /// XML.
-    lifecycle: Option<String>,
-    /// XML.
-    cors: Option<String>,
-}
-
 pub(super) fn routes() -> Routes {
-    Routes::default().routes(routes!(s3_get, s3_put, s3_post, s3_delete)).routes(routes!(get_rules))
+    Routes::default().routes(routes!(s3_get, s3_put, s3_post, s3_delete))
 }
 
 /// Declares one method of the relayed route. OpenAPI wants each under a name of its own.
@@ -110,23 +97,4 @@ async fn relay(caller: Caller, bucket: &str, request: Request) -> ApiResult<Resp
     let is_logged = !parts.method.is_safe() || parts.method == Method::GET && key.is_some();
     let action = is_logged.then(|| Action::routine(format!("sent S3 {} {}{query}", parts.method, path(str::to_owned))));
     Ok((reply.status, headers, [(header::CONTENT_DISPOSITION, attachment)], action, body).into_response())
-}
-
-async fn rules(caller: &Caller, bucket: &str, subresource: &str) -> ApiResult<Option<String>> {
-    match caller.read(&format!("/{}?{subresource}", escaped(bucket))).await {
-        Ok(document) => Ok(Some(String::from_utf8_lossy(&document).into_owned())),
-        Err(error) if error.status == StatusCode::NOT_FOUND => Ok(None),
-        Err(error) => Err(error),
-    }
-}
-
-/// Report a bucket's policy, lifecycle rules and CORS rules
-#[utoipa::path(get, path = "/api/v1/buckets/{bucket}/rules", tag = "Buckets", params(("bucket" = String, Path)),
-    responses((status = 200, description = "The three documents", body = BucketRules)))]
-async fn get_rules(State(api): Shared, caller: Caller, Path(bucket): Path<String>) -> ApiResult<Json<BucketRules>> {
-    let [policy, lifecycle, cors] = ["policy", "lifecycle", "cors"].map(|name| rules(&caller, &bucket, name));
-    let (policy, lifecycle, cors) = tokio::try_join!(policy, lifecycle, cors)?;
-    // Only now, so that a key which S3 refuses does not learn whether the bucket exists.
-    api.node.objects.bucket_id(&bucket).await?;
-    Ok(Json(BucketRules { policy, lifecycle, cors }))
 }

@@ -6,10 +6,9 @@ use tomos_tests::{ACCESS_KEY, SECRET_KEY, Store, Tool};
 use crate::{Key, as_stranger, with_cookie};
 
 const OPEN_PATHS: [&str; 4] = ["/api/v1/login", "/api/v1/logout", "/health/live", "/health/ready"];
-const FOR_USERS: [&str; 8] = [
+const FOR_USERS: [&str; 7] = [
     "GET buckets",
     "GET buckets/repair",
-    "GET buckets/repair/rules",
     "POST buckets/repair/links",
     "GET s3/repair",
     "PUT s3/repair",

@@ -71,8 +71,8 @@ fn a_user_sees_its_own_buckets_and_nothing_of_other_users() {
     assert_eq!(ann.get("buckets?limit=1")["next"], "granted");
     assert_eq!(ann.list("buckets?limit=1&after=granted", "name"), ["own"]);
     assert!(ann.list("buckets?after=own", "name").is_empty());
-    assert_eq!(ann.get("buckets/own/rules")["policy"], Value::Null);
-    for path in ["buckets/foreign", "buckets/foreign/rules", "buckets/granted/rules"] {
+    assert_eq!(store.admin("GET", "/api/v1/buckets/own/rules").send().expect(200).json()["policy"], Value::Null);
+    for path in ["buckets/foreign", "buckets/own/rules"] {
         ann.request("GET", path).send().expect(403);
     }
 
@@ -83,10 +83,7 @@ fn a_user_sees_its_own_buckets_and_nothing_of_other_users() {
     assert_eq!(ann.list("buckets", "bytes"), [0, 5]);
 
     let scoped = Visitor::new(&store, &ann.create_key(json!({ "user": "ann", "buckets": ["own"] })));
-    assert_eq!(
-        ["foreign", "absent"].map(|it| scoped.request("GET", &format!("buckets/{it}/rules")).send().status),
-        [403; 2]
-    );
+    assert_eq!(["foreign", "absent"].map(|it| scoped.request("GET", &format!("buckets/{it}")).send().status), [403; 2]);
 }
 
 #[test]

@@ -22,13 +22,12 @@ enum Audience {
 /// The route that performs S3's operations.
 pub(super) const RELAY: &str = "/api/v1/s3/{bucket}";
 
-const OPENED: [(&str, &str, Audience); 14] = [
+const OPENED: [(&str, &str, Audience); 13] = [
     ("GET", "/metrics", Audience::Monitors),
     ("GET", "/api/v1/status", Audience::Monitors),
     ("GET", "/api/v1/servers", Audience::Monitors),
     ("GET", "/api/v1/buckets", Audience::Users),
     ("GET", "/api/v1/buckets/{bucket}", Audience::Users),
-    ("GET", "/api/v1/buckets/{bucket}/rules", Audience::Users),
     ("POST", "/api/v1/buckets/{bucket}/links", Audience::Users),
     ("GET", RELAY, Audience::Users),
     ("PUT", RELAY, Audience::Users),
