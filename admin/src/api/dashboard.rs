@@ -1,7 +1,8 @@
 //! The dashboard's files, which are built into the binary.
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderMap, Method, StatusCode, Uri, header};
+use http::request::Parts;
+use http::{Method, StatusCode, header};
 
 use super::error::{ApiError, ApiResult};
 
@@ -26,10 +27,10 @@ fn content_type(name: &str) -> Option<&'static str> {
     }
 }
 
-/// Answers every request that matches no route.
-pub(super) async fn file(method: Method, uri: Uri, headers: HeaderMap) -> ApiResult<Response> {
+/// The file that a request names.
+pub(super) fn file(Parts { method, uri, headers, .. }: &Parts) -> ApiResult<Response> {
     let name = if uri.path() == "/" { "index.html" } else { uri.path().trim_start_matches('/') };
-    let found = Files::get(name).zip(content_type(name)).filter(|_| matches!(method, Method::GET | Method::HEAD));
+    let found = Files::get(name).zip(content_type(name)).filter(|_| matches!(*method, Method::GET | Method::HEAD));
     let (file, content_type) =
         found.ok_or_else(|| ApiError::not_found("there is no such route; /api/v1/openapi.json describes the API"))?;
     let etag = format!("\"{}\"", hex::encode(file.metadata.sha256_hash()));

@@ -24,17 +24,21 @@ mod servers;
 pub(crate) mod shapes;
 mod targets;
 mod traffic;
+mod wrong_port;
 
 use std::sync::Arc;
 
+use axum::extract::State;
+use axum::response::Response;
 use axum::{Extension, Router, middleware};
+use http::request::Parts;
 use http::{HeaderName, HeaderValue, StatusCode};
 use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::node::Node;
-use error::ApiError;
+use error::{ApiError, ApiResult};
 
 /// Headers of every reply that does not set its own.
 const SAFE_DEFAULTS: [(&str, &str); 7] = [
@@ -54,8 +58,16 @@ struct Api {
     traffic: Arc<traffic::History>,
 }
 
-type Shared = axum::extract::State<Arc<Api>>;
+type Shared = State<Arc<Api>>;
 type Routes = OpenApiRouter<Arc<Api>>;
+
+/// Answers every request that matches no route.
+async fn unrouted(State(api): Shared, request: Parts) -> ApiResult<Response> {
+    if wrong_port::is_for_s3(&request) {
+        return Ok(wrong_port::refusal(&api.s3_url(&request.headers)));
+    }
+    dashboard::file(&request)
+}
 
 /// Everything that the admin listener serves. Each request must carry its client, as `ConnectInfo<SocketAddr>` and
 /// as a `Peer`.
@@ -84,7 +96,7 @@ pub(crate) fn router(node: Arc<Node>) -> Router {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method; see the Allow header")
         })
         .layer(middleware::from_fn(auth::refuse_other_sites))
-        .fallback(dashboard::file)
+        .fallback(unrouted)
         .layer(Extension(description::complete(paths)));
     let with_default = |router: Router<_>, (name, value)| {
         router.layer(SetResponseHeaderLayer::if_not_present(

@@ -68,6 +68,16 @@ fn every_refusal_has_the_same_shape() {
 }
 
 #[test]
+fn an_s3_client_on_the_admin_port_is_told_the_right_one() {
+    let store = Store::start();
+    for command in ["s3 ls", "s3 mb s3://photos", "s3 ls s3://photos/2024/"] {
+        store.aws(command).option("--endpoint-url", store.admin_url()).refused(&["admin port", &store.s3_url()]);
+    }
+    let presigned = store.admin("GET", "/photos/cat").presigned(60).send().expect(400);
+    assert_eq!(presigned.element("Code"), "InvalidRequest");
+}
+
+#[test]
 fn a_ticket_is_served_by_a_whole_run() {
     let store = Store::start();
     store.s3().create_bucket("photos").put("cat", payload(1, 300_000));
