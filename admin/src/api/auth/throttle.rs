@@ -1,7 +1,10 @@
-//! A limit on guessing that does not lock out the right key.
+//! A limit on guessing keys.
 //!
-//! An address that has failed too often is not refused, for the administrator may share it. Its attempts are checked
-//! one at a time instead, with a pause after each wrong one, so a right key only waits its turn.
+//! An address that has failed too often is not refused outright, since the administrator may share it. Its attempts
+//! are checked one at a time instead, with a pause after each wrong one.
+//!
+//! A right key from that address waits in the same queue, and is refused unchecked while the queue is full. It cannot
+//! be let ahead: a guess that was not answered at once would then be known to be wrong, without waiting for its turn.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -122,6 +125,16 @@ mod tests {
         }
         assert_eq!(guess(&throttle, "2001:db8:0:1::ffff").await, StatusCode::TOO_MANY_REQUESTS);
         assert_eq!(guess(&throttle, "2001:db8:0:2::1").await, StatusCode::UNAUTHORIZED);
+    }
+
+    #[tokio::test]
+    async fn a_full_queue_refuses_a_key_without_checking_it() {
+        let (throttle, address) = (Throttle::default(), IpAddr::from([192, 0, 2, 1]));
+        (0..FREE_FAILURES).for_each(|_| throttle.count_failure(address));
+        let queue = throttle.queue_of(address).unwrap();
+        let _all_places = queue.places.try_acquire_many(MAX_WAITING as u32).unwrap();
+        let refusal = throttle.attempt(address, async { Ok(()) }).await.unwrap_err();
+        assert_eq!(refusal.status, StatusCode::TOO_MANY_REQUESTS);
     }
 
     #[tokio::test]
