@@ -112,7 +112,7 @@ pub(crate) struct Args {
     /// Write the admin listener's URL to this file, for `tomos health`
     #[arg(long, env = "TOMOS_URL_FILE", value_name = "FILE", help_heading = "Listeners")]
     pub(super) url_file: Option<PathBuf>,
-    /// Where people reach S3, for the links that are shared [default: the S3 listener]
+    /// Where people reach S3, for share links and the lines to paste [default: the S3 listener]
     #[arg(long, env = "TOMOS_S3_URL", value_name = "URL", value_parser = origin, help_heading = "Listeners")]
     pub(super) s3_url: Option<String>,
     /// Serve S3 and the dashboard over TLS, with this PEM certificate chain

@@ -41,7 +41,15 @@ fn secret_for_shell(key: &RootKey) -> (String, String) {
 }
 
 /// The addresses, the protection, and lines to paste. The secret itself is left out, since output ends up in logs.
-pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootKey) -> String {
+///
+/// `public_s3_url` is `--s3-url`, which the lines use in place of the listener's own address.
+pub(super) fn banner(
+    status: &Status,
+    s3_url: &str,
+    public_s3_url: Option<&str>,
+    admin_url: &str,
+    key: &RootKey,
+) -> String {
     let mut text = format!("Tomos {} is ready.\n\n  S3 API: {s3_url}\n  Dashboard: {admin_url}\n", status.version);
     let (layout, codec, servers) = (&status.layout, &status.codec, status.servers.len());
     let _ = writeln!(text, "  Protection: {layout} {codec} over {servers} servers. {}", status.summary);
@@ -51,13 +59,16 @@ pub(super) fn banner(status: &Status, s3_url: &str, admin_url: &str, key: &RootK
     if servers > MAX_LISTED {
         let _ = writeln!(text, "          and {} more; `tomos server list` shows them", servers - MAX_LISTED);
     }
-    status.advice.iter().for_each(|advice| text += &format!("  Note: {advice}\n"));
+    status.advice.iter().for_each(|advice| text += &format!("  Note: {}\n", crate::cli::inert(advice)));
+    text + &lines_to_paste(public_s3_url.unwrap_or(s3_url), admin_url, key)
+}
+
+fn lines_to_paste(s3_url: &str, admin_url: &str, key: &RootKey) -> String {
     let (setting_up, secret) = secret_for_shell(key);
-    let access_key = quoted(&key.access_key);
+    let [access_key, s3_url, admin_url] = [&key.access_key, s3_url, admin_url].map(quoted);
     // The commands refuse a secret that is given both ways.
     let unset = if variable("TOMOS_SECRET_KEY_FILE").is_some() { " TOMOS_SECRET_KEY_FILE=" } else { "" };
-    let _ = write!(
-        text,
+    let mut text = format!(
         "\n{setting_up}\n
   export TOMOS_ACCESS_KEY={access_key} TOMOS_ADMIN_URL={admin_url}
   export TOMOS_SECRET_KEY={secret}{unset}

@@ -154,7 +154,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let monitor = AbortOnDropHandle::new(tokio::spawn(store.clone().monitor(settings.repair_after)));
     let workers = tokio::spawn(node.run_workers(stop_workers.clone()));
     let announce = async {
-        let banner = banner::banner(&node.status().await, &s3_url, &admin_url, &root);
+        let banner = banner::banner(&node.status().await, &s3_url, node.reach.s3_url.as_deref(), &admin_url, &root);
         // A server whose output nobody reads still serves.
         let _ = io::stdout().write_all(banner.as_bytes());
     };

@@ -1,6 +1,6 @@
 //! The commands as a person or a script meets them: words, JSON, confirmations and exit codes.
 
-use tomos_tests::{Store, Tool, payload, unused_address};
+use tomos_tests::{Store, Tool, payload, unused_address, wait_until};
 
 use crate::Key;
 
@@ -28,6 +28,13 @@ fn commands_take_a_key_with_a_line_ending_as_serve_does() {
 }
 
 #[test]
+fn the_lines_to_paste_have_the_public_s3_url() {
+    let store = Store::builder().drives(1).flags("--s3-url https://s3.example.test").start();
+    wait_until("the lines to paste", || store.stdout().contains("tomos status"));
+    assert!(store.stdout().contains("AWS_ENDPOINT_URL=https://s3.example.test "), "{}", store.stdout());
+}
+
+#[test]
 fn shells_get_completions() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(Tool::tomos().args(["completions", shell]).succeeds().contains("read-only"), "{shell}");
@@ -39,7 +46,8 @@ fn every_command_prints_words_or_json() {
     let master_key = format!("{}=", "A".repeat(43));
     let store = Store::builder().drives(6).env("TOMOS_MASTER_KEY", &master_key).start();
     store.s3().create_bucket("photos").put("cat", payload(1, 100_000));
-    store.cli("gc --wait").succeeds();
+    let collected = store.cli("gc --wait").succeeds();
+    assert!(collected.ends_with("B\n"), "the size has no unit: {collected}");
     store.cli("user add ann --email ann@example.com").succeeds();
     store
         .cli("key create ann --access-key ANNKEY --secret-key a-made-up-secret --bucket photos --read-only")

@@ -39,6 +39,17 @@ fn a_labelled_drive_keeps_a_name_that_looks_like_a_range() {
 }
 
 #[test]
+fn a_mistyped_drive_is_named_once_in_its_warning() {
+    let mut store = unstarted();
+    let (drive, mistyped) = (store.path("disk"), store.path("dsik"));
+    store.add_gateway(|serve| serve.option("--drive", &drive));
+    store.command = store.command.clone().option("--drive", &mistyped);
+    store.restart();
+    let events = store.cli("events").succeeds();
+    assert!(events.contains(&format!("Not using {}: its directory is missing", mistyped.display())), "{events}");
+}
+
+#[test]
 fn what_cannot_have_been_meant_is_refused() {
     let store = unstarted();
     let serve = || store.serve_command().current_dir(store.path(""));

@@ -164,6 +164,10 @@ impl Setup {
         let named = self.named(false);
         for one in found.iter().filter(|one| named.contains(&one.place) && !is_member(one) && one.set_aside.is_none()) {
             let name = one.name.clone();
+            if let Err(failure) = &one.report {
+                store.events.record(Severity::Warning, format!("Not using {name}: {failure}"));
+                continue;
+            }
             let outcome = match one.label() {
                 Some(_) => {
                     Err(NodeError::Refused("it is not in the store's map; `tomos server add` takes it in".into()))

@@ -144,10 +144,11 @@ impl Job for Collect {
         let map = context.store.map();
         let silent = map.groups.iter().flat_map(|group| group.servers()).find(|&it| !context.store.cluster().is_up(it));
         let complete = silent.is_none() && all_packed && all_compacted && counts.garbage_bytes == 0;
+        let freed = indicatif::HumanBytes(freed);
         let message = match silent {
-            Some(server) => format!("gave back {freed} bytes; server {server} is down, and keeps its garbage for now"),
-            None if complete => format!("gave back {freed} bytes"),
-            None => format!("gave back {freed} bytes, and some garbage is left{}", run.cause()),
+            Some(server) => format!("gave back {freed}; server {server} is down, and keeps its garbage for now"),
+            None if complete => format!("gave back {freed}"),
+            None => format!("gave back {freed}, and some garbage is left{}", run.cause()),
         };
         Ok(Outcome { complete, message })
     }
