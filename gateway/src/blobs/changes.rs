@@ -7,24 +7,24 @@ use std::time::SystemTime;
 use tomos_chunkstore::BlobId;
 
 use super::packs::queue::{self, Waiting};
-use super::packs::untidy::{self, Untidy};
-use super::record::{self, BlobRecord, Home};
+use super::packs::repack::{self, RepackCandidate};
+use super::record::{self, BlobRecord, Location};
 use super::references::{Death, death_key};
 use super::{Blobs, BucketId, Counter, expected};
 use crate::catalog::{Batch, CatalogError, Record};
 
 /// The records that leave one pack.
 #[derive(Default)]
-struct Leavers {
+struct Departures {
     count: u64,
     bytes: u64,
 }
 
-/// What the changes of one batch add up to. It must be given to [`Blobs::settle`].
+/// What the changes of one batch add up to. It must be given to [`Blobs::finish_changes`].
 #[derive(Default)]
 pub(super) struct Changes {
     counters: BTreeMap<Vec<u8>, i64>,
-    leavers: BTreeMap<(BlobId, BucketId), Leavers>,
+    departures: BTreeMap<(BlobId, BucketId), Departures>,
 }
 
 impl Changes {
@@ -46,7 +46,7 @@ impl Changes {
             None => batch.delete(record::key(blob)),
         }
         let counts_the_same = |(old, new): (&BlobRecord, &BlobRecord)| {
-            (old.is_dead(), old.home, old.narrow, &old.runs) == (new.is_dead(), new.home, new.narrow, &new.runs)
+            (old.is_dead(), old.location, old.narrow, &old.runs) == (new.is_dead(), new.location, new.narrow, &new.runs)
         };
         if old.zip(new).is_some_and(counts_the_same) {
             return;
@@ -56,18 +56,18 @@ impl Changes {
         if new.is_some_and(BlobRecord::is_dead) && !old.is_some_and(BlobRecord::is_dead) {
             batch.put(death_key(SystemTime::now(), blob), &Death);
         }
-        if old.map(|old| old.home) == new.map(|new| new.home) {
+        if old.map(|old| old.location) == new.map(|new| new.location) {
             return;
         }
-        if let Some(old) = old.filter(|old| old.home.is_waiting()) {
+        if let Some(old) = old.filter(|old| old.location.is_waiting()) {
             batch.delete(queue::key(old.bucket, blob));
         }
-        if let Some(new) = new.filter(|new| new.home == Home::Queued) {
+        if let Some(new) = new.filter(|new| new.location == Location::Queued) {
             batch.put(queue::key(new.bucket, blob), &Waiting::in_shards(new));
         }
         if let Some((old, pack)) = old.and_then(|old| Some((old, old.pack()?))) {
-            let leavers = self.leavers.entry((pack, old.bucket)).or_default();
-            (leavers.count, leavers.bytes) = (leavers.count + 1, leavers.bytes + old.len);
+            let departures = self.departures.entry((pack, old.bucket)).or_default();
+            (departures.count, departures.bytes) = (departures.count + 1, departures.bytes + old.len);
         }
     }
 
@@ -76,19 +76,19 @@ impl Changes {
             true => self.add(Counter::DeadBytes.key(), sign * record.stored_len(blob) as i64),
             false => self.add(Counter::Chunks.key(), sign * i64::from(record.chunk_count())),
         }
-        match record.home {
-            Home::Journal => self.add(Counter::JournalBytes.key(), sign * queue::weight(record.len) as i64),
-            Home::Queued => self.add(Counter::QueuedBytes.key(), sign * queue::weight(record.len) as i64),
+        match record.location {
+            Location::Journal => self.add(Counter::JournalBytes.key(), sign * queue::weight(record.len) as i64),
+            Location::Queued => self.add(Counter::QueuedBytes.key(), sign * queue::weight(record.len) as i64),
             _ => {}
         }
-        if matches!(record.home, Home::Chunks | Home::Queued) {
+        if matches!(record.location, Location::Chunks | Location::Queued) {
             expected::terms(blob, record, |counter, amount| self.add(counter, sign.wrapping_mul(amount)));
         }
     }
 
-    /// Writes or removes a pack's entry among the untidy ones. The batch must be conditional on the pack's record.
-    pub(super) fn replace_untidy(&mut self, batch: &mut Batch, key: Vec<u8>, old: Option<Untidy>, new: Option<Untidy>) {
-        let unused = |entry: Option<Untidy>| entry.map_or(0, |entry| entry.unused as i64);
+    /// Writes or removes a pack's entry among the repack candidates. The batch must be conditional on the pack's record.
+    pub(super) fn replace_candidate(&mut self, batch: &mut Batch, key: Vec<u8>, old: Option<RepackCandidate>, new: Option<RepackCandidate>) {
+        let unused = |entry: Option<RepackCandidate>| entry.map_or(0, |entry| entry.unused as i64);
         self.add(Counter::DeadBytes.key(), unused(new) - unused(old));
         match new {
             Some(new) => batch.put(key, &new),
@@ -99,18 +99,18 @@ impl Changes {
 
 impl Blobs {
     /// Adds to the batch what follows from its changes. A pack dies with the last record that points at it.
-    pub(super) async fn settle(&self, mut changes: Changes, batch: &mut Batch) -> Result<(), CatalogError> {
-        for ((pack, bucket), leavers) in std::mem::take(&mut changes.leavers) {
-            let (key, untidy_key) = (record::key(pack), untidy::key(bucket, pack));
-            let values = self.catalog().get_raw(&[&key, &untidy_key]).await?;
+    pub(super) async fn finish_changes(&self, mut changes: Changes, batch: &mut Batch) -> Result<(), CatalogError> {
+        for ((pack, bucket), departures) in std::mem::take(&mut changes.departures) {
+            let (key, candidate_key) = (record::key(pack), repack::key(bucket, pack));
+            let values = self.catalog().get_raw(&[&key, &candidate_key]).await?;
             let old = values[0].as_deref().map(BlobRecord::decode).transpose()?;
-            let untidy = values[1].as_deref().map(Untidy::decode).transpose()?;
+            let candidate = values[1].as_deref().map(RepackCandidate::decode).transpose()?;
             batch.expect(key, values[0].clone());
             // If it is dead, the records have left it since they were read, and this batch will not commit.
             let Some(old) = old.filter(|old| !old.is_dead()) else { continue };
-            let new = BlobRecord { references: old.references.saturating_sub(leavers.count), ..old.clone() };
-            let left = untidy.unwrap_or(Untidy::whole(old.len)).without(leavers.bytes);
-            changes.replace_untidy(batch, untidy_key, untidy, (!new.is_dead()).then_some(left));
+            let new = BlobRecord { references: old.references.saturating_sub(departures.count), ..old.clone() };
+            let left = candidate.unwrap_or(RepackCandidate::whole(old.len)).without(departures.bytes);
+            changes.replace_candidate(batch, candidate_key, candidate, (!new.is_dead()).then_some(left));
             changes.replace(batch, pack, Some(&old), Some(&new));
         }
         changes.counters.into_iter().for_each(|(counter, amount)| batch.add(counter, amount));
@@ -127,6 +127,6 @@ impl Blobs {
     ) -> Result<(), CatalogError> {
         let mut changes = Changes::default();
         changes.replace(batch, blob, old, Some(new));
-        self.settle(changes, batch).await
+        self.finish_changes(changes, batch).await
     }
 }

@@ -34,7 +34,7 @@ impl Blobs {
     }
 
     /// The record as it would be under the generation that `first` is of, with the margin of its weakest chunk.
-    async fn follow(&self, blob: BlobId, old: &BlobRecord, first: Chunk) -> Option<(i32, BlobRecord)> {
+    async fn record_under(&self, blob: BlobId, old: &BlobRecord, first: Chunk) -> Option<(i32, BlobRecord)> {
         let chunk_bits =
             if u64::from(first.len) < old.len { first.len.ilog2() } else { first.len.next_power_of_two().ilog2() };
         let chunk_bits = if blob.is_pack() { old.chunk_bits } else { chunk_bits as u8 };
@@ -60,7 +60,7 @@ impl Blobs {
         let latest = firsts.iter().map(generation).max().filter(|&latest| latest > old.committed_generation())?;
         let mut best = (-1, old.clone());
         for (first, _) in firsts {
-            best = self.follow(blob, old, first).await.filter(|(margin, _)| *margin >= best.0).unwrap_or(best);
+            best = self.record_under(blob, old, first).await.filter(|(margin, _)| *margin >= best.0).unwrap_or(best);
         }
         // No later rewrite may give other bytes the names of shards that exist.
         Some(BlobRecord { generation: latest.max(old.generation), ..best.1 }).filter(|new| new != old)
@@ -71,7 +71,7 @@ impl Blobs {
         loop {
             let mut batch = Batch::default();
             let old = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-            let Some(old) = old.filter(|old| !old.is_dead() && old.home.has_chunks()) else { return Ok(()) };
+            let Some(old) = old.filter(|old| !old.is_dead() && old.location.has_chunks()) else { return Ok(()) };
             let Some(new) = self.later_encoding(blob, &old).await else { return Ok(()) };
             self.put_record(&mut batch, blob, Some(&old), &new).await?;
             match self.catalog().commit(batch).await {

@@ -8,7 +8,7 @@ use tomos_chunkstore::{BlobId, Level, RangeId, SetDigest};
 use tomos_codec::{Codec, Layout};
 
 use super::changes::Changes;
-use super::record::{self, BlobRecord, Home};
+use super::record::{self, BlobRecord, Location};
 use super::{Blobs, BucketId, Counter};
 use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
 
@@ -145,16 +145,16 @@ impl Blobs {
                 let Some(blob) = BlobId::from_bytes(&key[1..]) else { continue };
                 let old = BlobRecord::decode(&value)?;
                 last = Some(blob);
-                if old.home == Home::Uncounted {
-                    let home = if old.is_dead() { Home::Chunks } else { self.home_of_chunks(blob, old.len) };
+                if old.location == Location::Uncounted {
+                    let location = if old.is_dead() { Location::Chunks } else { self.location_of_chunks(blob, old.len) };
                     batch.expect(key, Some(value));
-                    changes.replace(&mut batch, blob, Some(&old), Some(&BlobRecord { home, ..old.clone() }));
+                    changes.replace(&mut batch, blob, Some(&old), Some(&BlobRecord { location, ..old.clone() }));
                 }
             }
             if batch.changes.is_empty() {
                 return Ok(last);
             }
-            self.settle(changes, &mut batch).await?;
+            self.finish_changes(changes, &mut batch).await?;
             match self.catalog().commit(batch).await {
                 Err(CatalogError::Conflict) => {}
                 outcome => return outcome.map(|()| last),

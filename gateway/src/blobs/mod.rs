@@ -2,7 +2,7 @@
 
 mod budget;
 mod changes;
-mod cutter;
+mod chunker;
 mod encodings;
 mod expected;
 mod fence;

@@ -23,7 +23,7 @@ impl Blobs {
         let blobs = self.clone();
         let windows = async move {
             let record = Arc::new(blobs.record(blob).await?);
-            if !record.home.has_chunks() {
+            if !record.location.has_chunks() {
                 let whole = async move { blobs.read_small(blob, record, range).await };
                 return Ok(Either::Left(stream::once(whole)));
             }
@@ -77,7 +77,7 @@ impl Blobs {
             // a newer map knows.
             let (now, epoch) = (Arc::new(self.record(blob).await?), self.cluster().map().epoch);
             self.refresh_map().await?;
-            if !now.home.has_chunks() {
+            if !now.location.has_chunks() {
                 pieces.extend(self.read_small(blob, now, range).boxed().await?);
                 break;
             } else if now.runs != recorded.runs || self.cluster().map().epoch != epoch {

@@ -19,7 +19,7 @@ pub(super) struct Run {
 
 /// Where a blob's bytes are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Home {
+pub(super) enum Location {
     /// In its chunks, which no digest counts yet. Format level 1 has no other.
     #[default]
     Uncounted,
@@ -35,13 +35,13 @@ pub(super) enum Home {
     },
 }
 
-impl Home {
+impl Location {
     pub(super) fn is_waiting(self) -> bool {
-        matches!(self, Home::Queued | Home::Journal)
+        matches!(self, Location::Queued | Location::Journal)
     }
 
     pub(super) fn has_chunks(self) -> bool {
-        matches!(self, Home::Uncounted | Home::Chunks | Home::Queued)
+        matches!(self, Location::Uncounted | Location::Chunks | Location::Queued)
     }
 }
 
@@ -60,14 +60,14 @@ pub struct BlobRecord {
     pub narrow: bool,
     pub(super) runs: Vec<Run>,
     #[serde(skip)]
-    pub(super) home: Home,
+    pub(super) location: Location,
 }
 
-/// A record of version 2 is one of version 1 followed by its home.
+/// A record of version 2 is one of version 1 followed by its location.
 #[derive(Serialize, Deserialize)]
-struct WithHome(BlobRecord, Home);
+struct WithLocation(BlobRecord, Location);
 
-impl Record for WithHome {
+impl Record for WithLocation {
     const NAME: &'static str = BlobRecord::NAME;
     const VERSION: u8 = BlobRecord::VERSION;
 }
@@ -77,9 +77,9 @@ impl Record for BlobRecord {
     const VERSION: u8 = 2;
 
     fn encode(&self) -> Vec<u8> {
-        let encoded = match self.home {
-            Home::Uncounted => postcard::to_extend(self, vec![1]),
-            home => postcard::to_extend(&(self, home), vec![Self::VERSION]),
+        let encoded = match self.location {
+            Location::Uncounted => postcard::to_extend(self, vec![1]),
+            location => postcard::to_extend(&(self, location), vec![Self::VERSION]),
         };
         encoded.expect("records have no part that can fail to serialise")
     }
@@ -89,7 +89,7 @@ impl Record for BlobRecord {
             [1, body @ ..] => {
                 postcard::from_bytes(body).map_err(|error| CatalogError::Unreadable(format!("a blob record: {error}")))
             }
-            _ => WithHome::decode(bytes).map(|WithHome(record, home)| BlobRecord { home, ..record }),
+            _ => WithLocation::decode(bytes).map(|WithLocation(record, location)| BlobRecord { location, ..record }),
         }
     }
 }
@@ -140,19 +140,19 @@ pub enum Standing {
 
 impl BlobRecord {
     /// The record of a blob that has no chunks of its own.
-    pub(super) fn without_chunks(bucket: BucketId, len: u64, references: u64, home: Home) -> Self {
+    pub(super) fn without_chunks(bucket: BucketId, len: u64, references: u64, location: Location) -> Self {
         let (chunk_bits, runs) = (LARGEST_CHUNK_BITS, Vec::new());
-        BlobRecord { bucket, len, chunk_bits, references, generation: 0, narrow: false, runs, home }
+        BlobRecord { bucket, len, chunk_bits, references, generation: 0, narrow: false, runs, location }
     }
 
     /// The pack that holds the blob, if one does.
     pub fn pack(&self) -> Option<BlobId> {
-        if let Home::Packed { pack, .. } = self.home { Some(pack) } else { None }
+        if let Location::Packed { pack, .. } = self.location { Some(pack) } else { None }
     }
 
     /// Whether the blob's bytes are in the catalog's journal, until they are packed.
     pub fn is_in_journal(&self) -> bool {
-        self.home == Home::Journal
+        self.location == Location::Journal
     }
 
     /// Whether nothing refers to the blob any more.
@@ -167,7 +167,7 @@ impl BlobRecord {
 
     /// How many chunks of its own the blob has.
     pub fn chunk_count(&self) -> u32 {
-        if self.home.has_chunks() { self.len.div_ceil(1 << self.chunk_bits) as u32 } else { 0 }
+        if self.location.has_chunks() { self.len.div_ceil(1 << self.chunk_bits) as u32 } else { 0 }
     }
 
     /// Whether a store of that level would cut the blob into fewer chunks under this layout.
@@ -203,7 +203,7 @@ impl BlobRecord {
         match self.chunk(id.blob, id.index).filter(|chunk| chunk.id == id) {
             Some(_) if self.is_dead() => Standing::Dead,
             Some(chunk) => Standing::Current(chunk),
-            None if !self.home.has_chunks() => Standing::Superseded,
+            None if !self.location.has_chunks() => Standing::Superseded,
             None if id.encoding.generation() < self.generation.max(committed + 1) => Standing::Superseded,
             None => Standing::Pending,
         }
@@ -211,7 +211,7 @@ impl BlobRecord {
 
     /// The bytes of its shards as they were written, or its own if it has none.
     pub(super) fn stored_len(&self, blob: BlobId) -> u64 {
-        if !self.home.has_chunks() {
+        if !self.location.has_chunks() {
             return self.len;
         }
         let shards = self.chunks(blob).flat_map(|chunk| (0..chunk.layout.width()).map(move |at| chunk.shard(at)));

@@ -72,7 +72,7 @@ impl Blobs {
             let new = BlobRecord { references: old.references.saturating_add_signed(change), ..old.clone() };
             records.replace(batch, blob, Some(&old), Some(&new));
         }
-        Ok(self.settle(records, batch).await?)
+        Ok(self.finish_changes(records, batch).await?)
     }
 
     /// The blobs that have been dead for `grace`, oldest first, from after a place in the queue.
@@ -102,7 +102,7 @@ impl Blobs {
             batch.delete(blob.key.clone());
             changes.replace(&mut batch, blob.id, Some(&blob.record), None);
         }
-        self.settle(changes, &mut batch).await?;
+        self.finish_changes(changes, &mut batch).await?;
         self.catalog().commit(batch).await
     }
 

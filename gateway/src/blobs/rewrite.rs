@@ -3,9 +3,9 @@
 use futures_util::TryStreamExt;
 use tomos_chunkstore::{BlobId, Level};
 
-use super::cutter::Cutter;
+use super::chunker::Chunker;
 use super::record::{self, BlobRecord};
-use super::write::{Recipe, Written};
+use super::write::{BlobSpec, Written};
 use super::{BlobError, Blobs, fence};
 use crate::catalog::{Attempts, Batch};
 
@@ -24,13 +24,13 @@ impl Blobs {
             level if level == Level::FIRST || blob.is_pack() => old.chunk_bits,
             level => record::chunk_bits(layout, level),
         };
-        let recipe = Recipe { blob, generation: old.generation, codec, layout, chunk_bits };
-        let mut cutter = Cutter::new(self, recipe, old.len).await?;
+        let spec = BlobSpec { blob, generation: old.generation, codec, layout, chunk_bits };
+        let mut chunker = Chunker::new(self, spec, old.len).await?;
         let mut pieces = self.read(blob, 0..old.len);
         while let Some(piece) = pieces.try_next().await? {
-            cutter.write(&piece).await?;
+            chunker.write(&piece).await?;
         }
-        let mut written = cutter.finish().await?;
+        let mut written = chunker.finish().await?;
         let switch = |record: &mut BlobRecord| {
             if record.generation != old.generation {
                 return Err(BlobError::Unavailable("a later rewrite has begun".into()));
@@ -52,7 +52,7 @@ impl Blobs {
         loop {
             let mut batch = Batch::default();
             let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-            let old = record.filter(|record| !record.is_dead() && record.home.has_chunks()).ok_or(BlobError::Gone)?;
+            let old = record.filter(|record| !record.is_dead() && record.location.has_chunks()).ok_or(BlobError::Gone)?;
             let mut record = old.clone();
             change(&mut record)?;
             if let Some(written) = &mut written {
@@ -61,7 +61,7 @@ impl Blobs {
                 written.restore_parity(self).await?;
 
                 (record.runs, record.narrow, record.chunk_bits) =
-                    (written.runs(), written.is_narrow(), written.recipe.chunk_bits);
+                    (written.runs(), written.is_narrow(), written.spec.chunk_bits);
                 batch.expect(fence::key(), fence);
             }
             self.put_record(&mut batch, blob, Some(&old), &record).await?;

@@ -20,27 +20,27 @@ const PIECE: usize = 128 << 10;
 /// Bounds the threads that spooling takes.
 static THREADS: Semaphore = Semaphore::const_new(8);
 
-/// The bytes that this process's spools have been promised and have not written yet.
-static PROMISED: AtomicU64 = AtomicU64::new(0);
+/// The bytes that this process's spools have reserved and have not written yet.
+static RESERVED: AtomicU64 = AtomicU64::new(0);
 
-struct Promise(u64);
+struct Reservation(u64);
 
-impl Promise {
-    /// A promise, and the bytes of all that there now are.
-    fn new(bytes: u64) -> (Promise, u64) {
-        (Promise(bytes), PROMISED.fetch_add(bytes, Ordering::Relaxed) + bytes)
+impl Reservation {
+    /// A reservation, and the bytes of all that there now are.
+    fn new(bytes: u64) -> (Reservation, u64) {
+        (Reservation(bytes), RESERVED.fetch_add(bytes, Ordering::Relaxed) + bytes)
     }
 
-    fn keep(&mut self, bytes: u64) {
+    fn release(&mut self, bytes: u64) {
         let bytes = bytes.min(self.0);
         self.0 -= bytes;
-        PROMISED.fetch_sub(bytes, Ordering::Relaxed);
+        RESERVED.fetch_sub(bytes, Ordering::Relaxed);
     }
 }
 
-impl Drop for Promise {
+impl Drop for Reservation {
     fn drop(&mut self) {
-        self.keep(self.0);
+        self.release(self.0);
     }
 }
 
@@ -53,7 +53,7 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send
 pub(super) struct Spool {
     file: Arc<File>,
     len: usize,
-    promise: Promise,
+    reservation: Reservation,
     /// The bytes were hashed before they came here, and get their blocks' checksums only afterwards.
     checksum: Digest,
 }
@@ -61,13 +61,13 @@ pub(super) struct Spool {
 impl Spool {
     /// An empty one, if the directory has room for it to grow to `expected` bytes.
     pub(super) async fn create(directory: PathBuf, expected: u64) -> Option<Spool> {
-        let (promise, promised) = Promise::new(expected);
-        let create = move || match Directory::new(&directory).space()?.available.saturating_sub(promised) {
+        let (reservation, reserved) = Reservation::new(expected);
+        let create = move || match Directory::new(&directory).space()?.available.saturating_sub(reserved) {
             LEFT_FREE.. => tempfile::tempfile_in(directory),
             _ => Err(io::ErrorKind::StorageFull.into()),
         };
         let file = Arc::new(blocking(create).await.ok()?);
-        Some(Spool { file, len: 0, promise, checksum: Digest::new(CrcAlgorithm::Crc32Iscsi) })
+        Some(Spool { file, len: 0, reservation, checksum: Digest::new(CrcAlgorithm::Crc32Iscsi) })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -81,13 +81,13 @@ impl Spool {
             self.len += piece.len();
             blocking(move || file.write_all_at(&piece, offset)).await?;
         }
-        self.promise.keep(bytes.len() as u64);
+        self.reservation.release(bytes.len() as u64);
         Ok(())
     }
 
     /// Gives all the bytes to an encoder.
-    pub(super) async fn pour_into(self, mut encoder: ChunkEncoder) -> Result<ChunkEncoder, BlobError> {
-        let pour = move || {
+    pub(super) async fn read_into(self, mut encoder: ChunkEncoder) -> Result<ChunkEncoder, BlobError> {
+        let read = move || {
             let (mut buffer, mut checksum) = (vec![0; PIECE.min(self.len)], Digest::new(CrcAlgorithm::Crc32Iscsi));
             for offset in (0..self.len).step_by(PIECE) {
                 let piece = &mut buffer[..PIECE.min(self.len - offset)];
@@ -98,6 +98,6 @@ impl Spool {
             let is_intact = checksum.finalize() == self.checksum.finalize();
             is_intact.then_some(encoder).ok_or_else(|| io::Error::other("its bytes changed there"))
         };
-        blocking(pour).await
+        blocking(read).await
     }
 }

@@ -7,10 +7,10 @@ use tokio::sync::OwnedSemaphorePermit;
 use tomos_chunkstore::{BlobId, Chunk, ChunkEncoder, ChunkId, EncodedChunk, Holder, Level, WriteError};
 use tomos_codec::{Codec, Layout};
 
-use super::cutter::Cutter;
+use super::chunker::Chunker;
 use super::lease::{self, Lease};
 use super::packs::queue::{self, Waiting};
-use super::record::{self, BlobRecord, Home, Run};
+use super::record::{self, BlobRecord, Location, Run};
 use super::{BlobError, Blobs, BucketId, BucketProtection, Counter, StoreProtection, fence, protection};
 use crate::catalog::Batch;
 
@@ -22,7 +22,7 @@ pub(super) type Flushed = (Chunk, Vec<Holder>);
 
 /// What a blob is to be written as.
 #[derive(Clone, Copy)]
-pub(super) struct Recipe {
+pub(super) struct BlobSpec {
     pub(super) blob: BlobId,
     pub(super) generation: u32,
     pub(super) codec: Codec,
@@ -30,7 +30,7 @@ pub(super) struct Recipe {
     pub(super) chunk_bits: u8,
 }
 
-impl Recipe {
+impl BlobSpec {
     pub(super) fn chunk_id(&self, index: u32, layout: Layout) -> ChunkId {
         ChunkId { blob: self.blob, index, encoding: record::encoding(self.generation, layout) }
     }
@@ -62,7 +62,7 @@ impl Recipe {
 
 /// The shards of a blob, all flushed.
 pub(super) struct Written {
-    pub(super) recipe: Recipe,
+    pub(super) spec: BlobSpec,
     pub(super) len: u64,
     pub(super) chunks: Vec<Flushed>,
 }
@@ -73,7 +73,7 @@ impl Written {
     }
 
     pub(super) fn is_narrow(&self) -> bool {
-        self.chunks.iter().any(|(chunk, _)| chunk.layout != self.recipe.layout)
+        self.chunks.iter().any(|(chunk, _)| chunk.layout != self.spec.layout)
     }
 
     /// Sees to it that every shard is on a server that is up now. No worker repairs a blob before it is committed,
@@ -85,7 +85,7 @@ impl Written {
             for flushed in &mut self.chunks {
                 if !flushed.1.iter().all(|&holder| cluster.still_holds(holder)) {
                     all_held = false;
-                    *flushed = Box::pin(restore(blobs, self.recipe, flushed.0)).await?;
+                    *flushed = Box::pin(restore(blobs, self.spec, flushed.0)).await?;
                 }
             }
             if all_held {
@@ -96,7 +96,7 @@ impl Written {
     }
 }
 
-async fn restore(blobs: &Blobs, recipe: Recipe, chunk: Chunk) -> Result<Flushed, BlobError> {
+async fn restore(blobs: &Blobs, spec: BlobSpec, chunk: Chunk) -> Result<Flushed, BlobError> {
     let placed = blobs.cluster().holders(chunk).await;
     if let Some(holders) = placed.iter().copied().collect() {
         return Ok((chunk, holders));
@@ -106,31 +106,31 @@ async fn restore(blobs: &Blobs, recipe: Recipe, chunk: Chunk) -> Result<Flushed,
     let pieces = pieces.map_err(|why| BlobError::Unavailable(format!("servers went down during the upload: {why}")))?;
     let mut encoder = ChunkEncoder::new(chunk.id, chunk.codec, chunk.layout, chunk.len as usize);
     pieces.into_iter().for_each(|piece| encoder.push(&piece));
-    recipe.flush(blobs, encoder.finish(), placed).await
+    spec.flush(blobs, encoder.finish(), placed).await
 }
 
 /// A small blob's bytes, which may go into the catalog, and the memory that they are allowed.
-struct Gathered<B>(B, OwnedSemaphorePermit);
+struct Buffered<B>(B, OwnedSemaphorePermit);
 
 /// A new blob that is being written. Dropping it abandons the blob, and collection finds what it left.
 pub(crate) struct BlobWriter {
-    cutter: Cutter,
-    /// What has come so far, as long as the blob may be small enough for the journal. The cutter then has nothing.
-    gathered: Option<Gathered<Vec<u8>>>,
+    chunker: Chunker,
+    /// What has come so far, as long as the blob may be small enough for the journal. The chunker then has nothing.
+    buffered: Option<Buffered<Vec<u8>>>,
     bucket: BucketId,
     lease: Arc<Lease>,
 }
 
 enum Content {
     Shards(tokio::sync::Mutex<Written>),
-    Inline(Gathered<Bytes>),
+    Inline(Buffered<Bytes>),
 }
 
 /// A blob that the catalog does not know yet, whose shards are flushed unless its bytes are to go with its commit.
 /// Keep it until that has returned.
 pub(crate) struct NewBlob {
     blobs: Blobs,
-    recipe: Recipe,
+    spec: BlobSpec,
     bucket: BucketId,
     content: Content,
     _lease: Arc<Lease>,
@@ -141,23 +141,23 @@ impl Blobs {
     pub(crate) async fn writer(&self, bucket: BucketId, expected_len: Option<u64>) -> Result<BlobWriter, BlobError> {
         let (store, chosen) = self.protection(bucket).await?;
         let ((codec, layout), (blob, lease)) = (chosen.or(store), self.new_id().await?);
-        let recipe =
-            Recipe { blob, generation: 0, codec, layout, chunk_bits: record::chunk_bits(layout, self.level()) };
-        let mut writer = BlobWriter::new(self, (recipe, bucket, lease), expected_len.unwrap_or(u64::MAX)).await?;
+        let spec =
+            BlobSpec { blob, generation: 0, codec, layout, chunk_bits: record::chunk_bits(layout, self.level()) };
+        let mut writer = BlobWriter::new(self, (spec, bucket, lease), expected_len.unwrap_or(u64::MAX)).await?;
         if expected_len.unwrap_or(0) < self.pack_below() && self.catalog().parity().is_some() {
             let memory = self.0.budget.try_to_stream(expected_len.unwrap_or(self.pack_below()), layout);
-            writer.gathered =
-                memory.map(|memory| Gathered(Vec::with_capacity(expected_len.unwrap_or(0) as usize), memory));
+            writer.buffered =
+                memory.map(|memory| Buffered(Vec::with_capacity(expected_len.unwrap_or(0) as usize), memory));
         }
         Ok(writer)
     }
 
-    /// The home of a blob that is stored in chunks now.
-    pub(super) fn home_of_chunks(&self, blob: BlobId, len: u64) -> Home {
+    /// The location of a blob that is stored in chunks now.
+    pub(super) fn location_of_chunks(&self, blob: BlobId, len: u64) -> Location {
         match self.level() {
-            Level::FIRST => Home::Uncounted,
-            _ if len < self.pack_below() && !blob.is_pack() => Home::Queued,
-            _ => Home::Chunks,
+            Level::FIRST => Location::Uncounted,
+            _ if len < self.pack_below() && !blob.is_pack() => Location::Queued,
+            _ => Location::Chunks,
         }
     }
 }
@@ -165,53 +165,53 @@ impl Blobs {
 impl BlobWriter {
     pub(super) async fn new(
         blobs: &Blobs,
-        (recipe, bucket, lease): (Recipe, BucketId, Arc<Lease>),
+        (spec, bucket, lease): (BlobSpec, BucketId, Arc<Lease>),
         expected_len: u64,
     ) -> Result<Self, BlobError> {
-        Ok(BlobWriter { cutter: Cutter::new(blobs, recipe, expected_len).await?, gathered: None, bucket, lease })
+        Ok(BlobWriter { chunker: Chunker::new(blobs, spec, expected_len).await?, buffered: None, bucket, lease })
     }
 
     /// Appends bytes. After an error the blob can only be dropped.
     pub(crate) async fn write(&mut self, bytes: &[u8]) -> Result<(), BlobError> {
-        match &mut self.gathered {
-            Some(Gathered(so_far, _)) if ((so_far.len() + bytes.len()) as u64) < self.cutter.blobs.pack_below() => {
+        match &mut self.buffered {
+            Some(Buffered(so_far, _)) if ((so_far.len() + bytes.len()) as u64) < self.chunker.blobs.pack_below() => {
                 so_far.extend_from_slice(bytes);
                 Ok(())
             }
             _ => {
-                self.stop_gathering().await?;
-                self.cutter.write(bytes).await
+                self.stop_buffering().await?;
+                self.chunker.write(bytes).await
             }
         }
     }
 
-    async fn stop_gathering(&mut self) -> Result<(), BlobError> {
-        let Some(Gathered(bytes, memory)) = self.gathered.take() else { return Ok(()) };
+    async fn stop_buffering(&mut self) -> Result<(), BlobError> {
+        let Some(Buffered(bytes, memory)) = self.buffered.take() else { return Ok(()) };
         drop(memory);
-        self.cutter.write(&bytes).await
+        self.chunker.write(&bytes).await
     }
 
     /// Returns once every shard is flushed.
     pub(crate) async fn finish(mut self) -> Result<NewBlob, BlobError> {
-        let (blobs, recipe) = (self.cutter.blobs.clone(), self.cutter.recipe());
-        let fits = self.gathered.is_some() && blobs.journal_has_room(recipe.layout).await?;
-        let content = match self.gathered.take_if(|_| fits) {
-            Some(Gathered(bytes, memory)) => {
+        let (blobs, spec) = (self.chunker.blobs.clone(), self.chunker.spec());
+        let fits = self.buffered.is_some() && blobs.journal_has_room(spec.layout).await?;
+        let content = match self.buffered.take_if(|_| fits) {
+            Some(Buffered(bytes, memory)) => {
                 blobs.note_write(None);
-                Content::Inline(Gathered(bytes.into(), memory))
+                Content::Inline(Buffered(bytes.into(), memory))
             }
             None => {
-                self.stop_gathering().await?;
-                Content::Shards(self.cutter.finish().await?.into())
+                self.stop_buffering().await?;
+                Content::Shards(self.chunker.finish().await?.into())
             }
         };
-        Ok(NewBlob { blobs, recipe, bucket: self.bucket, content, _lease: self.lease })
+        Ok(NewBlob { blobs, spec, bucket: self.bucket, content, _lease: self.lease })
     }
 }
 
 impl NewBlob {
     pub(crate) fn id(&self) -> BlobId {
-        self.recipe.blob
+        self.spec.blob
     }
 
     /// Adds to a batch the blob's record, with one reference, and the conditions under which it may be committed.
@@ -226,9 +226,9 @@ impl NewBlob {
         let written = match &self.content {
             Content::Shards(written) => written,
             // Collection has nothing of it to take for abandoned, so it needs no lease.
-            Content::Inline(Gathered(bytes, _)) => {
+            Content::Inline(Buffered(bytes, _)) => {
                 batch.put(queue::key(self.bucket, self.id()), &Waiting::Bytes(bytes.clone()));
-                return Ok(BlobRecord::without_chunks(self.bucket, bytes.len() as u64, 1, Home::Journal));
+                return Ok(BlobRecord::without_chunks(self.bucket, bytes.len() as u64, 1, Location::Journal));
             }
         };
         let lease = self.id().lease;
@@ -242,17 +242,17 @@ impl NewBlob {
         let mut written = written.lock().await;
         written.restore_parity(&self.blobs).await?;
         let (store, chosen) = protection::decode(&values[2..])?;
-        batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.recipe.codec, self.recipe.layout)).into());
+        batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.spec.codec, self.spec.layout)).into());
         keys.into_iter().zip(values).for_each(|(key, value)| batch.expect(key, value));
         Ok(BlobRecord {
             bucket: self.bucket,
             len: written.len,
-            chunk_bits: self.recipe.chunk_bits,
+            chunk_bits: self.spec.chunk_bits,
             references: 1,
             generation: 0,
             narrow: written.is_narrow(),
             runs: written.runs(),
-            home: self.blobs.home_of_chunks(self.id(), written.len),
+            location: self.blobs.location_of_chunks(self.id(), written.len),
         })
     }
 }

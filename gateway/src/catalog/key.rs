@@ -13,7 +13,7 @@ pub enum Table {
     /// Small blobs that wait to be packed.
     PackQueue = b'i',
     /// Packs that are small, or hold bytes that nothing uses.
-    UntidyPack = b'q',
+    RepackCandidate = b'q',
     /// Counters of the chunks that the servers should have.
     Expected = b'e',
     /// What the background workers keep.

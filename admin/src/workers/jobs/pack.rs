@@ -17,7 +17,7 @@ const WORTH_PACKING: u64 = 16 << 20;
 const WORTH_A_PACK: u64 = 2 << 20;
 /// Whatever has waited this long is packed, however little it is.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// The untidy packs are looked through this often if anything was packed or deleted, and otherwise that often.
+/// The repack candidates are looked through this often if anything was packed or deleted, and otherwise that often.
 const TIDY_AFTER_CHANGE: Duration = Duration::from_secs(60);
 const TIDY_ANYWAY: Duration = Duration::from_secs(3600);
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
@@ -29,7 +29,7 @@ const BETWEEN_SWEEPS: Duration = Duration::from_secs(60);
 pub(crate) struct Packer {
     /// Since when the queue has been neither seen empty nor packed whole.
     waiting_since: Instant,
-    /// When the untidy packs were last looked through, and the counts of commits and dead bytes then.
+    /// When the repack candidates were last looked through, and the counts of commits and dead bytes then.
     tidied: (Instant, (u64, u64)),
     /// How far the blobs of format level 1 have been taken in.
     swept: Option<BlobId>,

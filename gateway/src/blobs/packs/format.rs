@@ -10,7 +10,7 @@ use tomos_chunkstore::{BlobId, Chunk, Cluster, Level};
 use tomos_codec::Layout;
 
 use crate::blobs::record::{self, LARGEST_CHUNK_BITS};
-use crate::blobs::write::Recipe;
+use crate::blobs::write::BlobSpec;
 use crate::blobs::{BlobError, BlobWriter, Blobs, BucketId, NewBlob};
 
 const VERSION: u8 = 1;
@@ -93,8 +93,8 @@ impl Blobs {
         let layout = stronger.filter(|_| chosen.layout.is_none() && parity > usual.m()).unwrap_or(usual);
         let (id, lease) = self.new_id().await?;
         let blob = BlobId { serial: id.serial | BlobId::FIRST_PACK, ..id };
-        let recipe = Recipe { blob, generation: 0, codec, layout, chunk_bits: LARGEST_CHUNK_BITS };
-        let blob = BlobWriter::new(self, (recipe, bucket, lease), expected_len).await?;
+        let spec = BlobSpec { blob, generation: 0, codec, layout, chunk_bits: LARGEST_CHUNK_BITS };
+        let blob = BlobWriter::new(self, (spec, bucket, lease), expected_len).await?;
         Ok(PackWriter { blob, room: Room::of(usual), members: Vec::new() })
     }
 }

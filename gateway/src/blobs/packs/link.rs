@@ -3,10 +3,10 @@
 use tomos_chunkstore::BlobId;
 
 use super::format::Member;
-use super::untidy::{self, Untidy};
+use super::repack::{self, RepackCandidate};
 use super::{Packed, queue};
 use crate::blobs::changes::Changes;
-use crate::blobs::record::{self, BlobRecord, Home};
+use crate::blobs::record::{self, BlobRecord, Location};
 use crate::blobs::{BlobError, Blobs, BucketId, Counter, NewBlob};
 use crate::catalog::{Batch, CatalogError, Record};
 
@@ -69,15 +69,15 @@ impl Linking<'_> {
         let (catalog, id) = (self.blobs.catalog(), self.id);
         let (mut batch, mut changes, mut done) = (Batch::default(), Changes::default(), Packed::default());
         let old_pack = catalog.watch::<BlobRecord>(&mut batch, &record::key(id)).await?;
-        let old_entry = catalog.watch::<Untidy>(&mut batch, &untidy::key(self.bucket, id)).await?;
+        let old_entry = catalog.watch::<RepackCandidate>(&mut batch, &repack::key(self.bucket, id)).await?;
         let (mut pack, entry) = match (&old_pack, self.pack) {
-            (Some(old), _) if !old.is_dead() => (old.clone(), old_entry.unwrap_or(Untidy::whole(self.bytes))),
+            (Some(old), _) if !old.is_dead() => (old.clone(), old_entry.unwrap_or(RepackCandidate::whole(self.bytes))),
             (Some(_), _) => return Err(BlobError::Gone),
             (None, _) if self.recorded => return Err(BlobError::Gone),
             (None, Pack::New(blob)) => {
-                (BlobRecord { references: 0, ..blob.record(&mut batch).await? }, Untidy::unlinked(self.bytes))
+                (BlobRecord { references: 0, ..blob.record(&mut batch).await? }, RepackCandidate::unlinked(self.bytes))
             }
-            (None, Pack::Found { record, .. }) => (record.clone(), Untidy::unlinked(self.bytes)),
+            (None, Pack::Found { record, .. }) => (record.clone(), RepackCandidate::unlinked(self.bytes)),
         };
         let keys: Vec<_> = members.iter().map(|member| record::key(member.blob)).collect();
         let (values, mut bytes) = (self.blobs.get_all(&keys).await?, 0);
@@ -85,8 +85,8 @@ impl Linking<'_> {
             let old = value.as_deref().map(BlobRecord::decode).transpose()?;
             let is_it = |old: &BlobRecord| (old.bucket, old.len) == (self.bucket, member.len.into());
             let Some(old) = old.filter(|old| is_it(old) && old.pack() != Some(id)) else { continue };
-            let home = Home::Packed { pack: id, offset: member.offset };
-            let new = BlobRecord::without_chunks(old.bucket, old.len, old.references, home);
+            let location = Location::Packed { pack: id, offset: member.offset };
+            let new = BlobRecord::without_chunks(old.bucket, old.len, old.references, location);
             batch.expect(key, value);
             changes.replace(&mut batch, member.blob, Some(&old), Some(&new));
             (pack.references, bytes) = (pack.references + 1, bytes + old.len);
@@ -97,15 +97,15 @@ impl Linking<'_> {
             return Ok(());
         }
         changes.replace(&mut batch, id, old_pack.as_ref(), Some(&pack));
-        changes.replace_untidy(
+        changes.replace_candidate(
             &mut batch,
-            untidy::key(self.bucket, id),
+            repack::key(self.bucket, id),
             old_entry,
             entry.linked(bytes, pack.references, is_last),
         );
-        // A catalog from before this commit names homes that may go, so the servers must be able to tell that it is old.
+        // A catalog from before this commit names locations that may go, so the servers must be able to tell that it is old.
         changes.add(Counter::Commits.key(), 1);
-        self.blobs.settle(changes, &mut batch).await?;
+        self.blobs.finish_changes(changes, &mut batch).await?;
         catalog.commit(batch).await?;
         self.recorded = true;
         self.done.bytes += done.bytes;

@@ -6,15 +6,15 @@
 //! - A blob's id never stands for other bytes, so any copy of it will do, and moving it needs no lock.
 //! - A blob's record points at a pack only in a batch that also raises that pack's references. So the pack outlives
 //!   every record that points at it, and dies like any blob when the last one leaves.
-//! - A small blob waits in the `queue`, is written by `format` and pointed at its pack by `link`. `untidy` moves the
-//!   survivors out of packs that are mostly dead, and `later` finds packs that an older catalog does not know.
+//! - A small blob waits in the `queue`, is written by `format` and pointed at its pack by `link`. `repack` moves the
+//!   survivors out of packs that are mostly dead, and `relink` finds packs that an older catalog does not know.
 
 mod format;
-mod later;
+mod relink;
 mod link;
 pub(super) mod queue;
 mod read;
-pub(super) mod untidy;
+pub(super) mod repack;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -36,7 +36,7 @@ pub(super) struct State {
     below: AtomicU64,
     /// The records of packs that were read lately. One that is out of date only makes a read try again.
     records: RwLock<HashMap<BlobId, Arc<BlobRecord>>>,
-    later: tokio::sync::Mutex<Option<later::Index>>,
+    later_packs: tokio::sync::Mutex<Option<relink::Index>>,
 }
 
 /// What one step of packing did.

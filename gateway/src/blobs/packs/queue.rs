@@ -10,7 +10,7 @@ use tomos_codec::Layout;
 use super::Packed;
 use super::format::Room;
 use super::link::Pack;
-use crate::blobs::record::{self, BlobRecord, Home};
+use crate::blobs::record::{self, BlobRecord, Location};
 use crate::blobs::{BlobError, Blobs, BucketId, Counter};
 use crate::catalog::{Batch, CatalogError, KeyRange, Record, Table};
 
@@ -55,7 +55,7 @@ pub(in crate::blobs) fn key(bucket: BucketId, blob: BlobId) -> Vec<u8> {
     Table::PackQueue.key(&[&bucket.to_bytes(), &blob.to_bytes()])
 }
 
-/// The bucket and the blob in a key of the queue or of an untidy pack.
+/// The bucket and the blob in a key of the queue or of a repack candidate.
 pub(super) fn split_key(key: &[u8]) -> Result<(BucketId, BlobId), CatalogError> {
     let split = || {
         let (bucket, blob) = key.get(1..)?.split_first_chunk()?;
@@ -177,7 +177,7 @@ impl Blobs {
                 // One that finds no room, because the layout has just changed, waits for the next pass.
                 Ok(bytes) => drop(writer.push(blob, &bytes).await?),
                 Err(BlobError::Gone) => {}
-                Err(BlobError::Lost(_)) => self.give_up_on(blob).await?,
+                Err(BlobError::Lost(_)) => self.dequeue_unreadable(blob).await?,
                 Err(error) => return Err(error),
             }
         }
@@ -195,14 +195,14 @@ impl Blobs {
     }
 
     /// Takes out of the queue a blob that cannot be read although every server is up. It keeps what shards it has.
-    async fn give_up_on(&self, blob: BlobId) -> Result<(), CatalogError> {
+    async fn dequeue_unreadable(&self, blob: BlobId) -> Result<(), CatalogError> {
         if !self.every_server_is_up() {
             return Ok(());
         }
         let mut batch = Batch::default();
         let old = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-        let Some(old) = old.filter(|old| old.home == Home::Queued) else { return Ok(()) };
-        self.put_record(&mut batch, blob, Some(&old), &BlobRecord { home: Home::Chunks, ..old.clone() }).await?;
+        let Some(old) = old.filter(|old| old.location == Location::Queued) else { return Ok(()) };
+        self.put_record(&mut batch, blob, Some(&old), &BlobRecord { location: Location::Chunks, ..old.clone() }).await?;
         match self.catalog().commit(batch).await {
             Err(CatalogError::Conflict) => Ok(()),
             outcome => outcome,

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use tomos_chunkstore::BlobId;
 
 use super::queue::{self, Waiting};
-use crate::blobs::record::{BlobRecord, Home};
+use crate::blobs::record::{BlobRecord, Location};
 use crate::blobs::{BlobError, Blobs};
 
 const MAX_CACHED_RECORDS: usize = 16 << 10;
@@ -27,15 +27,15 @@ impl Blobs {
                 return Err(BlobError::Lost(format!("blob {blob} is shorter than its object")));
             }
             while !range.is_empty() {
-                let outcome = match record.home {
-                    Home::Packed { pack, offset } => {
+                let outcome = match record.location {
+                    Location::Packed { pack, offset } => {
                         self.read_pack(pack, range.start + u64::from(offset)..range.end + u64::from(offset)).await
                     }
                     _ => self.read_journal(blob, &record, range.clone()).await,
                 };
                 let Err(error @ (BlobError::Gone | BlobError::Lost(_))) = outcome else { return outcome };
                 let now = Arc::new(self.record(blob).await?);
-                if now.home != record.home {
+                if now.location != record.location {
                     record = now;
                 } else if now.is_dead() {
                     return Err(BlobError::Gone);
@@ -54,7 +54,7 @@ impl Blobs {
 
     /// Whether a small blob can be read now. It can be, although other parts of its pack cannot.
     pub async fn is_readable(&self, blob: BlobId, record: &BlobRecord) -> bool {
-        !record.home.has_chunks() && self.read_small(blob, record.clone().into(), 0..record.len).await.is_ok()
+        !record.location.has_chunks() && self.read_small(blob, record.clone().into(), 0..record.len).await.is_ok()
     }
 
     async fn read_journal(

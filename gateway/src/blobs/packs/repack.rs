@@ -11,7 +11,7 @@ use tomos_chunkstore::BlobId;
 use super::format::{MAX_MEMBERS, Member, PackWriter, members_of};
 use super::link::Pack;
 use super::queue::split_key;
-use crate::blobs::record::{self, BlobRecord, Home};
+use crate::blobs::record::{self, BlobRecord, Location};
 use crate::blobs::{BlobError, Blobs, BucketId, PAGE};
 use crate::catalog::{CatalogError, KeyRange, Record, Table};
 
@@ -27,7 +27,7 @@ const STEP_BYTES: u64 = 64 << 20;
 
 /// What decides when a pack is emptied. It is only a hint: nothing is deleted on its word.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(in crate::blobs) struct Untidy {
+pub(in crate::blobs) struct RepackCandidate {
     len: u64,
     /// The bytes that no record points at, and since when there have been any, in seconds since 1970.
     pub(in crate::blobs) unused: u64,
@@ -36,36 +36,36 @@ pub(in crate::blobs) struct Untidy {
     pub(super) linking: bool,
 }
 
-impl Record for Untidy {
-    const NAME: &'static str = "untidy pack";
+impl Record for RepackCandidate {
+    const NAME: &'static str = "repack candidate";
 }
 
 pub(in crate::blobs) fn key(bucket: BucketId, pack: BlobId) -> Vec<u8> {
-    Table::UntidyPack.key(&[&bucket.to_bytes(), &pack.to_bytes()])
+    Table::RepackCandidate.key(&[&bucket.to_bytes(), &pack.to_bytes()])
 }
 
 fn seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
-impl Untidy {
+impl RepackCandidate {
     pub(in crate::blobs) fn whole(len: u64) -> Self {
-        Untidy { len, unused: 0, since: 0, linking: false }
+        RepackCandidate { len, unused: 0, since: 0, linking: false }
     }
 
     pub(super) fn unlinked(len: u64) -> Self {
-        Untidy { linking: true, ..Untidy::whole(len).without(len) }
+        RepackCandidate { linking: true, ..RepackCandidate::whole(len).without(len) }
     }
 
     /// After members of so many bytes have left.
     pub(in crate::blobs) fn without(self, bytes: u64) -> Self {
         let since = if self.unused == 0 { seconds(SystemTime::now()) } else { self.since };
-        Untidy { unused: self.unused + bytes, since, ..self }
+        RepackCandidate { unused: self.unused + bytes, since, ..self }
     }
 
-    /// After members of so many bytes have come, and it has so many; `None` if the pack is now tidy.
+    /// After members of so many bytes have come, and it has so many; `None` if the pack is no longer a candidate.
     pub(super) fn linked(self, bytes: u64, members: u64, is_last: bool) -> Option<Self> {
-        let entry = Untidy { unused: self.unused.saturating_sub(bytes), linking: !is_last, ..self };
+        let entry = RepackCandidate { unused: self.unused.saturating_sub(bytes), linking: !is_last, ..self };
         // Merging packs that are full of tiny members would only give as many again.
         let is_small = entry.len < SMALL_PACK && members * FAN_IN < MAX_MEMBERS as u64;
         (entry.linking || entry.unused > 0 || is_small).then_some(entry)
@@ -81,8 +81,8 @@ impl Untidy {
     }
 }
 
-/// Those of one bucket's untidy packs that are due, in sets to be merged.
-fn due(packs: Vec<(BlobId, Untidy)>, now: u64, thorough: bool) -> Vec<Vec<BlobId>> {
+/// Those of one bucket's repack candidates that are due, in sets to be merged.
+fn due(packs: Vec<(BlobId, RepackCandidate)>, now: u64, thorough: bool) -> Vec<Vec<BlobId>> {
     let (mut chosen, mut tiers) = (Vec::new(), BTreeMap::<u32, Vec<_>>::new());
     for (pack, entry) in packs {
         if entry.is_wasteful(now, thorough) {
@@ -107,14 +107,14 @@ fn due(packs: Vec<(BlobId, Untidy)>, now: u64, thorough: bool) -> Vec<Vec<BlobId
 }
 
 impl Blobs {
-    /// Calls `each` on every untidy pack, bucket by bucket.
-    pub(super) async fn each_untidy(&self, mut each: impl FnMut(BucketId, BlobId, Untidy)) -> Result<(), CatalogError> {
-        let mut range = KeyRange::prefix(Table::UntidyPack.key(&[]));
+    /// Calls `each` on every repack candidate, bucket by bucket.
+    pub(super) async fn each_candidate(&self, mut each: impl FnMut(BucketId, BlobId, RepackCandidate)) -> Result<(), CatalogError> {
+        let mut range = KeyRange::prefix(Table::RepackCandidate.key(&[]));
         loop {
             let page = self.catalog().scan(&range, PAGE).await?;
             for (key, value) in &page {
                 let (bucket, pack) = split_key(key)?;
-                each(bucket, pack, Untidy::decode(value)?);
+                each(bucket, pack, RepackCandidate::decode(value)?);
             }
             let Some((last, _)) = page.get(PAGE - 1) else { return Ok(()) };
             range = range.after(last);
@@ -125,7 +125,7 @@ impl Blobs {
     /// one that holds anything deleted.
     pub async fn packs_due(&self, now: SystemTime, thorough: bool) -> Result<Vec<Vec<BlobId>>, CatalogError> {
         let mut buckets = BTreeMap::<BucketId, Vec<_>>::new();
-        self.each_untidy(|bucket, pack, entry| buckets.entry(bucket).or_default().push((pack, entry))).await?;
+        self.each_candidate(|bucket, pack, entry| buckets.entry(bucket).or_default().push((pack, entry))).await?;
         Ok(buckets.into_values().flat_map(|packs| due(packs, seconds(now), thorough)).collect())
     }
 
@@ -145,7 +145,7 @@ impl Blobs {
         let most = sources.iter().map(|(_, record)| record.len).sum();
         let (mut writer, mut outcome) = (self.pack_writer(bucket, parity, most).await?, Ok(()));
         for (pack, record) in sources {
-            if self.catalog().get::<Untidy>(&key(bucket, pack)).await?.is_some_and(|entry| entry.linking) {
+            if self.catalog().get::<RepackCandidate>(&key(bucket, pack)).await?.is_some_and(|entry| entry.linking) {
                 self.finish_linking(pack).await?;
             }
             let left = async {
@@ -194,8 +194,8 @@ impl Blobs {
             let page = self.page(after, PAGE).await?;
             let Some(&(last, _)) = page.last() else { return Ok(members) };
             after = Some(last);
-            members.extend(page.into_iter().filter_map(|(blob, record)| match record.home {
-                Home::Packed { pack: own, offset } if own == pack => {
+            members.extend(page.into_iter().filter_map(|(blob, record)| match record.location {
+                Location::Packed { pack: own, offset } if own == pack => {
                     Some(Member { blob, offset, len: record.len as u32 })
                 }
                 _ => None,
@@ -223,11 +223,11 @@ impl Blobs {
 mod tests {
     use super::*;
 
-    fn pack(serial: u32, len: u64, unused: u64) -> (BlobId, Untidy) {
-        (BlobId { lease: tomos_chunkstore::LeaseId(1), serial }, Untidy { len, unused, since: 1000, linking: false })
+    fn pack(serial: u32, len: u64, unused: u64) -> (BlobId, RepackCandidate) {
+        (BlobId { lease: tomos_chunkstore::LeaseId(1), serial }, RepackCandidate { len, unused, since: 1000, linking: false })
     }
 
-    fn serials(packs: &[(BlobId, Untidy)], now: u64, thorough: bool) -> Vec<u32> {
+    fn serials(packs: &[(BlobId, RepackCandidate)], now: u64, thorough: bool) -> Vec<u32> {
         due(packs.to_vec(), now, thorough).concat().iter().map(|pack| pack.serial).collect()
     }
 
@@ -245,7 +245,7 @@ mod tests {
         assert_eq!(serials(&packs, 0, false), [0; 0]);
         packs.push(pack(7, 6000, 0));
         assert_eq!(serials(&packs, 0, false), [0, 1, 2, 3, 4, 5, 6, 7]);
-        assert!(Untidy::unlinked(50_000).linked(50_000, 100, true).is_some());
-        assert!(Untidy::unlinked(50_000).linked(50_000, MAX_MEMBERS as u64, true).is_none(), "it is full");
+        assert!(RepackCandidate::unlinked(50_000).linked(50_000, 100, true).is_some());
+        assert!(RepackCandidate::unlinked(50_000).linked(50_000, MAX_MEMBERS as u64, true).is_none(), "it is full");
     }
 }

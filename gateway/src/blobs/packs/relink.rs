@@ -12,7 +12,7 @@ use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
 use super::MAX_PACKED;
 use super::format::{Member, members_of};
 use super::link::Pack;
-use crate::blobs::record::{self, BlobRecord, Home, LARGEST_CHUNK_BITS};
+use crate::blobs::record::{self, BlobRecord, Location, LARGEST_CHUNK_BITS};
 use crate::blobs::{BlobError, Blobs, Fate, Suspension};
 use crate::catalog::{CatalogError, Record};
 
@@ -21,7 +21,7 @@ const INDEX_KEPT: Duration = Duration::from_secs(10);
 
 /// Where the later packs have each blob that the catalog names.
 pub(super) struct Index {
-    homes: HashMap<BlobId, Vec<(Chunk, u32)>>,
+    locations: HashMap<BlobId, Vec<(Chunk, u32)>>,
     good_until: Instant,
 }
 
@@ -48,7 +48,7 @@ impl Blobs {
         }
         let fates = self.fates(&Vec::from_iter(packs.iter().copied())).await?;
         packs.retain(|pack| matches!(fates[pack], Fate::Uncommitted | Fate::Unknown));
-        self.each_untidy(|_, pack, entry| packs.extend(entry.linking.then_some(pack))).await?;
+        self.each_candidate(|_, pack, entry| packs.extend(entry.linking.then_some(pack))).await?;
         Ok(packs)
     }
 
@@ -93,7 +93,7 @@ impl Blobs {
             return Ok(false);
         }
         match self.open_later_pack(pack).await? {
-            // With too few shards in reach, it may be no better than homes whose servers are only away.
+            // With too few shards in reach, it may be no better than locations whose servers are only away.
             Some(pack) if pack.margin >= 0 => Ok(!self.adopt(pack, -1).await?),
             _ => Ok(self.has_too_few_shards(pack).await),
         }
@@ -119,7 +119,7 @@ impl Blobs {
         shards.iter().all(|chunk| shards.iter().filter(|other| other.id == chunk.id).count() < chunk.layout.k())
     }
 
-    /// Moves into a pack the members whose present home has a margin of `at_most`, and says whether there were any.
+    /// Moves into a pack the members whose present location has a margin of `at_most`, and says whether there were any.
     async fn adopt(
         &self,
         LaterPack { chunk, members, records, .. }: LaterPack,
@@ -128,11 +128,11 @@ impl Blobs {
         let (mut margins, mut gaining) = (HashMap::new(), Vec::new());
         for member in &members {
             let Some(record) = records.get(&member.blob) else { continue };
-            let home = record.pack().unwrap_or(member.blob);
-            if at_most < i32::MAX && !margins.contains_key(&home) {
-                margins.insert(home, self.best_encoding(home).await.map(|(_, margin)| margin));
+            let location = record.pack().unwrap_or(member.blob);
+            if at_most < i32::MAX && !margins.contains_key(&location) {
+                margins.insert(location, self.best_encoding(location).await.map(|(_, margin)| margin));
             }
-            gaining.extend((margins.get(&home).copied().flatten() <= Some(at_most)).then_some(*member));
+            gaining.extend((margins.get(&location).copied().flatten() <= Some(at_most)).then_some(*member));
         }
         let Some(bucket) = gaining.first().map(|member| records[&member.blob].bucket) else { return Ok(false) };
         let record = BlobRecord {
@@ -143,7 +143,7 @@ impl Blobs {
             generation: chunk.id.encoding.generation(),
             narrow: false,
             runs: record::runs_of([chunk].into_iter()),
-            home: Home::Chunks,
+            location: Location::Chunks,
         };
         let (id, bytes) = (chunk.id.blob, members.iter().map(|member| u64::from(member.len)).sum());
         self.link(Pack::Found { id, record: &record, bytes }, bucket, &gaining).await?;
@@ -151,14 +151,14 @@ impl Blobs {
     }
 
     async fn index_later_packs(&self) -> Result<Index, CatalogError> {
-        let (began, mut homes) = (Instant::now(), HashMap::<_, Vec<_>>::new());
+        let (began, mut locations) = (Instant::now(), HashMap::<_, Vec<_>>::new());
         for pack in self.later_packs().await? {
             let Some(pack) = self.open_later_pack(pack).await? else { continue };
             for member in pack.members.iter().filter(|member| pack.records.contains_key(&member.blob)) {
-                homes.entry(member.blob).or_default().push((pack.chunk, member.offset));
+                locations.entry(member.blob).or_default().push((pack.chunk, member.offset));
             }
         }
-        Ok(Index { homes, good_until: Instant::now() + began.elapsed().max(INDEX_KEPT) })
+        Ok(Index { locations, good_until: Instant::now() + began.elapsed().max(INDEX_KEPT) })
     }
 
     /// Reads a range of a blob that is not where its record says, if the catalog may be old and is not yet relinked.
@@ -173,18 +173,18 @@ impl Blobs {
         if !may_be_old || blob.is_pack() || record.len >= MAX_PACKED {
             return None;
         }
-        let mut index = self.0.packs.later.lock().await;
-        if index.as_ref().is_none_or(|it| !it.homes.contains_key(&blob) && it.good_until < Instant::now()) {
+        let mut index = self.0.packs.later_packs.lock().await;
+        if index.as_ref().is_none_or(|it| !it.locations.contains_key(&blob) && it.good_until < Instant::now()) {
             *index = Some(self.index_later_packs().await.ok()?);
         }
-        let homes = index.as_ref()?.homes.get(&blob).cloned();
+        let locations = index.as_ref()?.locations.get(&blob).cloned();
         drop(index);
         // Relinking may have got there first, after which the pack is no longer a later one.
         let now = self.record(blob).await.ok()?;
-        if now.home != record.home && !now.home.has_chunks() {
+        if now.location != record.location && !now.location.has_chunks() {
             return self.read_small(blob, now.into(), range).await.ok();
         }
-        for (chunk, offset) in homes? {
+        for (chunk, offset) in locations? {
             let within = offset as usize + range.start as usize..offset as usize + range.end as usize;
             if let Ok(pieces) = self.cluster().read(chunk, within).await {
                 return Some(pieces);
