@@ -11,7 +11,7 @@ const MAX_QUOTED_CHARS: usize = 300;
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// These pass by themselves, whatever status they come with.
-const PASSING_CODES: [&str; 7] = [
+const TRANSIENT_CODES: [&str; 7] = [
     "InternalError",
     "OperationAborted",
     "RequestTimeout",
@@ -30,13 +30,13 @@ pub enum Failure {
     #[error("no reply: {0}")]
     NoReply(String),
     #[error("the reply is not what S3 gives: {0}")]
-    Nonsense(String),
+    Malformed(String),
     #[error("{0}")]
     Unsendable(String),
 }
 
 /// As much of another server's words as is worth keeping.
-pub(crate) fn quoted(text: &str) -> String {
+pub(crate) fn excerpt(text: &str) -> String {
     text.chars().take(MAX_QUOTED_CHARS).collect()
 }
 
@@ -45,8 +45,8 @@ impl Failure {
         Failure::Unsendable(error.to_string())
     }
 
-    pub(crate) fn nonsense(what: impl ToString) -> Failure {
-        Failure::Nonsense(quoted(&what.to_string()))
+    pub(crate) fn malformed(what: impl ToString) -> Failure {
+        Failure::Malformed(excerpt(&what.to_string()))
     }
 
     /// For an error of the connection, in the words of its root cause.
@@ -55,13 +55,13 @@ impl Failure {
         while let Some(deeper) = cause.source() {
             cause = deeper;
         }
-        Failure::NoReply(quoted(&cause.to_string()))
+        Failure::NoReply(excerpt(&cause.to_string()))
     }
 
     pub(crate) fn refused(status: StatusCode, headers: HeaderMap, document: Option<&Element>) -> Failure {
-        let text = |name| quoted(document.and_then(|error| error.text_of(name)).unwrap_or_default());
+        let text = |name| excerpt(document.and_then(|error| error.text_of(name)).unwrap_or_default());
         let (code, mut message) = (text("Code"), text("Message"));
-        let region = headers.get("x-amz-bucket-region").and_then(|region| region.to_str().ok()).map(quoted);
+        let region = headers.get("x-amz-bucket-region").and_then(|region| region.to_str().ok()).map(excerpt);
         let region = region.or(Some(text("Region"))).filter(|region| !region.is_empty());
         if let Some(region) = region.filter(|_| status.is_redirection() || code == "AuthorizationHeaderMalformed") {
             message += &format!(" (it wants the region {region}, and perhaps that region's URL)");
@@ -86,7 +86,7 @@ impl Failure {
                     Some(code).filter(|code| code.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.'));
                 format!("it answers {} {}", status.as_u16(), code.map_or("", |code| code)).trim().to_owned()
             }
-            Failure::Nonsense(_) => "its reply is not what S3 gives".into(),
+            Failure::Malformed(_) => "its reply is not what S3 gives".into(),
             other => other.to_string(),
         }
     }
@@ -102,12 +102,12 @@ impl Failure {
     }
 
     /// Whether the same call may well succeed in a moment.
-    pub(crate) fn is_passing(&self) -> bool {
+    pub(crate) fn is_transient(&self) -> bool {
         match self {
             Failure::Refused { status, code, .. } => {
-                matches!(status.as_u16(), 408 | 429 | 500 | 502..=504) || PASSING_CODES.contains(&code.as_str())
+                matches!(status.as_u16(), 408 | 429 | 500 | 502..=504) || TRANSIENT_CODES.contains(&code.as_str())
             }
-            Failure::NoReply(_) | Failure::Nonsense(_) => true,
+            Failure::NoReply(_) | Failure::Malformed(_) => true,
             Failure::Unsendable(_) => false,
         }
     }

@@ -29,17 +29,17 @@ struct Listed {
 #[derive(Default)]
 struct LoopGuard {
     pages: u64,
-    landmark: Vec<(&'static str, String)>,
+    checkpoint: Vec<(&'static str, String)>,
 }
 
 impl LoopGuard {
     fn check(&mut self, marker: &[(&'static str, String)]) -> Result<(), Failure> {
-        if marker.is_empty() || marker == self.landmark {
-            return Err(Failure::nonsense("its listing says that more follows, and does not move on"));
+        if marker.is_empty() || marker == self.checkpoint {
+            return Err(Failure::malformed("its listing says that more follows, and does not move on"));
         }
         self.pages += 1;
         if self.pages.is_power_of_two() {
-            self.landmark = marker.to_vec();
+            self.checkpoint = marker.to_vec();
         }
         Ok(())
     }
@@ -53,11 +53,11 @@ impl Client {
             let page = retrying(|| self.fetch(&call, "ListAllMyBucketsResult")).await?;
             let listed = page.all("Buckets").flat_map(|list| list.all("Bucket")).filter_map(|it| it.text_of("Name"));
             let before = names.len();
-            names.extend(listed.map(super::quoted));
+            names.extend(listed.map(super::excerpt));
             token = page.text_of("ContinuationToken").map(str::to_owned);
             match &token {
                 Some(_) if names.len() == before || names.len() > MAX_BUCKETS => {
-                    return Err(Failure::nonsense("its list of buckets does not end"));
+                    return Err(Failure::malformed("its list of buckets does not end"));
                 }
                 Some(token) => guard.check(&[("", token.clone())])?,
                 None => return Ok(names),
@@ -89,7 +89,7 @@ pub(crate) fn bare_etag(text: &str) -> &str {
 
 fn decode_key(text: &str, is_encoded: bool) -> Result<String, Failure> {
     if text.len() > MAX_NAME_BYTES {
-        return Err(Failure::nonsense("it lists a key that is far too long"));
+        return Err(Failure::malformed("it lists a key that is far too long"));
     }
     let spaced = text.replace('+', " ");
     // A key that is not UTF-8 is then not found, and is reported under a name that is near it.
@@ -101,7 +101,7 @@ fn decode_key(text: &str, is_encoded: bool) -> Result<String, Failure> {
 }
 
 fn read_entry(entry: &Element, is_encoded: bool) -> Result<(String, Listed), Failure> {
-    let lacks = |name: &str| Failure::nonsense(format!("an entry of its listing has no valid <{name}>"));
+    let lacks = |name: &str| Failure::malformed(format!("an entry of its listing has no valid <{name}>"));
     let key = entry.child("Key").and_then(|key| key.verbatim().ok()).ok_or_else(|| lacks("Key"))?;
     let modified =
         entry.text_of("LastModified").and_then(|text| Timestamp::parse(text).or_else(|| parse_http_date(text)));
@@ -211,7 +211,7 @@ impl<'a> Walk<'a> {
         }
         self.open = last.filter(|_| self.next.is_some()).and_then(|last| keys.remove_entry(&last));
         if self.open.as_ref().is_some_and(|(_, listed)| listed.len() > MAX_VERSIONS_OF_A_KEY) {
-            return Err(Failure::nonsense(format!("one key has more than {MAX_VERSIONS_OF_A_KEY} versions")));
+            return Err(Failure::malformed(format!("one key has more than {MAX_VERSIONS_OF_A_KEY} versions")));
         }
         Ok(Some(keys.into_iter().map(|(key, listed)| (key, oldest_first(listed))).collect()))
     }

@@ -26,7 +26,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tomos_chunkstore::Secret;
 
 pub use failure::Failure;
-pub(crate) use failure::{backoff, quoted};
+pub(crate) use failure::{backoff, excerpt};
 
 use self::http::Pool;
 use crate::objects::{Objects, Protocol, Target, TargetKind};
@@ -155,7 +155,7 @@ impl Reply {
         let (deadline, mut bytes) = (Instant::now() + wait, Vec::new());
         while let Some(piece) = timeout_at(deadline, self.piece()).await.map_err(|_| too_slow())?? {
             if bytes.len() + piece.len() > limit {
-                return Err(Failure::Nonsense(format!("it has more than {limit} bytes")));
+                return Err(Failure::Malformed(format!("it has more than {limit} bytes")));
             }
             bytes.extend_from_slice(&piece);
         }
@@ -165,11 +165,11 @@ impl Reply {
     /// The root of its XML, if it has any. An error document is a refusal, even under the status 200.
     async fn root(&mut self, limit: usize) -> Result<Option<Element>, Failure> {
         let bytes = self.up_to(limit, DOCUMENT_WAIT).await?;
-        match Element::parse_any(bytes.trim_ascii()).map_err(Failure::nonsense)? {
+        match Element::parse_any(bytes.trim_ascii()).map_err(Failure::malformed)? {
             Some(error) if error.name == "Error" => {
                 Err(Failure::refused(self.status, self.headers.clone(), Some(&error)))
             }
-            None if !bytes.trim_ascii().is_empty() => Err(Failure::nonsense("it is not XML")),
+            None if !bytes.trim_ascii().is_empty() => Err(Failure::malformed("it is not XML")),
             root => Ok(root),
         }
     }
@@ -178,14 +178,14 @@ impl Reply {
     pub(crate) async fn xml(mut self, name: &str) -> Result<Element, Failure> {
         let limit = if name.starts_with("List") { MAX_DOCUMENT_BYTES } else { MAX_SHORT_REPLY_BYTES };
         let root = self.root(limit).await?.filter(|root| root.name == name);
-        root.ok_or_else(|| Failure::nonsense(format!("it has no <{name}>")))
+        root.ok_or_else(|| Failure::malformed(format!("it has no <{name}>")))
     }
 
     /// The headers of a reply that should have nothing else to say.
     pub(crate) async fn done(mut self) -> Result<HeaderMap, Failure> {
         match self.root(MAX_SHORT_REPLY_BYTES).await? {
             None => Ok(self.headers),
-            Some(root) => Err(Failure::nonsense(format!("it has a <{}>", root.name))),
+            Some(root) => Err(Failure::malformed(format!("it has a <{}>", root.name))),
         }
     }
 }
@@ -284,13 +284,13 @@ impl Client {
     }
 }
 
-/// Tries again, with pauses, for as long as the failure is a passing one and attempts are left.
+/// Tries again, with pauses, for as long as the failure is transient and attempts are left.
 pub(crate) async fn retrying<T, F: Future<Output = Result<T, Failure>>>(attempt: impl Fn() -> F) -> Result<T, Failure> {
     let mut failures = 0;
     loop {
         failures += 1;
         match attempt().await {
-            Err(failure) if failure.is_passing() && failures < ATTEMPTS => sleep(failure.pause(failures)).await,
+            Err(failure) if failure.is_transient() && failures < ATTEMPTS => sleep(failure.pause(failures)).await,
             outcome => return outcome,
         }
     }

@@ -55,21 +55,21 @@ pub struct RuleReport {
 }
 
 /// Why a key was not delivered this time.
-struct Setback {
+struct DeliveryError {
     /// In words that name no object.
     problem: String,
     failure: Option<Failure>,
 }
 
-impl From<Failure> for Setback {
+impl From<Failure> for DeliveryError {
     fn from(failure: Failure) -> Self {
-        Setback { problem: failure.briefly(), failure: Some(failure) }
+        DeliveryError { problem: failure.briefly(), failure: Some(failure) }
     }
 }
 
-impl From<ObjectError> for Setback {
+impl From<ObjectError> for DeliveryError {
     fn from(error: ObjectError) -> Self {
-        Setback { problem: format!("this store could not do its part: {error}"), failure: None }
+        DeliveryError { problem: format!("this store could not do its part: {error}"), failure: None }
     }
 }
 
@@ -79,24 +79,24 @@ enum Sender {
 }
 
 /// The connections to a target, as it was when they were set up.
-struct Link {
+struct Connection {
     url: String,
     protocol: Protocol,
     secret: Option<Secret>,
     sender: Sender,
-    places: Semaphore,
+    permits: Semaphore,
 }
 
-/// Why a queue has no [`Link`].
-enum NoLink {
+/// Why a queue has no [`Connection`].
+enum NoConnection {
     /// An administrator has removed the target, or the leave to use it.
     Withdrawn(String),
-    ForNow(String),
+    Unavailable(String),
 }
 
-impl NoLink {
-    fn for_now(why: impl ToString) -> NoLink {
-        NoLink::ForNow(why.to_string())
+impl NoConnection {
+    fn unavailable(why: impl ToString) -> NoConnection {
+        NoConnection::Unavailable(why.to_string())
     }
 }
 
@@ -107,13 +107,13 @@ pub struct Deliveries(Arc<Shared>);
 struct Shared {
     objects: Objects,
     max_backlog: u64,
-    links: Mutex<HashMap<(TargetKind, String), Arc<Link>>>,
+    connections: Mutex<HashMap<(TargetKind, String), Arc<Connection>>>,
 }
 
 impl Deliveries {
     /// Past `max_backlog` changes in one queue, the oldest events are dropped, and replication catches up by a pass.
     pub fn new(objects: Objects, max_backlog: u64) -> Self {
-        Deliveries(Arc::new(Shared { objects, max_backlog, links: Mutex::default() }))
+        Deliveries(Arc::new(Shared { objects, max_backlog, connections: Mutex::default() }))
     }
 
     /// Delivers until it is dropped. Only one process should run it at a time: with two, nothing is lost, but a
@@ -211,45 +211,45 @@ impl Deliveries {
 
 impl Shared {
     /// The way to a queue's target, or why there is none. It is asked before each page, so a change holds at once.
-    async fn link(&self, queue: &Queue) -> Result<Arc<Link>, NoLink> {
+    async fn connection(&self, queue: &Queue) -> Result<Arc<Connection>, NoConnection> {
         let (kind, name) = (queue.route.kind(), &queue.route.target);
-        let Some((target, secret)) = self.objects.target_with_secret(kind, name).await.map_err(NoLink::for_now)? else {
-            self.links.lock().remove(&(kind, name.clone()));
-            return Err(NoLink::Withdrawn(format!("there is no {} of that name", kind.word())));
+        let Some((target, secret)) = self.objects.target_with_secret(kind, name).await.map_err(NoConnection::unavailable)? else {
+            self.connections.lock().remove(&(kind, name.clone()));
+            return Err(NoConnection::Withdrawn(format!("there is no {} of that name", kind.word())));
         };
         if !queue.by_administrator && !target.allows(queue.bucket_id, &queue.route) {
-            return Err(NoLink::Withdrawn("the bucket's owner is no longer allowed to use it".into()));
+            return Err(NoConnection::Withdrawn("the bucket's owner is no longer allowed to use it".into()));
         }
         // An older catalog would send older versions, just when the copy may be all that is left of the newer ones.
         if kind == TargetKind::Remote
-            && self.objects.catalog().get::<Suspension>(&Suspension::key()).await.map_err(NoLink::for_now)?.is_some()
+            && self.objects.catalog().get::<Suspension>(&Suspension::key()).await.map_err(NoConnection::unavailable)?.is_some()
         {
-            return Err(NoLink::for_now(
+            return Err(NoConnection::unavailable(
                 "the catalog may be an old one, and replication waits for `tomos gc --confirm-catalog`",
             ));
         }
-        let known = self.links.lock().get(&(kind, name.clone())).cloned();
+        let known = self.connections.lock().get(&(kind, name.clone())).cloned();
         match known {
-            Some(link) if (&link.url, &link.protocol, &link.secret) == (&target.url, &target.protocol, &secret) => {
-                Ok(link)
+            Some(connection) if (&connection.url, &connection.protocol, &connection.secret) == (&target.url, &target.protocol, &secret) => {
+                Ok(connection)
             }
             _ => {
-                let link = Arc::new(Link::new(target, secret).map_err(NoLink::for_now)?);
-                self.links.lock().insert((kind, name.clone()), link.clone());
-                Ok(link)
+                let connection = Arc::new(Connection::new(target, secret).map_err(NoConnection::unavailable)?);
+                self.connections.lock().insert((kind, name.clone()), connection.clone());
+                Ok(connection)
             }
         }
     }
 }
 
-impl Link {
-    fn new(target: Target, secret: Option<Secret>) -> Result<Link, Failure> {
+impl Connection {
+    fn new(target: Target, secret: Option<Secret>) -> Result<Connection, Failure> {
         let sender = match target.protocol {
             Protocol::Webhook { minio_envelope } => {
                 Sender::Webhook(Box::new(webhook::Webhook::new(&target.url, secret.as_ref(), minio_envelope)?))
             }
             Protocol::S3 { .. } => Sender::Remote(Box::new(Client::of_remote(&target, secret.as_ref())?)),
         };
-        Ok(Link { url: target.url, protocol: target.protocol, secret, sender, places: Semaphore::new(KEYS_PER_TARGET) })
+        Ok(Connection { url: target.url, protocol: target.protocol, secret, sender, permits: Semaphore::new(KEYS_PER_TARGET) })
     }
 }

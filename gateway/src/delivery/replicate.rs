@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicBool;
 
 use http::{HeaderMap, Method, StatusCode};
 
-use super::Setback;
+use super::DeliveryError;
 use super::upload::ENCRYPTION;
 use crate::client::listing::bare_etag;
 use crate::client::{Call, Client, Failure, Payload, header};
@@ -47,38 +47,38 @@ pub(super) struct Replicator<'a> {
 }
 
 /// Why a version was not sent.
-pub(super) enum NotSent {
-    Yet(Setback),
+pub(super) enum SendError {
+    Transient(DeliveryError),
     /// Trying again would not help. The reason names no object.
-    Ever(String),
+    Permanent(String),
 }
 
-impl From<Failure> for NotSent {
+impl From<Failure> for SendError {
     fn from(failure: Failure) -> Self {
         let is_refused =
             matches!(failure.status().map(|status| status.as_u16()), Some(400 | 405 | 411 | 413 | 414 | 431 | 501));
         let is_gone = matches!(failure.code(), "NoSuchKey" | "NoSuchVersion");
-        if is_gone || (is_refused && !failure.is_passing() && !NOT_THE_OBJECTS_FAULT.contains(&failure.code())) {
+        if is_gone || (is_refused && !failure.is_transient() && !NOT_THE_OBJECTS_FAULT.contains(&failure.code())) {
             tracing::warn!(%failure, "a destination refused a version");
-            return NotSent::Ever(failure.briefly());
+            return SendError::Permanent(failure.briefly());
         }
-        NotSent::Yet(failure.into())
+        SendError::Transient(failure.into())
     }
 }
 
-impl From<ObjectError> for NotSent {
+impl From<ObjectError> for SendError {
     fn from(error: ObjectError) -> Self {
-        NotSent::Yet(error.into())
+        SendError::Transient(error.into())
     }
 }
 
 /// What the destination has under a key or a version id.
-enum There {
+enum AtDestination {
     Nothing,
     Marker,
     Object(HeaderMap),
     /// The remote's key may not read.
-    Untold,
+    Forbidden,
 }
 
 enum Step {
@@ -111,9 +111,9 @@ impl Replicator<'_> {
     }
 
     /// Sends all that the key has due. The reason for each version that is given up goes into `given_up`.
-    pub(super) async fn bring_up_to_date(&self, scope: Scope, given_up: &mut Vec<String>) -> Result<(), Setback> {
+    pub(super) async fn bring_up_to_date(&self, scope: Scope, given_up: &mut Vec<String>) -> Result<(), DeliveryError> {
         // Without its rule the work stays undone, and the queue finds that out at its next turn.
-        let no_rule = || Setback { problem: "its rule was removed".into(), failure: None };
+        let no_rule = || DeliveryError { problem: "its rule was removed".into(), failure: None };
         let rules = self.objects.setting::<Replication>(self.bucket).await?.ok_or_else(no_rule)?;
         let mut has_sent = false;
         for (id, step) in self.plan(&rules, scope, given_up).await?.into_iter().rev() {
@@ -126,12 +126,12 @@ impl Replicator<'_> {
                 }
                 Step::Amend(id, is_latest) => (self.amend(&version, id.clone(), is_latest).await, Some(id)),
                 Step::Adopt(id) => (Ok(id), None),
-                Step::TooLate => (Err(NotSent::Ever("a later version had been sent already".into())), None),
+                Step::TooLate => (Err(SendError::Permanent("a later version had been sent already".into())), None),
             };
             let (status, sent_as) = match outcome {
                 Ok(id) => (Status::Completed, Some(id)),
-                Err(NotSent::Yet(setback)) => return Err(setback),
-                Err(NotSent::Ever(cause)) => {
+                Err(SendError::Transient(error)) => return Err(error),
+                Err(SendError::Permanent(cause)) => {
                     let (bucket, to) = (&self.bucket.name, &self.queue.route.target);
                     tracing::warn!(bucket, key = self.key, version = %id, to, cause, "a version cannot be replicated");
                     given_up.push(cause);
@@ -146,18 +146,18 @@ impl Replicator<'_> {
     }
 
     /// An empty id asks for the latest.
-    async fn look_there(&self, id: &str) -> Result<There, Failure> {
+    async fn head_destination(&self, id: &str) -> Result<AtDestination, Failure> {
         let call = self.call(Method::HEAD).query_if("versionId", Some(id).filter(|id| !id.is_empty()));
         match self.client.send(&call, Payload::default()).await {
-            Ok(reply) => Ok(There::Object(reply.headers)),
+            Ok(reply) => Ok(AtDestination::Object(reply.headers)),
             Err(Failure::Refused { headers, .. }) if header(&headers, "x-amz-delete-marker") == Some("true") => {
-                Ok(There::Marker)
+                Ok(AtDestination::Marker)
             }
             Err(failure) => match failure.status() {
-                Some(StatusCode::METHOD_NOT_ALLOWED) => Ok(There::Marker),
+                Some(StatusCode::METHOD_NOT_ALLOWED) => Ok(AtDestination::Marker),
                 // A bucket that was made afresh may not even know the form of the id.
-                Some(StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST) => Ok(There::Nothing),
-                Some(StatusCode::FORBIDDEN) => Ok(There::Untold),
+                Some(StatusCode::NOT_FOUND | StatusCode::BAD_REQUEST) => Ok(AtDestination::Nothing),
+                Some(StatusCode::FORBIDDEN) => Ok(AtDestination::Forbidden),
                 _ => Err(failure),
             },
         }
@@ -165,18 +165,18 @@ impl Replicator<'_> {
 
     /// Whether the destination no longer has a version that was sent as `id`.
     async fn has_lost(&self, version: &Version, id: &str, given_up: &mut Vec<String>) -> Result<bool, Failure> {
-        Ok(match (self.look_there(id).await?, &version.content) {
-            (There::Untold, _) => {
+        Ok(match (self.head_destination(id).await?, &version.content) {
+            (AtDestination::Forbidden, _) => {
                 given_up.push("it cannot be compared, since the destination does not let the remote's key read".into());
                 false
             }
-            (There::Object(there), Some(content)) if id.is_empty() => {
+            (AtDestination::Object(there), Some(content)) if id.is_empty() => {
                 // Under a named key, each store makes up an entity tag of its own.
                 !matches!(content.encryption, Some(Encryption::Kms(_))) && !is_copy_of(&there, content)
             }
-            (There::Object(_), _) | (There::Marker, None) => false,
-            (There::Nothing, None) => !id.is_empty(),
-            (There::Nothing | There::Marker, Some(_)) => true,
+            (AtDestination::Object(_), _) | (AtDestination::Marker, None) => false,
+            (AtDestination::Nothing, None) => !id.is_empty(),
+            (AtDestination::Nothing | AtDestination::Marker, Some(_)) => true,
         })
     }
 
@@ -186,7 +186,7 @@ impl Replicator<'_> {
         rules: &Replication,
         scope: Scope,
         given_up: &mut Vec<String>,
-    ) -> Result<Vec<(VersionId, Step)>, Setback> {
+    ) -> Result<Vec<(VersionId, Step)>, DeliveryError> {
         let (mut steps, mut beneath, mut limit) = (Vec::new(), None, FIRST_PAGE);
         // Whether a version that is at the destination has been passed, and the latest there if it has been asked for.
         let (mut is_below_a_copy, mut latest_there) = (false, None);
@@ -218,10 +218,10 @@ impl Replicator<'_> {
                     (None, None) => Some(Step::SendAfterOthers),
                     (None, Some(content)) => {
                         if latest_there.is_none() {
-                            latest_there = Some(self.look_there("").await?);
+                            latest_there = Some(self.head_destination("").await?);
                         }
                         match &latest_there {
-                            Some(There::Object(there)) if is_copy_of(there, content) => {
+                            Some(AtDestination::Object(there)) if is_copy_of(there, content) => {
                                 is_below_a_copy = true;
                                 let is_bare =
                                     version.attributes.tags.is_empty() && version.attributes.lock == Lock::default();

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, Method};
 use md5::{Digest, Md5};
 
-use super::replicate::{NotSent, Replicator, version_id_in};
+use super::replicate::{SendError, Replicator, version_id_in};
 use crate::Timestamp;
 use crate::client::{Call, Failure, Payload, header, retrying};
 use crate::objects::encryption::{Cipher, Encryption};
@@ -22,8 +22,8 @@ use crate::s3::{REPLICA_HEADER, STORAGE_CLASS};
 const PARTS_AT_ONCE: usize = 4;
 pub(super) const ENCRYPTION: &str = "x-amz-server-side-encryption";
 
-fn not_encrypted() -> NotSent {
-    NotSent::Ever("the object is encrypted, and the destination does not say that it encrypts".into())
+fn not_encrypted() -> SendError {
+    SendError::Permanent("the object is encrypted, and the destination does not say that it encrypts".into())
 }
 
 fn document(xml: &mut Writer) -> Payload {
@@ -67,7 +67,7 @@ impl Replicator<'_> {
     }
 
     /// Sends a version, and gives its id at the destination.
-    pub(super) async fn send(&self, version: &Version, rule: &Rule) -> Result<String, NotSent> {
+    pub(super) async fn send(&self, version: &Version, rule: &Rule) -> Result<String, SendError> {
         self.check_that_it_keeps_the_key().await?;
         let Some(content) = &version.content else {
             return match self.act(&self.call_for(Method::DELETE, version), Payload::default()).await {
@@ -77,7 +77,7 @@ impl Replicator<'_> {
         };
         let encryption = content.encryption.as_ref();
         if matches!(encryption, Some(Encryption::Customer { .. })) {
-            return Err(NotSent::Ever("the object is under a customer's key, which this store does not have".into()));
+            return Err(SendError::Permanent("the object is under a customer's key, which this store does not have".into()));
         } else if encryption.is_some() && !self.encrypts.load(Relaxed) {
             self.check_that_it_encrypts(with_encryption(self.call(Method::POST), encryption, rule)).await?;
         }
@@ -103,7 +103,7 @@ impl Replicator<'_> {
         let undo = self.call(Method::DELETE).query_if("versionId", Some(&*id).filter(|id| !id.is_empty()));
         let was_there_before = id == "null" || id == version.lasting_id().to_string();
         if was_there_before || self.act(&undo, Payload::default()).await.is_err() {
-            return Err(NotSent::Ever(
+            return Err(SendError::Permanent(
                 "the object is encrypted, and the destination may now hold it in the clear".into(),
             ));
         }
@@ -111,25 +111,25 @@ impl Replicator<'_> {
     }
 
     /// Some stores read a key as a path, so that `a//b` would overwrite `a/b`. An upload that is never completed shows that.
-    async fn check_that_it_keeps_the_key(&self) -> Result<(), NotSent> {
+    async fn check_that_it_keeps_the_key(&self) -> Result<(), SendError> {
         let mut segments = self.key.strip_suffix('/').unwrap_or(self.key).split('/');
         if !segments.any(|segment| matches!(segment, "" | "." | "..")) {
             return Ok(());
         }
         let started =
             self.client.fetch(&self.call(Method::POST).query("uploads", ""), "InitiateMultipartUploadResult").await?;
-        self.abort(started.text_of("UploadId").ok_or_else(|| Failure::nonsense("it has no <UploadId>"))?).await;
+        self.abort(started.text_of("UploadId").ok_or_else(|| Failure::malformed("it has no <UploadId>"))?).await;
         match started.child("Key").and_then(|key| key.verbatim().ok()).as_deref() == Some(self.key) {
             true => Ok(()),
             false => {
-                Err(NotSent::Ever("the destination reads its key as a path, and would store it under another".into()))
+                Err(SendError::Permanent("the destination reads its key as a path, and would store it under another".into()))
             }
         }
     }
 
     /// Some stores pass over the header that asks for encryption. An upload of one made-up byte, which is never
     /// completed, shows that before any content has gone.
-    async fn check_that_it_encrypts(&self, create: Call) -> Result<(), NotSent> {
+    async fn check_that_it_encrypts(&self, create: Call) -> Result<(), SendError> {
         let (upload, says_encrypted) = self.create_upload(create).await?;
         let part = self.act(&self.part_call(&upload, 1), Payload::Document(Bytes::from_static(b"?"))).await;
         self.abort(&upload).await;
@@ -144,7 +144,7 @@ impl Replicator<'_> {
         let reply = self.client.send(&call.query("uploads", ""), Payload::default()).await?;
         let says_encrypted = reply.headers.contains_key(ENCRYPTION);
         let upload = reply.xml("InitiateMultipartUploadResult").await?.text_of("UploadId").map(str::to_owned);
-        Ok((upload.ok_or_else(|| Failure::nonsense("it has no <UploadId>"))?, says_encrypted))
+        Ok((upload.ok_or_else(|| Failure::malformed("it has no <UploadId>"))?, says_encrypted))
     }
 
     fn part_call(&self, upload: &str, number: usize) -> Call {
@@ -162,7 +162,7 @@ impl Replicator<'_> {
         (content, cipher): (&Content, Option<&Cipher>),
         part: &Part,
         start: u64,
-    ) -> Result<HeaderMap, NotSent> {
+    ) -> Result<HeaderMap, SendError> {
         let read = |range: Range<u64>| self.objects.read(content, cipher.cloned(), range);
         let range = start..start + part.size;
         let md5 = match part.md5(cipher) {
@@ -191,7 +191,7 @@ impl Replicator<'_> {
         create: Call,
         source: (&Content, Option<&Cipher>),
         parts: &[Part],
-    ) -> Result<String, NotSent> {
+    ) -> Result<String, SendError> {
         let (upload, mut says_encrypted) = self.create_upload(create).await?;
         let (mut start, mut puts) = (0, Vec::new());
         for (index, part) in parts.iter().enumerate() {
@@ -207,8 +207,8 @@ impl Replicator<'_> {
                 says_encrypted |= headers.contains_key(ENCRYPTION);
                 etags.push(
                     header(&headers, "etag")
-                        .map(crate::client::quoted)
-                        .ok_or_else(|| Failure::nonsense("a part got no ETag"))?,
+                        .map(crate::client::excerpt)
+                        .ok_or_else(|| Failure::malformed("a part got no ETag"))?,
                 );
             }
             if source.1.is_some() && !says_encrypted {
@@ -226,7 +226,7 @@ impl Replicator<'_> {
                 let id = version_id_in(&reply.headers);
                 reply.xml("CompleteMultipartUploadResult").await.map(|_| id)
             };
-            Ok::<_, NotSent>(retrying(attempt).await?)
+            Ok::<_, SendError>(retrying(attempt).await?)
         };
         let outcome = complete.await;
         if outcome.is_err() {
@@ -236,7 +236,7 @@ impl Replicator<'_> {
     }
 
     /// Sends the tags and the lock of a version that is there as `id`.
-    pub(super) async fn amend(&self, version: &Version, id: String, is_latest: bool) -> Result<String, NotSent> {
+    pub(super) async fn amend(&self, version: &Version, id: String, is_latest: bool) -> Result<String, SendError> {
         // A destination with no versions has only the latest.
         if id.is_empty() && !is_latest {
             return Ok(id);
@@ -266,7 +266,7 @@ impl Replicator<'_> {
             xml.leaf("Mode", MODES.name(retention.mode)).leaf("RetainUntilDate", retention.until);
             match self.act(&call(Method::PUT, "retention"), document(&mut xml)).await {
                 // A lock there is only ever made longer. If it is longer already, to ask again would hold up the key.
-                Err(failure) if failure.code() == "AccessDenied" => return Err(NotSent::Ever(failure.briefly())),
+                Err(failure) if failure.code() == "AccessDenied" => return Err(SendError::Permanent(failure.briefly())),
                 outcome => drop(outcome?),
             }
         }

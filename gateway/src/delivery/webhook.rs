@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 use tomos_chunkstore::Secret;
 
-use super::Setback;
+use super::DeliveryError;
 use crate::client::Failure;
 use crate::client::http::{Pool, pool};
 use crate::objects::bucket::Bucket;
@@ -44,7 +44,7 @@ impl Webhook {
         bucket: Option<&Bucket>,
         entries: &[Queued],
         done: &mut usize,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), DeliveryError> {
         for (_, entry) in entries {
             if let Work::Event(event) = &entry.work {
                 self.post(message(&queue.bucket, bucket, entry, event, self.minio_envelope).to_string()).await?;

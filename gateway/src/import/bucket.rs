@@ -25,8 +25,8 @@ const KEYS_AT_ONCE: usize = 32;
 const PAGES_AHEAD: usize = 16;
 
 /// A bucket there, and the one here that it goes into.
-pub(super) struct Pair {
-    pub(super) there: String,
+pub(super) struct BucketPair {
+    pub(super) source_name: String,
     pub(super) bucket: Bucket,
     /// The id of the bucket's [`ImportSource`].
     pub(super) source: u64,
@@ -37,7 +37,7 @@ pub(super) struct Pair {
 
 /// Why some work did not get done, by how much it takes with it.
 #[derive(Clone)]
-pub(super) enum Stop {
+pub(super) enum ImportError {
     /// Only this version or setting.
     Item(String),
     /// The same, though the fault is not its own and may pass.
@@ -47,53 +47,53 @@ pub(super) enum Stop {
     Import(String),
 }
 
-impl From<Failure> for Stop {
+impl From<Failure> for ImportError {
     fn from(failure: Failure) -> Self {
         let reason = format!("the source: {failure}");
         match failure.code() {
-            "InvalidAccessKeyId" | "ExpiredToken" | "RequestTimeTooSkewed" => Stop::Import(reason),
-            "NoSuchBucket" => Stop::Bucket(reason),
-            _ if failure.is_passing() => Stop::Outage(reason),
-            _ => Stop::Item(reason),
+            "InvalidAccessKeyId" | "ExpiredToken" | "RequestTimeTooSkewed" => ImportError::Import(reason),
+            "NoSuchBucket" => ImportError::Bucket(reason),
+            _ if failure.is_transient() => ImportError::Outage(reason),
+            _ => ImportError::Item(reason),
         }
     }
 }
 
-impl From<ObjectError> for Stop {
+impl From<ObjectError> for ImportError {
     fn from(error: ObjectError) -> Self {
         match error {
-            ObjectError::Catalog(_) | ObjectError::Blob(_) | ObjectError::Changed => Stop::Outage(error.to_string()),
-            ObjectError::NoSuchBucket | ObjectError::QuotaExceeded { .. } => Stop::Bucket(error.to_string()),
-            _ => Stop::Item(error.to_string()),
+            ObjectError::Catalog(_) | ObjectError::Blob(_) | ObjectError::Changed => ImportError::Outage(error.to_string()),
+            ObjectError::NoSuchBucket | ObjectError::QuotaExceeded { .. } => ImportError::Bucket(error.to_string()),
+            _ => ImportError::Item(error.to_string()),
         }
     }
 }
 
-impl Stop {
+impl ImportError {
     pub(super) fn reason(self) -> String {
-        let (Stop::Item(reason) | Stop::Outage(reason) | Stop::Bucket(reason) | Stop::Import(reason)) = self;
+        let (ImportError::Item(reason) | ImportError::Outage(reason) | ImportError::Bucket(reason) | ImportError::Import(reason)) = self;
         reason
     }
 }
 
 /// Imports a bucket from just after a key. The error says why no other bucket can be imported either.
-pub(super) async fn import(run: &Arc<Run>, there: &str, here: &str, after: &str) -> Result<(), String> {
+pub(super) async fn import(run: &Arc<Run>, source_name: &str, here: &str, after: &str) -> Result<(), String> {
     let work = async {
-        let pair = prepare(run, there, here, after.is_empty()).await?;
+        let pair = prepare(run, source_name, here, after.is_empty()).await?;
         walk(run, Arc::new(pair), after).await
     };
     match work.await {
         Ok(()) => {}
-        Err(Stop::Outage(reason) | Stop::Import(reason)) => return Err(reason),
-        Err(Stop::Item(reason) | Stop::Bucket(reason)) => {
-            run.problem(there, None, format!("the bucket was not imported to its end: {reason}"))
+        Err(ImportError::Outage(reason) | ImportError::Import(reason)) => return Err(reason),
+        Err(ImportError::Item(reason) | ImportError::Bucket(reason)) => {
+            run.problem(source_name, None, format!("the bucket was not imported to its end: {reason}"))
         }
     }
     Ok(())
 }
 
-async fn versioning_of(run: &Run, there: &str) -> Result<Versioning, Failure> {
-    let call = Call::new(Method::GET, there, "").query("versioning", "");
+async fn versioning_of(run: &Run, source_name: &str) -> Result<Versioning, Failure> {
+    let call = Call::new(Method::GET, source_name, "").query("versioning", "");
     match retrying(|| run.client.fetch(&call, "VersioningConfiguration")).await {
         Err(failure) if failure.status() == Some(StatusCode::NOT_IMPLEMENTED) => Ok(Versioning::Off),
         document => Ok(match document?.text_of("Status") {
@@ -104,34 +104,34 @@ async fn versioning_of(run: &Run, there: &str) -> Result<Versioning, Failure> {
     }
 }
 
-async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Result<Pair, Stop> {
-    if !is_source_name(there) || S3::check_bucket_name(here).is_err() {
-        return Err(Stop::Bucket("its name is not valid here; import it with `--bucket NAME:OTHER-NAME`".into()));
+async fn prepare(run: &Run, source_name: &str, here: &str, with_settings: bool) -> Result<BucketPair, ImportError> {
+    if !is_source_name(source_name) || S3::check_bucket_name(here).is_err() {
+        return Err(ImportError::Bucket("its name is not valid here; import it with `--bucket NAME:OTHER-NAME`".into()));
     }
-    let (objects, versioning) = (&run.imports.objects, versioning_of(run, there).await?);
+    let (objects, versioning) = (&run.imports.objects, versioning_of(run, source_name).await?);
     objects.create_bucket(&Bucket::new(here, Acl::private(&run.owner)), None).await?;
     let (bucket, route) =
-        (objects.bucket(here).await?, Route { target: run.remote.clone(), destination: Some(there.into()) });
+        (objects.bucket(here).await?, Route { target: run.remote.clone(), destination: Some(source_name.into()) });
     let source = match objects.setting::<ImportSource>(&bucket).await? {
         Some(source) if source.route == route => ImportSource::clone(&source),
         Some(other) => {
             let Route { target, destination } = &other.route;
             let other = destination.as_deref().unwrap_or_default();
-            return Err(Stop::Bucket(format!(
+            return Err(ImportError::Bucket(format!(
                 "{here} is imported from {other} at {target}; run `tomos import {target} --forget` first"
             )));
         }
         // Anyone who can make buckets could otherwise have another's objects imported into its own.
         None if bucket.owner() != run.owner => {
             let owner = bucket.owner();
-            return Err(Stop::Bucket(format!(
+            return Err(ImportError::Bucket(format!(
                 "{here} exists here and belongs to {owner}; if that is right, import it with `--owner {owner}`"
             )));
         }
         None if bucket.acl.is_public()
-            || run.imports.s3.has_public_policy(here).await.map_err(|error| Stop::Outage(error.to_string()))? =>
+            || run.imports.s3.has_public_policy(here).await.map_err(|error| ImportError::Outage(error.to_string()))? =>
         {
-            return Err(Stop::Bucket(format!(
+            return Err(ImportError::Bucket(format!(
                 "{here} exists here and is public; make it private until the import has begun"
             )));
         }
@@ -156,11 +156,11 @@ async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Res
     }
     let id = source.id;
     if with_settings {
-        settings::bring(run, there, &bucket, source).await?;
+        settings::copy(run, source_name, &bucket, source).await?;
     }
     let bucket = objects.bucket(here).await?;
-    Ok(Pair {
-        there: there.to_owned(),
+    Ok(BucketPair {
+        source_name: source_name.to_owned(),
         bucket,
         source: id,
         is_versioned: versioning != Versioning::Off,
@@ -168,11 +168,11 @@ async fn prepare(run: &Run, there: &str, here: &str, with_settings: bool) -> Res
     })
 }
 
-async fn walk(run: &Arc<Run>, pair: Arc<Pair>, after: &str) -> Result<(), Stop> {
-    let mut walk = Walk::new(&run.client, &pair.there, pair.is_versioned, after);
+async fn walk(run: &Arc<Run>, pair: Arc<BucketPair>, after: &str) -> Result<(), ImportError> {
+    let mut walk = Walk::new(&run.client, &pair.source_name, pair.is_versioned, after);
     // For each page from the `first` on that is not done: how many of its keys are left, and where it ends.
     let (mut pages, mut first) = (VecDeque::<(usize, Option<String>)>::new(), 0);
-    let (mut tasks, mut keys, mut is_listed) = (JoinSet::<(usize, Result<(), Stop>)>::new(), VecDeque::new(), false);
+    let (mut tasks, mut keys, mut is_listed) = (JoinSet::<(usize, Result<(), ImportError>)>::new(), VecDeque::new(), false);
     loop {
         while let Some((_, end)) = pages.pop_front_if(|(left, _)| *left == 0) {
             first += 1;
@@ -192,7 +192,7 @@ async fn walk(run: &Arc<Run>, pair: Arc<Pair>, after: &str) -> Result<(), Stop> 
             let (run, pair, page) = (run.clone(), pair.clone(), first + pages.len() - 1);
             tasks.spawn(async move { (page, key::import(&run, &pair, history).await) });
         } else if let Some(joined) = tasks.join_next().await {
-            let (page, outcome) = joined.map_err(|error| Stop::Import(error.to_string()))?;
+            let (page, outcome) = joined.map_err(|error| ImportError::Import(error.to_string()))?;
             outcome?;
             pages[page - first].0 -= 1;
         } else if is_listed {

@@ -1,6 +1,6 @@
 //! Importing the versions of one key that are missing here, from the oldest on.
 
-use super::bucket::{Pair, Stop};
+use super::bucket::{BucketPair, ImportError};
 use super::object;
 use super::run::Run;
 use crate::Timestamp;
@@ -31,10 +31,10 @@ fn ceilings(standings: &[Standing]) -> Vec<Option<(u64, u64)>> {
 }
 
 /// The error is one that concerns more than this key.
-pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) -> Result<(), Stop> {
+pub(super) async fn import(run: &Run, pair: &BucketPair, (key, versions): KeyHistory) -> Result<(), ImportError> {
     let (objects, mut standings) = (&run.imports.objects, Vec::new());
     let report = |version: &ForeignVersion, reason: String| {
-        run.problem(&pair.there, Some((&key, version.id.to_string())), reason)
+        run.problem(&pair.source_name, Some((&key, version.id.to_string())), reason)
     };
     if let Err(rule) = check_key(&key) {
         versions.iter().for_each(|version| report(version, rule.to_string()));
@@ -45,14 +45,14 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
             objects
                 .standing(&pair.bucket, pair.source, &key, version)
                 .await
-                .map_err(|error| Stop::Bucket(error.to_string()))?,
+                .map_err(|error| ImportError::Bucket(error.to_string()))?,
         );
     }
     let has_been_imported = standings.iter().any(|standing| matches!(standing, Standing::Held(Some(_))));
     let beneath = ceilings(&standings);
     for ((version, standing), beneath) in versions.iter().zip(standings).zip(beneath) {
         let outcome = match standing {
-            Standing::Missing => bring(run, pair, &key, version, beneath).await,
+            Standing::Missing => copy_version(run, pair, &key, version, beneath).await,
             Standing::Held(Some(_)) if pair.bucket.lock.is_some() && pair.is_versioned => {
                 tighten_lock(run, pair, &key, version).await.map(|()| standing)
             }
@@ -70,13 +70,13 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
                     "another object is here under its key, and no version would keep that; it stays".into(),
                 );
             }
-            Err(Stop::Outage(reason)) if progress.outages >= MAX_OUTAGES => return Err(Stop::Import(reason)),
-            Err(stop @ (Stop::Item(_) | Stop::Outage(_))) => {
-                progress.outages += u32::from(matches!(stop, Stop::Outage(_)));
+            Err(ImportError::Outage(reason)) if progress.outages >= MAX_OUTAGES => return Err(ImportError::Import(reason)),
+            Err(error @ (ImportError::Item(_) | ImportError::Outage(_))) => {
+                progress.outages += u32::from(matches!(error, ImportError::Outage(_)));
                 drop(progress);
-                report(version, stop.reason());
+                report(version, error.reason());
             }
-            Err(stop) => return Err(stop),
+            Err(error) => return Err(error),
         }
     }
     // An import deletes no version, but it must not pass over one that hides what the source shows.
@@ -87,13 +87,13 @@ pub(super) async fn import(run: &Run, pair: &Pair, (key, versions): KeyHistory) 
         && versions.iter().all(|version| version.id != latest.id())
     {
         let reason = "it is the latest here, and has since been deleted at the source; delete this version here too";
-        run.problem(&pair.there, Some((&key, latest.id().to_string())), reason);
+        run.problem(&pair.source_name, Some((&key, latest.id().to_string())), reason);
     }
     Ok(())
 }
 
 /// Takes over a legal hold or a longer retention that a version has got at the source since it was brought.
-async fn tighten_lock(run: &Run, pair: &Pair, key: &str, version: &ForeignVersion) -> Result<(), Stop> {
+async fn tighten_lock(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<(), ImportError> {
     let (objects, there) = (&run.imports.objects, object::lock_of(run, pair, key, version).await?);
     let Some(local) = objects.lookup(&pair.bucket.name, key, Some(&version.id)).await?.1 else { return Ok(()) };
     let mut attributes = local.attributes.clone();
@@ -113,13 +113,13 @@ async fn tighten_lock(run: &Run, pair: &Pair, key: &str, version: &ForeignVersio
 }
 
 /// Copies a version, and says how it stood at the commit.
-async fn bring(
+async fn copy_version(
     run: &Run,
-    pair: &Pair,
+    pair: &BucketPair,
     key: &str,
     version: &ForeignVersion,
     beneath: Option<(u64, u64)>,
-) -> Result<Standing, Stop> {
+) -> Result<Standing, ImportError> {
     let (arrival, mut failures) = (object::fetch(run, pair, key, version).await?, 0);
     loop {
         failures += 1;
@@ -128,9 +128,9 @@ async fn bring(
             .objects
             .import((&pair.bucket, pair.source), key, version, &arrival, beneath)
             .await
-            .map_err(Stop::from)
+            .map_err(ImportError::from)
         {
-            Err(Stop::Outage(_)) if failures < COMMIT_ATTEMPTS => tokio::time::sleep(backoff(failures)).await,
+            Err(ImportError::Outage(_)) if failures < COMMIT_ATTEMPTS => tokio::time::sleep(backoff(failures)).await,
             outcome => return outcome,
         }
     }

@@ -10,7 +10,7 @@ use super::record::{Counts, Import, MAX_PROBLEMS, Problem, problem_key};
 use super::{Imports, Result, bucket};
 use crate::Timestamp;
 use crate::catalog::Batch;
-use crate::client::{Client, quoted};
+use crate::client::{Client, excerpt};
 
 const SAVE_EVERY: Duration = Duration::from_millis(500);
 
@@ -64,10 +64,10 @@ impl Run {
         }
         buckets.sort_by(|a, b| a.1.cmp(&b.1));
         buckets.dedup();
-        for (there, here) in buckets.into_iter().filter(|(_, here)| *here >= import.cursor.0) {
+        for (source_name, here) in buckets.into_iter().filter(|(_, here)| *here >= import.cursor.0) {
             let after = if here == import.cursor.0 { import.cursor.1.clone() } else { String::new() };
             self.progress.lock().cursor = (here.clone(), after.clone());
-            bucket::import(self, &there, &here, &after).await?;
+            bucket::import(self, &source_name, &here, &after).await?;
         }
         Ok(())
     }
@@ -111,7 +111,7 @@ async fn try_run(imports: Imports, remote: &str) -> Result<()> {
     let client = match Client::for_remote(&imports.objects, remote).await {
         Ok(client) => client,
         Err(why) => {
-            let stop = |old: Import| Import { ended: Some(Timestamp::now()), stopped: Some(quoted(&why)), ..old };
+            let stop = |old: Import| Import { ended: Some(Timestamp::now()), stopped: Some(excerpt(&why)), ..old };
             return imports
                 .change(remote, |old, _| Ok(old.filter(|old| old.id == import.id).map(stop)))
                 .await

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Full};
 use quick_xml::events::{BytesText, Event};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::bucket::Stop;
+use super::bucket::ImportError;
 use super::run::Run;
 use crate::client::{Call, Failure, Payload, retrying};
 use crate::objects::bucket::Bucket;
@@ -33,7 +33,7 @@ const SETTINGS: [(&str, &str); 12] = [
     ("acl", "AccessControlPolicy"),
 ];
 const LIMITING: [&str; 3] = ["ownershipControls", "publicAccessBlock", "policy"];
-const GIVING: [&str; 2] = ["policy", "acl"];
+const GRANTING: [&str; 2] = ["policy", "acl"];
 const MANAGED_ENCRYPTION: &str = "<ServerSideEncryptionConfiguration><Rule><ApplyServerSideEncryptionByDefault>\
     <SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault></Rule></ServerSideEncryptionConfiguration>";
 
@@ -44,22 +44,22 @@ struct Transfer<'a> {
 }
 
 /// Brings every setting that it can, and notes a problem for each of the others.
-pub(super) async fn bring(run: &Run, there: &str, bucket: &Bucket, mut source: ImportSource) -> Result<(), Stop> {
+pub(super) async fn copy(run: &Run, there: &str, bucket: &Bucket, mut source: ImportSource) -> Result<(), ImportError> {
     let (transfer, before) = (Transfer { run, there, bucket }, source.settings.clone());
     let mut why_withheld =
         source.had_objects.then_some("it would also apply to the objects that the bucket had here before");
     let mut outcome = Ok(());
     for (name, root) in SETTINGS {
-        match transfer.bring(name, root, &mut source, why_withheld.filter(|_| GIVING.contains(&name))).await {
+        match transfer.copy(name, root, &mut source, why_withheld.filter(|_| GRANTING.contains(&name))).await {
             Ok(()) => {}
-            Err(Stop::Item(reason)) => {
+            Err(ImportError::Item(reason)) => {
                 run.problem(there, None, format!("its {name} setting: {reason}"));
                 if LIMITING.contains(&name) {
                     why_withheld = why_withheld.or(Some("another setting that limits access could not be brought"));
                 }
             }
-            Err(stop) => {
-                outcome = Err(stop);
+            Err(error) => {
+                outcome = Err(error);
                 break;
             }
         }
@@ -169,7 +169,7 @@ impl Transfer<'_> {
     }
 
     /// A digest of the setting here, unless the bucket has none.
-    async fn digest_here(&self, name: &str) -> Result<Option<u64>, Stop> {
+    async fn digest_here(&self, name: &str) -> Result<Option<u64>, ImportError> {
         match self.call(Method::GET, name, &[], Bytes::new()).await {
             Ok(_)
                 if name == "acl"
@@ -189,32 +189,32 @@ impl Transfer<'_> {
             }
             Ok(document) => Ok(Some(xxh3_64(&document))),
             Err((StatusCode::NOT_FOUND, _)) => Ok(None),
-            Err((_, why)) => Err(Stop::Item(why)),
+            Err((_, why)) => Err(ImportError::Item(why)),
         }
     }
 
-    async fn put(&self, name: &str, headers: &[(String, String)], document: impl Into<Bytes>) -> Result<(), Stop> {
-        self.call(Method::PUT, name, headers, document.into()).await.map(drop).map_err(|(_, why)| Stop::Item(why))
+    async fn put(&self, name: &str, headers: &[(String, String)], document: impl Into<Bytes>) -> Result<(), ImportError> {
+        self.call(Method::PUT, name, headers, document.into()).await.map(drop).map_err(|(_, why)| ImportError::Item(why))
     }
 
     /// Takes away a policy or an ACL that an earlier run wrote, and that the source no longer has.
-    async fn withdraw(&self, name: &str, source: &mut ImportSource) -> Result<(), Stop> {
-        let Some(&(_, written)) = source.settings.get(name).filter(|_| GIVING.contains(&name)) else { return Ok(()) };
+    async fn withdraw(&self, name: &str, source: &mut ImportSource) -> Result<(), ImportError> {
+        let Some(&(_, written)) = source.settings.get(name).filter(|_| GRANTING.contains(&name)) else { return Ok(()) };
         if self.digest_here(name).await? == Some(written) {
             let (method, headers) = if name == "acl" { (Method::PUT, private()) } else { (Method::DELETE, Vec::new()) };
-            self.call(method, name, &headers, Bytes::new()).await.map_err(|(_, why)| Stop::Item(why))?;
+            self.call(method, name, &headers, Bytes::new()).await.map_err(|(_, why)| ImportError::Item(why))?;
             source.settings.remove(name);
         }
         Ok(())
     }
 
-    async fn bring(
+    async fn copy(
         &self,
         name: &str,
         root: &str,
         source: &mut ImportSource,
         why_withheld: Option<&str>,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), ImportError> {
         let Some(document) = self.read_there(name, root).await? else { return self.withdraw(name, source).await };
         let (groups, to_users) = Element::parse(&document, root)
             .ok()
@@ -231,16 +231,16 @@ impl Transfer<'_> {
             _ => {}
         }
         if let Some(why) = why_withheld {
-            return Err(Stop::Item(format!("it was left out, since {why}; set one here")));
+            return Err(ImportError::Item(format!("it was left out, since {why}; set one here")));
         }
         // What is said here is said once, since the rest of the setting has been brought.
         let mut caveat = None;
         match name {
             "replication" | "notification" => {
-                return Err(Stop::Item("it names things at the source; set one here".into()));
+                return Err(ImportError::Item("it names things at the source; set one here".into()));
             }
             "lifecycle" => {
-                self.put(name, &[], disabled(&document).ok_or_else(|| Stop::Item("it is not XML".into()))?).await?
+                self.put(name, &[], disabled(&document).ok_or_else(|| ImportError::Item("it is not XML".into()))?).await?
             }
             "encryption" if self.put(name, &[], document.clone()).await.is_err() => {
                 self.put(name, &[], MANAGED_ENCRYPTION).await?;
@@ -260,10 +260,10 @@ impl Transfer<'_> {
                         .identity
                         .user(&user)
                         .await
-                        .map_err(|error| Stop::Outage(error.to_string()))?
+                        .map_err(|error| ImportError::Outage(error.to_string()))?
                         .is_none()
                     {
-                        return Err(Stop::Item(format!(
+                        return Err(ImportError::Item(format!(
                             "it names the user {user:?}, who does not exist here; add the user and import again"
                         )));
                     }
@@ -272,6 +272,6 @@ impl Transfer<'_> {
             }
         }
         source.settings.insert(name.to_owned(), (there, self.digest_here(name).await?.unwrap_or(0)));
-        caveat.map_or(Ok(()), |caveat| Err(Stop::Item(caveat)))
+        caveat.map_or(Ok(()), |caveat| Err(ImportError::Item(caveat)))
     }
 }

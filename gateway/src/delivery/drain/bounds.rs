@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Drain, PAGE};
 use crate::Timestamp;
-use crate::delivery::NoLink;
+use crate::delivery::NoConnection;
 use crate::objects::ObjectError;
 use crate::objects::outbox::queue::{Queue, Queued, Scope};
 
@@ -27,18 +27,18 @@ impl Drain {
         let objects = &self.shared.objects;
         self.bucket = objects.bucket_of(&self.queue).await?.map(Arc::new);
         self.rule = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.pop();
-        let link = self.shared.link(&self.queue).await;
+        let connection = self.shared.connection(&self.queue).await;
         // Events outlive their rule for as long as their webhook may be called.
-        let is_abandoned = self.rule.is_none() && (matches!(link, Err(NoLink::Withdrawn(_))) || !self.is_for_events());
+        let is_abandoned = self.rule.is_none() && (matches!(connection, Err(NoConnection::Withdrawn(_))) || !self.is_for_events());
         if is_abandoned {
             self.tasks.shutdown().await;
             (self.busy, self.pass, self.ready, self.problem) = Default::default();
-        } else if let Err(NoLink::Withdrawn(why) | NoLink::ForNow(why)) = &link {
+        } else if let Err(NoConnection::Withdrawn(why) | NoConnection::Unavailable(why)) = &connection {
             self.problem = Some(why.clone()).filter(|_| backlog > 0 || self.queue.catch_up.is_some());
         }
-        let link = link.ok().filter(|_| !is_abandoned);
-        if link.as_ref().map(Arc::as_ptr) != self.link.as_ref().map(Arc::as_ptr) {
-            (self.link, self.encrypts) = (link, Arc::default());
+        let connection = connection.ok().filter(|_| !is_abandoned);
+        if connection.as_ref().map(Arc::as_ptr) != self.connection.as_ref().map(Arc::as_ptr) {
+            (self.connection, self.encrypts) = (connection, Arc::default());
         }
         Ok(is_abandoned)
     }
@@ -52,9 +52,9 @@ impl Drain {
             let is_stale = |(_, entry): &Queued| is_orphan && entry.time.0 + ORPHANS_KEPT < Timestamp::now().0;
             let oldest = self.shared.objects.entries(self.queue.id(), DROPPED_PER_COMMIT + PAGE + self.skipped).await?;
             let free = oldest.into_iter().filter(|entry| !is_taken(entry)).take(DROPPED_PER_COMMIT).enumerate();
-            let doomed: Vec<_> =
+            let to_drop: Vec<_> =
                 free.filter(|(at, entry)| is_abandoned || *at < excess || is_stale(entry)).map(|it| it.1).collect();
-            if doomed.is_empty() {
+            if to_drop.is_empty() {
                 break;
             }
             let cause = if excess > 0 {
@@ -62,8 +62,8 @@ impl Drain {
             } else {
                 "no rule asks for them any more, and they could not be delivered"
             };
-            self.drop_entries(&doomed, cause).await?;
-            backlog = backlog.saturating_sub(doomed.len() as u64);
+            self.drop_entries(&to_drop, cause).await?;
+            backlog = backlog.saturating_sub(to_drop.len() as u64);
         }
         Ok(backlog)
     }

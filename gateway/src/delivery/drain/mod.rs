@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::replicate::Replicator;
-use super::{Link, Sender, Setback, Shared};
+use super::{Connection, Sender, DeliveryError, Shared};
 use crate::Timestamp;
 use crate::client::backoff;
 use crate::objects::ObjectError;
@@ -52,7 +52,7 @@ struct Outcome {
     done: usize,
     given_up: Vec<String>,
     scope: Scope,
-    result: Result<(), Setback>,
+    result: Result<(), DeliveryError>,
 }
 
 /// The page of keys that a pass has come to.
@@ -68,7 +68,7 @@ struct Drain {
     bucket: Option<Arc<Bucket>>,
     /// One of the rules that fill the queue, if there are any.
     rule: Option<String>,
-    link: Option<Arc<Link>>,
+    connection: Option<Arc<Connection>>,
     /// Whether the destination has been seen to encrypt.
     encrypts: Arc<AtomicBool>,
     ready: VecDeque<Job>,
@@ -91,7 +91,7 @@ struct Drain {
 pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
     let serve = async {
         let Some(queue) = shared.objects.queue(id).await? else { return Ok(()) };
-        let (bucket, rule, link, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
+        let (bucket, rule, connection, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
         let (problem, paused_until) = (queue.problem.clone(), Instant::now());
         let (failures_in_a_row, skipped) = (0, 0);
         Drain {
@@ -99,7 +99,7 @@ pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
             queue,
             bucket,
             rule,
-            link,
+            connection,
             encrypts,
             ready,
             tasks,
@@ -131,12 +131,12 @@ impl Drain {
         let (mut last_work, mut next_poll, mut has_more) = (Instant::now(), Instant::now(), false);
         loop {
             if Instant::now() >= next_poll || (has_more && self.ready.is_empty()) {
-                self.settle().await?;
+                self.save_progress().await?;
                 let backlog = self.shared.objects.backlogs(Some(self.queue.id())).await?.values().sum();
                 let is_abandoned = self.follow_rules(backlog).await?;
                 let backlog = self.drop_excess(backlog, is_abandoned).await?;
                 has_more = self.refill().await?;
-                next_poll = Instant::now() + if self.is_down() || self.link.is_none() { POLL_WHILE_DOWN } else { POLL };
+                next_poll = Instant::now() + if self.is_down() || self.connection.is_none() { POLL_WHILE_DOWN } else { POLL };
                 if backlog > 0 || (self.queue.catch_up.is_some() && self.rule.is_some()) || !self.tasks.is_empty() {
                     last_work = Instant::now();
                 } else if self.problem.take().is_none() && last_work.elapsed() > LINGER {
@@ -145,20 +145,20 @@ impl Drain {
             }
             self.start_tasks();
             tokio::select! {
-                Some(outcome) = self.tasks.join_next() => self.take(outcome.map_err(|_| ObjectError::Changed)?),
+                Some(outcome) = self.tasks.join_next() => self.record_outcome(outcome.map_err(|_| ObjectError::Changed)?),
                 () = sleep_until(next_poll) => {}
             }
         }
     }
 
     fn start_tasks(&mut self) {
-        let (most, Some(link)) = (if self.is_down() { 1 } else { KEYS_AT_ONCE }, &self.link) else { return };
+        let (most, Some(connection)) = (if self.is_down() { 1 } else { KEYS_AT_ONCE }, &self.connection) else { return };
         while self.tasks.len() < most
             && Instant::now() >= self.paused_until
             && let Some(job) = self.ready.pop_front()
         {
             self.busy.insert(job.key.clone(), job.entries.last().map(|(at, _)| at.clone()).unwrap_or_default());
-            let (link, objects, queue) = (link.clone(), self.shared.objects.clone(), self.queue.clone());
+            let (connection, objects, queue) = (connection.clone(), self.shared.objects.clone(), self.queue.clone());
             let (bucket, encrypts) = (self.bucket.clone(), self.encrypts.clone());
             // During a pass, a key's older versions must go before a new one, though the pass has not come to it.
             let scopes = job
@@ -167,9 +167,9 @@ impl Drain {
                 .filter_map(|(_, entry)| if let Work::Copy(scope) = entry.work { Some(scope) } else { None });
             let scope = scopes.chain(queue.catch_up.as_ref().map(|pass| pass.scope)).max().unwrap_or(Scope::Newest);
             self.tasks.spawn(async move {
-                let _place = link.places.acquire().await;
+                let _permit = connection.permits.acquire().await;
                 let (mut done, mut given_up) = (0, Vec::new());
-                let result = match (&link.sender, &bucket) {
+                let result = match (&connection.sender, &bucket) {
                     (Sender::Webhook(webhook), _) => {
                         webhook.send_all(&queue, bucket.as_deref(), &job.entries, &mut done).await
                     }
@@ -191,11 +191,11 @@ impl Drain {
         }
     }
 
-    fn take(&mut self, Outcome { job: Job { key, mut entries }, done, given_up, scope, result }: Outcome) {
+    fn record_outcome(&mut self, Outcome { job: Job { key, mut entries }, done, given_up, scope, result }: Outcome) {
         self.busy.remove(&key);
         self.done.extend(entries.drain(..done));
         self.given_up.extend(given_up);
-        let Err(Setback { problem, failure }) = result else {
+        let Err(DeliveryError { problem, failure }) = result else {
             self.resting.remove(&key);
             let counts_for_pass = self.queue.catch_up.as_ref().is_some_and(|pass| scope >= pass.scope);
             self.pass.iter_mut().filter(|_| counts_for_pass).for_each(|page| _ = page.left.remove(&key));
@@ -220,7 +220,7 @@ impl Drain {
     }
 
     /// Writes down what has been done, and reads the queue's record afresh.
-    async fn settle(&mut self) -> Result<(), ObjectError> {
+    async fn save_progress(&mut self) -> Result<(), ObjectError> {
         let (done, given_up) = (std::mem::take(&mut self.done), std::mem::take(&mut self.given_up));
         let page = self.pass.take_if(|page| page.left.is_empty());
         let change = |queue: &mut Queue| {
@@ -247,12 +247,12 @@ impl Drain {
 
     /// Finds the next keys to send, if none are waiting, and says whether more may follow at once.
     async fn refill(&mut self) -> Result<bool, ObjectError> {
-        if self.link.is_none() || (!self.ready.is_empty() && !self.is_down()) {
-            return Ok(self.link.is_some());
+        if self.connection.is_none() || (!self.ready.is_empty() && !self.is_down()) {
+            return Ok(self.connection.is_some());
         } else if self.is_down() && (Instant::now() < self.paused_until || !self.tasks.is_empty()) {
             return Ok(false);
         }
-        self.turn_page_of_pass().await?;
+        self.advance_pass().await?;
         let (mut jobs, mut places) = (Vec::<Job>::new(), HashMap::new());
         let entries = self.shared.objects.entries(self.queue.id(), PAGE + self.skipped).await?;
         let is_full = entries.len() == PAGE + self.skipped;
@@ -276,7 +276,7 @@ impl Drain {
         Ok(!self.ready.is_empty() && (is_full || self.pass.is_some()))
     }
 
-    async fn turn_page_of_pass(&mut self) -> Result<(), ObjectError> {
+    async fn advance_pass(&mut self) -> Result<(), ObjectError> {
         let (Some(pass), Some(bucket), Some(rule)) = (&self.queue.catch_up, &self.bucket, &self.rule) else {
             return Ok(());
         };

@@ -12,7 +12,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, Method, StatusCode};
 use md5::{Digest, Md5};
 
-use super::bucket::{Pair, Stop};
+use super::bucket::{BucketPair, ImportError};
 use super::run::Run;
 use crate::client::listing::bare_etag;
 use crate::client::{Call, Failure, Payload, Reply, header, retrying};
@@ -25,7 +25,7 @@ use crate::objects::lock::Lock;
 use crate::objects::version::Attributes;
 use crate::objects::writer::{MAX_BLOB_BYTES, Written};
 use crate::s3::checksums;
-use parts::Cut;
+use parts::Partition;
 
 const MIB: u64 = 1 << 20;
 const PIECES_AT_ONCE: usize = 4;
@@ -34,7 +34,7 @@ const ENCRYPTION: &str = "x-amz-server-side-encryption";
 /// One version at the source.
 struct Source<'a> {
     run: &'a Run,
-    pair: &'a Pair,
+    pair: &'a BucketPair,
     key: &'a str,
     version: &'a ForeignVersion,
     size: u64,
@@ -42,7 +42,7 @@ struct Source<'a> {
 }
 
 /// How the object is stored here, as the source's headers decide it.
-struct Recipe {
+struct StoreAs {
     cipher: Option<Cipher>,
     checksum: Option<(Algorithm, String)>,
 }
@@ -50,13 +50,13 @@ struct Recipe {
 /// A version's bytes, stored here but not yet verified.
 struct Download {
     headers: HeaderMap,
-    recipe: Recipe,
-    cut: Cut,
+    store_as: StoreAs,
+    partition: Partition,
     pieces: Vec<Written>,
 }
 
 /// The version's bytes and attributes, flushed here and verified.
-pub(super) async fn fetch(run: &Run, pair: &Pair, key: &str, version: &ForeignVersion) -> Result<Arrival, Stop> {
+pub(super) async fn fetch(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<Arrival, ImportError> {
     let Some((size, etag)) = &version.content else {
         let attributes = Attributes { acl: Acl::private(pair.bucket.owner()), ..Attributes::default() };
         return Ok(Arrival { attributes, cipher: None, pieces: Vec::new(), is_multipart: false, checksum: None });
@@ -69,12 +69,12 @@ pub(super) async fn fetch(run: &Run, pair: &Pair, key: &str, version: &ForeignVe
         outcome => outcome?,
     }
     .ok_or_else(|| {
-        Stop::Item("what the source gives does not match its own ETag or checksum, so it may be damaged there".into())
+        ImportError::Item("what the source gives does not match its own ETag or checksum, so it may be damaged there".into())
     })
 }
 
 /// The lock that a version has at the source now.
-pub(super) async fn lock_of(run: &Run, pair: &Pair, key: &str, version: &ForeignVersion) -> Result<Lock, Stop> {
+pub(super) async fn lock_of(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<Lock, ImportError> {
     let Some((size, etag)) = &version.content else { return Ok(Lock::default()) };
     let source = Source { run, pair, key, version, size: *size, etag };
     let call = source.call(Method::HEAD);
@@ -95,7 +95,7 @@ fn etag_of(pieces: &[Written], is_multipart: bool) -> String {
 impl Source<'_> {
     fn call(&self, method: Method) -> Call {
         let id = self.pair.is_versioned.then(|| self.version.id.to_string());
-        Call::new(method, &self.pair.there, self.key).query_if("versionId", id.as_deref())
+        Call::new(method, &self.pair.source_name, self.key).query_if("versionId", id.as_deref())
     }
 
     /// Sends a read once, and refuses a reply that is of another object than the one listed.
@@ -116,27 +116,27 @@ impl Source<'_> {
     }
 
     /// `None` if it is not what the source says it is.
-    async fn fetch(&self) -> Result<Option<Arrival>, Stop> {
+    async fn fetch(&self) -> Result<Option<Arrival>, ImportError> {
         let is_multipart = self.part_count().is_some() || self.size > MAX_BLOB_BYTES;
-        let Download { headers, recipe, cut, pieces } =
+        let Download { headers, store_as, partition, pieces } =
             if is_multipart { self.download_in_parts().await? } else { self.download_whole().await? };
         let coverage = |text: &str| if text.contains('-') { Coverage::Composite } else { Coverage::FullObject };
-        let own = recipe.checksum.as_ref().and_then(|(_, text)| Some((checksum_of(&pieces, coverage(text))?, text)));
+        let own = store_as.checksum.as_ref().and_then(|(_, text)| Some((checksum_of(&pieces, coverage(text))?, text)));
         // A checksum of parts proves nothing wrong if the parts were only guessed.
         let checksum_differs = own.as_ref().is_some_and(|(own, text)| {
-            !own.matches(text) && (cut.is_certain || own.coverage() == Coverage::FullObject)
+            !own.matches(text) && (partition.is_certain || own.coverage() == Coverage::FullObject)
         });
         if checksum_differs {
             return Ok(None);
         }
         let checksum = own.filter(|(own, text)| own.matches(text)).map(|(own, _)| own);
         let is_verified = etag_of(&pieces, is_multipart).eq_ignore_ascii_case(self.etag) || checksum.is_some();
-        let etag_must_match = cut.is_certain && self.etag_is_made_of_md5s(&headers, is_multipart);
-        if !is_verified && (etag_must_match || !self.reads_the_same(&cut, &pieces).await?) {
+        let etag_must_match = partition.is_certain && self.etag_is_made_of_md5s(&headers, is_multipart);
+        if !is_verified && (etag_must_match || !self.reads_the_same(&partition, &pieces).await?) {
             return Ok(None);
         }
         let attributes = self.attributes(&headers).await?;
-        Ok(Some(Arrival { attributes, cipher: recipe.cipher, pieces, is_multipart, checksum }))
+        Ok(Some(Arrival { attributes, cipher: store_as.cipher, pieces, is_multipart, checksum }))
     }
 
     fn etag_is_made_of_md5s(&self, headers: &HeaderMap, is_multipart: bool) -> bool {
@@ -146,41 +146,41 @@ impl Source<'_> {
         !hides_md5 && digest.len() == 32 && hex::decode(digest).is_ok()
     }
 
-    async fn download_in_parts(&self) -> Result<Download, Stop> {
+    async fn download_in_parts(&self) -> Result<Download, ImportError> {
         let headers = retrying(|| self.open(self.call(Method::HEAD))).await.map_err(explain)?.headers;
-        let (recipe, mut cut) = (self.recipe(&headers).await?, self.first_cut().await?);
-        let mut pieces = self.store_all(&cut, &recipe).await?;
+        let (store_as, mut partition) = (self.store_as(&headers).await?, self.likely_partition().await?);
+        let mut pieces = self.store_all(&partition, &store_as).await?;
         // Its first part does not tell of the others, if they differ in size.
         if etag_of(&pieces, true) != self.etag
-            && let Some(exact) = self.exact_cut().await?
+            && let Some(exact) = self.exact_partition().await?
         {
-            if exact.sizes != cut.sizes {
+            if exact.sizes != partition.sizes {
                 drop(pieces);
-                pieces = self.store_all(&exact, &recipe).await?;
+                pieces = self.store_all(&exact, &store_as).await?;
             }
-            cut = exact;
+            partition = exact;
         }
-        Ok(Download { headers, recipe, cut, pieces })
+        Ok(Download { headers, store_as, partition, pieces })
     }
 
-    async fn download_whole(&self) -> Result<Download, Stop> {
-        let _place = if self.size > MIB { self.run.large_pieces.acquire().await.ok() } else { None };
+    async fn download_whole(&self) -> Result<Download, ImportError> {
+        let _permit = if self.size > MIB { self.run.large_pieces.acquire().await.ok() } else { None };
         // The outer error is the source's, and may be retried. The inner one is this store's.
         let attempt = || async {
             let reply = self.open(self.call(Method::GET)).await?;
             let headers = reply.headers.clone();
-            let recipe = match self.recipe(&headers).await {
-                Ok(recipe) => recipe,
-                Err(stop) => return Ok(Err(stop)),
+            let store_as = match self.store_as(&headers).await {
+                Ok(store_as) => store_as,
+                Err(error) => return Ok(Err(error)),
             };
-            let cut = Cut { sizes: vec![self.size], is_certain: true };
-            let stored = self.store(reply, self.size, &recipe).await?;
-            Ok(stored.map(|whole| Download { headers, recipe, cut, pieces: vec![whole] }).map_err(Stop::from))
+            let partition = Partition { sizes: vec![self.size], is_certain: true };
+            let stored = self.store(reply, self.size, &store_as).await?;
+            Ok(stored.map(|whole| Download { headers, store_as, partition, pieces: vec![whole] }).map_err(ImportError::from))
         };
         retrying(attempt).await.map_err(explain)?
     }
 
-    async fn recipe(&self, headers: &HeaderMap) -> Result<Recipe, Stop> {
+    async fn store_as(&self, headers: &HeaderMap) -> Result<StoreAs, ImportError> {
         let objects = &self.run.imports.objects;
         let choice = match (header(headers, ENCRYPTION), header(headers, "x-amz-server-side-encryption-aws-kms-key-id"))
         {
@@ -193,7 +193,7 @@ impl Source<'_> {
             Some(choice) => Some(match objects.new_cipher(choice).await {
                 Err(ObjectError::NoSuchKmsKey(_)) => objects.new_cipher(KeyChoice::Managed).await?,
                 Err(ObjectError::NoMasterKey) => {
-                    return Err(Stop::Item(
+                    return Err(ImportError::Item(
                         "it is encrypted, and must stay so, but TOMOS_MASTER_KEY is not set here".into(),
                     ));
                 }
@@ -204,7 +204,7 @@ impl Source<'_> {
             .0
             .iter()
             .find_map(|(name, algorithm)| Some((*algorithm, header(headers, name)?.to_owned())));
-        Ok(Recipe { cipher, checksum })
+        Ok(StoreAs { cipher, checksum })
     }
 
     async fn open_range(&self, range: &Range<u64>) -> Result<Reply, Failure> {
@@ -219,23 +219,23 @@ impl Source<'_> {
         }
     }
 
-    async fn store_all(&self, cut: &Cut, recipe: &Recipe) -> Result<Vec<Written>, Stop> {
+    async fn store_all(&self, partition: &Partition, store_as: &StoreAs) -> Result<Vec<Written>, ImportError> {
         let store = |range: Range<u64>| async move {
-            let _place = self.run.large_pieces.acquire().await;
+            let _permit = self.run.large_pieces.acquire().await;
             if range.is_empty() {
                 return Ok(self
                     .run
                     .imports
                     .objects
-                    .writer(&self.pair.bucket, recipe.cipher.clone(), Some(0))?
+                    .writer(&self.pair.bucket, store_as.cipher.clone(), Some(0))?
                     .finish()
                     .await?);
             }
             let attempt =
-                || async { self.store(self.open_range(&range).await?, range.end - range.start, recipe).await };
+                || async { self.store(self.open_range(&range).await?, range.end - range.start, store_as).await };
             Ok(retrying(attempt).await??)
         };
-        stream::iter(cut.ranges()).map(store).buffered(PIECES_AT_ONCE).try_collect().await
+        stream::iter(partition.ranges()).map(store).buffered(PIECES_AT_ONCE).try_collect().await
     }
 
     /// Stores a body that must have `len` bytes. The inner error is this store's.
@@ -243,13 +243,13 @@ impl Source<'_> {
         &self,
         mut reply: Reply,
         len: u64,
-        recipe: &Recipe,
+        store_as: &StoreAs,
     ) -> Result<Result<Written, ObjectError>, Failure> {
-        let mut writer = match self.run.imports.objects.writer(&self.pair.bucket, recipe.cipher.clone(), Some(len)) {
+        let mut writer = match self.run.imports.objects.writer(&self.pair.bucket, store_as.cipher.clone(), Some(len)) {
             Ok(writer) => writer,
             Err(error) => return Ok(Err(error)),
         };
-        let (mut hasher, mut left) = (recipe.checksum.as_ref().map(|(algorithm, _)| Hasher::new(*algorithm)), len);
+        let (mut hasher, mut left) = (store_as.checksum.as_ref().map(|(algorithm, _)| Hasher::new(*algorithm)), len);
         while let Some(piece) = next_of(&mut reply, &mut left).await? {
             hasher.iter_mut().for_each(|hasher| hasher.update(&piece));
             if let Err(error) = writer.write(&piece).await {
@@ -263,8 +263,8 @@ impl Source<'_> {
         }))
     }
 
-    async fn reads_the_same(&self, cut: &Cut, pieces: &[Written]) -> Result<bool, Failure> {
-        for (range, piece) in cut.ranges().into_iter().zip(pieces).filter(|(range, _)| !range.is_empty()) {
+    async fn reads_the_same(&self, partition: &Partition, pieces: &[Written]) -> Result<bool, Failure> {
+        for (range, piece) in partition.ranges().into_iter().zip(pieces).filter(|(range, _)| !range.is_empty()) {
             let attempt = || async {
                 let (mut reply, mut md5, mut left) = (self.open_range(&range).await?, Md5::new(), piece.size);
                 while let Some(bytes) = next_of(&mut reply, &mut left).await? {
@@ -285,24 +285,24 @@ async fn next_of(reply: &mut Reply, left: &mut u64) -> Result<Option<bytes::Byte
     let piece = reply.next().await?;
     match &piece {
         Some(piece) => {
-            *left = left.checked_sub(piece.len() as u64).ok_or_else(|| Failure::nonsense("it is longer than listed"))?
+            *left = left.checked_sub(piece.len() as u64).ok_or_else(|| Failure::malformed("it is longer than listed"))?
         }
-        None if *left > 0 => return Err(Failure::nonsense("it is shorter than listed")),
+        None if *left > 0 => return Err(Failure::malformed("it is shorter than listed")),
         None => {}
     }
     Ok(piece)
 }
 
 /// Puts the usual reasons for which a listed version cannot be read into words.
-fn explain(failure: Failure) -> Stop {
+fn explain(failure: Failure) -> ImportError {
     match (failure.status(), failure.code()) {
-        (Some(StatusCode::BAD_REQUEST), "" | "InvalidRequest" | "InvalidArgument") => Stop::Item(format!(
+        (Some(StatusCode::BAD_REQUEST), "" | "InvalidRequest" | "InvalidArgument") => ImportError::Item(format!(
             "it is probably under a customer's key (SSE-C), which an import does not have: {failure}"
         )),
         (Some(StatusCode::NOT_FOUND), "" | "NoSuchKey" | "NoSuchVersion") => {
-            Stop::Item("the source lists it and does not give it; it may have been deleted meanwhile".into())
+            ImportError::Item("the source lists it and does not give it; it may have been deleted meanwhile".into())
         }
-        (_, "InvalidObjectState") => Stop::Item("it is archived; restore it at the source first".into()),
+        (_, "InvalidObjectState") => ImportError::Item("it is archived; restore it at the source first".into()),
         _ => failure.into(),
     }
 }
