@@ -48,6 +48,7 @@ impl Changes {
         let counts_the_same = |(old, new): (&BlobRecord, &BlobRecord)| {
             (old.is_dead(), old.location, old.narrow, &old.runs) == (new.is_dead(), new.location, new.narrow, &new.runs)
         };
+        // As when only the number of references changes, and the blob lives on.
         if old.zip(new).is_some_and(counts_the_same) {
             return;
         }
@@ -59,6 +60,8 @@ impl Changes {
         if old.map(|old| old.location) == new.map(|new| new.location) {
             return;
         }
+        // The blob has come, moved or gone, so the queue and its old pack must follow. A blob that enters the journal
+        // has been queued by its writer, which has the bytes.
         if let Some(old) = old.filter(|old| old.location.is_waiting()) {
             batch.delete(queue::key(old.bucket, blob));
         }
@@ -67,7 +70,8 @@ impl Changes {
         }
         if let Some((old, pack)) = old.and_then(|old| Some((old, old.pack()?))) {
             let departures = self.departures.entry((pack, old.bucket)).or_default();
-            (departures.count, departures.bytes) = (departures.count + 1, departures.bytes + old.len);
+            departures.count += 1;
+            departures.bytes += old.len;
         }
     }
 
@@ -87,7 +91,13 @@ impl Changes {
     }
 
     /// Writes or removes a pack's entry among the repack candidates. The batch must be conditional on the pack's record.
-    pub(super) fn replace_candidate(&mut self, batch: &mut Batch, key: Vec<u8>, old: Option<RepackCandidate>, new: Option<RepackCandidate>) {
+    pub(super) fn replace_candidate(
+        &mut self,
+        batch: &mut Batch,
+        key: Vec<u8>,
+        old: Option<RepackCandidate>,
+        new: Option<RepackCandidate>,
+    ) {
         let unused = |entry: Option<RepackCandidate>| entry.map_or(0, |entry| entry.unused as i64);
         self.add(Counter::DeadBytes.key(), unused(new) - unused(old));
         match new {

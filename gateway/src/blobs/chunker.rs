@@ -8,7 +8,7 @@ use tomos_chunkstore::{ChunkEncoder, ChunkId};
 use tomos_codec::Layout;
 
 use super::spool::Spool;
-use super::write::{Flushed, BlobSpec, Written};
+use super::write::{BlobSpec, Flushed, Written};
 use super::{BlobError, Blobs};
 
 /// Chunks of one blob that are flushed while the next one fills.

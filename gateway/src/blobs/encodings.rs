@@ -12,7 +12,7 @@ use super::Blobs;
 use super::record::{self, BlobRecord};
 use crate::catalog::{Batch, CatalogError};
 
-/// An encoding of a chunk, and how many more of its shards could be lost.
+/// An encoding of a chunk, and its margin: how many more of its shards could be lost. Below 0, too few are intact.
 type Found = (Chunk, i32);
 
 impl Blobs {

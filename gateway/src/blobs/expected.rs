@@ -146,7 +146,8 @@ impl Blobs {
                 let old = BlobRecord::decode(&value)?;
                 last = Some(blob);
                 if old.location == Location::Uncounted {
-                    let location = if old.is_dead() { Location::Chunks } else { self.location_of_chunks(blob, old.len) };
+                    let location =
+                        if old.is_dead() { Location::Chunks } else { self.location_of_chunks(blob, old.len) };
                     batch.expect(key, Some(value));
                     changes.replace(&mut batch, blob, Some(&old), Some(&BlobRecord { location, ..old.clone() }));
                 }

@@ -1,4 +1,8 @@
 //! The map as the catalog keeps it, and the fence that makes a commit hear of drives that are gone.
+//!
+//! No worker repairs a blob before it is committed. So a gateway with an old map could commit shards that lie on a drive
+//! which has since been replaced. To prevent that, a map that drops a drive also moves the fence, and a commit of shards
+//! is conditional on the fence. The commit then conflicts, learns the new map, and puts those shards elsewhere.
 
 use std::sync::Arc;
 

@@ -69,6 +69,7 @@ impl Blobs {
             }
         };
         let serial = lease.serials.fetch_add(1, Ordering::Relaxed);
+        // Higher serials are those of packs.
         if serial == BlobId::FIRST_PACK - 1 {
             self.retire(&mut current);
         }
@@ -95,6 +96,7 @@ impl Blobs {
         let (mut batch, mut unused) = (Batch::default(), Vec::new());
         for (lease, renewals) in self.0.leases.retired.lock().iter_mut() {
             let periods = lease.opened.elapsed().as_secs() / LEASE_PERIOD.as_secs();
+            // A retired lease is never given out again, so once no upload holds it, none will.
             if Arc::strong_count(lease) == 1 {
                 close(&mut batch, lease.id);
                 unused.push(lease.id);

@@ -1,4 +1,14 @@
 //! Blobs: immutable runs of bytes, erasure-coded on the chunk servers and counted in the catalog.
+//!
+//! A blob's life, with the modules that see to each step:
+//!
+//! 1. It gets an id under a writer's `lease`. The `chunker` cuts it into chunks and flushes their shards, within the
+//!    memory `budget` or by way of a `spool` on disk.
+//! 2. `write` adds its `record` to the batch that commits its object. Until then it cannot be read.
+//! 3. `read` streams it. Its bytes never change, but `rewrite` may encode it again, and a small one moves into `packs`.
+//! 4. It dies with the last of its `references`. Collection deletes its shards and its record later.
+//!
+//! Every change to a record goes through `changes`, which keeps all that is derived from records in step.
 
 mod budget;
 mod changes;
@@ -106,7 +116,7 @@ pub struct Totals {
     pub dead_bytes: u64,
     /// How many commits have recorded a blob, or moved some into a pack.
     pub commits: u64,
-    /// How many of those had been begun under a protection that has changed since.
+    /// How many of those commits found that the bucket's codec or layout had changed since their blob was begun.
     pub outdated: u64,
 }
 
@@ -155,9 +165,15 @@ impl Blobs {
 
     /// Like [`Blobs::new`], in a process with a budget of `bytes`. Uploads that find no memory wait in `spool_dir`.
     pub fn with_memory(catalog: Catalog, cluster: Arc<Cluster>, bytes: u64, spool_dir: PathBuf) -> Self {
-        let ((leases, level, packs, last_failure), budget) =
-            (Default::default(), budget::Budget::new(bytes, spool_dir));
-        Blobs(Arc::new(Shared { catalog, cluster, leases, budget, level, packs, last_failure }))
+        Blobs(Arc::new(Shared {
+            catalog,
+            cluster,
+            leases: lease::Leases::default(),
+            budget: budget::Budget::new(bytes, spool_dir),
+            level: AtomicU8::default(),
+            packs: packs::State::default(),
+            last_failure: Mutex::default(),
+        }))
     }
 
     fn note_write(&self, failure: Option<&BlobError>) {

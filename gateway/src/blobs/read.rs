@@ -13,9 +13,16 @@ use tomos_chunkstore::BlobId;
 use super::record::{self, BlobRecord};
 use super::{BlobError, Blobs};
 
-/// What one question to the servers covers, and how many are under way, with memory to spare and without.
-const AMPLE: (u64, usize) = (1 << 20, 2);
-const FRUGAL: (u64, usize) = (128 << 10, 1);
+/// How far a download reads ahead.
+struct ReadAhead {
+    /// About what one request to the servers covers.
+    window_bytes: u64,
+    windows_at_once: usize,
+}
+
+/// For a download that got memory from the budget, and for one that did not.
+const WIDE: ReadAhead = ReadAhead { window_bytes: 1 << 20, windows_at_once: 2 };
+const NARROW: ReadAhead = ReadAhead { window_bytes: 128 << 10, windows_at_once: 1 };
 
 impl Blobs {
     /// The bytes of a range, which must lie within the blob.
@@ -27,20 +34,21 @@ impl Blobs {
                 let whole = async move { blobs.read_small(blob, record, range).await };
                 return Ok(Either::Left(stream::once(whole)));
             }
-            let (len, room) = (range.end - range.start, AMPLE.0 * (AMPLE.1 as u64 + 1));
-            let memory = (len > FRUGAL.0).then(|| blobs.0.budget.try_to_read(room.min(len))).flatten();
-            let (window, ahead) = if memory.is_some() { AMPLE } else { FRUGAL };
-            let windows = windows(record.clone(), blob, range.clone(), window);
-            let windows = match len > window {
+            let (len, room) = (range.end - range.start, WIDE.window_bytes * (WIDE.windows_at_once as u64 + 1));
+            let memory = (len > NARROW.window_bytes).then(|| blobs.0.budget.try_to_read(room.min(len))).flatten();
+            let ReadAhead { window_bytes, windows_at_once } = if memory.is_some() { WIDE } else { NARROW };
+            let windows = windows(record.clone(), blob, range.clone(), window_bytes);
+            let windows = match len > window_bytes {
                 true => Either::Left(Prefetcher::new(&blobs, blob, record.clone(), range.end).pace(windows)),
                 false => Either::Right(stream::iter(windows)),
             };
             let reads = windows.map(move |window| {
+                // The closure owns the permit, which so lasts as long as the stream.
                 let _memory = &memory;
                 let (blobs, mut record) = (blobs.clone(), record.clone());
                 async move { blobs.read_window(blob, &mut record, window).await }
             });
-            Ok::<_, BlobError>(Either::Right(reads.buffered(ahead)))
+            Ok::<_, BlobError>(Either::Right(reads.buffered(windows_at_once)))
         };
         stream::once(windows).try_flatten().map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()
     }
@@ -57,6 +65,7 @@ impl Blobs {
         record: &mut Arc<BlobRecord>,
         mut range: Range<u64>,
     ) -> Result<Vec<Bytes>, BlobError> {
+        // The record as the catalog last gave it. `record` differs while an encoding found on the drives is being tried.
         let (mut pieces, mut recorded) = (Vec::new(), record.clone());
         while !range.is_empty() {
             let index = range.start >> record.chunk_bits;
@@ -85,7 +94,7 @@ impl Blobs {
             } else if now.is_dead() {
                 return Err(BlobError::Gone);
             } else {
-                // Or the catalog itself is from before either.
+                // Nothing has changed in the catalog, but it may be a restored one, from before a rewrite or a packing.
                 let later = if *record == recorded { Box::pin(self.later_encoding(blob, &now)).await } else { None };
                 if let Some(later) = later.filter(|later| later.runs != record.runs) {
                     *record = Arc::new(later);

@@ -52,13 +52,14 @@ pub struct BlobRecord {
     pub(super) len: u64,
     /// Every chunk but the last has two to this power bytes.
     pub(super) chunk_bits: u8,
-    /// At 0 the blob is dead, for good. Those of a pack are the records that point at it, dead or not.
+    /// At 0 the blob is dead, for good. A pack has one for each record that points at it, even that of a dead blob.
     pub(super) references: u64,
     /// The latest rewrite that was begun. Only that one can commit.
     pub(super) generation: u32,
     /// Some chunks have fewer data shards than was wanted, because servers were away.
     pub narrow: bool,
     pub(super) runs: Vec<Run>,
+    /// Stored after the other fields, and only from version 2 on: see [`WithLocation`].
     #[serde(skip)]
     pub(super) location: Location,
 }
@@ -199,12 +200,13 @@ impl BlobRecord {
 
     /// What a chunk of this blob's id is to it.
     pub fn standing(&self, id: ChunkId) -> Standing {
-        let committed = self.committed_generation();
+        // Only the latest rewrite can commit, and it has done so if it is the committed one.
+        let first_pending = self.generation.max(self.committed_generation() + 1);
         match self.chunk(id.blob, id.index).filter(|chunk| chunk.id == id) {
             Some(_) if self.is_dead() => Standing::Dead,
             Some(chunk) => Standing::Current(chunk),
             None if !self.location.has_chunks() => Standing::Superseded,
-            None if id.encoding.generation() < self.generation.max(committed + 1) => Standing::Superseded,
+            None if id.encoding.generation() < first_pending => Standing::Superseded,
             None => Standing::Pending,
         }
     }

@@ -67,7 +67,8 @@ impl Blobs {
         for (((blob, change), key), value) in sums.into_iter().zip(keys).zip(values) {
             let record = value.as_deref().map(BlobRecord::decode).transpose()?.filter(|record| !record.is_dead());
             batch.expect(key, value);
-            // Whoever let go of it first also changed what the caller read, so that batch will not commit.
+            // The blob is dead. Whoever dropped its last reference also changed the object that the caller read, so a batch
+            // that drops one too will conflict, and needs no error here.
             let Some(old) = record else { if change <= 0 { continue } else { return Err(BlobError::Gone) } };
             let new = BlobRecord { references: old.references.saturating_add_signed(change), ..old.clone() };
             records.replace(batch, blob, Some(&old), Some(&new));
@@ -111,24 +112,28 @@ impl Blobs {
         let mut fates = HashMap::with_capacity(blobs.len());
         let values = self.get_all(&blobs.iter().map(|&blob| record::key(blob)).collect::<Vec<_>>()).await?;
         for (&blob, value) in blobs.iter().zip(values) {
-            let found = match value {
-                Some(value) => vec![Some(value), None, None],
-                // All from one instant: a blob may commit, and its lease close, between two reads.
-                None => {
-                    self.catalog()
-                        .get_raw(&[&record::key(blob), &lease::closed_key(blob.lease), &lease::open_key(blob.lease)])
-                        .await?
-                }
-            };
-            let fate = match (&found[0], &found[1]) {
-                (Some(value), _) => Fate::Recorded(BlobRecord::decode(value)?),
-                (None, Some(_closed)) => Fate::Abandoned,
-                (None, None) if found[2].is_some() => Fate::Uncommitted,
-                (None, None) => Fate::Unknown,
+            let fate = match value {
+                Some(value) => Fate::Recorded(BlobRecord::decode(&value)?),
+                None => self.fate_of_unrecorded(blob).await?,
             };
             fates.insert(blob, fate);
         }
         Ok(fates)
+    }
+
+    /// Reads the record again, at the same instant as the lease. Between two reads the blob could commit and its lease
+    /// close, and it would then be taken for abandoned.
+    async fn fate_of_unrecorded(&self, blob: BlobId) -> Result<Fate, CatalogError> {
+        let keys = [record::key(blob), lease::closed_key(blob.lease), lease::open_key(blob.lease)];
+        let values = self.catalog().get_raw(&keys.each_ref().map(Vec::as_slice)).await?;
+        let (is_closed, is_open) = (values[1].is_some(), values[2].is_some());
+        Ok(match &values[0] {
+            Some(value) => Fate::Recorded(BlobRecord::decode(value)?),
+            // A late renewal can leave a lease both closed and open. Commits look only at whether it is closed.
+            None if is_closed => Fate::Abandoned,
+            None if is_open => Fate::Uncommitted,
+            None => Fate::Unknown,
+        })
     }
 
     /// A page of all blobs, dead ones included, in the order of their ids.

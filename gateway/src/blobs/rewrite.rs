@@ -1,4 +1,7 @@
 //! Writing a stored blob again under its bucket's present codec and layout, in chunks of the present size.
+//!
+//! A rewrite first raises the record's generation, so its shards get names that no others have had. It switches the
+//! record to them only if that generation is still the latest, since collection may delete those of an earlier one.
 
 use futures_util::TryStreamExt;
 use tomos_chunkstore::{BlobId, Level};
@@ -35,7 +38,6 @@ impl Blobs {
             if record.generation != old.generation {
                 return Err(BlobError::Unavailable("a later rewrite has begun".into()));
             }
-
             Ok(())
         };
         self.update(blob, Some(&mut written), switch).await
@@ -52,16 +54,17 @@ impl Blobs {
         loop {
             let mut batch = Batch::default();
             let record = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
-            let old = record.filter(|record| !record.is_dead() && record.location.has_chunks()).ok_or(BlobError::Gone)?;
+            let old =
+                record.filter(|record| !record.is_dead() && record.location.has_chunks()).ok_or(BlobError::Gone)?;
             let mut record = old.clone();
             change(&mut record)?;
             if let Some(written) = &mut written {
                 let fence = self.catalog().get_raw(&[&fence::key()]).await?.remove(0);
                 self.pass_fence(fence.as_deref()).await?;
                 written.restore_parity(self).await?;
-
-                (record.runs, record.narrow, record.chunk_bits) =
-                    (written.runs(), written.is_narrow(), written.spec.chunk_bits);
+                record.runs = written.runs();
+                record.narrow = written.is_narrow();
+                record.chunk_bits = written.spec.chunk_bits;
                 batch.expect(fence::key(), fence);
             }
             self.put_record(&mut batch, blob, Some(&old), &record).await?;

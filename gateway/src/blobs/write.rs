@@ -1,4 +1,12 @@
 //! Writing a blob chunk by chunk, and committing it once every shard is flushed.
+//!
+//! The batch that records a blob's shards is conditional on three things:
+//!
+//! - The writer's lease is not closed, so collection has not taken the shards for abandoned.
+//! - The `fence` has not moved, so no drive was replaced after the servers were last seen to hold the shards.
+//! - The protection is as it was just read, so a blob that was begun under another is counted as outdated.
+//!
+//! A small blob may instead carry its bytes in that batch. It has no shards, and needs none of these.
 
 use std::sync::Arc;
 
@@ -96,6 +104,7 @@ impl Written {
     }
 }
 
+/// Reads a chunk back, and writes again those of its shards that no server has now.
 async fn restore(blobs: &Blobs, spec: BlobSpec, chunk: Chunk) -> Result<Flushed, BlobError> {
     let placed = blobs.cluster().holders(chunk).await;
     if let Some(holders) = placed.iter().copied().collect() {
@@ -143,7 +152,7 @@ impl Blobs {
         let ((codec, layout), (blob, lease)) = (chosen.or(store), self.new_id().await?);
         let spec =
             BlobSpec { blob, generation: 0, codec, layout, chunk_bits: record::chunk_bits(layout, self.level()) };
-        let mut writer = BlobWriter::new(self, (spec, bucket, lease), expected_len.unwrap_or(u64::MAX)).await?;
+        let mut writer = BlobWriter::new(self, spec, bucket, lease, expected_len.unwrap_or(u64::MAX)).await?;
         if expected_len.unwrap_or(0) < self.pack_below() && self.catalog().parity().is_some() {
             let memory = self.0.budget.try_to_stream(expected_len.unwrap_or(self.pack_below()), layout);
             writer.buffered =
@@ -165,7 +174,9 @@ impl Blobs {
 impl BlobWriter {
     pub(super) async fn new(
         blobs: &Blobs,
-        (spec, bucket, lease): (BlobSpec, BucketId, Arc<Lease>),
+        spec: BlobSpec,
+        bucket: BucketId,
+        lease: Arc<Lease>,
         expected_len: u64,
     ) -> Result<Self, BlobError> {
         Ok(BlobWriter { chunker: Chunker::new(blobs, spec, expected_len).await?, buffered: None, bucket, lease })
@@ -242,7 +253,8 @@ impl NewBlob {
         let mut written = written.lock().await;
         written.restore_parity(&self.blobs).await?;
         let (store, chosen) = protection::decode(&values[2..])?;
-        batch.add(Counter::Outdated.key(), (chosen.or(store) != (self.spec.codec, self.spec.layout)).into());
+        let is_outdated = chosen.or(store) != (self.spec.codec, self.spec.layout);
+        batch.add(Counter::Outdated.key(), is_outdated.into());
         keys.into_iter().zip(values).for_each(|(key, value)| batch.expect(key, value));
         Ok(BlobRecord {
             bucket: self.bucket,

@@ -94,13 +94,13 @@ impl Blobs {
         let (id, lease) = self.new_id().await?;
         let blob = BlobId { serial: id.serial | BlobId::FIRST_PACK, ..id };
         let spec = BlobSpec { blob, generation: 0, codec, layout, chunk_bits: LARGEST_CHUNK_BITS };
-        let blob = BlobWriter::new(self, (spec, bucket, lease), expected_len).await?;
+        let blob = BlobWriter::new(self, spec, bucket, lease, expected_len).await?;
         Ok(PackWriter { blob, room: Room::of(usual), members: Vec::new() })
     }
 }
 
 impl PackWriter {
-    /// Adds a member, and says whether there was room for it.
+    /// Adds a member, and says whether there was room for it. No blob is empty, and [`members_of`] relies on that.
     pub(super) async fn push(&mut self, blob: BlobId, bytes: &[u8]) -> Result<bool, BlobError> {
         let end = self.room.end;
         let Some(offset) = self.room.take(bytes.len() as u64) else { return Ok(false) };

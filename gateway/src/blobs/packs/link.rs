@@ -1,4 +1,8 @@
 //! Pointing blob records at a pack whose shards are flushed, in small batches that clients' commits pass between.
+//!
+//! - Each batch is conditional on the pack's record and on those of the members that it moves, so none undoes a deletion.
+//! - The pack gets its record in the batch that moves its first members. If it has none to move, it never gets one.
+//! - If the pack dies between two batches, linking stops, since its shards may be gone.
 
 use tomos_chunkstore::BlobId;
 
@@ -49,6 +53,7 @@ impl Blobs {
         let mut linking = Linking { blobs: self, pack, id, bucket, bytes, recorded: false, done: Packed::default() };
         let (mut rest, mut conflicts) = (members, 0);
         while !rest.is_empty() {
+            // Each conflict halves the batch, so that one busy record does not hold up the others.
             let size = MEMBERS_PER_BATCH.checked_shr(conflicts as u32).unwrap_or(0).clamp(1, rest.len());
             match linking.commit(&rest[..size], size == rest.len()).await {
                 Err(BlobError::Catalog(CatalogError::Conflict)) if conflicts < MAX_CONFLICTS => conflicts += 1,
@@ -83,8 +88,8 @@ impl Linking<'_> {
         let (values, mut bytes) = (self.blobs.get_all(&keys).await?, 0);
         for ((member, key), value) in members.iter().zip(keys).zip(values) {
             let old = value.as_deref().map(BlobRecord::decode).transpose()?;
-            let is_it = |old: &BlobRecord| (old.bucket, old.len) == (self.bucket, member.len.into());
-            let Some(old) = old.filter(|old| is_it(old) && old.pack() != Some(id)) else { continue };
+            let is_member = |old: &BlobRecord| (old.bucket, old.len) == (self.bucket, member.len.into());
+            let Some(old) = old.filter(|old| is_member(old) && old.pack() != Some(id)) else { continue };
             let location = Location::Packed { pack: id, offset: member.offset };
             let new = BlobRecord::without_chunks(old.bucket, old.len, old.references, location);
             batch.expect(key, value);
@@ -93,6 +98,7 @@ impl Linking<'_> {
             done.bytes += queue::weight(old.len);
             done.superseded.extend(old.chunks(member.blob).map(|chunk| chunk.id));
         }
+        // A new pack, to which none of these members could move.
         if pack.is_dead() {
             return Ok(());
         }

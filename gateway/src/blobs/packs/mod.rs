@@ -10,10 +10,10 @@
 //!   survivors out of packs that are mostly dead, and `relink` finds packs that an older catalog does not know.
 
 mod format;
-mod relink;
 mod link;
 pub(super) mod queue;
 mod read;
+mod relink;
 pub(super) mod repack;
 
 use std::collections::HashMap;

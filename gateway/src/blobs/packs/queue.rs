@@ -202,7 +202,8 @@ impl Blobs {
         let mut batch = Batch::default();
         let old = self.catalog().watch::<BlobRecord>(&mut batch, &record::key(blob)).await?;
         let Some(old) = old.filter(|old| old.location == Location::Queued) else { return Ok(()) };
-        self.put_record(&mut batch, blob, Some(&old), &BlobRecord { location: Location::Chunks, ..old.clone() }).await?;
+        self.put_record(&mut batch, blob, Some(&old), &BlobRecord { location: Location::Chunks, ..old.clone() })
+            .await?;
         match self.catalog().commit(batch).await {
             Err(CatalogError::Conflict) => Ok(()),
             outcome => outcome,

@@ -1,6 +1,9 @@
 //! Finding a small blob when the catalog is older than the drives, and the blob has been packed or repacked since.
 //!
-//! Its new pack is then one that the catalog does not know, or one whose linking it saw begin and not end.
+//! Its new pack is then a *later pack*: one that the catalog does not know, or one whose linking it saw begin and not
+//! end. Reads fall back on the directories of those packs, until relinking has pointed the records at them.
+//!
+//! A *margin* is how many more of a chunk's shards could be lost. Below 0, too few are intact to read all of it.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -12,7 +15,7 @@ use tomos_chunkstore::{BlobId, Chunk, ChunkId, EncodingId};
 use super::MAX_PACKED;
 use super::format::{Member, members_of};
 use super::link::Pack;
-use crate::blobs::record::{self, BlobRecord, Location, LARGEST_CHUNK_BITS};
+use crate::blobs::record::{self, BlobRecord, LARGEST_CHUNK_BITS, Location};
 use crate::blobs::{BlobError, Blobs, Fate, Suspension};
 use crate::catalog::{CatalogError, Record};
 
@@ -28,11 +31,22 @@ pub(super) struct Index {
 /// A pack as the drives hold it.
 struct LaterPack {
     chunk: Chunk,
-    /// How many more of its shards could be lost.
     margin: i32,
     members: Vec<Member>,
     /// The records of the members that the catalog looks for in shards elsewhere.
     records: HashMap<BlobId, BlobRecord>,
+}
+
+/// Which members of a later pack are pointed at it.
+#[derive(Clone, Copy)]
+enum Adopt {
+    All,
+    /// Those whose present location has no shards in reach, or at most this margin.
+    UpToMargin(i32),
+}
+
+impl Adopt {
+    const UNREADABLE: Adopt = Adopt::UpToMargin(-1);
 }
 
 impl Blobs {
@@ -76,9 +90,10 @@ impl Blobs {
     pub async fn relink_packs(&self) -> Result<(), BlobError> {
         for pack in self.later_packs().await? {
             let Some(pack) = self.open_later_pack(pack).await? else { continue };
-            let at_most = if pack.margin < pack.chunk.layout.m() as i32 { pack.margin } else { i32::MAX };
+            let has_every_shard = pack.margin >= pack.chunk.layout.m() as i32;
+            let which = if has_every_shard { Adopt::All } else { Adopt::UpToMargin(pack.margin) };
             let id = pack.chunk.id.blob;
-            self.adopt(pack, at_most).await?;
+            self.adopt(pack, which).await?;
             // It may have been rewritten too.
             self.relink(id).await?;
         }
@@ -94,7 +109,7 @@ impl Blobs {
         }
         match self.open_later_pack(pack).await? {
             // With too few shards in reach, it may be no better than locations whose servers are only away.
-            Some(pack) if pack.margin >= 0 => Ok(!self.adopt(pack, -1).await?),
+            Some(pack) if pack.margin >= 0 => Ok(!self.adopt(pack, Adopt::UNREADABLE).await?),
             _ => Ok(self.has_too_few_shards(pack).await),
         }
     }
@@ -102,7 +117,7 @@ impl Blobs {
     /// Points at a recorded pack those of its members that can be read nowhere else.
     pub(super) async fn finish_linking(&self, pack: BlobId) -> Result<(), BlobError> {
         match self.open_later_pack(pack).await? {
-            Some(pack) if pack.margin >= 0 => self.adopt(pack, -1).await.map(drop),
+            Some(pack) if pack.margin >= 0 => self.adopt(pack, Adopt::UNREADABLE).await.map(drop),
             _ => Ok(()),
         }
     }
@@ -119,20 +134,27 @@ impl Blobs {
         shards.iter().all(|chunk| shards.iter().filter(|other| other.id == chunk.id).count() < chunk.layout.k())
     }
 
-    /// Moves into a pack the members whose present location has a margin of `at_most`, and says whether there were any.
+    /// Points some of a pack's members at it, and says whether there were any.
     async fn adopt(
         &self,
         LaterPack { chunk, members, records, .. }: LaterPack,
-        at_most: i32,
+        which: Adopt,
     ) -> Result<bool, BlobError> {
         let (mut margins, mut gaining) = (HashMap::new(), Vec::new());
         for member in &members {
             let Some(record) = records.get(&member.blob) else { continue };
-            let location = record.pack().unwrap_or(member.blob);
-            if at_most < i32::MAX && !margins.contains_key(&location) {
-                margins.insert(location, self.best_encoding(location).await.map(|(_, margin)| margin));
+            if let Adopt::UpToMargin(limit) = which {
+                let holder = record.pack().unwrap_or(member.blob);
+                let margin = match margins.get(&holder) {
+                    Some(&known) => known,
+                    None => self.best_encoding(holder).await.map(|(_, margin)| margin),
+                };
+                margins.insert(holder, margin);
+                if margin.is_some_and(|margin| margin > limit) {
+                    continue;
+                }
             }
-            gaining.extend((margins.get(&location).copied().flatten() <= Some(at_most)).then_some(*member));
+            gaining.push(*member);
         }
         let Some(bucket) = gaining.first().map(|member| records[&member.blob].bucket) else { return Ok(false) };
         let record = BlobRecord {

@@ -1,4 +1,7 @@
 //! Packs that are small or partly dead, and moving what is left in them to new ones.
+//!
+//! Nothing here deletes a pack. An old one dies only when the last record has been pointed away from it, so a repack
+//! that fails or is interrupted loses nothing.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -63,7 +66,8 @@ impl RepackCandidate {
         RepackCandidate { unused: self.unused + bytes, since, ..self }
     }
 
-    /// After members of so many bytes have come, and it has so many; `None` if the pack is no longer a candidate.
+    /// After members of so many `bytes` have been pointed at the pack, which now has `members` in all. `None` if it is
+    /// no longer a candidate.
     pub(super) fn linked(self, bytes: u64, members: u64, is_last: bool) -> Option<Self> {
         let entry = RepackCandidate { unused: self.unused.saturating_sub(bytes), linking: !is_last, ..self };
         // Merging packs that are full of tiny members would only give as many again.
@@ -108,7 +112,10 @@ fn due(packs: Vec<(BlobId, RepackCandidate)>, now: u64, thorough: bool) -> Vec<V
 
 impl Blobs {
     /// Calls `each` on every repack candidate, bucket by bucket.
-    pub(super) async fn each_candidate(&self, mut each: impl FnMut(BucketId, BlobId, RepackCandidate)) -> Result<(), CatalogError> {
+    pub(super) async fn each_candidate(
+        &self,
+        mut each: impl FnMut(BucketId, BlobId, RepackCandidate),
+    ) -> Result<(), CatalogError> {
         let mut range = KeyRange::prefix(Table::RepackCandidate.key(&[]));
         loop {
             let page = self.catalog().scan(&range, PAGE).await?;
@@ -133,13 +140,7 @@ impl Blobs {
     /// stays, and is the error that is returned once the rest is done. With `thorough`, the members of a pack that has
     /// lost its directory are sought among all blob records.
     pub async fn repack(&self, packs: &[BlobId], thorough: bool) -> Result<(), BlobError> {
-        let mut sources = Vec::new();
-        for (pack, value) in
-            packs.iter().zip(self.get_all(&packs.iter().map(|&it| record::key(it)).collect::<Vec<_>>()).await?)
-        {
-            let record = value.as_deref().map(BlobRecord::decode).transpose()?;
-            sources.extend(record.filter(|record| pack.is_pack() && !record.is_dead()).map(|record| (*pack, record)));
-        }
+        let sources = self.live_packs(packs).await?;
         let Some(bucket) = sources.first().map(|(_, record)| record.bucket) else { return Ok(()) };
         let parity = sources.iter().map(|(_, record)| record.parity()).max().unwrap_or(0);
         let most = sources.iter().map(|(_, record)| record.len).sum();
@@ -148,15 +149,7 @@ impl Blobs {
             if self.catalog().get::<RepackCandidate>(&key(bucket, pack)).await?.is_some_and(|entry| entry.linking) {
                 self.finish_linking(pack).await?;
             }
-            let left = async {
-                let members = self.members_left(pack, &record, thorough).await?;
-                match self.read(pack, 0..record.len).try_collect::<Vec<_>>().await {
-                    Ok(pieces) => Ok((members, Some(Bytes::from(pieces.concat())))),
-                    Err(BlobError::Lost(_)) if self.every_server_is_up() => Ok((members, None)),
-                    Err(error) => Err(error),
-                }
-            };
-            let (members, whole) = match left.await {
+            let (members, whole) = match self.read_for_repack(pack, &record, thorough).await {
                 Ok(left) => left,
                 Err(BlobError::Gone) => continue,
                 Err(error) => {
@@ -170,7 +163,13 @@ impl Blobs {
                     Some(whole) => Ok(whole.slice(span)),
                     None => self.read_pack(pack, span.start as u64..span.end as u64).await.map(read_alone),
                 };
-                let Ok(bytes) = bytes.map_err(|error| outcome = Err(error)) else { continue };
+                let bytes = match bytes {
+                    Ok(bytes) => bytes,
+                    Err(error) => {
+                        outcome = Err(error);
+                        continue;
+                    }
+                };
                 while !writer.push(member.blob, &bytes).await? {
                     self.finish_pack(writer, bucket).await?;
                     writer = self.pack_writer(bucket, parity, most).await?;
@@ -178,6 +177,33 @@ impl Blobs {
             }
         }
         self.finish_pack(writer, bucket).await.and(outcome)
+    }
+
+    /// The records of those of the packs that are not dead.
+    async fn live_packs(&self, packs: &[BlobId]) -> Result<Vec<(BlobId, BlobRecord)>, CatalogError> {
+        let keys: Vec<_> = packs.iter().map(|&pack| record::key(pack)).collect();
+        let mut live = Vec::new();
+        for (&pack, value) in packs.iter().zip(self.get_all(&keys).await?) {
+            let record = value.as_deref().map(BlobRecord::decode).transpose()?;
+            live.extend(record.filter(|record| pack.is_pack() && !record.is_dead()).map(|record| (pack, record)));
+        }
+        Ok(live)
+    }
+
+    /// The members that are left in a pack, and all its bytes. If part of it is lost there are no bytes, and each member
+    /// must be read by itself.
+    async fn read_for_repack(
+        &self,
+        pack: BlobId,
+        record: &BlobRecord,
+        thorough: bool,
+    ) -> Result<(Vec<Member>, Option<Bytes>), BlobError> {
+        let members = self.members_left(pack, record, thorough).await?;
+        match self.read(pack, 0..record.len).try_collect::<Vec<_>>().await {
+            Ok(pieces) => Ok((members, Some(Bytes::from(pieces.concat())))),
+            Err(BlobError::Lost(_)) if self.every_server_is_up() => Ok((members, None)),
+            Err(error) => Err(error),
+        }
     }
 
     async fn finish_pack(&self, writer: PackWriter, bucket: BucketId) -> Result<(), BlobError> {
@@ -224,7 +250,10 @@ mod tests {
     use super::*;
 
     fn pack(serial: u32, len: u64, unused: u64) -> (BlobId, RepackCandidate) {
-        (BlobId { lease: tomos_chunkstore::LeaseId(1), serial }, RepackCandidate { len, unused, since: 1000, linking: false })
+        (
+            BlobId { lease: tomos_chunkstore::LeaseId(1), serial },
+            RepackCandidate { len, unused, since: 1000, linking: false },
+        )
     }
 
     fn serials(packs: &[(BlobId, RepackCandidate)], now: u64, thorough: bool) -> Vec<u32> {
