@@ -1,4 +1,7 @@
 //! Checking the master keys at hand against those that the store needs, and moving the store to one of them.
+//!
+//! The catalog lists the keys in use ([`KeysInUse`]). `sealing/master.rs` says why a pass may strike one off while
+//! requests go on.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -41,7 +44,7 @@ pub struct Rotation {
 }
 
 /// A record, and the master key that it is sealed under.
-type Sealing = (Vec<u8>, KeyId);
+type SealedRecord = (Vec<u8>, KeyId);
 
 /// How far a search has come.
 #[derive(Default)]
@@ -65,7 +68,7 @@ impl Rotation {
     }
 
     /// The sealed records of the next page, which may have none; `None` at the end.
-    async fn next_page(&self, cursor: &mut Cursor) -> Result<Option<Vec<Sealing>>, CatalogError> {
+    async fn next_page(&self, cursor: &mut Cursor) -> Result<Option<Vec<SealedRecord>>, CatalogError> {
         let Some(&table) = TABLES.get(cursor.table) else { return Ok(None) };
         let page = self.objects.catalog().scan(&KeyRange::prefix(table.key(&[])).after(&cursor.after), PAGE).await?;
         *cursor = match page.get(PAGE - 1) {
@@ -93,10 +96,11 @@ impl Rotation {
         let list_disagrees = looks_wrong(&listed.marks.into_keys().collect());
         // The list may name a key whose last object has been deleted, so only a whole search refuses a start.
         let (started, mut cursor, mut found) = (Instant::now(), Cursor::default(), BTreeSet::new());
-        while (list_disagrees && !found.iter().any(is_at_hand))
-            || looks_wrong(&found)
-            || (!listed.complete && started.elapsed() < START_SEARCH)
-        {
+        let must_go_on = |found: &BTreeSet<KeyId>| {
+            let is_in_doubt = (list_disagrees || looks_wrong(found)) && !found.iter().any(is_at_hand);
+            is_in_doubt || (!listed.complete && started.elapsed() < START_SEARCH)
+        };
+        while must_go_on(&found) {
             let Some(page) = self.next_page(&mut cursor).await? else { break };
             found.extend(page.into_iter().map(|(_, id)| id));
         }
@@ -146,6 +150,8 @@ impl Rotation {
         self.resealed.load(Ordering::Relaxed)
     }
 
+    /// Marks every listed key but the current one, reads every sealed record, and strikes off the keys that still have
+    /// the mark and that nothing was left under.
     async fn pass(&self, reseal: bool) -> Result<(), ObjectError> {
         let (mark, current) = (Some(fastrand::u64(..)), self.keys().current().map(SealingKey::id));
         self.edit_list(|list| list.marks.iter_mut().filter(|it| Some(*it.0) != current).for_each(|it| *it.1 = mark))
@@ -160,12 +166,12 @@ impl Rotation {
             });
             left.extend(outcomes.buffer_unordered(RESEALS_AT_ONCE).try_collect::<Vec<_>>().await?);
         }
-        let settle = |list: &mut KeysInUse| {
+        let strike_off_unused = |list: &mut KeysInUse| {
             list.marks.retain(|_, its_mark| *its_mark != mark);
             left.iter().for_each(|&id| _ = list.marks.entry(id).or_default());
             list.complete = true;
         };
-        Ok(self.edit_list(settle).await?)
+        Ok(self.edit_list(strike_off_unused).await?)
     }
 
     /// Gives the key that the record is under afterwards.
@@ -176,7 +182,10 @@ impl Rotation {
             self.objects.reseal(at, to).await
         };
         match outcome {
-            Ok(()) => Ok((to, self.resealed.fetch_add(1, Ordering::Relaxed)).0),
+            Ok(()) => {
+                self.resealed.fetch_add(1, Ordering::Relaxed);
+                Ok(to)
+            }
             // One damaged record does not hold up the others.
             Err(ObjectError::Undecryptable(why)) => {
                 tracing::warn!(record = %at.escape_ascii(), "a record was not resealed: {why}");

@@ -107,7 +107,8 @@ fn is_plain(certificate: &Certificate) -> bool {
 /// Whether it may sign certificates, with so many authorities below it.
 fn is_authority(certificate: &Certificate, below: u8) -> bool {
     let (constraints, uses) = (certificate.tbs_certificate.get(), certificate.tbs_certificate.get::<KeyUsage>());
-    matches!(constraints, Ok(Some((_, BasicConstraints { ca: true, path_len_constraint: most }))) if most.is_none_or(|most| below <= most))
+    let Ok(Some((_, BasicConstraints { ca: true, path_len_constraint }))) = constraints else { return false };
+    path_len_constraint.is_none_or(|most| below <= most)
         && uses.is_ok_and(|uses| uses.is_none_or(|(_, uses)| uses.key_cert_sign()))
 }
 
@@ -140,6 +141,36 @@ fn has_common_name(certificate: &Certificate, name: &ServerName<'_>) -> bool {
 }
 
 impl Verifier {
+    fn verify(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let parsed = || ParsedCertificate::try_from(leaf);
+        let check_name = || match self.checks {
+            Checks::IssuerAndName => verify_server_name(&parsed()?, name),
+            Checks::Issuer | Checks::None => Ok(()),
+        };
+        let check_issuer =
+            || verify_server_cert_signed_by_trust_anchor(&parsed()?, &self.roots, chain, now, self.algorithms.all);
+        let Err(refusal) = check_issuer().and_then(|()| check_name()) else { return Ok(()) };
+
+        // The rules of the web refuse it. The looser ones still check its dates, its issuer and its name.
+        let certificate = parse(leaf)?;
+        check_dates(&certificate, now)?;
+        let is_trusted =
+            self.trusted.contains(leaf) || (is_plain(&certificate) && self.has_plain_issuers(&certificate, chain, now));
+        if !is_trusted {
+            return Err(true_cause(refusal, CertificateError::UnknownIssuer));
+        }
+        if has_common_name(&certificate, name) {
+            return Ok(());
+        }
+        check_name().map_err(|refusal| true_cause(refusal, CertificateError::NotValidForName))
+    }
+
     fn has_signed(&self, issuer: &Certificate, certificate: &Certificate) -> bool {
         let (signed, key) = (&certificate.tbs_certificate, &issuer.tbs_certificate.subject_public_key_info);
         let by = |algorithm: &&dyn SignatureVerificationAlgorithm| {
@@ -179,28 +210,8 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let for_the_web = || ParsedCertificate::try_from(leaf);
-        let named =
-            || if self.checks == Checks::IssuerAndName { verify_server_name(&for_the_web()?, name) } else { Ok(()) };
-        let issued =
-            || verify_server_cert_signed_by_trust_anchor(&for_the_web()?, &self.roots, chain, now, self.algorithms.all);
-        if self.checks != Checks::None && issued().and_then(|()| named()).is_err() {
-            let certificate = parse(leaf)?;
-            check_dates(&certificate, now)?;
-            if !(self.trusted.contains(leaf)
-                || is_plain(&certificate) && self.has_plain_issuers(&certificate, chain, now))
-            {
-                return Err(issued()
-                    .and_then(|()| named())
-                    .err()
-                    .filter(is_true_cause)
-                    .unwrap_or(CertificateError::UnknownIssuer.into()));
-            }
-            if !has_common_name(&certificate, name) {
-                named().map_err(|error| {
-                    Some(error).filter(is_true_cause).unwrap_or(CertificateError::NotValidForName.into())
-                })?;
-            }
+        if self.checks != Checks::None {
+            self.verify(leaf, chain, name, now)?;
         }
         Ok(ServerCertVerified::assertion())
     }
@@ -233,7 +244,10 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// False for the web's objections to a certificate's version or kind, which are not why it is refused here.
-fn is_true_cause(error: &Error) -> bool {
-    !matches!(error, Error::InvalidCertificate(CertificateError::Other(_)))
+/// The web's refusal, unless that is of the certificate's version or kind, which is not why it is refused here.
+fn true_cause(refusal: Error, otherwise: CertificateError) -> Error {
+    match refusal {
+        Error::InvalidCertificate(CertificateError::Other(_)) => otherwise.into(),
+        refusal => refusal,
+    }
 }

@@ -1,5 +1,8 @@
 //! Users' own policies, as text. Each of a user's keys has the policy's fingerprint beside it, so that one read gives
 //! a request its key and tells whether a parsed policy is still the right one.
+//!
+//! Invariant: a key has a fingerprint exactly if its user has a policy. The user's record lists its keys, and a batch that
+//! sets a policy is conditional on that record. One that makes a key is conditional on the policy. So neither misses the other.
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

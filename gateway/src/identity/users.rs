@@ -87,6 +87,7 @@ impl Identity {
     pub async fn was_removed(&self, name: &str) -> Result<bool, IdentityError> {
         Ok(matches!(self.catalog.get(&catalog_key_of_user(name)).await?, Some(StoredUser::Removed { .. })))
     }
+
     /// Adds a user, with no keys.
     pub async fn add_user(
         &self,
@@ -151,7 +152,7 @@ impl Identity {
             page.retain(|user| user.email.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(email)));
             found.append(&mut page);
             if after.is_none() || found.len() > 1 {
-                return Ok(found.pop().filter(|_| found.is_empty()));
+                return Ok(if found.len() == 1 { found.pop() } else { None });
             }
         }
     }
