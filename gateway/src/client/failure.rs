@@ -10,7 +10,7 @@ use crate::s3::xml::Element;
 const MAX_QUOTED_CHARS: usize = 300;
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// These pass by themselves, whatever status they come with.
+/// These are transient, whatever status they come with.
 const TRANSIENT_CODES: [&str; 7] = [
     "InternalError",
     "OperationAborted",

@@ -25,7 +25,7 @@ struct Listed {
     is_latest: bool,
 }
 
-/// Tells when a server hands out a marker again, in constant memory.
+/// Tells when a server hands out a marker again, in constant memory (Brent's cycle detection).
 #[derive(Default)]
 struct LoopGuard {
     pages: u64,
@@ -75,6 +75,7 @@ pub(crate) struct Walk<'a> {
     next: Option<Vec<(&'static str, String)>>,
     guard: LoopGuard,
     empty_pages: usize,
+    /// Whether the store has been seen to list versions and delete markers among each other.
     interleaves: bool,
     /// The last key, which may go on in the next page.
     open: Option<(String, Vec<Listed>)>,
@@ -121,17 +122,16 @@ fn read_entry(entry: &Element, is_encoded: bool) -> Result<(String, Listed), Fai
     Ok((decode_key(&key, is_encoded)?, Listed { version, is_latest: entry.text_of("IsLatest") == Some("true") }))
 }
 
-/// Where a list changes from versions to delete markers or back, if it does so exactly once.
-fn only_change_of_kind<'a>(listed: impl Iterator<Item = &'a Listed> + Clone) -> Option<usize> {
+/// The positions at which a list changes from versions to delete markers, or back.
+fn changes_of_kind<'a>(listed: impl Iterator<Item = &'a Listed> + Clone) -> impl Iterator<Item = usize> {
     let kinds = listed.map(|it| it.version.content.is_none());
-    let mut changes =
-        kinds.clone().zip(kinds.skip(1)).zip(1..).filter(|((one, next), _)| one != next).map(|(_, at)| at);
-    changes.next().filter(|_| changes.next().is_none())
+    kinds.clone().zip(kinds.skip(1)).zip(1..).filter(|((one, next), _)| one != next).map(|(_, at)| at)
 }
 
 /// Interleaves a key's versions and its delete markers, which were listed apart, by their times.
 fn merge_by_time(listed: &mut Vec<Listed>) {
-    let Some(boundary) = only_change_of_kind(listed.iter()) else { return };
+    let changes: Vec<_> = changes_of_kind(listed.iter()).take(2).collect();
+    let [boundary] = changes[..] else { return };
     let mut second = listed.split_off(boundary).into_iter().peekable();
     for first in std::mem::take(listed) {
         let is_newer =
@@ -174,13 +174,7 @@ impl<'a> Walk<'a> {
     /// The keys that the next page completes, which may be none; `None` at the end.
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<KeyHistory>>, Failure> {
         let Some(marker) = self.next.take() else { return Ok(None) };
-        let call = Call::new(Method::GET, self.bucket, "").query("encoding-type", "url");
-        let (call, root) = match self.versioned {
-            true => (call.query("versions", ""), "ListVersionsResult"),
-            false => (call.query("list-type", "2"), "ListBucketResult"),
-        };
-        let call = marker.iter().fold(call, |call, (name, value)| call.query(name, value));
-        let page = retrying(|| self.client.fetch(&call, root)).await?;
+        let page = self.fetch_page(&marker).await?;
         let is_encoded = page.text_of("EncodingType") == Some("url");
         let entries =
             page.children.iter().filter(|it| matches!(it.name.as_str(), "Contents" | "Version" | "DeleteMarker"));
@@ -191,15 +185,10 @@ impl<'a> Walk<'a> {
             self.guard.check(if self.empty_pages > MAX_EMPTY_PAGES { &[] } else { &marker })?;
             self.next = Some(marker);
         }
-        // The key that ends the page need not sort last, since some stores go folder by folder.
-        let resumed = self.next.iter().flatten().find(|(name, _)| matches!(*name, "key-marker" | "start-after"));
-        let last = resumed.map(|(_, key)| key).filter(|key| entries.iter().any(|(own, _)| own == *key));
-        let last = last.or(entries.last().map(|(key, _)| key)).or(self.open.as_ref().map(|(key, _)| key)).cloned();
+        let last = self.last_key(&entries);
         // Amazon lists a key's entries newest first, and that order binds whatever their times say. Some stores give a
         // page's versions and its delete markers apart. A page in which they alternate shows that this one does not.
-        let has_both = [true, false].map(|marker| entries.iter().any(|(_, it)| it.version.content.is_none() == marker))
-            == [true; 2];
-        self.interleaves |= has_both && only_change_of_kind(entries.iter().map(|(_, listed)| listed)).is_none();
+        self.interleaves |= changes_of_kind(entries.iter().map(|(_, listed)| listed)).nth(1).is_some();
         // In a page that lists delete markers apart, the one before the last may be any key, but it is never a later one.
         self.closed = entries.iter().rev().map(|(key, _)| key).find(|key| Some(*key) != last.as_ref()).cloned();
         let mut keys = std::collections::BTreeMap::<String, Vec<Listed>>::new();
@@ -216,6 +205,24 @@ impl<'a> Walk<'a> {
         Ok(Some(keys.into_iter().map(|(key, listed)| (key, oldest_first(listed))).collect()))
     }
 
+    async fn fetch_page(&self, marker: &[(&'static str, String)]) -> Result<Element, Failure> {
+        let call = Call::new(Method::GET, self.bucket, "").query("encoding-type", "url");
+        let (call, root) = match self.versioned {
+            true => (call.query("versions", ""), "ListVersionsResult"),
+            false => (call.query("list-type", "2"), "ListBucketResult"),
+        };
+        let call = marker.iter().fold(call, |call, (name, value)| call.query(name, value));
+        retrying(|| self.client.fetch(&call, root)).await
+    }
+
+    /// The key that may go on in the next page. It need not sort last, since some stores go folder by folder.
+    fn last_key(&self, entries: &[(String, Listed)]) -> Option<String> {
+        let resumed = self.next.iter().flatten().find(|(name, _)| matches!(*name, "key-marker" | "start-after"));
+        let last = resumed.map(|(_, key)| key).filter(|key| entries.iter().any(|(own, _)| own == *key));
+        last.or(entries.last().map(|(key, _)| key)).or(self.open.as_ref().map(|(key, _)| key)).cloned()
+    }
+
+    /// The parameters that ask for the page after this one.
     fn marker_of(
         &self,
         page: &Element,

@@ -259,6 +259,7 @@ impl Client {
             request.headers_mut().insert(header::CONTENT_LENGTH, len.into());
         }
         http::sign(&mut request, hash, &self.key, &self.region)?;
+        // No reply is due while the body is still going out, so the wait goes on for as long as that keeps up.
         let (began, mut before) = (Instant::now(), 0);
         let mut response = std::pin::pin!(self.pool.request(request));
         let (head, body) = loop {

@@ -89,7 +89,7 @@ struct Connection {
 
 /// Why a queue has no [`Connection`].
 enum NoConnection {
-    /// An administrator has removed the target, or the leave to use it.
+    /// An administrator has removed the target, or the permission to use it.
     Withdrawn(String),
     Unavailable(String),
 }
@@ -210,10 +210,12 @@ impl Deliveries {
 }
 
 impl Shared {
-    /// The way to a queue's target, or why there is none. It is asked before each page, so a change holds at once.
+    /// The connection to a queue's target, or why there is none. It is asked before each page, so a change holds at once.
     async fn connection(&self, queue: &Queue) -> Result<Arc<Connection>, NoConnection> {
         let (kind, name) = (queue.route.kind(), &queue.route.target);
-        let Some((target, secret)) = self.objects.target_with_secret(kind, name).await.map_err(NoConnection::unavailable)? else {
+        let Some((target, secret)) =
+            self.objects.target_with_secret(kind, name).await.map_err(NoConnection::unavailable)?
+        else {
             self.connections.lock().remove(&(kind, name.clone()));
             return Err(NoConnection::Withdrawn(format!("there is no {} of that name", kind.word())));
         };
@@ -222,7 +224,13 @@ impl Shared {
         }
         // An older catalog would send older versions, just when the copy may be all that is left of the newer ones.
         if kind == TargetKind::Remote
-            && self.objects.catalog().get::<Suspension>(&Suspension::key()).await.map_err(NoConnection::unavailable)?.is_some()
+            && self
+                .objects
+                .catalog()
+                .get::<Suspension>(&Suspension::key())
+                .await
+                .map_err(NoConnection::unavailable)?
+                .is_some()
         {
             return Err(NoConnection::unavailable(
                 "the catalog may be an old one, and replication waits for `tomos gc --confirm-catalog`",
@@ -230,7 +238,10 @@ impl Shared {
         }
         let known = self.connections.lock().get(&(kind, name.clone())).cloned();
         match known {
-            Some(connection) if (&connection.url, &connection.protocol, &connection.secret) == (&target.url, &target.protocol, &secret) => {
+            Some(connection)
+                if (&connection.url, &connection.protocol, &connection.secret)
+                    == (&target.url, &target.protocol, &secret) =>
+            {
                 Ok(connection)
             }
             _ => {
@@ -250,6 +261,12 @@ impl Connection {
             }
             Protocol::S3 { .. } => Sender::Remote(Box::new(Client::of_remote(&target, secret.as_ref())?)),
         };
-        Ok(Connection { url: target.url, protocol: target.protocol, secret, sender, permits: Semaphore::new(KEYS_PER_TARGET) })
+        Ok(Connection {
+            url: target.url,
+            protocol: target.protocol,
+            secret,
+            sender,
+            permits: Semaphore::new(KEYS_PER_TARGET),
+        })
     }
 }

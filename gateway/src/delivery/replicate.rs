@@ -4,7 +4,7 @@
 //!
 //! - Versions are sent from the oldest on, and never one that is older than one which is there already. So the latest
 //!   at the destination is the latest that was sent.
-//! - No version is deleted there by its id. A delete marker is sent only if the key was deleted here.
+//! - Deleting a version here deletes none there. A delete marker is sent only if the key was deleted here.
 
 use std::sync::atomic::AtomicBool;
 
@@ -24,8 +24,8 @@ use crate::objects::{ObjectError, Objects};
 
 const FIRST_PAGE: usize = 4;
 const LARGEST_PAGE: usize = 1024;
-/// These come with the status 400, and are about the key or the connection and not the object. So is a 400 with no
-/// code, which is not from S3.
+/// These codes come with the status 400, but blame the access key or the connection and not the object. So does a 400
+/// with no code, which is not from S3.
 const NOT_THE_OBJECTS_FAULT: [&str; 7] = [
     "",
     "AuthorizationHeaderMalformed",
@@ -81,16 +81,28 @@ enum AtDestination {
     Forbidden,
 }
 
+/// What one version needs.
 enum Step {
     Send,
     /// A delete marker from before the rule. It goes only to hide what has just been sent.
     SendAfterOthers,
-    /// It is there under this id, and its tags and its lock may be due. The flag says whether it is the latest there.
-    Amend(String, bool),
+    /// It is there under this id, and its tags and its lock may be due.
+    Amend {
+        id: String,
+        is_latest_there: bool,
+    },
     /// It was there before, under this id.
     Adopt(String),
     /// A later version is there already.
     TooLate,
+}
+
+impl Step {
+    /// For a version that was never sent, but whose content is the latest at the destination, under `id`.
+    fn for_copy_found(version: &Version, id: String) -> Step {
+        let is_bare = version.attributes.tags.is_empty() && version.attributes.lock == Lock::default();
+        if is_bare { Step::Adopt(id) } else { Step::Amend { id, is_latest_there: true } }
+    }
 }
 
 /// The id that a reply gives, which is empty if the destination has no versions.
@@ -124,7 +136,9 @@ impl Replicator<'_> {
                 Step::Send | Step::SendAfterOthers => {
                     (self.send(&version, rule).await.inspect(|_| has_sent = true), None)
                 }
-                Step::Amend(id, is_latest) => (self.amend(&version, id.clone(), is_latest).await, Some(id)),
+                Step::Amend { id, is_latest_there } => {
+                    (self.amend(&version, id.clone(), is_latest_there).await, Some(id))
+                }
                 Step::Adopt(id) => (Ok(id), None),
                 Step::TooLate => (Err(SendError::Permanent("a later version had been sent already".into())), None),
             };
@@ -198,6 +212,7 @@ impl Replicator<'_> {
                     it.status == Status::Pending || (it.status, scope) == (Status::Failed, Scope::Resync)
                 });
                 let rule = rules.rule_for(&self.queue.route, self.key, version);
+                // It is from before the rule, which asks for existing objects too.
                 let is_wanted = copy.is_none()
                     && scope >= Scope::Existing
                     && rule.is_some_and(|it| it.existing_objects == Some(true));
@@ -210,8 +225,8 @@ impl Replicator<'_> {
                         Some(Step::Send)
                     }
                     (Some(id), _) => {
-                        let is_latest = !std::mem::replace(&mut is_below_a_copy, true);
-                        is_due.then(|| Step::Amend(id.clone(), is_latest))
+                        let is_latest_there = !std::mem::replace(&mut is_below_a_copy, true);
+                        is_due.then(|| Step::Amend { id: id.clone(), is_latest_there })
                     }
                     _ if is_due => Some(if is_below_a_copy { Step::TooLate } else { Step::Send }),
                     _ if is_below_a_copy || !is_wanted => None,
@@ -223,13 +238,7 @@ impl Replicator<'_> {
                         match &latest_there {
                             Some(AtDestination::Object(there)) if is_copy_of(there, content) => {
                                 is_below_a_copy = true;
-                                let is_bare =
-                                    version.attributes.tags.is_empty() && version.attributes.lock == Lock::default();
-                                Some(if is_bare {
-                                    Step::Adopt(version_id_in(there))
-                                } else {
-                                    Step::Amend(version_id_in(there), true)
-                                })
+                                Some(Step::for_copy_found(version, version_id_in(there)))
                             }
                             _ => Some(Step::Send),
                         }

@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, Method};
 use md5::{Digest, Md5};
 
-use super::replicate::{SendError, Replicator, version_id_in};
+use super::replicate::{Replicator, SendError, version_id_in};
 use crate::Timestamp;
 use crate::client::{Call, Failure, Payload, header, retrying};
 use crate::objects::encryption::{Cipher, Encryption};
@@ -77,7 +77,9 @@ impl Replicator<'_> {
         };
         let encryption = content.encryption.as_ref();
         if matches!(encryption, Some(Encryption::Customer { .. })) {
-            return Err(SendError::Permanent("the object is under a customer's key, which this store does not have".into()));
+            return Err(SendError::Permanent(
+                "the object is under a customer's key, which this store does not have".into(),
+            ));
         } else if encryption.is_some() && !self.encrypts.load(Relaxed) {
             self.check_that_it_encrypts(with_encryption(self.call(Method::POST), encryption, rule)).await?;
         }
@@ -121,9 +123,9 @@ impl Replicator<'_> {
         self.abort(started.text_of("UploadId").ok_or_else(|| Failure::malformed("it has no <UploadId>"))?).await;
         match started.child("Key").and_then(|key| key.verbatim().ok()).as_deref() == Some(self.key) {
             true => Ok(()),
-            false => {
-                Err(SendError::Permanent("the destination reads its key as a path, and would store it under another".into()))
-            }
+            false => Err(SendError::Permanent(
+                "the destination reads its key as a path, and would store it under another".into(),
+            )),
         }
     }
 
@@ -266,7 +268,9 @@ impl Replicator<'_> {
             xml.leaf("Mode", MODES.name(retention.mode)).leaf("RetainUntilDate", retention.until);
             match self.act(&call(Method::PUT, "retention"), document(&mut xml)).await {
                 // A lock there is only ever made longer. If it is longer already, to ask again would hold up the key.
-                Err(failure) if failure.code() == "AccessDenied" => return Err(SendError::Permanent(failure.briefly())),
+                Err(failure) if failure.code() == "AccessDenied" => {
+                    return Err(SendError::Permanent(failure.briefly()));
+                }
                 outcome => drop(outcome?),
             }
         }

@@ -29,7 +29,8 @@ impl Drain {
         self.rule = objects.rules_of(self.bucket.as_deref(), &self.queue).await?.pop();
         let connection = self.shared.connection(&self.queue).await;
         // Events outlive their rule for as long as their webhook may be called.
-        let is_abandoned = self.rule.is_none() && (matches!(connection, Err(NoConnection::Withdrawn(_))) || !self.is_for_events());
+        let is_abandoned =
+            self.rule.is_none() && (matches!(connection, Err(NoConnection::Withdrawn(_))) || !self.is_for_events());
         if is_abandoned {
             self.tasks.shutdown().await;
             (self.busy, self.pass, self.ready, self.problem) = Default::default();

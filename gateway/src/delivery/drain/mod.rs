@@ -2,7 +2,7 @@
 //!
 //! - A key has at most one task, which gets the key's oldest entries. Entries that are done are deleted before the queue
 //!   is read again, and it is always read from its start. So a key's changes go out in order.
-//! - A key that fails rests, and the others go on. If many fail in a row, the target is taken to be down, and one key
+//! - A key that fails backs off, and the others go on. If many fail in a row, the target is taken to be down, and one key
 //!   at a time is tried.
 //! - This loop never waits for the target, so it keeps the queue within its bound whatever the target does.
 
@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::replicate::Replicator;
-use super::{Connection, Sender, DeliveryError, Shared};
+use super::{Connection, DeliveryError, Sender, Shared};
 use crate::Timestamp;
 use crate::client::backoff;
 use crate::objects::ObjectError;
@@ -46,6 +46,18 @@ struct Job {
     entries: Vec<Queued>,
 }
 
+impl Job {
+    /// The widest scope that its entries or the queue's pass ask for. During a pass, a key's older versions must go
+    /// before a new one, even if the pass has not come to that key.
+    fn scope(&self, queue: &Queue) -> Scope {
+        let scopes = self.entries.iter().filter_map(|(_, entry)| match entry.work {
+            Work::Copy(scope) => Some(scope),
+            _ => None,
+        });
+        scopes.chain(queue.catch_up.as_ref().map(|pass| pass.scope)).max().unwrap_or(Scope::Newest)
+    }
+}
+
 /// What a task did. The first `done` of its entries are delivered.
 struct Outcome {
     job: Job,
@@ -53,6 +65,12 @@ struct Outcome {
     given_up: Vec<String>,
     scope: Scope,
     result: Result<(), DeliveryError>,
+}
+
+/// How often in a row a key has failed, and when it may be tried again.
+struct Backoff {
+    failures: u32,
+    until: Instant,
 }
 
 /// The page of keys that a pass has come to.
@@ -75,10 +93,11 @@ struct Drain {
     tasks: JoinSet<Outcome>,
     /// The keys that have a task, each with the catalog key of the last entry that it was given.
     busy: HashMap<String, Vec<u8>>,
-    /// The keys that failed: how often, and until when they rest.
-    resting: HashMap<String, (u32, Instant)>,
+    /// The keys whose last attempt failed.
+    backoffs: HashMap<String, Backoff>,
     failures_in_a_row: u32,
     paused_until: Instant,
+    /// The entries of busy and failed keys in the last page. The next page is longer by as many.
     skipped: usize,
     pass: Option<PassPage>,
     // These three are not yet in the catalog.
@@ -91,30 +110,7 @@ struct Drain {
 pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
     let serve = async {
         let Some(queue) = shared.objects.queue(id).await? else { return Ok(()) };
-        let (bucket, rule, connection, encrypts, ready, tasks, busy, resting, pass, done, given_up) = Default::default();
-        let (problem, paused_until) = (queue.problem.clone(), Instant::now());
-        let (failures_in_a_row, skipped) = (0, 0);
-        Drain {
-            shared,
-            queue,
-            bucket,
-            rule,
-            connection,
-            encrypts,
-            ready,
-            tasks,
-            busy,
-            resting,
-            failures_in_a_row,
-            paused_until,
-            skipped,
-            pass,
-            done,
-            given_up,
-            problem,
-        }
-        .serve()
-        .await
+        Drain::new(shared, queue).serve().await
     };
     if let Err(error) = serve.await {
         tracing::debug!(%error, "delivery stopped, and will start again");
@@ -123,6 +119,28 @@ pub(super) async fn run(shared: Arc<Shared>, id: QueueId) {
 }
 
 impl Drain {
+    fn new(shared: Arc<Shared>, queue: Queue) -> Self {
+        Drain {
+            shared,
+            problem: queue.problem.clone(),
+            queue,
+            bucket: None,
+            rule: None,
+            connection: None,
+            encrypts: Arc::default(),
+            ready: VecDeque::new(),
+            tasks: JoinSet::new(),
+            busy: HashMap::new(),
+            backoffs: HashMap::new(),
+            failures_in_a_row: 0,
+            paused_until: Instant::now(),
+            skipped: 0,
+            pass: None,
+            done: Vec::new(),
+            given_up: Vec::new(),
+        }
+    }
+
     fn is_down(&self) -> bool {
         self.failures_in_a_row >= KEYS_AT_ONCE as u32
     }
@@ -136,7 +154,8 @@ impl Drain {
                 let is_abandoned = self.follow_rules(backlog).await?;
                 let backlog = self.drop_excess(backlog, is_abandoned).await?;
                 has_more = self.refill().await?;
-                next_poll = Instant::now() + if self.is_down() || self.connection.is_none() { POLL_WHILE_DOWN } else { POLL };
+                next_poll =
+                    Instant::now() + if self.is_down() || self.connection.is_none() { POLL_WHILE_DOWN } else { POLL };
                 if backlog > 0 || (self.queue.catch_up.is_some() && self.rule.is_some()) || !self.tasks.is_empty() {
                     last_work = Instant::now();
                 } else if self.problem.take().is_none() && last_work.elapsed() > LINGER {
@@ -152,7 +171,9 @@ impl Drain {
     }
 
     fn start_tasks(&mut self) {
-        let (most, Some(connection)) = (if self.is_down() { 1 } else { KEYS_AT_ONCE }, &self.connection) else { return };
+        let (most, Some(connection)) = (if self.is_down() { 1 } else { KEYS_AT_ONCE }, &self.connection) else {
+            return;
+        };
         while self.tasks.len() < most
             && Instant::now() >= self.paused_until
             && let Some(job) = self.ready.pop_front()
@@ -160,12 +181,7 @@ impl Drain {
             self.busy.insert(job.key.clone(), job.entries.last().map(|(at, _)| at.clone()).unwrap_or_default());
             let (connection, objects, queue) = (connection.clone(), self.shared.objects.clone(), self.queue.clone());
             let (bucket, encrypts) = (self.bucket.clone(), self.encrypts.clone());
-            // During a pass, a key's older versions must go before a new one, though the pass has not come to it.
-            let scopes = job
-                .entries
-                .iter()
-                .filter_map(|(_, entry)| if let Work::Copy(scope) = entry.work { Some(scope) } else { None });
-            let scope = scopes.chain(queue.catch_up.as_ref().map(|pass| pass.scope)).max().unwrap_or(Scope::Newest);
+            let scope = job.scope(&queue);
             self.tasks.spawn(async move {
                 let _permit = connection.permits.acquire().await;
                 let (mut done, mut given_up) = (0, Vec::new());
@@ -196,11 +212,11 @@ impl Drain {
         self.done.extend(entries.drain(..done));
         self.given_up.extend(given_up);
         let Err(DeliveryError { problem, failure }) = result else {
-            self.resting.remove(&key);
+            self.backoffs.remove(&key);
             let counts_for_pass = self.queue.catch_up.as_ref().is_some_and(|pass| scope >= pass.scope);
             self.pass.iter_mut().filter(|_| counts_for_pass).for_each(|page| _ = page.left.remove(&key));
             self.failures_in_a_row = 0;
-            self.problem.take_if(|_| self.resting.is_empty());
+            self.problem.take_if(|_| self.backoffs.is_empty());
             return;
         };
         if self.problem.as_ref() != Some(&problem) {
@@ -211,8 +227,8 @@ impl Drain {
         self.problem = Some(problem);
         self.failures_in_a_row += 1;
         let pause = |failures| failure.as_ref().map_or_else(|| backoff(failures), |failure| failure.pause(failures));
-        let failures = self.resting.get(&key).map_or(0, |(failures, _)| *failures) + 1;
-        self.resting.insert(key, (failures, Instant::now() + pause(failures)));
+        let failures = self.backoffs.get(&key).map_or(0, |backoff| backoff.failures) + 1;
+        self.backoffs.insert(key, Backoff { failures, until: Instant::now() + pause(failures) });
         if self.is_down() {
             let pause = pause(self.failures_in_a_row + 1 - KEYS_AT_ONCE as u32).min(LONGEST_PAUSE_WHILE_DOWN);
             self.paused_until = Instant::now() + pause;
@@ -253,36 +269,38 @@ impl Drain {
             return Ok(false);
         }
         self.advance_pass().await?;
-        let (mut jobs, mut places) = (Vec::<Job>::new(), HashMap::new());
+        // One job for each key, in the order of their first entries.
+        let (mut jobs, mut job_of_key) = (Vec::<Job>::new(), HashMap::new());
         let entries = self.shared.objects.entries(self.queue.id(), PAGE + self.skipped).await?;
         let is_full = entries.len() == PAGE + self.skipped;
         let of_pass = self.pass.iter().flat_map(|page| &page.left).map(|key| (key.clone(), None));
         for (key, entry) in entries.into_iter().map(|it| (it.1.key.clone(), Some(it))).chain(of_pass) {
-            let place = *places.entry(key.clone()).or_insert(jobs.len());
-            if place == jobs.len() {
+            let index = *job_of_key.entry(key.clone()).or_insert(jobs.len());
+            if index == jobs.len() {
                 jobs.push(Job { key, entries: Vec::new() });
             }
-            jobs[place].entries.extend(entry);
+            jobs[index].entries.extend(entry);
         }
-        self.resting.retain(|key, _| places.contains_key(key));
-        let is_known = |job: &&Job| self.busy.contains_key(&job.key) || self.resting.contains_key(&job.key);
+        self.backoffs.retain(|key, _| job_of_key.contains_key(key));
+        let is_known = |job: &&Job| self.busy.contains_key(&job.key) || self.backoffs.contains_key(&job.key);
         self.skipped = jobs.iter().filter(is_known).map(|job| job.entries.len()).sum::<usize>().min(MAX_SKIPPED);
-        let is_resting = |key: &str| self.resting.get(key).is_some_and(|(_, until)| Instant::now() < *until);
-        let mut jobs: Vec<_> =
-            jobs.into_iter().filter(|job| !self.busy.contains_key(&job.key) && !is_resting(&job.key)).collect();
-        // Otherwise a few keys that the target always refuses would take every turn.
-        jobs.sort_by_key(|job| self.resting.get(&job.key).map(|(failures, _)| *failures));
+        let must_wait = |key: &str| self.backoffs.get(key).is_some_and(|backoff| Instant::now() < backoff.until);
+        jobs.retain(|job| !self.busy.contains_key(&job.key) && !must_wait(&job.key));
+        // Those that have failed least go first, or a few keys that the target always refuses would take every turn.
+        jobs.sort_by_key(|job| self.backoffs.get(&job.key).map(|backoff| backoff.failures));
         self.ready = jobs.into();
         Ok(!self.ready.is_empty() && (is_full || self.pass.is_some()))
     }
 
+    /// Lists the pass's next page of keys, if it has none. Otherwise it moves the keys that keep failing from the page to
+    /// the queue, so that they are still tried and the pass can go on.
     async fn advance_pass(&mut self) -> Result<(), ObjectError> {
         let (Some(pass), Some(bucket), Some(rule)) = (&self.queue.catch_up, &self.bucket, &self.rule) else {
             return Ok(());
         };
         if let Some(page) = &mut self.pass {
             let keeps_failing =
-                |key: &&String| self.resting.get(*key).is_some_and(|(failures, _)| *failures >= FAILURES_IN_A_PASS);
+                |key: &&String| self.backoffs.get(*key).is_some_and(|backoff| backoff.failures >= FAILURES_IN_A_PASS);
             for key in page.left.iter().filter(keeps_failing).cloned().collect::<Vec<_>>() {
                 self.shared.objects.enqueue_key(&self.queue, &key, rule, pass.scope).await?;
                 page.left.remove(&key);
