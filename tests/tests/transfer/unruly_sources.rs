@@ -74,6 +74,17 @@ fn an_object_that_is_not_what_was_listed_is_reported_and_not_stored() {
 }
 
 #[test]
+fn an_impossible_size_is_reported_as_that_objects_problem() {
+    let listing = format!(
+        "<ListBucketResult><Contents><Key>vast</Key><LastModified>2020-01-02T03:04:05Z</LastModified>\
+         <Size>{}</Size></Contents></ListBucketResult>",
+        u64::MAX
+    );
+    let run = import(&small_store(), "vast", move |_, key| Answer::of(200, if key.is_none() { &listing } else { "" }));
+    assert!(run.stdout.contains("larger than an object can be"), "{}{}", run.stdout, run.stderr);
+}
+
+#[test]
 fn a_listing_that_never_ends_stops_the_import() {
     let store = small_store();
     let again = "<IsTruncated>true</IsTruncated><NextContinuationToken>again</NextContinuationToken>";

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use http::Method;
 
-use super::{MIB, Source, ImportError};
+use super::{ImportError, MIB, Source};
 use crate::client::{Failure, Payload, header, retrying};
 use crate::objects::MIN_PART_BYTES;
 use crate::objects::multipart::MAX_PARTS;
@@ -62,7 +62,7 @@ impl Source<'_> {
         let guesses = told
             .into_iter()
             .chain(USUAL_PARTS.map(|part| part * MIB))
-            .chain([size.div_ceil(count.max(1)).next_multiple_of(MIB)]);
+            .chain(size.div_ceil(count.max(1)).checked_next_multiple_of(MIB));
         let any = size.div_ceil(MAX_PARTS.into()).max(1024 * MIB);
         let sizes = guesses.filter(|_| count > 0).find_map(|part| even_parts(size, count, part));
         let sizes = sizes.or_else(|| if size == 0 { Some(vec![0]) } else { even_parts(size, size.div_ceil(any), any) });
