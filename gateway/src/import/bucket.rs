@@ -24,7 +24,7 @@ const KEYS_AT_ONCE: usize = 32;
 /// A large object holds up the cursor, and this many pages may be begun after its own.
 const PAGES_AHEAD: usize = 16;
 
-/// A bucket there, and the one here that it goes into.
+/// A bucket at the source, and the one here that it goes into.
 pub(super) struct BucketPair {
     pub(super) source_name: String,
     pub(super) bucket: Bucket,
@@ -35,7 +35,7 @@ pub(super) struct BucketPair {
     pub(super) tags_tried: OnceCell<()>,
 }
 
-/// Why some work did not get done, by how much it takes with it.
+/// Why some work did not get done. The variant says how much is given up because of it.
 #[derive(Clone)]
 pub(super) enum ImportError {
     /// Only this version or setting.
@@ -62,7 +62,9 @@ impl From<Failure> for ImportError {
 impl From<ObjectError> for ImportError {
     fn from(error: ObjectError) -> Self {
         match error {
-            ObjectError::Catalog(_) | ObjectError::Blob(_) | ObjectError::Changed => ImportError::Outage(error.to_string()),
+            ObjectError::Catalog(_) | ObjectError::Blob(_) | ObjectError::Changed => {
+                ImportError::Outage(error.to_string())
+            }
             ObjectError::NoSuchBucket | ObjectError::QuotaExceeded { .. } => ImportError::Bucket(error.to_string()),
             _ => ImportError::Item(error.to_string()),
         }
@@ -71,7 +73,10 @@ impl From<ObjectError> for ImportError {
 
 impl ImportError {
     pub(super) fn reason(self) -> String {
-        let (ImportError::Item(reason) | ImportError::Outage(reason) | ImportError::Bucket(reason) | ImportError::Import(reason)) = self;
+        let (ImportError::Item(reason)
+        | ImportError::Outage(reason)
+        | ImportError::Bucket(reason)
+        | ImportError::Import(reason)) = self;
         reason
     }
 }
@@ -104,49 +109,17 @@ async fn versioning_of(run: &Run, source_name: &str) -> Result<Versioning, Failu
     }
 }
 
+/// Makes the bucket here if need be, ties it to its source, and copies its versioning and perhaps its settings.
 async fn prepare(run: &Run, source_name: &str, here: &str, with_settings: bool) -> Result<BucketPair, ImportError> {
     if !is_source_name(source_name) || S3::check_bucket_name(here).is_err() {
-        return Err(ImportError::Bucket("its name is not valid here; import it with `--bucket NAME:OTHER-NAME`".into()));
+        return Err(ImportError::Bucket(
+            "its name is not valid here; import it with `--bucket NAME:OTHER-NAME`".into(),
+        ));
     }
     let (objects, versioning) = (&run.imports.objects, versioning_of(run, source_name).await?);
     objects.create_bucket(&Bucket::new(here, Acl::private(&run.owner)), None).await?;
-    let (bucket, route) =
-        (objects.bucket(here).await?, Route { target: run.remote.clone(), destination: Some(source_name.into()) });
-    let source = match objects.setting::<ImportSource>(&bucket).await? {
-        Some(source) if source.route == route => ImportSource::clone(&source),
-        Some(other) => {
-            let Route { target, destination } = &other.route;
-            let other = destination.as_deref().unwrap_or_default();
-            return Err(ImportError::Bucket(format!(
-                "{here} is imported from {other} at {target}; run `tomos import {target} --forget` first"
-            )));
-        }
-        // Anyone who can make buckets could otherwise have another's objects imported into its own.
-        None if bucket.owner() != run.owner => {
-            let owner = bucket.owner();
-            return Err(ImportError::Bucket(format!(
-                "{here} exists here and belongs to {owner}; if that is right, import it with `--owner {owner}`"
-            )));
-        }
-        None if bucket.acl.is_public()
-            || run.imports.s3.has_public_policy(here).await.map_err(|error| ImportError::Outage(error.to_string()))? =>
-        {
-            return Err(ImportError::Bucket(format!(
-                "{here} exists here and is public; make it private until the import has begun"
-            )));
-        }
-        None => {
-            let first = objects.list_versions(&bucket, &ListQuery { limit: 1, ..ListQuery::default() }, None).await?;
-            let source = ImportSource {
-                id: fastrand::u64(..),
-                route,
-                had_objects: !first.entries.is_empty(),
-                settings: Default::default(),
-            };
-            objects.set_setting(&bucket, Some(&source)).await?;
-            source
-        }
-    };
+    let bucket = objects.bucket(here).await?;
+    let source = claim(run, source_name, &bucket).await?;
     // Once a bucket has versioning here, whether that is suspended is its owner's choice.
     if versioning != Versioning::Off && bucket.versioning == Versioning::Off {
         let begin = |bucket: &mut Bucket| {
@@ -168,11 +141,59 @@ async fn prepare(run: &Run, source_name: &str, here: &str, with_settings: bool) 
     })
 }
 
+/// The bucket's [`ImportSource`]. A bucket gets its first only if it is private and belongs to the import's owner.
+async fn claim(run: &Run, source_name: &str, bucket: &Bucket) -> Result<ImportSource, ImportError> {
+    let (objects, here) = (&run.imports.objects, &bucket.name);
+    let route = Route { target: run.remote.clone(), destination: Some(source_name.into()) };
+    Ok(match objects.setting::<ImportSource>(bucket).await? {
+        Some(source) if source.route == route => ImportSource::clone(&source),
+        Some(other) => {
+            let Route { target, destination } = &other.route;
+            let other = destination.as_deref().unwrap_or_default();
+            return Err(ImportError::Bucket(format!(
+                "{here} is imported from {other} at {target}; run `tomos import {target} --forget` first"
+            )));
+        }
+        // Anyone who can make buckets could otherwise have another's objects imported into its own.
+        None if bucket.owner() != run.owner => {
+            let owner = bucket.owner();
+            return Err(ImportError::Bucket(format!(
+                "{here} exists here and belongs to {owner}; if that is right, import it with `--owner {owner}`"
+            )));
+        }
+        None if bucket.acl.is_public()
+            || run
+                .imports
+                .s3
+                .has_public_policy(here)
+                .await
+                .map_err(|error| ImportError::Outage(error.to_string()))? =>
+        {
+            return Err(ImportError::Bucket(format!(
+                "{here} exists here and is public; make it private until the import has begun"
+            )));
+        }
+        None => {
+            let first = objects.list_versions(bucket, &ListQuery { limit: 1, ..ListQuery::default() }, None).await?;
+            let source = ImportSource {
+                id: fastrand::u64(..),
+                route,
+                had_objects: !first.entries.is_empty(),
+                settings: Default::default(),
+            };
+            objects.set_setting(bucket, Some(&source)).await?;
+            source
+        }
+    })
+}
+
+/// Imports every key after `after`. The cursor moves past a page only when all of it, and of the pages before it, is done.
 async fn walk(run: &Arc<Run>, pair: Arc<BucketPair>, after: &str) -> Result<(), ImportError> {
     let mut walk = Walk::new(&run.client, &pair.source_name, pair.is_versioned, after);
     // For each page from the `first` on that is not done: how many of its keys are left, and where it ends.
     let (mut pages, mut first) = (VecDeque::<(usize, Option<String>)>::new(), 0);
-    let (mut tasks, mut keys, mut is_listed) = (JoinSet::<(usize, Result<(), ImportError>)>::new(), VecDeque::new(), false);
+    let (mut tasks, mut keys, mut is_listed) =
+        (JoinSet::<(usize, Result<(), ImportError>)>::new(), VecDeque::new(), false);
     loop {
         while let Some((_, end)) = pages.pop_front_if(|(left, _)| *left == 0) {
             first += 1;

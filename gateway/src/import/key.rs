@@ -18,6 +18,7 @@ const MAX_OUTAGES: u32 = 64;
 const COMMIT_ATTEMPTS: u32 = 6;
 
 /// For each version, the rank of the next later one that was imported before, and how many must still go beneath that.
+/// With those, a version that could not be read at first is put in its place among the others.
 fn ceilings(standings: &[Standing]) -> Vec<Option<(u64, u64)>> {
     let (mut ceilings, mut ceiling) = (vec![None; standings.len()], None);
     for (standing, place) in standings.iter().zip(&mut ceilings).rev() {
@@ -60,6 +61,7 @@ pub(super) async fn import(run: &Run, pair: &BucketPair, (key, versions): KeyHis
         };
         let mut progress = run.progress.lock();
         match outcome {
+            // It was still missing at the commit, so it has now been copied.
             Ok(Standing::Missing) => (progress.counts.copied, progress.outages) = (progress.counts.copied + 1, 0),
             Ok(Standing::Held(_)) => progress.counts.present += 1,
             Ok(Standing::Superseded) => progress.counts.superseded += 1,
@@ -70,7 +72,9 @@ pub(super) async fn import(run: &Run, pair: &BucketPair, (key, versions): KeyHis
                     "another object is here under its key, and no version would keep that; it stays".into(),
                 );
             }
-            Err(ImportError::Outage(reason)) if progress.outages >= MAX_OUTAGES => return Err(ImportError::Import(reason)),
+            Err(ImportError::Outage(reason)) if progress.outages >= MAX_OUTAGES => {
+                return Err(ImportError::Import(reason));
+            }
             Err(error @ (ImportError::Item(_) | ImportError::Outage(_))) => {
                 progress.outages += u32::from(matches!(error, ImportError::Outage(_)));
                 drop(progress);
@@ -100,6 +104,7 @@ async fn tighten_lock(run: &Run, pair: &BucketPair, key: &str, version: &Foreign
     // One that was lifted here stays lifted.
     attributes.lock.legal_hold = attributes.lock.legal_hold.or(there.legal_hold);
     if let Some(mut retention) = there.retention.filter(|it| it.until > Timestamp::now()) {
+        // Neither lock may be weakened, so it gets the later date and the stricter mode of the two.
         if let Some(here) = attributes.lock.retention.filter(|it| it.until > Timestamp::now()) {
             retention.until = retention.until.max(here.until);
             retention.mode = if here.mode == Mode::Compliance { here.mode } else { retention.mode };

@@ -33,7 +33,6 @@ pub(super) struct Run {
     pub(super) remote: String,
     pub(super) client: Client,
     pub(super) owner: String,
-
     pub(super) large_pieces: Semaphore,
     pub(super) progress: Mutex<Progress>,
 }
@@ -124,7 +123,6 @@ async fn try_run(imports: Imports, remote: &str) -> Result<()> {
         remote: remote.to_owned(),
         client,
         owner: import.selection.owner.clone(),
-
         large_pieces: Semaphore::new(LARGE_PIECES_AT_ONCE),
         progress: progress.into(),
     });

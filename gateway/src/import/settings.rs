@@ -1,7 +1,9 @@
-//! Bringing a bucket's settings. Each goes through this store's own S3 handler, so it is checked like any other.
+//! Copying a bucket's settings. Each goes through this store's own S3 handler, so it is checked like any other.
 //!
-//! A setting is written only where the bucket has none, or still has the one that an earlier run wrote. None may leave
-//! the bucket more open than it was at the source, or begin to delete.
+//! - A setting is written only where the bucket has none, or still has the one that an earlier run wrote.
+//! - One that grants access is withheld if one that limits access could not be copied. A limiting setting that was made
+//!   here stands in for the source's, whatever it says.
+//! - Lifecycle rules arrive disabled, so nothing begins to delete.
 
 use bytes::Bytes;
 use http::{Method, Request, StatusCode};
@@ -43,7 +45,7 @@ struct Transfer<'a> {
     bucket: &'a Bucket,
 }
 
-/// Brings every setting that it can, and notes a problem for each of the others.
+/// Copies every setting that it can, and notes a problem for each of the others.
 pub(super) async fn copy(run: &Run, there: &str, bucket: &Bucket, mut source: ImportSource) -> Result<(), ImportError> {
     let (transfer, before) = (Transfer { run, there, bucket }, source.settings.clone());
     let mut why_withheld =
@@ -170,20 +172,12 @@ impl Transfer<'_> {
 
     /// A digest of the setting here, unless the bucket has none.
     async fn digest_here(&self, name: &str) -> Result<Option<u64>, ImportError> {
+        let is_private = async || {
+            let bucket = self.run.imports.objects.bucket(&self.bucket.name).await?;
+            Ok::<_, ImportError>(!bucket.acl.reaches_beyond(self.bucket.owner()))
+        };
         match self.call(Method::GET, name, &[], Bytes::new()).await {
-            Ok(_)
-                if name == "acl"
-                    && !self
-                        .run
-                        .imports
-                        .objects
-                        .bucket(&self.bucket.name)
-                        .await?
-                        .acl
-                        .reaches_beyond(self.bucket.owner()) =>
-            {
-                Ok(None)
-            }
+            Ok(_) if name == "acl" && is_private().await? => Ok(None),
             Ok(document) if Element::parse_any(&document).ok().flatten().is_some_and(|root| root.is_empty()) => {
                 Ok(None)
             }
@@ -193,8 +187,29 @@ impl Transfer<'_> {
         }
     }
 
-    async fn put(&self, name: &str, headers: &[(String, String)], document: impl Into<Bytes>) -> Result<(), ImportError> {
-        self.call(Method::PUT, name, headers, document.into()).await.map(drop).map_err(|(_, why)| ImportError::Item(why))
+    async fn put(
+        &self,
+        name: &str,
+        headers: &[(String, String)],
+        document: impl Into<Bytes>,
+    ) -> Result<(), ImportError> {
+        self.call(Method::PUT, name, headers, document.into())
+            .await
+            .map(drop)
+            .map_err(|(_, why)| ImportError::Item(why))
+    }
+
+    /// A grant to a name that is free would go to whoever is given that name later.
+    async fn check_users_exist(&self, document: &[u8]) -> Result<(), ImportError> {
+        for user in S3::users_named_in(&String::from_utf8_lossy(document)) {
+            let found = self.run.imports.identity.user(&user).await;
+            if found.map_err(|error| ImportError::Outage(error.to_string()))?.is_none() {
+                return Err(ImportError::Item(format!(
+                    "it names the user {user:?}, who does not exist here; add the user and import again"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// Takes away a policy or an ACL that an earlier run wrote, and that the source no longer has.
@@ -225,7 +240,9 @@ impl Transfer<'_> {
         let (there, here) = (xxh3_64(&document), self.digest_here(name).await?);
         match source.settings.get(name) {
             _ if name == "acl" && groups.is_empty() && to_users == 0 => return self.withdraw(name, source).await,
-            Some((brought, _)) if *brought == there => return Ok(()),
+            // It has not changed at the source.
+            Some((copied, _)) if *copied == there => return Ok(()),
+            // It has been changed here, or was made here.
             Some((_, written)) if *written != here.unwrap_or(0) => return Ok(()),
             None if here.is_some() => return Ok(()),
             _ => {}
@@ -233,14 +250,15 @@ impl Transfer<'_> {
         if let Some(why) = why_withheld {
             return Err(ImportError::Item(format!("it was left out, since {why}; set one here")));
         }
-        // What is said here is said once, since the rest of the setting has been brought.
+        // A caveat is reported by this run alone, since the setting is recorded as copied all the same.
         let mut caveat = None;
         match name {
             "replication" | "notification" => {
                 return Err(ImportError::Item("it names things at the source; set one here".into()));
             }
             "lifecycle" => {
-                self.put(name, &[], disabled(&document).ok_or_else(|| ImportError::Item("it is not XML".into()))?).await?
+                self.put(name, &[], disabled(&document).ok_or_else(|| ImportError::Item("it is not XML".into()))?)
+                    .await?
             }
             "encryption" if self.put(name, &[], document.clone()).await.is_err() => {
                 self.put(name, &[], MANAGED_ENCRYPTION).await?;
@@ -253,21 +271,7 @@ impl Transfer<'_> {
                     .then(|| format!("{to_users} of its grants are to the source's users; use `tomos bucket grant`"));
             }
             _ => {
-                for user in S3::users_named_in(&String::from_utf8_lossy(&document)) {
-                    if self
-                        .run
-                        .imports
-                        .identity
-                        .user(&user)
-                        .await
-                        .map_err(|error| ImportError::Outage(error.to_string()))?
-                        .is_none()
-                    {
-                        return Err(ImportError::Item(format!(
-                            "it names the user {user:?}, who does not exist here; add the user and import again"
-                        )));
-                    }
-                }
+                self.check_users_exist(&document).await?;
                 self.put(name, &[], document).await?;
             }
         }

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, Method};
 
-use super::{Source, ImportError};
+use super::{ImportError, Source};
 use crate::Timestamp;
 use crate::client::{header, retrying};
 use crate::objects::acl::Acl;
@@ -21,7 +21,9 @@ impl Source<'_> {
         let call = self.call(Method::GET).query(name, "");
         match retrying(|| self.run.client.fetch(&call, root)).await {
             Err(failure) if failure.means_absent() => Ok(None),
-            Err(failure) if !failure.is_transient() => Err(ImportError::Item(format!("its {name} cannot be read: {failure}"))),
+            Err(failure) if !failure.is_transient() => {
+                Err(ImportError::Item(format!("its {name} cannot be read: {failure}")))
+            }
             document => Ok(Some(document?)),
         }
     }
@@ -44,8 +46,10 @@ impl Source<'_> {
         self.pair.tags_tried.get_or_init(try_tags).await;
         let mut tags = Tags::new();
         if header(headers, "x-amz-tagging-count").is_some_and(|count| count != "0") {
-            let document =
-                self.ask("tagging", "Tagging").await?.ok_or_else(|| ImportError::Item("its tags cannot be read".into()))?;
+            let document = self
+                .ask("tagging", "Tagging")
+                .await?
+                .ok_or_else(|| ImportError::Item("its tags cannot be read".into()))?;
             let text = |tag: &Element, name| tag.child(name).and_then(|it| it.verbatim().ok()).unwrap_or_default();
             tags.extend(
                 document.all("TagSet").flat_map(|set| set.all("Tag")).map(|tag| (text(tag, "Key"), text(tag, "Value"))),

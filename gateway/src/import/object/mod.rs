@@ -23,7 +23,7 @@ use crate::objects::encryption::{Cipher, KeyChoice};
 use crate::objects::imported::{Arrival, ForeignVersion, checksum_of};
 use crate::objects::lock::Lock;
 use crate::objects::version::Attributes;
-use crate::objects::writer::{MAX_BLOB_BYTES, Written};
+use crate::objects::writer::{ContentWriter, MAX_BLOB_BYTES, Written};
 use crate::s3::checksums;
 use parts::Partition;
 
@@ -56,7 +56,12 @@ struct Download {
 }
 
 /// The version's bytes and attributes, flushed here and verified.
-pub(super) async fn fetch(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<Arrival, ImportError> {
+pub(super) async fn fetch(
+    run: &Run,
+    pair: &BucketPair,
+    key: &str,
+    version: &ForeignVersion,
+) -> Result<Arrival, ImportError> {
     let Some((size, etag)) = &version.content else {
         let attributes = Attributes { acl: Acl::private(pair.bucket.owner()), ..Attributes::default() };
         return Ok(Arrival { attributes, cipher: None, pieces: Vec::new(), is_multipart: false, checksum: None });
@@ -69,12 +74,19 @@ pub(super) async fn fetch(run: &Run, pair: &BucketPair, key: &str, version: &For
         outcome => outcome?,
     }
     .ok_or_else(|| {
-        ImportError::Item("what the source gives does not match its own ETag or checksum, so it may be damaged there".into())
+        ImportError::Item(
+            "what the source gives does not match its own ETag or checksum, so it may be damaged there".into(),
+        )
     })
 }
 
 /// The lock that a version has at the source now.
-pub(super) async fn lock_of(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<Lock, ImportError> {
+pub(super) async fn lock_of(
+    run: &Run,
+    pair: &BucketPair,
+    key: &str,
+    version: &ForeignVersion,
+) -> Result<Lock, ImportError> {
     let Some((size, etag)) = &version.content else { return Ok(Lock::default()) };
     let source = Source { run, pair, key, version, size: *size, etag };
     let call = source.call(Method::HEAD);
@@ -175,7 +187,9 @@ impl Source<'_> {
             };
             let partition = Partition { sizes: vec![self.size], is_certain: true };
             let stored = self.store(reply, self.size, &store_as).await?;
-            Ok(stored.map(|whole| Download { headers, store_as, partition, pieces: vec![whole] }).map_err(ImportError::from))
+            Ok(stored
+                .map(|whole| Download { headers, store_as, partition, pieces: vec![whole] })
+                .map_err(ImportError::from))
         };
         retrying(attempt).await.map_err(explain)?
     }
@@ -219,17 +233,15 @@ impl Source<'_> {
         }
     }
 
+    fn writer(&self, store_as: &StoreAs, len: u64) -> Result<ContentWriter, ObjectError> {
+        self.run.imports.objects.writer(&self.pair.bucket, store_as.cipher.clone(), Some(len))
+    }
+
     async fn store_all(&self, partition: &Partition, store_as: &StoreAs) -> Result<Vec<Written>, ImportError> {
         let store = |range: Range<u64>| async move {
             let _permit = self.run.large_pieces.acquire().await;
             if range.is_empty() {
-                return Ok(self
-                    .run
-                    .imports
-                    .objects
-                    .writer(&self.pair.bucket, store_as.cipher.clone(), Some(0))?
-                    .finish()
-                    .await?);
+                return Ok(self.writer(store_as, 0)?.finish().await?);
             }
             let attempt =
                 || async { self.store(self.open_range(&range).await?, range.end - range.start, store_as).await };
@@ -245,7 +257,7 @@ impl Source<'_> {
         len: u64,
         store_as: &StoreAs,
     ) -> Result<Result<Written, ObjectError>, Failure> {
-        let mut writer = match self.run.imports.objects.writer(&self.pair.bucket, store_as.cipher.clone(), Some(len)) {
+        let mut writer = match self.writer(store_as, len) {
             Ok(writer) => writer,
             Err(error) => return Ok(Err(error)),
         };
@@ -263,6 +275,7 @@ impl Source<'_> {
         }))
     }
 
+    /// Reads the object from the source again, and says whether each piece has the MD5 that it had the first time.
     async fn reads_the_same(&self, partition: &Partition, pieces: &[Written]) -> Result<bool, Failure> {
         for (range, piece) in partition.ranges().into_iter().zip(pieces).filter(|(range, _)| !range.is_empty()) {
             let attempt = || async {
@@ -285,7 +298,8 @@ async fn next_of(reply: &mut Reply, left: &mut u64) -> Result<Option<bytes::Byte
     let piece = reply.next().await?;
     match &piece {
         Some(piece) => {
-            *left = left.checked_sub(piece.len() as u64).ok_or_else(|| Failure::malformed("it is longer than listed"))?
+            *left =
+                left.checked_sub(piece.len() as u64).ok_or_else(|| Failure::malformed("it is longer than listed"))?
         }
         None if *left > 0 => return Err(Failure::malformed("it is shorter than listed")),
         None => {}
