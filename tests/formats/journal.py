@@ -99,7 +99,7 @@ class Share:
     pieces: list[bytes] = field(default_factory=list)
 
 
-def read_ledger(cursor: Cursor) -> tuple[Anchor | None, list[File]]:
+def read_manifest(cursor: Cursor) -> tuple[Anchor | None, list[File]]:
     _generation, _born = cursor.varint(), read_ballot(cursor)
     return cursor.optional(Anchor.read), cursor.list_of(File.read)
 
@@ -116,7 +116,7 @@ def read_log(cursor: Cursor, file: File) -> list[Record]:
         expect(checksum == crc32c(mark + body), f"frame {len(records)} fails its checksum")
         records.append(whole(body, Record.read))
     starts = [(record.ballot, record.position[0]) for record in records[:1]]
-    expect(starts == [(file.begun, file.first_entry)], "the log does not start as the ledger says")
+    expect(starts == [(file.begun, file.first_entry)], "the log does not start as the manifest says")
     return records
 
 
@@ -132,7 +132,7 @@ def read_pieces(cursor: Cursor, file: File, snapshot: Snapshot) -> list[bytes]:
 
 
 def read_share(directory: Path) -> Share:
-    anchor, files = register(directory / "tomos.anchor", read_ledger)
+    anchor, files = register(directory / "tomos.anchor", read_manifest)
     share = Share(anchor)
     for file in files:
         with within(path := directory / f"{file.number:016x}.journal"):

@@ -29,15 +29,15 @@ impl Journal {
     pub(super) fn awaited(&self, set: &Set, patience: Duration) -> BTreeSet<DriveId> {
         let up = self.roster.up();
         let absence_of = |&drive: &DriveId| {
-            self.roster.with(drive, |conduct| {
+            self.roster.with(drive, |state| {
                 let why = if up.contains(&drive) {
-                    conduct.is_failing().then_some(Absence::Failing)
+                    state.is_failing().then_some(Absence::Failing)
                 } else {
                     Some(Absence::Down)
                 };
-                let since = conduct.absence.filter(|(before, _)| Some(*before) == why).map(|(_, since)| since);
-                conduct.absence = why.map(|why| (why, since.unwrap_or_else(Instant::now)));
-                conduct.absence.map(|(why, since)| (drive, why, since))
+                let since = state.absence.filter(|(before, _)| Some(*before) == why).map(|(_, since)| since);
+                state.absence = why.map(|why| (why, since.unwrap_or_else(Instant::now)));
+                state.absence.map(|(why, since)| (drive, why, since))
             })
         };
         let absent: Vec<_> = set.members.iter().filter_map(absence_of).collect();
@@ -57,14 +57,13 @@ impl Journal {
     pub(super) async fn check_gaps(&self) {
         let (anchor, up) = (self.anchor(), self.roster.up());
         let holders = members_of(anchor.holding());
-        let gap_of = |&drive: &DriveId| Some((drive, self.roster.with(drive, |conduct| conduct.gap_after)?));
+        let gap_of = |&drive: &DriveId| Some((drive, self.roster.with(drive, |state| state.gap_after)?));
         let gaps: Vec<_> = holders.iter().filter_map(gap_of).collect();
         let Some(from) = gaps.iter().map(|(_, after)| *after).min_by_key(|after| after.entry) else { return };
         // A shard that is not found could be on any holder that is not asked.
         let is_proven = holders.is_subset(&up) && self.read_through(from).await.0;
         for (drive, _) in gaps {
-            self.roster
-                .with(drive, |conduct| (conduct.gap_after, conduct.damaged) = (None, conduct.damaged || !is_proven));
+            self.roster.with(drive, |state| (state.gap_after, state.damaged) = (None, state.damaged || !is_proven));
         }
     }
 }

@@ -32,7 +32,7 @@ pub(super) fn zones_within<'a>(drives: impl IntoIterator<Item = &'a Candidate>, 
 /// Those that are `awaited` rank as if they worked.
 fn ranked(roster: &Roster, current: &Set, awaited: &BTreeSet<DriveId>, layout: Layout) -> Vec<Candidate> {
     let mut pool: Vec<_> = roster.candidates().into_iter().filter(|candidate| candidate.active).collect();
-    let works = |it: &Candidate| it.up && !roster.with(it.drive, |conduct| conduct.is_failing());
+    let works = |it: &Candidate| it.up && !roster.with(it.drive, |state| state.is_failing());
     // If the others are too few to write, failing drives get another try: nothing else would ever ask them again.
     if pool.iter().filter(|it| works(it)).count() > layout.m() {
         pool.iter_mut().for_each(|it| it.up = works(it));
@@ -44,7 +44,7 @@ fn ranked(roster: &Roster, current: &Set, awaited: &BTreeSet<DriveId>, layout: L
         let best = (0..pool.len()).min_by_key(|at| {
             let it = &pool[*at];
             // The least recently tried go first, so that every failing drive gets its turn.
-            let last_try = roster.with(it.drive, |conduct| conduct.last_try()).filter(|_| !awaited.contains(&it.drive));
+            let last_try = roster.with(it.drive, |state| state.last_try()).filter(|_| !awaited.contains(&it.drive));
             (!it.up, last_try, in_zone.get(&it.zone), !current.members.contains(&it.drive), it.drive)
         });
         let Some(best) = best.map(|at| pool.swap_remove(at)) else { break };
@@ -93,7 +93,7 @@ mod tests {
             members.start(candidate, SimulatedDisk::new(id, 1 << 30));
         }
         let roster = Roster::new(members.clone());
-        while !roster.with(DriveId(0), |conduct| conduct.is_failing()) {
+        while !roster.with(DriveId(0), |state| state.is_failing()) {
             roster.clone().ask_one(DriveId(0), Ask::Status).await;
         }
         members.update(DriveId(0), |candidate| candidate.up = true);

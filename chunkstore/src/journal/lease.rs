@@ -44,9 +44,9 @@ impl Lease {
         let ask = |drive: &_| roster.clone().ask_one(*drive, Ask::Status);
         let mut answers: FuturesUnordered<_> = set.members.iter().map(ask).collect();
         while let Some((drive, answer)) = answers.next().await {
-            if let Some(Answer::Standing(standing)) = answer {
-                roster.with(drive, |conduct| conduct.fenced |= standing.generation > generation);
-                heard += usize::from(standing.generation <= generation);
+            if let Some(Answer::Status(status)) = answer {
+                roster.with(drive, |state| state.fenced |= status.generation > generation);
+                heard += usize::from(status.generation <= generation);
             }
             if heard == needed {
                 self.confirm(asked);
@@ -92,7 +92,7 @@ impl Journal {
             match lease.renew(&self.roster, &self.anchor().set, self.generation).await {
                 Err(JournalError::TooFewToRead { .. })
                     if returns < MAX_RETURNS && self.roster.members().await_return(began).await => {}
-                outcome => return outcome.map_err(|error| self.noted(error)),
+                outcome => return outcome.map_err(|error| self.note_if_deposed(error)),
             }
         }
         Ok(())

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Members;
 use crate::DriveId;
 use crate::journal_files::anchor::Ballot;
-use crate::journal_files::protocol::{Answer, Ask, Request, Standing};
+use crate::journal_files::protocol::{Answer, Ask, DriveStatus, Request};
 
 /// Older takeovers are forgotten, which only makes the check more lenient towards a drive that was away so long.
 const MAX_TAKEOVERS: usize = 64;
@@ -57,14 +57,14 @@ impl Lineage {
 
     /// The generation of the writer that replaced the journal which the drive still holds, if one did.
     pub(super) fn replacer_of(&self, evidence: &Evidence) -> Option<u64> {
-        let held = evidence.standing.anchor.as_ref()?.ballot.generation;
+        let held = evidence.status.anchor.as_ref()?.ballot.generation;
         self.0.iter().find(|it| it.replaced && it.generation > held).map(|takeover| takeover.generation)
     }
 }
 
 /// How far one drive saw the journal get.
 pub(super) struct Evidence {
-    pub(super) standing: Standing,
+    pub(super) status: DriveStatus,
     /// The ballot and entry of the last record in its log.
     pub(super) last: Option<(Ballot, u64)>,
 }
@@ -73,24 +73,24 @@ impl Evidence {
     /// Asks a drive, and changes nothing. A blank one has no evidence.
     pub(super) async fn gather(members: &dyn Members, drive: DriveId) -> Result<Option<Evidence>, String> {
         match members.call(drive, Request(Ask::Status)).await?.0 {
-            Answer::Standing(standing) => Evidence::with(members, drive, *standing).await.map(Some),
+            Answer::Status(status) => Evidence::with(members, drive, *status).await.map(Some),
             _ => Ok(None),
         }
     }
 
-    pub(super) async fn with(members: &dyn Members, drive: DriveId, standing: Standing) -> Result<Evidence, String> {
+    pub(super) async fn with(members: &dyn Members, drive: DriveId, status: DriveStatus) -> Result<Evidence, String> {
         let last_file = Ask::ReadLog { cut: Ballot::default(), entry: u64::MAX, file: 0 };
         let last = match members.call(drive, Request(last_file)).await?.0 {
             Answer::Log { records, .. } => records.into_iter().flatten().next_back(),
             _ => None,
         };
-        Ok(Evidence { standing, last: last.map(|record| (record.ballot, record.position.entry)) })
+        Ok(Evidence { status, last: last.map(|record| (record.ballot, record.position.entry)) })
     }
 
     /// Entries that were durable, each with the generation that said so. An entry is begun only when the one before
     /// it is durable.
     pub(super) fn durable(&self) -> impl Iterator<Item = (u64, u64)> {
-        let floor = self.standing.anchor.as_ref().map(|anchor| (anchor.ballot.generation, anchor.floor));
+        let floor = self.status.anchor.as_ref().map(|anchor| (anchor.ballot.generation, anchor.floor));
         floor.into_iter().chain(self.last.map(|(ballot, entry)| (ballot.generation, entry.saturating_sub(1))))
     }
 }

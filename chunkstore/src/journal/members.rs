@@ -89,10 +89,10 @@ impl Members for Cluster {
 }
 
 /// One drive that is not in the map.
-pub(super) struct Stranger(pub(super) Arc<Network>, pub(super) Target);
+pub(super) struct UnlistedDrive(pub(super) Arc<Network>, pub(super) Target);
 
 #[async_trait]
-impl Members for Stranger {
+impl Members for UnlistedDrive {
     async fn call(&self, _: DriveId, request: journal::Request) -> Result<journal::Reply, String> {
         let outcome = self.0.call(&self.1, Epoch::default(), Request::Journal(request)).await;
         journal_reply(outcome).map_err(|failure| failure.to_string())

@@ -8,6 +8,7 @@ mod choice;
 mod coding;
 mod lease;
 mod lineage;
+mod maintenance;
 mod members;
 mod reader;
 mod recovery;
@@ -15,7 +16,6 @@ mod roster;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
 mod snapshot;
-mod upkeep;
 mod usage;
 mod writer;
 
@@ -26,12 +26,12 @@ use async_trait::async_trait;
 pub use crate::journal_files::anchor::Position;
 pub use crate::journal_files::protocol::{Reply, Request};
 pub use lineage::Lineage;
+pub use maintenance::Protection;
 pub use reader::{End, LogReader, Reader};
 pub use recovery::Recovery;
 #[cfg(any(test, feature = "simulation"))]
 pub use simulated::SimulatedMembers;
 pub use snapshot::{Image, Source};
-pub use upkeep::Protection;
 pub use usage::Usage;
 pub use writer::Journal;
 

@@ -1,4 +1,7 @@
 //! Reading a journal back: its snapshot, and the log from a position to its end.
+//!
+//! **Invariant:** running out of records is not the end of the log. [`LogReader::end`] accepts it only if a read quorum
+//! of each set is sure to have lost nothing beyond that point, since each acknowledged entry is on one of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -175,7 +178,7 @@ impl LogReader {
             (self.position.entry - u64::from(self.last.is_some()), self.anchor.snapshot.position);
         for (drive, cursor) in &self.cursors {
             let reached = if cursor.reached.entry > snapshot.entry { cursor.reached } else { snapshot };
-            self.roster.with(*drive, |conduct| conduct.gap_after = (reached.entry < finished).then_some(reached));
+            self.roster.with(*drive, |state| state.gap_after = (reached.entry < finished).then_some(reached));
         }
         Ok(End { position: self.position, doubtful: self.last })
     }
@@ -203,7 +206,7 @@ impl LogReader {
 
     /// Notes that the suspects are damaged, once the last entry is known to have been finished.
     pub(super) fn blame_suspects(&mut self) {
-        self.suspects.drain(..).for_each(|drive| self.roster.with(drive, |conduct| conduct.damaged = true));
+        self.suspects.drain(..).for_each(|drive| self.roster.with(drive, |state| state.damaged = true));
     }
 
     /// Every record of an entry. A recovery may write an entry again after the next was begun, but after no later one.
@@ -235,7 +238,7 @@ impl LogReader {
             let Some(record) = record else {
                 cursor.in_damage = true;
                 self.unreadable += 1;
-                self.roster.with(drive, |conduct| conduct.damaged = true);
+                self.roster.with(drive, |state| state.damaged = true);
                 continue;
             };
             if std::mem::take(&mut cursor.in_damage) {

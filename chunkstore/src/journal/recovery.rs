@@ -13,7 +13,7 @@ use super::lineage::{Evidence, Lineage};
 use super::roster::{Answers, Roster};
 use super::{End, Journal, JournalError, Members, Reader, Source, choice};
 use crate::journal_files::anchor::{Anchor, Ballot, Position, Set, Snapshot, members_of};
-use crate::journal_files::protocol::{Answer, Ask, Standing};
+use crate::journal_files::protocol::{Answer, Ask, DriveStatus};
 use crate::{DriveId, StoreId, random_bytes};
 
 /// How long a start waits for slow drives if the others cannot prove where the journal ends.
@@ -23,7 +23,7 @@ const SLOW_LIMIT: Duration = Duration::from_secs(60);
 pub struct Recovery {
     store: StoreId,
     roster: Roster,
-    heard: BTreeMap<DriveId, Standing>,
+    heard: BTreeMap<DriveId, DriveStatus>,
     anchor: Option<Arc<Anchor>>,
     generation: u64,
     /// How far each drive saw the journal get, before anything was written to it.
@@ -31,18 +31,18 @@ pub struct Recovery {
     lineage: Lineage,
 }
 
-fn newest<'a>(standings: impl Iterator<Item = &'a Standing>) -> Option<&'a Anchor> {
-    standings.filter_map(|standing| standing.anchor.as_ref()).max_by_key(|anchor| anchor.ballot)
+fn newest<'a>(statuses: impl Iterator<Item = &'a DriveStatus>) -> Option<&'a Anchor> {
+    statuses.filter_map(|status| status.anchor.as_ref()).max_by_key(|anchor| anchor.ballot)
 }
 
 fn is_quorum(answers: &Answers) -> bool {
-    let standings = answers.values().filter_map(|it| if let Answer::Standing(it) = it { Some(&**it) } else { None });
+    let statuses = answers.values().filter_map(|it| if let Answer::Status(it) = it { Some(&**it) } else { None });
     let heard = |drive| answers.contains_key(&drive);
-    newest(standings).is_some_and(|anchor| anchor.voting().all(|set| set.check_read_quorum(heard).is_ok()))
+    newest(statuses).is_some_and(|anchor| anchor.voting().all(|set| set.check_read_quorum(heard).is_ok()))
 }
 
 /// Whether the drives that were heard are a quorum, and are too many for all of them to be old copies.
-fn is_convincing(heard: &BTreeMap<DriveId, Standing>) -> bool {
+fn is_convincing(heard: &BTreeMap<DriveId, DriveStatus>) -> bool {
     let was_heard = |drive| heard.contains_key(&drive);
     let convinces = |set: &Set| set.check_read_quorum(was_heard).is_ok() && set.count(was_heard) > set.parity;
     newest(heard.values()).is_some_and(|anchor| anchor.voting().all(convinces))
@@ -58,21 +58,21 @@ impl Recovery {
             tracing::info!("waiting for slow drives, since the others cannot prove where the journal ends");
             heard = roster.poll(roster.up(), Ask::Status, |_| false).await;
         }
-        let gather = async |(&drive, standing): (&DriveId, &Standing)| {
+        let gather = async |(&drive, status): (&DriveId, &DriveStatus)| {
             let boot = roster.members().boot(drive);
-            let evidence = Evidence::with(roster.members(), drive, standing.clone()).await.ok()?;
-            roster.with(drive, |conduct| conduct.vetted = Some(boot));
+            let evidence = Evidence::with(roster.members(), drive, status.clone()).await.ok()?;
+            roster.with(drive, |state| state.checked_boot = Some(boot));
             Some((drive, evidence))
         };
         let evidence = join_all(heard.iter().map(gather)).await.into_iter().flatten().collect();
-        let mut anchors = heard.values().filter_map(|standing| standing.anchor.as_ref());
+        let mut anchors = heard.values().filter_map(|status| status.anchor.as_ref());
         if let Some(other) = anchors.find(|anchor| anchor.store != store) {
             return Err(JournalError::OtherStore(other.store));
         }
         // Safety rests on passing every generation that was heard, and on two writers not choosing the same one. The
         // clock only helps to pass that of a drive that is away now, which would otherwise refuse this writer.
         let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64);
-        let highest = heard.values().map(|standing| standing.generation).max().unwrap_or(0);
+        let highest = heard.values().map(|status| status.generation).max().unwrap_or(0);
         let step = 1 + u64::from(u32::from_le_bytes(random_bytes()));
         let generation = if now > highest { now } else { highest.saturating_add(step) };
         let anchor = newest(heard.values()).cloned().map(Arc::new);
@@ -99,10 +99,10 @@ impl Recovery {
         Lineage::afresh(self.generation, entry)
     }
 
-    /// Fixes the writer's history. Drives that hold a journal which it has replaced are vetted again, and keep it.
+    /// Fixes the writer's history. Drives that hold a journal which it has replaced are checked again, and keep it.
     fn establish(&self, lineage: Lineage) {
         for (drive, _) in self.evidence.iter().filter(|(_, evidence)| lineage.replacer_of(evidence).is_some()) {
-            self.roster.with(*drive, |conduct| conduct.vetted = None);
+            self.roster.with(*drive, |state| state.checked_boot = None);
         }
         self.roster.lineage.get_or_init(|| lineage);
     }
@@ -146,10 +146,10 @@ impl Recovery {
         self.check_history(self.lineage.clone(), end.position)?;
         self.establish(self.lineage.clone().followed_by(self.generation, end.position.entry));
         let anchor = self.anchor.ok_or(JournalError::Missing)?;
-        self.heard.iter().for_each(|(drive, standing)| self.roster.examine(*drive, standing, &anchor));
+        self.heard.iter().for_each(|(drive, status)| self.roster.examine(*drive, status, &anchor));
         let journal = Journal::new(self.roster, self.generation, Anchor::clone(&anchor), end.position);
         let members = members_of(anchor.holding());
-        let logs = members.iter().filter_map(|drive| self.heard.get(drive)).map(|standing| standing.log_bytes);
+        let logs = members.iter().filter_map(|drive| self.heard.get(drive)).map(|status| status.log_bytes);
         journal.log_bytes.store(logs.fold(0, u64::saturating_add), SeqCst);
         journal.in_doubt.store(end.doubtful.is_some(), SeqCst);
         let mut head = journal.head.lock().await;
@@ -190,7 +190,7 @@ impl Recovery {
         journal.has_predecessor = self.anchor.is_some();
         {
             let head = &mut *journal.head.lock().await;
-            anchor.set.members = journal.enlist(head, &anchor, None).await?.into_iter().collect();
+            anchor.set.members = journal.install_on_quorum(head, &anchor, None).await?.into_iter().collect();
             anchor.set.since = head.tick();
         }
         let mut failed = BTreeSet::new();
@@ -200,7 +200,7 @@ impl Recovery {
             }
         };
         for drive in &anchor.set.members {
-            journal.roster.with(*drive, |conduct| (conduct.damaged, conduct.gap_after) = (false, None));
+            journal.roster.with(*drive, |state| (state.damaged, state.gap_after) = (false, None));
         }
         journal.publish(&mut *journal.head.lock().await, anchor).await?;
         journal.intended_parity.store(wanted.m(), SeqCst);

@@ -14,28 +14,30 @@ use super::lineage::{Evidence, Lineage};
 use super::{Candidate, JournalError, Members};
 use crate::DriveId;
 use crate::journal_files::anchor::{Anchor, Ballot, Position, Set};
-use crate::journal_files::protocol::{Answer, Ask, Request, Standing};
+use crate::journal_files::protocol::{Answer, Ask, DriveStatus, Request};
 
 /// Once enough drives have answered, the rest get as long again, and at least this long.
 const PATIENCE: Duration = Duration::from_millis(400);
 /// A drive that failed or lagged is passed over for this long, if the others suffice.
-const SHUNNED_FOR: Duration = Duration::from_secs(2);
+const AVOIDED_FOR: Duration = Duration::from_secs(2);
 /// After this many failures in a row, a drive counts as down.
 const FAILING_AFTER: u32 = 3;
 
 /// What is known of one drive.
 #[derive(Clone, Default)]
-pub(super) struct Conduct {
+pub(super) struct DriveState {
     /// Calls that were given up on, and have not returned.
     overdue: u32,
-    shunned_until: Option<Instant>,
+    avoided_until: Option<Instant>,
     failures: u32,
     last_error: String,
+    /// It has been sealed by a later writer.
     pub(super) fenced: bool,
     /// The opening of the drive whose evidence was checked against the lineage.
-    pub(super) vetted: Option<Option<u64>>,
+    pub(super) checked_boot: Option<Option<u64>>,
     /// The last record that it flushed for this writer.
     flushed: Option<Ballot>,
+    /// It has no manifest, and so takes nothing until it is given the anchor.
     pub(super) blank: bool,
     /// It has lost something that it was given. The next snapshot makes up for that.
     pub(super) damaged: bool,
@@ -48,22 +50,22 @@ pub(super) struct Conduct {
     pub(super) trimmed_to: Option<Ballot>,
 }
 
-impl Conduct {
+impl DriveState {
     pub(super) fn is_failing(&self) -> bool {
         self.failures >= FAILING_AFTER
     }
 
     /// If it is failing, a time that is later the more recently it was tried.
     pub(super) fn last_try(&self) -> Option<Instant> {
-        self.shunned_until.filter(|_| self.is_failing())
+        self.avoided_until.filter(|_| self.is_failing())
     }
 
     pub(super) fn is_overdue(&self) -> bool {
         self.overdue > 0
     }
 
-    fn is_shunned(&self) -> bool {
-        self.is_overdue() || self.shunned_until.is_some_and(|until| Instant::now() < until)
+    fn is_avoided(&self) -> bool {
+        self.is_overdue() || self.avoided_until.is_some_and(|until| Instant::now() < until)
     }
 }
 
@@ -73,7 +75,7 @@ pub(super) type Answers = BTreeMap<DriveId, Answer>;
 #[derive(Clone)]
 pub(super) struct Roster {
     members: Arc<dyn Members>,
-    conduct: Arc<Mutex<BTreeMap<DriveId, Conduct>>>,
+    states: Arc<Mutex<BTreeMap<DriveId, DriveState>>>,
     /// This writer's history, once recovery has established it.
     pub(super) lineage: Arc<OnceLock<Lineage>>,
     /// The name of a drive that contradicts it. Nothing is read or written any more then.
@@ -82,7 +84,7 @@ pub(super) struct Roster {
 
 impl Roster {
     pub(super) fn new(members: Arc<dyn Members>) -> Self {
-        Roster { members, conduct: Arc::default(), lineage: Arc::default(), superseded_by: Arc::default() }
+        Roster { members, states: Arc::default(), lineage: Arc::default(), superseded_by: Arc::default() }
     }
 
     pub(super) fn members(&self) -> &dyn Members {
@@ -90,15 +92,15 @@ impl Roster {
     }
 
     /// Whether the drive has been opened again since its evidence was checked.
-    pub(super) fn needs_vetting(&self, drive: DriveId) -> bool {
+    pub(super) fn is_unchecked(&self, drive: DriveId) -> bool {
         let boot = self.members.boot(drive);
-        self.with(drive, |conduct| conduct.vetted != Some(boot))
+        self.with(drive, |state| state.checked_boot != Some(boot))
     }
 
     /// Checks a drive before it is written to: that it knows no later history, and still has what it was given.
-    async fn vet(&self, drive: DriveId) -> Result<(), String> {
-        let Some(lineage) = self.lineage.get().filter(|_| self.needs_vetting(drive)) else { return Ok(()) };
-        let (boot, flushed) = (self.members.boot(drive), self.with(drive, |conduct| conduct.flushed));
+    async fn check_before_write(&self, drive: DriveId) -> Result<(), String> {
+        let Some(lineage) = self.lineage.get().filter(|_| self.is_unchecked(drive)) else { return Ok(()) };
+        let (boot, flushed) = (self.members.boot(drive), self.with(drive, |state| state.flushed));
         if let Some(evidence) = Evidence::gather(&*self.members, drive).await? {
             if lineage.is_contradicted_by(&evidence) {
                 let name = self.superseded_by.get_or_init(|| self.members.name(drive));
@@ -108,11 +110,11 @@ impl Roster {
                 let kept = self.members.call(drive, Request(Ask::SetAside { generation })).await;
                 kept.map_err(|error| format!("its old journal could not be set aside: {error}"))?;
             }
-            let snapshot = evidence.standing.anchor.as_ref().map(|anchor| anchor.snapshot.taken);
+            let snapshot = evidence.status.anchor.as_ref().map(|anchor| anchor.snapshot.taken);
             let lost_records = flushed > evidence.last.map(|(ballot, _)| ballot).max(snapshot);
-            self.with(drive, |conduct| conduct.damaged |= lost_records || evidence.standing.files_missing);
+            self.with(drive, |state| state.damaged |= lost_records || evidence.status.files_missing);
         }
-        self.with(drive, |conduct| (conduct.vetted, conduct.trimmed_to) = (Some(boot), None));
+        self.with(drive, |state| (state.checked_boot, state.trimmed_to) = (Some(boot), None));
         Ok(())
     }
 
@@ -124,27 +126,29 @@ impl Roster {
         self.candidates().iter().filter(|candidate| candidate.up).map(|candidate| candidate.drive).collect()
     }
 
-    pub(super) fn with<T>(&self, drive: DriveId, visit: impl FnOnce(&mut Conduct) -> T) -> T {
-        visit(self.conduct.lock().entry(drive).or_default())
+    pub(super) fn with<T>(&self, drive: DriveId, visit: impl FnOnce(&mut DriveState) -> T) -> T {
+        visit(self.states.lock().entry(drive).or_default())
     }
 
-    /// Notes whether a drive's standing shows that it has lost what it held under `anchor`.
-    pub(super) fn examine(&self, drive: DriveId, standing: &Standing, anchor: &Anchor) {
-        let reborn = |set: &Set| set.members.contains(&drive) && standing.born > set.since.max(anchor.snapshot.taken);
-        let is_current = standing.anchor.as_ref().is_some_and(|own| own.snapshot.taken == anchor.snapshot.taken);
-        let lacks_share = is_current && !standing.has_snapshot && anchor.snapshot.holders.contains(&drive);
-        self.with(drive, |conduct| {
-            conduct.blank = false;
-            conduct.damaged |= standing.files_missing || lacks_share || anchor.holding().any(reborn);
+    /// Notes whether a drive's status shows that it has lost what it held under `anchor`.
+    pub(super) fn examine(&self, drive: DriveId, status: &DriveStatus, anchor: &Anchor) {
+        let was_emptied =
+            |set: &Set| set.members.contains(&drive) && status.born > set.since.max(anchor.snapshot.taken);
+        let is_current = status.anchor.as_ref().is_some_and(|own| own.snapshot.taken == anchor.snapshot.taken);
+        let lacks_share = is_current && !status.has_snapshot && anchor.snapshot.holders.contains(&drive);
+        self.with(drive, |state| {
+            state.blank = false;
+            state.damaged |= status.files_missing || lacks_share || anchor.holding().any(was_emptied);
         });
     }
 
     /// Whether so many members have a later writer that this one can never write again.
     fn is_deposed(&self, set: &Set) -> bool {
-        let fenced = set.count(|drive| self.with(drive, |conduct| conduct.fenced));
+        let fenced = set.count(|drive| self.with(drive, |state| state.fenced));
         fenced > 0 && set.members.len() - fenced <= set.parity
     }
 
+    /// Why only `reached` members of the set took a write.
     pub(super) fn too_few(&self, set: &Set, reached: usize) -> JournalError {
         if let Some(name) = self.superseded_by.get() {
             return JournalError::Superseded(name.clone());
@@ -153,7 +157,7 @@ impl Roster {
             return JournalError::Deposed;
         }
         let cause = set.members.iter().find_map(|drive| {
-            self.with(*drive, |conduct| (conduct.failures > 0).then(|| format!(" ({drive}: {})", conduct.last_error)))
+            self.with(*drive, |state| (state.failures > 0).then(|| format!(" ({drive}: {})", state.last_error)))
         });
         JournalError::TooFewToWrite { reached, needed: set.parity + 1, cause: cause.unwrap_or_default() }
     }
@@ -173,46 +177,47 @@ impl Roster {
 
     /// Those of the drives that have not failed or lagged lately.
     pub(super) fn prompt(&self, drives: &[DriveId]) -> Vec<DriveId> {
-        let is_prompt = |&drive: &DriveId| !self.with(drive, |it| it.is_shunned()) && !self.members.is_slow(drive);
+        let is_prompt = |&drive: &DriveId| !self.with(drive, |it| it.is_avoided()) && !self.members.is_slow(drive);
         drives.iter().copied().filter(is_prompt).collect()
     }
 
+    /// Asks one drive, and notes what the outcome says about it. `None` if it failed, or is blank or fenced.
     pub(super) async fn ask_one(self, drive: DriveId, ask: Ask) -> (DriveId, Option<Answer>) {
         let record = if let Ask::Append { record, .. } = &ask { Some(record.ballot) } else { None };
         let writes = ask.writes();
         let call = async {
             if writes {
-                self.vet(drive).await?;
+                self.check_before_write(drive).await?;
             }
             self.members.call(drive, Request(ask)).await.map(|reply| reply.0)
         };
         let result = call.await;
-        self.with(drive, |conduct| {
-            conduct.last_error = match result {
+        self.with(drive, |state| {
+            state.last_error = match result {
                 Ok(Answer::Damaged) => {
-                    conduct.damaged = true;
+                    state.damaged = true;
                     return (drive, Some(Answer::Damaged));
                 }
                 Ok(Answer::Blank) => {
-                    (conduct.blank, conduct.trimmed_to) = (true, None);
+                    (state.blank, state.trimmed_to) = (true, None);
                     return (drive, None);
                 }
                 Ok(Answer::Fenced) => {
-                    conduct.fenced = true;
+                    state.fenced = true;
                     JournalError::Deposed.to_string()
                 }
                 Ok(answer) => {
                     // A drive that only reads well is still failing.
-                    conduct.failures = if writes { 0 } else { conduct.failures };
-                    conduct.flushed = conduct.flushed.max(record);
+                    state.failures = if writes { 0 } else { state.failures };
+                    state.flushed = state.flushed.max(record);
                     return (drive, Some(answer));
                 }
                 Err(error) => error,
             };
             // Where openings cannot be told apart, any failure may have been one.
-            conduct.vetted.take_if(|boot| boot.is_none());
-            conduct.failures = conduct.failures.saturating_add(1);
-            conduct.shunned_until = Some(Instant::now() + SHUNNED_FOR);
+            state.checked_boot.take_if(|boot| boot.is_none());
+            state.failures = state.failures.saturating_add(1);
+            state.avoided_until = Some(Instant::now() + AVOIDED_FOR);
             (drive, None)
         })
     }
@@ -239,13 +244,13 @@ impl Roster {
             waiting.iter().for_each(|&drive| self.members.note_late(drive, began.elapsed(), others_took));
         }
         if !waiting.is_empty() {
-            waiting.iter().for_each(|drive| self.with(*drive, |conduct| conduct.overdue += 1));
+            waiting.iter().for_each(|drive| self.with(*drive, |state| state.overdue += 1));
             let roster = self.clone();
             tokio::spawn(async move {
                 while let Some((drive, _)) = calls.next().await {
-                    roster.with(drive, |conduct| {
-                        conduct.overdue -= 1;
-                        conduct.shunned_until = Some(Instant::now() + SHUNNED_FOR);
+                    roster.with(drive, |state| {
+                        state.overdue -= 1;
+                        state.avoided_until = Some(Instant::now() + AVOIDED_FOR);
                     });
                 }
             });
@@ -253,15 +258,15 @@ impl Roster {
         answers
     }
 
-    /// Asks each of the drives the same, and keeps the standings that they answer with.
+    /// Asks each of the drives the same, and keeps the statuses that they answer with.
     pub(super) async fn poll(
         &self,
         drives: BTreeSet<DriveId>,
         ask: Ask,
         enough: impl Fn(&Answers) -> bool,
-    ) -> BTreeMap<DriveId, Standing> {
+    ) -> BTreeMap<DriveId, DriveStatus> {
         let answers = self.ask(drives.into_iter().map(|drive| (drive, ask.clone())).collect(), enough).await;
-        let standing = |(drive, answer)| if let Answer::Standing(it) = answer { Some((drive, *it)) } else { None };
-        answers.into_iter().filter_map(standing).collect()
+        let status = |(drive, answer)| if let Answer::Status(it) = answer { Some((drive, *it)) } else { None };
+        answers.into_iter().filter_map(status).collect()
     }
 }

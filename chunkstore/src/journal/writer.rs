@@ -1,4 +1,11 @@
 //! The one writer of a journal: appending entries and publishing anchors.
+//!
+//! **Invariants**
+//! - An entry is acknowledged only when every shard of one attempt at it is flushed, and each attempt has the set's
+//!   full parity. So it survives as many losses as the set does, however few members took it.
+//! - An entry is begun only when the one before it is durable. Recovery relies on this to find the end of the log.
+//! - An append that failed may still be on the drives. A void entry takes its place before any other is added.
+//! - Ballots rise with every attempt and every anchor. They are taken under the lock on [`Head`].
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +17,7 @@ use parking_lot::Mutex;
 
 use super::lease::{Lease, TAKEOVER_WAIT};
 use super::lineage::{Evidence, Lineage};
-use super::members::Stranger;
+use super::members::UnlistedDrive;
 use super::roster::Roster;
 use super::{JournalError, Reader, coding};
 use crate::cluster::MAX_RETURNS;
@@ -53,7 +60,7 @@ pub struct Journal {
     pub(super) roster: Roster,
     pub(super) head: tokio::sync::Mutex<Head>,
     /// Held by maintenance. It keeps the log's size at which a snapshot that failed is worth another try.
-    pub(super) upkeep: tokio::sync::Mutex<u64>,
+    pub(super) maintenance: tokio::sync::Mutex<u64>,
     /// The last anchor that reached a quorum, or that recovery found.
     anchor: Mutex<Arc<Anchor>>,
     position: Mutex<Position>,
@@ -75,7 +82,7 @@ impl Journal {
             lease: Arc::default(),
             roster,
             head: head.into(),
-            upkeep: 0.into(),
+            maintenance: 0.into(),
             intended_parity: anchor.set.parity.into(),
             anchor: Mutex::new(Arc::new(anchor)),
             position: Mutex::new(position),
@@ -106,7 +113,7 @@ impl Journal {
     }
 
     /// Fails once another process has taken the journal over, or a drive has shown a later history.
-    pub fn check_standing(&self) -> Result<(), JournalError> {
+    pub fn check_still_writer(&self) -> Result<(), JournalError> {
         match self.roster.superseded_by.get() {
             Some(name) => Err(JournalError::Superseded(name.clone())),
             None if self.is_deposed() => Err(JournalError::Deposed),
@@ -120,9 +127,9 @@ impl Journal {
     }
 
     /// Whether a drive that is not in the map knows of commits that this journal does not have.
-    pub async fn is_behind(&self, network: Arc<Network>, stranger: Target) -> Result<bool, String> {
-        let drive = stranger.drive;
-        let Some(evidence) = Evidence::gather(&Stranger(network, stranger), drive).await? else { return Ok(false) };
+    pub async fn is_behind(&self, network: Arc<Network>, target: Target) -> Result<bool, String> {
+        let drive = target.drive;
+        let Some(evidence) = Evidence::gather(&UnlistedDrive(network, target), drive).await? else { return Ok(false) };
         let later_writer = evidence.durable().any(|(generation, _)| generation > self.generation);
         Ok(later_writer || self.lineage().is_contradicted_by(&evidence))
     }
@@ -184,9 +191,9 @@ impl Journal {
         let (anchor, mut failed) = (self.anchor(), BTreeSet::new());
         let set = &anchor.set;
         loop {
-            self.check_standing()?;
+            self.check_still_writer()?;
             let asked = Instant::now();
-            let targets = self.roster.targets(set, &failed).map_err(|error| self.noted(error))?;
+            let targets = self.roster.targets(set, &failed).map_err(|error| self.note_if_deposed(error))?;
             let layout = coding::layout_on(targets.len(), set.parity).ok_or_else(|| self.roster.too_few(set, 0))?;
             let (ballot, cut, len) = (head.tick(), head.cut, payload.len());
             let asks = targets.iter().zip(coding::encode(layout, payload)).zip(0..).map(|((drive, shard), index)| {
@@ -203,7 +210,7 @@ impl Journal {
         }
     }
 
-    pub(super) fn noted(&self, error: JournalError) -> JournalError {
+    pub(super) fn note_if_deposed(&self, error: JournalError) -> JournalError {
         self.deposed.fetch_or(matches!(error, JournalError::Deposed), SeqCst);
         error
     }
@@ -211,7 +218,7 @@ impl Journal {
     /// Finishes whatever a recovery or a failed change of anchor left open. No entry may be added before.
     pub(super) async fn settle(&self, head: &mut Head) -> Result<(), JournalError> {
         // A member that was emptied takes no entry until it has the anchor again, and the void may need it.
-        let is_blank = |drive| self.roster.with(drive, |conduct| conduct.blank);
+        let is_blank = |drive| self.roster.with(drive, |state| state.blank);
         if !head.settled || (head.must_void && self.anchor().set.count(is_blank) > 0) {
             self.publish(head, Anchor::clone(&self.anchor())).await?;
         }
@@ -226,7 +233,7 @@ impl Journal {
     /// so the one in use is published again before the next entry.
     pub(super) async fn publish(&self, head: &mut Head, mut next: Anchor) -> Result<(), JournalError> {
         if !head.sealed {
-            self.enlist(head, &next, Some(&self.anchor())).await?;
+            self.install_on_quorum(head, &next, Some(&self.anchor())).await?;
         }
         head.settled = false;
         self.adopt(head, &mut next).await?;
@@ -246,13 +253,13 @@ impl Journal {
 
     async fn adopt(&self, head: &mut Head, next: &mut Anchor) -> Result<(), JournalError> {
         next.ballot = head.tick();
-        self.enlist(head, next, Some(next)).await?;
+        self.install_on_quorum(head, next, Some(next)).await?;
         *self.anchor.lock() = Arc::new(next.clone());
         Ok(())
     }
 
     /// Seals a write quorum of each set that votes under `next`, and gives them `anchor`. Returns those that took it.
-    pub(super) async fn enlist(
+    pub(super) async fn install_on_quorum(
         &self,
         head: &mut Head,
         next: &Anchor,
@@ -272,12 +279,12 @@ impl Journal {
         let drives = &members_of(next.voting()) & &up;
         let took = self.roster.poll(drives, ask, |took| lacking(&|drive| took.contains_key(&drive)).is_none()).await;
         if let Some(anchor) = anchor {
-            took.iter().for_each(|(drive, standing)| self.roster.examine(*drive, standing, anchor));
+            took.iter().for_each(|(drive, status)| self.roster.examine(*drive, status, anchor));
         }
         if let Some(set) = lacking(&|drive| took.contains_key(&drive)) {
-            return Err(self.noted(self.roster.too_few(set, set.count(|drive| took.contains_key(&drive)))));
+            return Err(self.note_if_deposed(self.roster.too_few(set, set.count(|drive| took.contains_key(&drive)))));
         }
-        self.check_standing()?;
+        self.check_still_writer()?;
         if !std::mem::replace(&mut head.sealed, true) && self.has_predecessor && self.roster.members().is_shared() {
             head.quiet_until = Some(Instant::now() + TAKEOVER_WAIT);
         }

@@ -72,7 +72,7 @@ impl Ask {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Answer {
-    Standing(Box<Standing>),
+    Status(Box<DriveStatus>),
     Done,
     /// The records of one file, with `None` where some are unreadable, and the number to go on from.
     Log {
@@ -90,7 +90,7 @@ pub(crate) enum Answer {
 
 /// What a drive knows about the journal.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct DriveStatus {
     pub(crate) generation: u64,
     /// When the drive last ceased to be blank. It may have lost anything older.
     pub(crate) born: Ballot,

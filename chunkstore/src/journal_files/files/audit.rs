@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use super::{JournalFiles, Kind, Ledger, Listed, State, read_ledger};
+use super::{JournalFiles, Kind, Listed, Manifest, State, read_manifest};
 use crate::disk::{FileName, Register};
 use crate::journal_files::log_file;
 use crate::journal_files::protocol::MAX_PAYLOAD;
@@ -12,13 +12,14 @@ use crate::journal_files::protocol::MAX_PAYLOAD;
 const LOCK_WAIT: Duration = Duration::from_millis(100);
 
 impl JournalFiles {
-    /// Whether a file is newly found not to be as we left it. The writer then learns of it from the drive's standing.
+    /// Whether a file is newly found not to be as we left it. The writer then learns of it from the drive's status.
     pub(crate) fn was_tampered_with(&self) -> io::Result<bool> {
         let Some(mut state) = self.state.try_lock_for(LOCK_WAIT) else { return Ok(false) };
         let (state, name) = (&mut *state, FileName::Register(Register::Anchor));
         let facts = self.disk.inspect(name).ok();
-        if (facts.is_none() || facts != state.seen.get(&name).copied()) && read_ledger(&*self.disk)? != state.ledger {
-            let held = state.ledger.as_ref().and_then(|it| it.anchor.as_ref()).map(|it| it.snapshot.taken);
+        if (facts.is_none() || facts != state.seen.get(&name).copied()) && read_manifest(&*self.disk)? != state.manifest
+        {
+            let held = state.manifest.as_ref().and_then(|it| it.anchor.as_ref()).map(|it| it.snapshot.taken);
             let (appended, lost) = (state.appended, held.max(Some(state.appended)));
             *state = State { appended, lost, ..State::load(&*self.disk)? };
             return Ok(true);
@@ -31,10 +32,10 @@ impl JournalFiles {
 
     /// Looks into the listed files that have changed since they were last seen.
     pub(super) fn check_files(&self, state: &mut State) -> io::Result<()> {
-        let Some(ledger) = &state.ledger else { return Ok(()) };
-        let is_listed = |number| ledger.files.iter().any(|file| file.number == number);
+        let Some(manifest) = &state.manifest else { return Ok(()) };
+        let is_listed = |number| manifest.files.iter().any(|file| file.number == number);
         state.seen.retain(|name, _| !matches!(*name, FileName::Journal(number) if !is_listed(number)));
-        for file in &ledger.files {
+        for file in &manifest.files {
             let name = FileName::Journal(file.number);
             let whole = match self.disk.inspect(name) {
                 Err(error) if error.kind() == ErrorKind::NotFound => false,
@@ -42,7 +43,7 @@ impl JournalFiles {
                 Ok(facts) => match state.seen.insert(name, facts) {
                     Some(before) if before == facts => true,
                     Some(before) if before.identity != facts.identity || before.size > facts.size => false,
-                    _ => self.looks_whole(ledger, file, facts.size),
+                    _ => self.looks_whole(manifest, file, facts.size),
                 },
             };
             if !whole {
@@ -53,20 +54,20 @@ impl JournalFiles {
         Ok(())
     }
 
-    fn looks_whole(&self, ledger: &Ledger, file: &Listed, size: u64) -> bool {
+    fn looks_whole(&self, manifest: &Manifest, file: &Listed, size: u64) -> bool {
         if file.kind != Kind::Snapshot {
             let log = self.disk.open(FileName::Journal(file.number));
             // A read error may pass, and is left to those who read the records.
             return log.and_then(|log| log_file::looks_whole(&*log, file.nonce)).unwrap_or(true);
         }
         // One that the anchor does not name is still being written, or is garbage.
-        let snapshot = ledger.anchor.as_ref().map(|anchor| &anchor.snapshot).filter(|it| it.taken == file.begun);
+        let snapshot = manifest.anchor.as_ref().map(|anchor| &anchor.snapshot).filter(|it| it.taken == file.begun);
         snapshot.is_none_or(|snapshot| {
             let k = snapshot.holders.len().saturating_sub(snapshot.parity).max(1) as u64;
             let first_shard = snapshot.len.min(MAX_PAYLOAD as u64).div_ceil(k) as usize;
             let (whole, rest) = (snapshot.len / MAX_PAYLOAD as u64, snapshot.len % MAX_PAYLOAD as u64);
             let len = whole * (4 + (MAX_PAYLOAD as u64).div_ceil(k)) + if rest > 0 { 4 + rest.div_ceil(k) } else { 0 };
-            size >= len && self.read_piece(ledger, file.begun, 0, first_shard).is_some()
+            size >= len && self.read_piece(manifest, file.begun, 0, first_shard).is_some()
         })
     }
 }

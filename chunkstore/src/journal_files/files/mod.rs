@@ -1,4 +1,9 @@
 //! The journal's files on one drive, and the answers that the drive gives about them.
+//!
+//! **Invariants**
+//! - Once a generation is in the flushed manifest, every write of a lower one is refused.
+//! - A drive without a manifest answers that it is blank, never that it holds nothing: it cannot know what it lost.
+//! - A file that the anchor in use may need is removed only when the writer says that a later one is on a quorum.
 
 mod audit;
 
@@ -13,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::anchor::{Anchor, Ballot};
 use super::log_file::{self, LogFile, checksum};
-use super::protocol::{Answer, Ask, MAX_PAYLOAD, Record, Reply, Request, Standing};
+use super::protocol::{Answer, Ask, DriveStatus, MAX_PAYLOAD, Record, Reply, Request};
 use crate::disk::{Disk, Facts, File, FileName, Register, Watch, register};
 use crate::random_bytes;
 
@@ -38,7 +43,7 @@ struct Listed {
 
 /// The value of [`Register::Anchor`]. It lists the files so that a missing one is known to be missing.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Ledger {
+struct Manifest {
     generation: u64,
     born: Ballot,
     anchor: Option<Anchor>,
@@ -47,7 +52,7 @@ struct Ledger {
 
 struct State {
     /// `None` on a blank drive.
-    ledger: Option<Ledger>,
+    manifest: Option<Manifest>,
     next_number: u64,
     /// The highest ballot that an append was tried under.
     appended: Ballot,
@@ -61,7 +66,7 @@ struct State {
     lost: Option<Ballot>,
 }
 
-fn read_ledger(disk: &dyn Disk) -> io::Result<Option<Ledger>> {
+fn read_manifest(disk: &dyn Disk) -> io::Result<Option<Manifest>> {
     match register::read(disk, Register::Anchor) {
         Err(error) if error.kind() == ErrorKind::InvalidData => Ok(None),
         other => other,
@@ -70,11 +75,11 @@ fn read_ledger(disk: &dyn Disk) -> io::Result<Option<Ledger>> {
 
 impl State {
     fn load(disk: &dyn Disk) -> io::Result<State> {
-        let ledger = read_ledger(disk)?;
-        let listed = ledger.iter().flat_map(|ledger| &ledger.files).map(|file| file.number);
+        let manifest = read_manifest(disk)?;
+        let listed = manifest.iter().flat_map(|manifest| &manifest.files).map(|file| file.number);
         let next_number = numbers_on(disk)?.into_iter().chain(listed).max().map_or(0, |last| last.wrapping_add(1));
         let (appended, log, snapshot, seen, lost) = Default::default();
-        Ok(State { ledger, next_number, appended, log, snapshot, seen, lost })
+        Ok(State { manifest, next_number, appended, log, snapshot, seen, lost })
     }
 }
 
@@ -120,18 +125,20 @@ impl JournalFiles {
             Ask::Append { record, .. } => Some(record.ballot.generation),
             Ask::Status | Ask::ReadLog { .. } | Ask::ReadPiece { .. } => None,
         };
-        let mut ledger = match (&state.ledger, &ask) {
-            (Some(ledger), _) => ledger.clone(),
-            (None, Ask::Install { ballot, .. }) => Ledger { generation: 0, born: *ballot, anchor: None, files: vec![] },
+        let mut manifest = match (&state.manifest, &ask) {
+            (Some(manifest), _) => manifest.clone(),
+            (None, Ask::Install { ballot, .. }) => {
+                Manifest { generation: 0, born: *ballot, anchor: None, files: vec![] }
+            }
             (None, _) => return Ok(Answer::Blank),
         };
         match generation {
-            Some(generation) if generation < ledger.generation => return Ok(Answer::Fenced),
-            Some(generation) => ledger.generation = generation,
+            Some(generation) if generation < manifest.generation => return Ok(Answer::Fenced),
+            Some(generation) => manifest.generation = generation,
             None => {}
         }
         match ask {
-            Ask::Status => self.standing(&state, ledger),
+            Ask::Status => self.status(&state, manifest),
             Ask::SetAside { generation } => {
                 let mut names = self.disk.list()?;
                 names.retain(|name| {
@@ -143,14 +150,14 @@ impl JournalFiles {
                 self.disk.set_aside(&names, generation).map(|()| Answer::Done)
             }
             Ask::Seal { .. } => {
-                self.store(&mut state, &ledger)?;
-                self.standing(&state, ledger)
+                self.store(&mut state, &manifest)?;
+                self.status(&state, manifest)
             }
-            Ask::Install { ballot, anchor, trim } => self.install(&mut state, ledger, ballot, anchor, trim),
-            Ask::Append { cut, record } => self.append(&mut state, ledger, cut, &record),
-            Ask::ReadLog { cut, entry, file } => Ok(self.read_log(&ledger, cut, entry, file)),
+            Ask::Install { ballot, anchor, trim } => self.install(&mut state, manifest, ballot, anchor, trim),
+            Ask::Append { cut, record } => self.append(&mut state, manifest, cut, &record),
+            Ask::ReadLog { cut, entry, file } => Ok(self.read_log(&manifest, cut, entry, file)),
             Ask::WritePiece { snapshot, offset, shard, flush } => {
-                let (file, nonce) = self.claim_piece(&mut state, ledger, snapshot, offset, shard.len())?;
+                let (file, nonce) = self.claim_piece(&mut state, manifest, snapshot, offset, shard.len())?;
                 // Commits go on while a piece is written and flushed.
                 drop(state);
                 file.write(offset, &[&checksum(nonce, offset, &shard), &shard])?;
@@ -159,14 +166,14 @@ impl JournalFiles {
             }
             Ask::ReadPiece { snapshot, offset, len } => {
                 drop(state);
-                Ok(self.read_piece(&ledger, snapshot, offset, len).map_or(Answer::Damaged, Answer::Piece))
+                Ok(self.read_piece(&manifest, snapshot, offset, len).map_or(Answer::Damaged, Answer::Piece))
             }
         }
     }
 
-    fn store(&self, state: &mut State, ledger: &Ledger) -> io::Result<()> {
-        register::write(&*self.disk, Register::Anchor, ledger)?;
-        state.ledger = Some(ledger.clone());
+    fn store(&self, state: &mut State, manifest: &Manifest) -> io::Result<()> {
+        register::write(&*self.disk, Register::Anchor, manifest)?;
+        state.manifest = Some(manifest.clone());
         Ok(())
     }
 
@@ -179,48 +186,48 @@ impl JournalFiles {
         Ok(())
     }
 
-    fn standing(&self, state: &State, ledger: Ledger) -> io::Result<Answer> {
-        let Ledger { generation, born, anchor, files } = ledger;
+    fn status(&self, state: &State, manifest: Manifest) -> io::Result<Answer> {
+        let Manifest { generation, born, anchor, files } = manifest;
         let cut = anchor.as_ref().map(|anchor| anchor.snapshot.taken).unwrap_or_default();
         let has_snapshot = files.iter().any(|file| file.kind == Kind::Snapshot && file.begun == cut);
         let files_missing = state.lost >= Some(cut);
-        let mut standing = Standing { generation, born, anchor, log_bytes: 0, files_missing, has_snapshot };
+        let mut status = DriveStatus { generation, born, anchor, log_bytes: 0, files_missing, has_snapshot };
         for file in files.iter().filter(|file| file.begun >= cut) {
             match self.size_of(file.number) {
-                Some(size) if file.kind != Kind::Snapshot => standing.log_bytes += size,
+                Some(size) if file.kind != Kind::Snapshot => status.log_bytes += size,
                 Some(_) => {}
-                None => standing.files_missing = true,
+                None => status.files_missing = true,
             }
         }
-        Ok(Answer::Standing(Box::new(standing)))
+        Ok(Answer::Status(Box::new(status)))
     }
 
     fn install(
         &self,
         state: &mut State,
-        mut ledger: Ledger,
+        mut manifest: Manifest,
         ballot: Ballot,
         anchor: Option<Anchor>,
         trim: bool,
     ) -> io::Result<Answer> {
         let kept = anchor.as_ref().filter(|_| trim).map(|anchor| anchor.snapshot.taken);
-        if anchor.as_ref().map(|anchor| anchor.ballot) > ledger.anchor.as_ref().map(|anchor| anchor.ballot) {
-            ledger.anchor = anchor;
+        if anchor.as_ref().map(|anchor| anchor.ballot) > manifest.anchor.as_ref().map(|anchor| anchor.ballot) {
+            manifest.anchor = anchor;
         }
         let Some(kept) = kept else {
-            self.store(state, &ledger)?;
-            return self.standing(state, ledger);
+            self.store(state, &manifest)?;
+            return self.status(state, manifest);
         };
         let abandoned = |file: &Listed| file.kind == Kind::Snapshot && file.begun != kept && file.begun < ballot;
-        let unneeded: Vec<_> = ledger.files.extract_if(.., |file| file.begun < kept || abandoned(file)).collect();
+        let unneeded: Vec<_> = manifest.files.extract_if(.., |file| file.begun < kept || abandoned(file)).collect();
         state.log.take_if(|(begun, _)| *begun < kept);
         state.snapshot.take_if(|(name, ..)| *name < ballot);
-        // These go first, so that a drive with no room left for a new ledger can still get some.
+        // These go first, so that a drive with no room left for a new manifest can still get some.
         self.remove_where(|number| unneeded.iter().any(|file| file.number == number))?;
-        self.store(state, &ledger)?;
-        // Until now, a ledger whose writing failed could have been on the drive, listing one of these.
-        self.remove_where(|number| ledger.files.iter().all(|file| file.number != number))?;
-        self.standing(state, ledger)
+        self.store(state, &manifest)?;
+        // Until now, a manifest whose writing failed could have been on the drive, listing one of these.
+        self.remove_where(|number| manifest.files.iter().all(|file| file.number != number))?;
+        self.status(state, manifest)
     }
 
     fn remove_where(&self, which: impl Fn(u64) -> bool) -> io::Result<()> {
@@ -239,7 +246,7 @@ impl JournalFiles {
         Ok((listed, file))
     }
 
-    fn append(&self, state: &mut State, ledger: Ledger, cut: Ballot, record: &Record) -> io::Result<Answer> {
+    fn append(&self, state: &mut State, manifest: Manifest, cut: Ballot, record: &Record) -> io::Result<Answer> {
         if record.ballot <= state.appended || record.shard.len() > MAX_PAYLOAD {
             return Err(refused("the record is too large, or a later one overtook it"));
         }
@@ -255,24 +262,24 @@ impl JournalFiles {
                 self.bytes.fetch_add(log.size() - before, Relaxed);
                 (begun, log)
             }
-            None => (record.ballot, self.begin_log(state, ledger, record)?),
+            None => (record.ballot, self.begin_log(state, manifest, record)?),
         });
         Ok(Answer::Done)
     }
 
     /// A log is listed only once its first record is flushed, so a listed one with no record is damaged.
-    fn begin_log(&self, state: &mut State, mut ledger: Ledger, record: &Record) -> io::Result<LogFile> {
+    fn begin_log(&self, state: &mut State, mut manifest: Manifest, record: &Record) -> io::Result<LogFile> {
         let (listed, file) = self.create(state, record.ballot, Kind::Log { first_entry: record.position.entry })?;
         let mut log = LogFile::new(file, listed.nonce);
-        // On a full drive, the room that a failed file takes may be what the next ledger needs.
+        // On a full drive, the room that a failed file takes may be what the next manifest needs.
         log.append(record).inspect_err(|_| drop(self.disk.remove(FileName::Journal(listed.number))))?;
         self.bytes.fetch_add(log.size(), Relaxed);
-        ledger.files.push(listed);
-        self.store(state, &ledger).map(|()| log)
+        manifest.files.push(listed);
+        self.store(state, &manifest).map(|()| log)
     }
 
-    fn read_log(&self, ledger: &Ledger, cut: Ballot, entry: u64, from: u64) -> Answer {
-        let logs = || ledger.files.iter().filter(|file| file.kind != Kind::Snapshot && file.begun >= cut);
+    fn read_log(&self, manifest: &Manifest, cut: Ballot, entry: u64, from: u64) -> Answer {
+        let logs = || manifest.files.iter().filter(|file| file.kind != Kind::Snapshot && file.begun >= cut);
         let earlier = logs().rfind(|file| matches!(file.kind, Kind::Log { first_entry } if first_entry < entry));
         let from = from.max(earlier.map_or(0, |file| file.number));
         let mut wanted = logs().filter(|file| file.number >= from);
@@ -291,7 +298,7 @@ impl JournalFiles {
     fn claim_piece(
         &self,
         state: &mut State,
-        mut ledger: Ledger,
+        mut manifest: Manifest,
         snapshot: Ballot,
         offset: u64,
         len: usize,
@@ -302,8 +309,8 @@ impl JournalFiles {
         }
         if offset == 0 && state.snapshot.as_ref().is_none_or(|(name, ..)| *name < snapshot) {
             let (listed, file) = self.create(state, snapshot, Kind::Snapshot)?;
-            ledger.files.push(listed);
-            self.store(state, &ledger)?;
+            manifest.files.push(listed);
+            self.store(state, &manifest)?;
             state.snapshot = Some((snapshot, file, listed.nonce, 0));
         }
         match &mut state.snapshot {
@@ -315,8 +322,8 @@ impl JournalFiles {
         }
     }
 
-    fn read_piece(&self, ledger: &Ledger, snapshot: Ballot, offset: u64, len: usize) -> Option<Bytes> {
-        let listed = ledger.files.iter().find(|file| file.kind == Kind::Snapshot && file.begun == snapshot)?;
+    fn read_piece(&self, manifest: &Manifest, snapshot: Ballot, offset: u64, len: usize) -> Option<Bytes> {
+        let listed = manifest.files.iter().find(|file| file.kind == Kind::Snapshot && file.begun == snapshot)?;
         let file = self.disk.open(FileName::Journal(listed.number)).ok()?;
         if len > MAX_PAYLOAD || offset > file.size().ok()? {
             return None;

@@ -74,7 +74,7 @@ impl Running {
     }
 
     pub(super) fn contents(&self) -> Result<Arc<Contents>, CatalogError> {
-        self.journal.check_standing()?;
+        self.journal.check_still_writer()?;
         if self.closed.is_cancelled() {
             return Err(CatalogError::Unavailable("it is closed".into()));
         }

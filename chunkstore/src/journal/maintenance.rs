@@ -9,7 +9,7 @@ use std::time::Duration;
 use tomos_codec::Layout;
 
 use super::choice::{choose, zones_within};
-use super::roster::Conduct;
+use super::roster::DriveState;
 use super::{Candidate, Journal, JournalError, Source};
 use crate::DriveId;
 use crate::journal_files::anchor::{Anchor, Position, Set, members_of};
@@ -26,13 +26,12 @@ pub struct Protection {
 impl Journal {
     /// For each set that holds anything, its sound members and how many of them it can spare.
     fn margins(&self) -> Vec<(Vec<Candidate>, usize)> {
-        let unsound = |conduct: &mut Conduct| {
-            conduct.blank || conduct.damaged || conduct.gap_after.is_some() || conduct.is_failing()
-        };
+        let unsound =
+            |state: &mut DriveState| state.blank || state.damaged || state.gap_after.is_some() || state.is_failing();
         // A drive that was opened again may have lost files, and is not checked for that while a call to it is overdue.
-        let is_unchecked = |drive| self.roster.needs_vetting(drive) && self.roster.with(drive, |it| it.is_overdue());
+        let is_in_doubt = |drive| self.roster.is_unchecked(drive) && self.roster.with(drive, |it| it.is_overdue());
         let mut sound = self.roster.candidates();
-        sound.retain(|it| it.up && !self.roster.with(it.drive, unsound) && !is_unchecked(it.drive));
+        sound.retain(|it| it.up && !self.roster.with(it.drive, unsound) && !is_in_doubt(it.drive));
         let margin = |set: &Set| {
             let sound: Vec<_> = sound.iter().filter(|it| set.members.contains(&it.drive)).cloned().collect();
             let lost = set.members.len() - sound.len();
@@ -70,8 +69,8 @@ impl Journal {
         patience: Duration,
         source: &dyn Source,
     ) -> Result<(), JournalError> {
-        let mut retry_at = self.upkeep.lock().await;
-        self.check_standing()?;
+        let mut retry_at = self.maintenance.lock().await;
+        self.check_still_writer()?;
         self.intended_parity.store(layout.m(), SeqCst);
         if verify {
             self.read_everything().await;
@@ -79,10 +78,10 @@ impl Journal {
         self.check_gaps().await;
         // A set that cannot be changed now must still be looked after.
         let moved = self.move_set(layout, patience).await;
-        self.spread().await?;
+        self.distribute_anchor().await?;
 
         let (anchor, usage) = (self.anchor(), self.usage());
-        let damaged = anchor.set.count(|drive| self.roster.with(drive, |conduct| conduct.damaged)) > 0;
+        let damaged = anchor.set.count(|drive| self.roster.with(drive, |state| state.damaged)) > 0;
         let a_member_is_full = anchor.set.count(|drive| self.roster.members().is_full(drive)) > 0;
         let long = usage.is_long(a_member_is_full) && usage.log_bytes >= *retry_at;
         if damaged || long || !anchor.former.is_empty() {
@@ -95,36 +94,38 @@ impl Journal {
 
     /// Reads the snapshot and the log from the drives, and counts their damaged shards. The next maintenance mends them.
     pub async fn verify(&self) -> u64 {
-        let _upkeep = self.upkeep.lock().await;
+        let _maintenance = self.maintenance.lock().await;
         self.read_everything().await
     }
 
     /// Writes a snapshot now, and removes the one before it and the log.
     pub async fn shorten(&self, source: &dyn Source) -> Result<(), JournalError> {
-        let mut retry_at = self.upkeep.lock().await;
-        self.check_standing()?;
-        self.spread().await?;
+        let mut retry_at = self.maintenance.lock().await;
+        self.check_still_writer()?;
+        self.distribute_anchor().await?;
         self.checkpoint(source).await?;
         *retry_at = 0;
         Ok(())
     }
 
+    /// Hands the journal over to the best set of drives, if that is another one and could be both written and recovered.
     async fn move_set(&self, layout: Layout, patience: Duration) -> Result<(), JournalError> {
         let current = &self.anchor().set;
         let (members, parity) = choose(&self.roster, current, &self.awaited(current, patience), layout);
         let mut set = Set { members, parity, since: current.since };
         let up = self.roster.up();
         let working = set.count(|drive| up.contains(&drive));
-        if set == *current || working <= set.parity || set.members.len() - working > set.parity {
+        let (is_writable, is_recoverable) = (working > set.parity, set.members.len() - working <= set.parity);
+        if set == *current || !is_writable || !is_recoverable {
             return Ok(());
         }
         let head = &mut *self.head.lock().await;
         let old = self.anchor();
         let mut next = Anchor { set: set.clone(), ..Anchor::clone(&old) };
         next.leaving.push(old.set.clone());
-        // Recovery takes a blank drive for a silent one, so the newcomers get their ledgers before they are named.
-        let enlisted = self.enlist(head, &next, Some(&old)).await?;
-        set.members.retain(|drive| enlisted.contains(drive) || old.set.members.contains(drive));
+        // Recovery takes a blank drive for a silent one, so the newcomers get their manifests before they are named.
+        let installed = self.install_on_quorum(head, &next, Some(&old)).await?;
+        set.members.retain(|drive| installed.contains(drive) || old.set.members.contains(drive));
         if (&set.members, set.parity) == (&old.set.members, old.set.parity) {
             return Ok(());
         }
@@ -134,24 +135,24 @@ impl Journal {
     }
 
     /// Gives the anchor to every drive that is up and lacks it, which removes the files that it does not need.
-    async fn spread(&self) -> Result<(), JournalError> {
+    async fn distribute_anchor(&self) -> Result<(), JournalError> {
         let (anchor, ballot) = {
             let head = &mut *self.head.lock().await;
             self.settle(head).await?;
             (self.anchor(), head.tick())
         };
-        let due = |it: &mut Conduct| (it.trimmed_to != Some(anchor.ballot) || it.is_failing()) && !it.is_overdue();
-        let reopened = |drive| self.roster.needs_vetting(drive) && !self.roster.with(drive, |it| it.is_overdue());
+        let due = |it: &mut DriveState| (it.trimmed_to != Some(anchor.ballot) || it.is_failing()) && !it.is_overdue();
+        let reopened = |drive| self.roster.is_unchecked(drive) && !self.roster.with(drive, |it| it.is_overdue());
         let drives = self.roster.up().into_iter().filter(|&it| reopened(it) || self.roster.with(it, due)).collect();
         let ask = Ask::Install { ballot, anchor: Some(Anchor::clone(&anchor)), trim: true };
-        for (drive, standing) in self.roster.poll(drives, ask, |_| false).await {
-            self.roster.examine(drive, &standing, &anchor);
-            self.roster.with(drive, |conduct| conduct.trimmed_to = Some(anchor.ballot));
+        for (drive, status) in self.roster.poll(drives, ask, |_| false).await {
+            self.roster.examine(drive, &status, &anchor);
+            self.roster.with(drive, |state| state.trimmed_to = Some(anchor.ballot));
         }
-        self.check_standing()
+        self.check_still_writer()
     }
 
-    /// Replaces the snapshot and the log with a new snapshot. The caller holds `upkeep`.
+    /// Replaces the snapshot and the log with a new snapshot. The caller holds `maintenance`.
     async fn checkpoint(&self, source: &dyn Source) -> Result<(), JournalError> {
         let (set, mut failed) = (self.anchor().set.clone(), BTreeSet::new());
         loop {
@@ -160,8 +161,8 @@ impl Journal {
             let written = self.write_snapshot(&set, source, &mut failed).await;
             let Ok(Some(snapshot)) = written else {
                 // Give the space back at once.
-                set.members.iter().for_each(|drive| self.roster.with(*drive, |conduct| conduct.trimmed_to = None));
-                self.spread().await?;
+                set.members.iter().for_each(|drive| self.roster.with(*drive, |state| state.trimmed_to = None));
+                self.distribute_anchor().await?;
                 written?;
                 continue;
             };
@@ -170,9 +171,9 @@ impl Journal {
             self.publish(&mut *self.head.lock().await, next).await?;
             self.log_bytes.fetch_sub(replaced, SeqCst);
             for drive in members_of(old.holding()) {
-                self.roster.with(drive, |conduct| (conduct.damaged, conduct.gap_after) = (false, None));
+                self.roster.with(drive, |state| (state.damaged, state.gap_after) = (false, None));
             }
-            return self.spread().await;
+            return self.distribute_anchor().await;
         }
     }
 
@@ -192,8 +193,8 @@ impl Journal {
         let in_snapshot = anchor.snapshot.count_damaged_shards(&self.roster).await;
         let (is_whole, in_log) = self.read_through(anchor.snapshot.position).await;
         anchor.set.members.iter().for_each(|drive| self.roster.with(*drive, |it| it.damaged |= !is_whole));
-        // Writing each ledger again mends any rot in it.
-        self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |conduct| conduct.trimmed_to = None));
+        // Writing each manifest again mends any rot in it.
+        self.roster.up().into_iter().for_each(|drive| self.roster.with(drive, |state| state.trimmed_to = None));
         in_snapshot + in_log
     }
 }
