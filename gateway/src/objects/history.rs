@@ -13,10 +13,10 @@ use tomos_chunkstore::{BlobId, random_bytes};
 
 use super::bucket::Bucket;
 use super::imported::{ForeignIds, ImportSource, RANK_GAP};
-use super::multipart::Upload;
+use super::multipart::{Upload, part_list};
 use super::outbox::{Cause, Outgoing};
 use super::version::{Attributes, Content, Data, Origin, Part, Place, Ties, Version, VersionId};
-use super::{ObjectError, Objects, Result, Versioning, keys, part_list};
+use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record};
 use crate::sealing::{KeyId, note_use};

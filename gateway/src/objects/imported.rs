@@ -13,12 +13,12 @@ use super::checksum::{Checksum, Coverage, StoredChecksum};
 use super::completion::digest_of;
 use super::encryption::Cipher;
 use super::history::{Edit, History};
-use super::multipart::UploadId;
+use super::multipart::{UploadId, part_list};
 use super::outbox::Route;
 use super::settings::{Setting, SettingKind};
 use super::version::{Attributes, Content, Origin, Place, Ties, Version, VersionId};
 use super::writer::Written;
-use super::{ObjectError, Objects, Result, Versioning, keys, part_list};
+use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::Timestamp;
 use crate::catalog::{Batch, KeyRange, Record, Table};
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use tomos_chunkstore::BlobId;
 
 use super::bucket::Bucket;
+use super::encryption::segments::stored_len;
 use super::multipart::{MAX_PARTS, Upload};
-use super::segments::stored_len;
 use super::version::{Part, Place, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::Timestamp;

@@ -4,7 +4,7 @@
 //! is deleted only when empty, so a new one of the same name inherits nothing. No name or object key holds a zero byte.
 
 use super::multipart::UploadId;
-use super::part_list::ListId;
+use super::multipart::part_list::ListId;
 use super::version::{Place, VersionId};
 use crate::blobs::BucketId;
 use crate::catalog::{KeyRange, Table};

@@ -2,33 +2,35 @@
 //!
 //! Every change reads what it depends on, builds one batch that is conditional on those reads, and starts again if
 //! the batch conflicts.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `keys` | where each record lies in the catalog |
+//! | `bucket` | a bucket's record, settings, grants and quota |
+//! | `version`, `acl`, `lock`, `checksum` | the record of an object version, and its fields |
+//! | `history` | the batch that changes one key's versions. Every write of an object goes through it: start here |
+//! | `writer`, `encryption` | streaming new content into a blob; the keys that protect it |
+//! | `write`, `multipart`, `imported`, `lifecycle` | the changes that clients, imports and expiry make |
+//! | `read`, `list` | finding, reading and listing versions |
+//! | `outbox` | what waits to be sent to webhooks and other stores, and the list of those targets |
+//! | `inventory`, `salvage` | what operators' commands ask |
 
 pub(crate) mod acl;
 pub(crate) mod bucket;
 pub(crate) mod checksum;
-pub(crate) mod completion;
 pub(crate) mod encryption;
 mod error;
-pub(crate) mod grants;
 mod history;
 pub(crate) mod imported;
 mod inventory;
 mod keys;
-mod kms;
 pub(crate) mod lifecycle;
 pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod multipart;
 pub(crate) mod outbox;
-mod part_list;
-mod quota;
 mod read;
-mod reseal;
 mod salvage;
-mod scanner;
-mod segments;
-pub(crate) mod settings;
-pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
 pub(crate) mod version;
@@ -41,15 +43,18 @@ use tokio::sync::Mutex;
 use tomos_chunkstore::{Level, Secret};
 
 pub use bucket::Versioning;
+pub use bucket::grants::Access;
+pub(crate) use bucket::{grants, settings};
+pub use encryption::kms::KmsKey;
+pub(crate) use encryption::kms::short_key_name;
 pub use error::ObjectError;
-pub use grants::Access;
 pub use inventory::{BlobHolder, BucketSummary, Usage, WalkCursor};
-pub use kms::KmsKey;
-pub(crate) use kms::short_key_name;
 pub use lifecycle::{LifecycleCursor, LifecycleStep};
-pub(crate) use part_list::MIN_PART_BYTES;
+pub(crate) use multipart::completion;
+pub(crate) use multipart::part_list::MIN_PART_BYTES;
+pub(crate) use outbox::targets;
+pub use outbox::targets::{Allowance, Protocol, Target, TargetKind};
 pub use salvage::StoredVersion;
-pub use targets::{Allowance, Protocol, Target, TargetKind};
 
 use crate::blobs::Blobs;
 use crate::catalog::Catalog;

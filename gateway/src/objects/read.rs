@@ -7,8 +7,7 @@ use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use super::bucket::Bucket;
 use super::encryption::Cipher;
-
-use super::segments::{DataKey, Decryptor};
+use super::encryption::segments::{DataKey, Decryptor};
 use super::version::{Content, Data, Piece, Place, Version, VersionId};
 use super::{ObjectError, Objects, Result, Versioning, keys};
 use crate::catalog::Record;

@@ -7,10 +7,11 @@ use tomos_chunkstore::random_bytes;
 use super::acl::Acl;
 use super::bucket::Bucket;
 use super::history::Edit;
+use super::multipart::part_list;
 use super::outbox::Cause;
 use super::version::{Attributes, Content, Data, Version, VersionId};
 use super::writer::{Written, check_size};
-use super::{ObjectError, Objects, Result, Versioning, part_list};
+use super::{ObjectError, Objects, Result, Versioning};
 use crate::Timestamp;
 
 const RESERVED_AHEAD: u64 = 1 << 20;

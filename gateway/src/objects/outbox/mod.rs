@@ -9,6 +9,7 @@
 pub(crate) mod notification;
 pub(crate) mod queue;
 pub(crate) mod replication;
+pub(crate) mod targets;
 
 use std::net::IpAddr;
 use std::sync::Arc;

@@ -5,10 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bucket::Bucket;
+use super::Bucket;
 use super::settings::{Setting, SettingKind};
-use super::{ObjectError, Objects, Result, keys};
 use crate::catalog::{Batch, Record};
+use crate::objects::{ObjectError, Objects, Result, keys};
 
 #[derive(Serialize, Deserialize)]
 struct Quota {
@@ -34,7 +34,7 @@ impl Objects {
         self.quota_of(&self.bucket(bucket).await?).await
     }
 
-    pub(super) async fn quota_of(&self, bucket: &Bucket) -> Result<Option<u64>> {
+    pub(in crate::objects) async fn quota_of(&self, bucket: &Bucket) -> Result<Option<u64>> {
         Ok(self.setting::<Quota>(bucket).await?.map(|quota| quota.bytes))
     }
 
@@ -58,7 +58,12 @@ impl Objects {
     }
 
     /// Makes a batch that changes a bucket's size by `growth` conditional on its quota.
-    pub(super) async fn hold_to_quota(&self, batch: &mut Batch, bucket: &Bucket, growth: i64) -> Result<()> {
+    pub(in crate::objects) async fn hold_to_quota(
+        &self,
+        batch: &mut Batch,
+        bucket: &Bucket,
+        growth: i64,
+    ) -> Result<()> {
         if let Some(bound) = self.check_room(bucket, growth.max(0) as u64).await? {
             batch.expect_at_most(counters(bucket), bound);
         }

@@ -3,16 +3,16 @@
 use md5::{Digest, Md5};
 use tomos_chunkstore::Secret;
 
-use super::bucket::Bucket;
-use super::checksum::{Algorithm, Checksum, Coverage, StoredChecksum};
-use super::encryption::{Cipher, check_customer_key};
-use super::history::Edit;
-use super::multipart::{Upload, UploadId};
-use super::outbox::Cause;
 use super::part_list::{self, MIN_PART_BYTES};
-use super::version::{Content, Data, Part, Version, open_checksums};
-use super::write::WriteCondition;
-use super::{ObjectError, Objects, Result, keys};
+use super::{Upload, UploadId};
+use crate::objects::bucket::Bucket;
+use crate::objects::checksum::{Algorithm, Checksum, Coverage, StoredChecksum};
+use crate::objects::encryption::{Cipher, check_customer_key};
+use crate::objects::history::Edit;
+use crate::objects::outbox::Cause;
+use crate::objects::version::{Content, Data, Part, Version, open_checksums};
+use crate::objects::write::WriteCondition;
+use crate::objects::{ObjectError, Objects, Result, keys};
 
 /// A part, as the client that completes the upload knows it.
 pub(crate) struct ChosenPart {
@@ -97,7 +97,7 @@ impl Completion {
     }
 }
 
-pub(super) fn digest_of(parts: &[Part]) -> [u8; 16] {
+pub(in crate::objects) fn digest_of(parts: &[Part]) -> [u8; 16] {
     parts.iter().fold(Md5::new(), |md5, part| md5.chain_update(part.digest)).finalize().into()
 }
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::settings::{Setting, SettingKind};
-use super::{ObjectError, Objects, Result};
 use crate::catalog::{Attempts, Batch, Record};
+use crate::objects::{ObjectError, Objects, Result, keys};
 
 const MAX_GRANTS: usize = 1000;
 
@@ -54,7 +54,7 @@ impl Objects {
                 return Err(ObjectError::Invalid(format!("A bucket can be granted to at most {MAX_GRANTS} users")));
             }
             fresh.stage(&mut batch, Some(&grants).filter(|grants| !grants.0.is_empty()));
-            batch.put(super::keys::bucket(&bucket.name), &fresh);
+            batch.put(keys::bucket(&bucket.name), &fresh);
             if attempts.commit(self.catalog(), batch).await? {
                 return Ok(before);
             }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::Result;
 use crate::catalog::{Catalog, KeyRange};
+use crate::objects::Result;
 
 /// How many entries to fetch after a skip, when the next may well lead to another skip.
 const STEP_AFTER_SKIP: usize = 2;

@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::random_bytes;
 
-use super::{ObjectError, Objects, Result};
 use crate::Timestamp;
 use crate::catalog::{Attempts, Batch, KeyRange, Record, Table};
+use crate::objects::{ObjectError, Objects, Result};
 use crate::sealing::{Sealed, SealingKey, note_use};
 
 const MAX_NAME_BYTES: usize = 256;

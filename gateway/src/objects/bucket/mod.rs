@@ -1,16 +1,20 @@
 //! Buckets: their record, and creating, changing, listing and deleting them.
 
+pub(crate) mod grants;
+mod quota;
+pub(crate) mod settings;
+
 use serde::{Deserialize, Serialize};
 
 use super::acl::{Acl, Ownership, PublicAccessBlock};
 use super::encryption::DefaultEncryption;
 use super::list::ListQuery;
 use super::lock::LockSettings;
-use super::settings::{BucketTags, Revisions, SettingKind};
 use super::{ObjectError, Objects, Result, keys};
 use crate::Timestamp;
 use crate::blobs::BucketId;
 use crate::catalog::{Attempts, Batch, KeyRange, Record, Table};
+use settings::{BucketTags, Revisions, SettingKind};
 
 const SEARCH_PAGE: usize = 1000;
 

@@ -1,12 +1,12 @@
 //! Moving one record from one master key to another. No blob, entity tag or checksum changes.
 
-use super::encryption::Encryption;
-use super::history::Edit;
-use super::multipart::{MAX_PARTS, Upload};
-use super::targets::StoredTarget;
-use super::version::{Data, Part, Piece, Version};
-use super::{ObjectError, Objects, Result, keys, kms, part_list};
+use super::{Encryption, kms};
 use crate::catalog::{Attempts, Batch, CatalogError, KeyRange, Record, Table};
+use crate::objects::history::Edit;
+use crate::objects::multipart::{MAX_PARTS, Upload, part_list};
+use crate::objects::targets::StoredTarget;
+use crate::objects::version::{Data, Part, Piece, Version};
+use crate::objects::{ObjectError, Objects, Result, keys};
 use crate::sealing::{KeyId, note_use};
 
 impl Objects {
@@ -47,7 +47,7 @@ impl Objects {
         }
     }
 
-    pub(super) fn reseal_piece(&self, piece: &mut Option<Piece>, to: KeyId) -> Result<()> {
+    pub(in crate::objects) fn reseal_piece(&self, piece: &mut Option<Piece>, to: KeyId) -> Result<()> {
         let Some(Piece { blob, key: Some(sealed) }) = piece else { return Ok(()) };
         self.master_keys().reseal(sealed, &blob.to_bytes(), to).map_err(ObjectError::Undecryptable)
     }

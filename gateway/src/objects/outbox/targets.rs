@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::Secret;
 
-use super::bucket::Bucket;
-use super::outbox::Route;
-use super::{ObjectError, Objects, Result};
+use super::Route;
 use crate::blobs::BucketId;
 use crate::catalog::{Attempts, Batch, KeyRange, Record, Table};
+use crate::objects::bucket::Bucket;
+use crate::objects::{ObjectError, Objects, Result};
 use crate::sealing::{KeyId, StoredSecret, note_use};
 
 const MAX_NAME_BYTES: usize = 64;
@@ -49,7 +49,7 @@ pub struct Allowance {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredTarget {
+pub(in crate::objects) struct StoredTarget {
     target: Target,
     secret: Option<StoredSecret>,
 }
@@ -130,7 +130,7 @@ impl Target {
 }
 
 impl StoredTarget {
-    pub(super) fn master_key(&self) -> Option<KeyId> {
+    pub(in crate::objects) fn master_key(&self) -> Option<KeyId> {
         self.secret.as_ref()?.master_key()
     }
 }
@@ -244,7 +244,7 @@ impl Objects {
         Ok(false)
     }
 
-    pub(super) async fn reseal_target(&self, batch: &mut Batch, at: &[u8], to: KeyId) -> Result<()> {
+    pub(in crate::objects) async fn reseal_target(&self, batch: &mut Batch, at: &[u8], to: KeyId) -> Result<()> {
         let Some(mut stored) = self.catalog().watch::<StoredTarget>(batch, at).await? else { return Ok(()) };
         if let Some(secret) = &mut stored.secret {
             secret.reseal(self.master_keys(), &stored.target.context(), to).map_err(ObjectError::Undecryptable)?;

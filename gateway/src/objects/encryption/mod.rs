@@ -1,5 +1,9 @@
 //! Which key protects an object. Each blob has a data key of its own, sealed under that key.
 
+pub(super) mod kms;
+mod reseal;
+pub(super) mod segments;
+
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::{Secret, random_bytes};
 

@@ -8,16 +8,16 @@ use std::ops::Range;
 use bytes::Bytes;
 use ring::aead::{Aad, LessSafeKey, NONCE_LEN, Nonce};
 
-use super::{ObjectError, Result};
+use crate::objects::{ObjectError, Result};
 use crate::sealing::aes_key;
 
 const SEGMENT: u64 = 16 * 1024;
 const TAG: u64 = 16;
 
-pub(super) type DataKey = [u8; 32];
+pub(in crate::objects) type DataKey = [u8; 32];
 
 /// The length of the blob that holds `size` bytes of content.
-pub(super) fn stored_len(size: u64) -> u64 {
+pub(in crate::objects) fn stored_len(size: u64) -> u64 {
     size + size.div_ceil(SEGMENT) * TAG
 }
 
@@ -27,19 +27,19 @@ fn nonce(index: u64) -> Nonce {
     Nonce::assume_unique_for_key(bytes)
 }
 
-pub(super) struct Encryptor {
+pub(in crate::objects) struct Encryptor {
     key: LessSafeKey,
     index: u64,
     segment: Vec<u8>,
 }
 
 impl Encryptor {
-    pub(super) fn new(key: &DataKey) -> Self {
+    pub(in crate::objects) fn new(key: &DataKey) -> Self {
         Encryptor { key: aes_key(key), index: 0, segment: Vec::new() }
     }
 
     /// Takes content from the front of `input`, and returns a sealed segment if that filled one.
-    pub(super) fn push(&mut self, input: &mut &[u8]) -> Option<Vec<u8>> {
+    pub(in crate::objects) fn push(&mut self, input: &mut &[u8]) -> Option<Vec<u8>> {
         let (taken, rest) = input.split_at(input.len().min(SEGMENT as usize - self.segment.len()));
         *input = rest;
         self.segment.reserve(taken.len() + TAG as usize);
@@ -48,7 +48,7 @@ impl Encryptor {
     }
 
     /// Seals whatever content is waiting.
-    pub(super) fn flush(&mut self) -> Option<Vec<u8>> {
+    pub(in crate::objects) fn flush(&mut self) -> Option<Vec<u8>> {
         let mut segment = Some(std::mem::take(&mut self.segment)).filter(|segment| !segment.is_empty())?;
         self.key
             .seal_in_place_append_tag(nonce(self.index), Aad::empty(), &mut segment)
@@ -59,7 +59,7 @@ impl Encryptor {
 }
 
 /// Turns the stored bytes of [`Decryptor::stored_range`] into one range of the content.
-pub(super) struct Decryptor {
+pub(in crate::objects) struct Decryptor {
     key: LessSafeKey,
     size: u64,
     /// The part of the content that is still to come.
@@ -68,17 +68,17 @@ pub(super) struct Decryptor {
 }
 
 impl Decryptor {
-    pub(super) fn new(key: &DataKey, size: u64, wanted: Range<u64>) -> Self {
+    pub(in crate::objects) fn new(key: &DataKey, size: u64, wanted: Range<u64>) -> Self {
         Decryptor { key: aes_key(key), size, wanted, partial: Vec::new() }
     }
 
-    pub(super) fn stored_range(&self) -> Range<u64> {
+    pub(in crate::objects) fn stored_range(&self) -> Range<u64> {
         let end = self.wanted.end.next_multiple_of(SEGMENT).min(self.size);
         stored_len(self.wanted.start / SEGMENT * SEGMENT)..stored_len(end)
     }
 
     /// The wanted content of every segment that `stored` completes.
-    pub(super) fn push(&mut self, mut stored: &[u8]) -> Result<Bytes> {
+    pub(in crate::objects) fn push(&mut self, mut stored: &[u8]) -> Result<Bytes> {
         let mut content = Vec::with_capacity(self.partial.len() + stored.len());
         while !stored.is_empty() && !self.wanted.is_empty() {
             let index = self.wanted.start / SEGMENT;

@@ -1,12 +1,13 @@
 //! Listing a bucket's objects, versions and uploads. Each common prefix costs one seek, however much lies under it.
 
-use super::bucket::Bucket;
+mod scanner;
 
+use super::bucket::Bucket;
 use super::multipart::{Upload, UploadId};
-use super::scanner::Scanner;
 use super::version::{Place, Version, VersionId};
 use super::{Objects, Result, keys};
 use crate::catalog::{KeyRange, Record, Table};
+use scanner::Scanner;
 
 /// The first fetch of a listing with a delimiter, which may have to skip most of it.
 const FIRST_STEP_WITH_DELIMITER: usize = 32;

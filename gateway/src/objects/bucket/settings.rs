@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::random_bytes;
 
-use super::bucket::Bucket;
-use super::version::Tags;
-use super::{ObjectError, Objects, Result, keys};
+use super::Bucket;
 use crate::catalog::{Batch, Record};
+use crate::objects::version::Tags;
+use crate::objects::{ObjectError, Objects, Result, keys};
 
 /// The cache is emptied when its settings' stored sizes add up to this.
 const CACHE_BYTES: usize = 2 << 20;
@@ -56,16 +56,16 @@ type Revision = [u8; 12];
 
 /// The revision of each setting that a bucket has, by kind.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Revisions(BTreeMap<u8, Revision>);
+pub(in crate::objects) struct Revisions(BTreeMap<u8, Revision>);
 
 impl Revisions {
-    pub(super) fn kinds(&self) -> impl Iterator<Item = u8> {
+    pub(in crate::objects) fn kinds(&self) -> impl Iterator<Item = u8> {
         self.0.keys().copied()
     }
 }
 
 #[derive(Default)]
-pub(super) struct Cache(Mutex<Cached>);
+pub(in crate::objects) struct Cache(Mutex<Cached>);
 
 #[derive(Default)]
 struct Cached {

@@ -5,15 +5,15 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::version::{Content, Data, Part};
-use super::{ObjectError, Objects, Result, keys};
 use crate::catalog::{Batch, KeyRange, Record};
+use crate::objects::version::{Content, Data, Part};
+use crate::objects::{ObjectError, Objects, Result, keys};
 
 const PARTS_PER_PAGE: usize = 128;
 /// The least that a part other than the last may hold.
 pub(crate) const MIN_PART_BYTES: u64 = 5 << 20;
 
-pub(super) type ListId = [u8; 16];
+pub(in crate::objects) type ListId = [u8; 16];
 
 #[derive(Serialize, Deserialize)]
 struct Page {
@@ -35,12 +35,12 @@ fn pages(list: ListId, parts: &[Part]) -> impl Iterator<Item = (Vec<u8>, Page)> 
     })
 }
 
-pub(super) fn store(batch: &mut Batch, list: ListId, parts: &[Part]) -> Data {
+pub(in crate::objects) fn store(batch: &mut Batch, list: ListId, parts: &[Part]) -> Data {
     pages(list, parts).for_each(|(key, page)| batch.put(key, &page));
     Data::Parts { list, count: parts.len() as u16 }
 }
 
-pub(super) fn delete(batch: &mut Batch, list: ListId, parts: &[Part]) {
+pub(in crate::objects) fn delete(batch: &mut Batch, list: ListId, parts: &[Part]) {
     pages(list, parts).for_each(|(key, _)| batch.delete(key));
 }
 
@@ -51,7 +51,11 @@ impl Objects {
     }
 
     /// Consecutive parts that cover the range, and the offset of the first.
-    pub(super) async fn parts_covering(&self, content: &Content, range: Range<u64>) -> Result<(u64, Vec<Part>)> {
+    pub(in crate::objects) async fn parts_covering(
+        &self,
+        content: &Content,
+        range: Range<u64>,
+    ) -> Result<(u64, Vec<Part>)> {
         let list = match &content.data {
             Data::Parts { list, .. } => *list,
             Data::Whole(piece) => {

@@ -1,5 +1,8 @@
 //! Multipart uploads under way: beginning one, placing its parts, and aborting it.
 
+pub(crate) mod completion;
+pub(super) mod part_list;
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
