@@ -6,7 +6,7 @@ use super::run::Run;
 use crate::Timestamp;
 use crate::client::backoff;
 use crate::client::listing::KeyHistory;
-use crate::objects::imported::{ForeignVersion, Standing};
+use crate::objects::imported::{Ceiling, ForeignVersion, Standing};
 use crate::objects::lock::Mode;
 use crate::objects::outbox::Cause;
 use crate::objects::version::Origin;
@@ -19,12 +19,12 @@ const COMMIT_ATTEMPTS: u32 = 6;
 
 /// For each version, the rank of the next later one that was imported before, and how many must still go beneath that.
 /// With those, a version that could not be read at first is put in its place among the others.
-fn ceilings(standings: &[Standing]) -> Vec<Option<(u64, u64)>> {
+fn ceilings(standings: &[Standing]) -> Vec<Option<Ceiling>> {
     let (mut ceilings, mut ceiling) = (vec![None; standings.len()], None);
     for (standing, place) in standings.iter().zip(&mut ceilings).rev() {
         ceiling = match standing {
-            Standing::Held(Some(rank)) => Some((*rank, 0)),
-            _ => ceiling.map(|(rank, count)| (rank, count + 1)),
+            Standing::Held(Some(rank)) => Some(Ceiling { rank: *rank, waiting: 0 }),
+            _ => ceiling.map(|it| Ceiling { waiting: it.waiting + 1, ..it }),
         };
         *place = ceiling;
     }
@@ -123,7 +123,7 @@ async fn copy_version(
     pair: &BucketPair,
     key: &str,
     version: &ForeignVersion,
-    beneath: Option<(u64, u64)>,
+    beneath: Option<Ceiling>,
 ) -> Result<Standing, ImportError> {
     let (arrival, mut failures) = (object::fetch(run, pair, key, version).await?, 0);
     loop {

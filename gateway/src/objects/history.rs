@@ -1,8 +1,16 @@
-//! One attempt at changing the versions of one key: every read becomes a condition of the batch.
+//! Changing the versions of one key. A [`History`] builds one batch, and an [`Edit`] makes attempts until one commits.
 //!
-//! The object table holds a key's current version, unless that is a delete marker, so reads and listings never meet
-//! old versions. From a key's first write under versioning, the version table holds all its versions, the current one
-//! too, and a pointer gives the place of each whose id is `null` or another store's.
+//! Every commit keeps these true:
+//!
+//! - The object table holds a key's latest version, unless that is a delete marker. So plain reads and listings never
+//!   meet old versions.
+//! - From a key's first write under versioning, the version table holds all its versions, the current one too. Until
+//!   then it holds none, and the key's one object is at [`Place::UNVERSIONED`].
+//! - A version in that table whose id is `null` or another store's has a pointer, which gives its place.
+//! - Blobs' reference counts, usage counters and the outbox change in the same batch as the versions.
+//!
+//! Each read of the bucket or of a version becomes a condition of the batch, so what was decided from it still holds at
+//! the commit. Reads see the catalog as it was before the batch, and not the batch's own changes.
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,6 +19,7 @@ use std::sync::Arc;
 use tokio::sync::MutexGuard;
 use tomos_chunkstore::{BlobId, random_bytes};
 
+use super::acl::Acl;
 use super::bucket::Bucket;
 use super::imported::{ForeignIds, ImportSource, RANK_GAP};
 use super::multipart::{Upload, part_list};
@@ -35,14 +44,17 @@ pub(super) struct Edit<'a> {
     key: &'a str,
     cause: Option<&'a Cause>,
     attempts: Attempts,
+    /// Held from the first conflict on, so that this gateway's writers of a key try one at a time.
     turn: Option<MutexGuard<'a, ()>>,
 }
 
+/// One attempt: what it has read of the key, and the batch that it is building.
 pub(super) struct History<'a> {
     pub(super) objects: &'a Objects,
     pub(super) key: &'a str,
     /// As it is now, and must stay until the commit.
     pub(super) bucket: Bucket,
+    /// The key's entry in the object table, as it was read. It is cleared if the batch moves that version elsewhere.
     pub(super) current: Option<Version>,
     pub(super) batch: Batch,
     /// The id that the next version must get.
@@ -50,7 +62,8 @@ pub(super) struct History<'a> {
     pub(super) outgoing: Outgoing<'a>,
     pub(super) import_source: Option<Arc<ImportSource>>,
     /// Whether no earlier attempt has conflicted.
-    is_first: bool,
+    is_first_attempt: bool,
+    /// The changes to blobs' reference counts.
     references: Vec<(BlobId, i64)>,
     /// By how many bytes the batch makes the bucket larger.
     growth: i64,
@@ -59,20 +72,21 @@ pub(super) struct History<'a> {
 }
 
 impl<'a> Edit<'a> {
-    /// A change of which nobody is told.
+    /// A change that raises no events.
     pub(super) fn new(objects: &'a Objects, bucket: &'a Bucket, key: &'a str) -> Self {
         Edit { objects, bucket, key, cause: None, attempts: Attempts::default(), turn: None }
     }
 
-    /// Has the bucket's webhooks and replicas told of the change.
-    pub(super) fn because(self, cause: &'a Cause) -> Self {
+    /// Says who makes the change and how, so that the bucket's webhooks get an event for it.
+    pub(super) fn caused_by(self, cause: &'a Cause) -> Self {
         Edit { cause: Some(cause), ..self }
     }
 
+    /// Starts an attempt, from a fresh read of the bucket and the key's current version.
     pub(super) async fn begin(&self) -> Result<History<'a>> {
         let at = [keys::bucket(&self.bucket.name), keys::object(&self.bucket.name, self.key)];
         let stored = self.objects.catalog().get_raw(&[&at[0], &at[1]]).await?;
-        let bucket = self.bucket.still(stored[0].as_deref().map(Bucket::decode).transpose()?)?;
+        let bucket = self.bucket.unless_deleted(stored[0].as_deref().map(Bucket::decode).transpose()?)?;
         let current = stored[1].as_deref().map(Version::decode).transpose()?;
         let mut batch = Batch::default();
         at.into_iter().zip(stored).for_each(|(key, value)| batch.expect(key, value));
@@ -86,7 +100,7 @@ impl<'a> Edit<'a> {
             current,
             batch,
             reserved,
-            is_first: self.turn.is_none(),
+            is_first_attempt: self.turn.is_none(),
             references,
             growth,
             master_keys,
@@ -95,7 +109,7 @@ impl<'a> Edit<'a> {
 
     /// False means that something changed meanwhile: begin again.
     pub(super) async fn commit(&mut self, mut history: History<'_>) -> Result<bool> {
-        self.objects.hold_to_quota(&mut history.batch, &history.bucket, history.growth).await?;
+        self.objects.enforce_quota(&mut history.batch, &history.bucket, history.growth).await?;
         self.objects.0.blobs.change_references(&mut history.batch, &history.references).await?;
         note_use(self.objects.catalog(), &mut history.batch, history.master_keys).await?;
         history.outgoing.enqueue(self.objects.catalog(), &mut history.batch).await?;
@@ -116,7 +130,8 @@ impl History<'_> {
         keys::version(&self.bucket.name, self.key, place)
     }
 
-    /// The first `limit` versions in the range, newest first.
+    /// The first `limit` versions in the range, newest first. The batch conflicts if any of them changes, or if another
+    /// appears among them.
     async fn watch_first(&mut self, mut range: KeyRange, limit: usize) -> Result<Vec<Version>> {
         let mut versions = Vec::new();
         for (key, bytes) in self.objects.catalog().scan(&range, limit).await? {
@@ -150,6 +165,7 @@ impl History<'_> {
         Ok(self.newest(1).await?.pop())
     }
 
+    /// The version with this id.
     pub(super) async fn find(&mut self, id: &VersionId) -> Result<Option<Version>> {
         if let Some(current) = self.current.as_ref().filter(|current| current.id() == *id) {
             return Ok(Some(current.clone()));
@@ -164,11 +180,12 @@ impl History<'_> {
     }
 
     /// The version that a replica was stored as, if it has been sent before.
-    pub(super) async fn replica_from_before(&mut self) -> Result<Option<Version>> {
+    pub(super) async fn existing_replica(&mut self) -> Result<Option<Version>> {
         let Some(id) = self.outgoing.replica_id().filter(|_| self.bucket.versioning == Versioning::Enabled) else {
             return Ok(None);
         };
         match self.find(&id).await? {
+            // A `null` version is sent under its lasting id, and may come back to the store that it came from.
             None if id.own_place().is_none() => {
                 Ok(self.find(&VersionId::Null).await?.filter(|null| null.lasting_id() == id))
             }
@@ -182,41 +199,26 @@ impl History<'_> {
         if content.is_some() && attributes.lock.retention.is_none() {
             attributes.lock.retention = self.bucket.lock.and_then(|lock| lock.retention_from(modified));
         }
-        let nonce = (self.bucket.versioning == Versioning::Enabled).then(random_bytes);
-        let sequence = match self.bucket.versioning {
-            Versioning::Off => 0,
-            // A key with no current version is mostly new, so this saves a read. A delete marker makes it conflict.
-            Versioning::Enabled if self.is_first && self.current.is_none() && content.is_some() => {
-                self.batch.expect_empty(keys::versions(&self.bucket.name, self.key));
-                FIRST_SEQUENCE
-            }
-            _ => self.latest().await?.map_or(FIRST_SEQUENCE, |latest| FIRST_SEQUENCE.max(latest.sequence + 1)),
-        };
+        let is_versioned = self.bucket.versioning == Versioning::Enabled;
+        let (sequence, nonce) = (self.next_sequence(content.is_some()).await?, is_versioned.then(random_bytes));
         let mut version = Version { sequence, nonce, modified, content, attributes, ties: Ties::default() };
-        match (self.reserved.clone(), nonce) {
-            (None, _) | (Some(VersionId::Null), None) => {}
-            (Some(VersionId::Numbered { sequence, nonce }), Some(_)) => {
-                (version.sequence, version.nonce) = (sequence, Some(nonce));
-            }
-            _ => return Err(ObjectError::Changed),
-        }
+        self.apply_reserved_id(&mut version)?;
         // If not, another reserved version came first. The two writes overlapped, so this one may count as the earlier.
         let is_latest = version.sequence >= sequence;
         if !is_latest {
-            let at = self.version_key(version.place());
-            if self.objects.catalog().watch::<Version>(&mut self.batch, &at).await?.is_some() {
-                return Err(ObjectError::Changed);
-            }
-        } else if nonce.is_some() {
+            self.require_vacant(version.place()).await?;
+        } else if is_versioned {
             self.begin_versioning();
-        } else if (sequence > 0 || self.current.is_some())
+        } else if (self.bucket.versioning == Versioning::Suspended || self.current.is_some())
             && let Some(replaced) = self.find(&VersionId::Null).await?
         {
+            // The new version's id is `null`, which only one can have.
             self.erase(&replaced, modified, false).await?;
         }
         if self.outgoing.is_replica() {
             version.ties.origin = Origin::Replica;
-            if nonce.is_some() && self.replica_from_before().await?.is_none() {
+            // It keeps the id that it has at its source, unless a version here has that already.
+            if is_versioned && self.existing_replica().await?.is_none() {
                 version.ties.foreign_id = self.outgoing.replica_id().map(|id| id.to_string());
             }
         }
@@ -225,10 +227,49 @@ impl History<'_> {
         Ok(version)
     }
 
+    pub(super) async fn push_delete_marker(&mut self, owner: &str) -> Result<Version> {
+        self.push(None, Attributes { acl: Acl::private(owner), ..Attributes::default() }).await
+    }
+
+    /// The sequence number that puts a new version above all others.
+    async fn next_sequence(&mut self, has_content: bool) -> Result<u64> {
+        Ok(match self.bucket.versioning {
+            Versioning::Off => Place::UNVERSIONED.sequence,
+            // A key with no current version is mostly new, so assuming that saves a read. If it has a delete marker,
+            // the batch conflicts and the next attempt reads it.
+            Versioning::Enabled if self.is_first_attempt && self.current.is_none() && has_content => {
+                self.batch.expect_empty(keys::versions(&self.bucket.name, self.key));
+                FIRST_SEQUENCE
+            }
+            _ => self.latest().await?.map_or(FIRST_SEQUENCE, |latest| FIRST_SEQUENCE.max(latest.sequence + 1)),
+        })
+    }
+
+    /// Gives a new version the reserved id, if there is one. It fails if versioning has been switched since the id was
+    /// reserved, so that it is of the wrong kind.
+    fn apply_reserved_id(&self, version: &mut Version) -> Result<()> {
+        match (&self.reserved, version.nonce) {
+            (None, _) | (Some(VersionId::Null), None) => {}
+            (Some(VersionId::Numbered { sequence, nonce }), Some(_)) => {
+                (version.sequence, version.nonce) = (*sequence, Some(*nonce));
+            }
+            _ => return Err(ObjectError::Changed),
+        }
+        Ok(())
+    }
+
+    async fn require_vacant(&mut self, place: Place) -> Result<()> {
+        let at = self.version_key(place);
+        match self.objects.catalog().watch::<Version>(&mut self.batch, &at).await? {
+            Some(_) => Err(ObjectError::Changed),
+            None => Ok(()),
+        }
+    }
+
     /// Stores a new version at the place that it names.
     pub(super) fn add(&mut self, version: &Version, is_latest: bool) {
         self.count(version, 1);
-        self.enter(version);
+        self.store(version);
         if is_latest {
             self.set_current(Some(version));
         }
@@ -241,7 +282,7 @@ impl History<'_> {
             Origin::Imported(_) => version.at(Place::imported(RANK_GAP)),
             _ => version.at(Place::numbered(1)),
         };
-        self.enter(&version);
+        self.store(&version);
         Some(version)
     }
 
@@ -249,17 +290,11 @@ impl History<'_> {
     pub(super) async fn remove(&mut self, version: &Version, now: Timestamp, bypass_governance: bool) -> Result<()> {
         self.erase(version, now, bypass_governance).await?;
         self.outgoing.removed(version);
-        if version.place() == Place::UNVERSIONED {
-            self.set_current(None);
-        } else if self.latest().await?.is_some_and(|latest| latest.place() == version.place()) {
-            let previous = self.beneath(version.place()).await?;
-            self.set_current(previous.as_ref());
-        }
-        Ok(())
+        self.update_current(&BTreeSet::from([version.place()])).await
     }
 
-    /// Makes the newest version that is left current, once those at these places have been removed.
-    pub(super) async fn uncover(&mut self, removed: &BTreeSet<Place>) -> Result<()> {
+    /// Makes the newest version that is left current, after the batch has erased those at these places.
+    pub(super) async fn update_current(&mut self, removed: &BTreeSet<Place>) -> Result<()> {
         if removed.contains(&Place::UNVERSIONED) {
             self.set_current(None);
         } else if !removed.is_empty() && self.latest().await?.is_some_and(|it| removed.contains(&it.place())) {
@@ -276,7 +311,7 @@ impl History<'_> {
 
     /// Stores new attributes of a version that exists.
     pub(super) fn rewrite(&mut self, version: &Version) {
-        self.enter(version);
+        self.store(version);
         if self.current.as_ref().is_some_and(|current| current.place() == version.place()) {
             self.set_current(Some(version));
         }
@@ -286,9 +321,21 @@ impl History<'_> {
         self.references.extend(parts.into_iter().flat_map(|part| &part.piece).map(|piece| (piece.blob, change)));
     }
 
-    /// Every path that destroys a version comes through here, so that none can miss its lock. If it fails, the batch
-    /// is as it was. It leaves the choice of the current version to the caller.
+    /// Destroys a version, unless it is locked, and sees to it that no import brings it back. If it fails, the batch is
+    /// as it was. It leaves the choice of the current version to the caller.
     pub(super) async fn erase(&mut self, version: &Version, now: Timestamp, bypass_governance: bool) -> Result<()> {
+        self.erase_without_tombstone(version, now, bypass_governance).await?;
+        self.put_tombstone(&version.id(), version.modified);
+        Ok(())
+    }
+
+    /// Every path that destroys a version comes through here, so that none can miss its lock.
+    pub(super) async fn erase_without_tombstone(
+        &mut self,
+        version: &Version,
+        now: Timestamp,
+        bypass_governance: bool,
+    ) -> Result<()> {
         version.attributes.lock.check_deletable(now, bypass_governance)?;
         if let Some(content) = &version.content {
             let parts = match self.objects.parts_of(content).await {
@@ -308,11 +355,11 @@ impl History<'_> {
                 self.batch.delete(keys::pointer(&self.bucket.name, self.key, &version.id()));
             }
         }
-        self.keep_from_import(&version.id(), version.modified);
         Ok(())
     }
 
-    fn enter(&mut self, version: &Version) {
+    /// Writes a version's entry in the version table, and its pointer, if it is to have them.
+    fn store(&mut self, version: &Version) {
         if version.ties.foreign_id.is_some() && !self.bucket.has_foreign_ids() {
             self.bucket.stage(&mut self.batch, Some(&ForeignIds));
             self.batch.put(keys::bucket(&self.bucket.name), &self.bucket);
@@ -326,6 +373,7 @@ impl History<'_> {
         }
     }
 
+    /// Makes the object table show the key's latest version.
     pub(super) fn set_current(&mut self, latest: Option<&Version>) {
         self.master_keys.extend(latest.and_then(Version::master_key));
         let at = keys::object(&self.bucket.name, self.key);

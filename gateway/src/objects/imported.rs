@@ -3,6 +3,8 @@
 //! - An imported version lies beneath all that were written here, and never replaces one.
 //! - While a bucket has an [`ImportSource`], each deletion of a version leaves a tombstone, even if the version is not
 //!   here yet. An import brings nothing that has one.
+//! - Only an earlier import of the id `null`, from the same source, is ever replaced. If versioning is enabled here, it
+//!   is kept under another id.
 
 use std::collections::BTreeMap;
 
@@ -57,7 +59,7 @@ impl Setting for ImportSource {
     const KIND: SettingKind = SettingKind::ImportSource;
 }
 
-/// For one version, or with no id for all of a key's up to this time.
+/// Keeps an import from bringing back one version. Under the empty id, it stands for all of a key's up to this time.
 #[derive(Serialize, Deserialize)]
 struct Tombstone(Timestamp);
 
@@ -90,6 +92,29 @@ pub(crate) enum Standing {
     InTheWay,
 }
 
+/// The imported version that a missing one must go beneath, because that is later at the source.
+#[derive(Clone, Copy)]
+pub(crate) struct Ceiling {
+    pub(crate) rank: u64,
+    /// How many versions need room beneath it, counting the missing one and those after it.
+    pub(crate) waiting: u64,
+}
+
+/// What an import's batch has done to a key so far. Reads of the catalog do not show it.
+struct Staged {
+    /// The place of the latest version.
+    latest: Option<Place>,
+    /// Where the batch has put the object from before versioning.
+    moved: Option<Place>,
+}
+
+impl Staged {
+    /// An object from before versioning is its key's only version, so it is also the latest.
+    fn moved_to(place: Place) -> Staged {
+        Staged { latest: Some(place), moved: Some(place) }
+    }
+}
+
 /// A foreign version's attributes and bytes, flushed and verified.
 pub(crate) struct Arrival {
     pub(crate) attributes: Attributes,
@@ -113,6 +138,19 @@ pub(crate) fn checksum_of(pieces: &[Written], coverage: Coverage) -> Option<Chec
 }
 
 impl Arrival {
+    /// The version that it becomes, which has no place yet. Its list of parts goes into the batch.
+    fn to_version(&self, batch: &mut Batch, source: u64, foreign: &ForeignVersion) -> Version {
+        let foreign_id = (foreign.id != VersionId::Null).then(|| foreign.id.to_string());
+        Version {
+            sequence: 0,
+            nonce: None,
+            modified: foreign.modified,
+            content: foreign.content.as_ref().map(|listed| self.content(batch, listed)),
+            attributes: self.attributes.clone(),
+            ties: Ties { origin: Origin::Imported(source), foreign_id, ..Ties::default() },
+        }
+    }
+
     fn content(&self, batch: &mut Batch, (size, etag): &(u64, String)) -> Content {
         let content = match &self.pieces[..] {
             [whole] if !self.is_multipart => whole.to_content(),
@@ -140,11 +178,11 @@ impl History<'_> {
 
     /// Records that a version has been deleted here, if an import could bring it. It was written at `modified`, by a
     /// clock that may be ahead of this one.
-    pub(super) fn keep_from_import(&mut self, id: &VersionId, modified: Timestamp) {
+    pub(super) fn put_tombstone(&mut self, id: &VersionId, modified: Timestamp) {
         let time = Timestamp::now().max(modified);
         match self.tombstone_key(id) {
             Some(_) if self.bucket.versioning == Versioning::Off && *id == VersionId::Null => {
-                self.keep_key_from_import(time)
+                self.put_key_tombstone(time)
             }
             Some(at) => self.batch.put(at, &Tombstone(time)),
             None => {}
@@ -152,30 +190,43 @@ impl History<'_> {
     }
 
     /// The same for every version of the key up to a time, when no delete marker is left to hide them.
-    pub(super) fn keep_key_from_import(&mut self, until: Timestamp) {
+    pub(super) fn put_key_tombstone(&mut self, until: Timestamp) {
         if let Some(at) = self.tombstone_key("") {
             self.batch.put(at, &Tombstone(until));
         }
     }
 
+    /// Whether a tombstone keeps a foreign version out.
+    async fn has_tombstone(&mut self, foreign: &ForeignVersion) -> Result<bool> {
+        let (Some(of_version), Some(of_key)) = (self.tombstone_key(&foreign.id), self.tombstone_key("")) else {
+            return Ok(false);
+        };
+        let is_earlier = |Tombstone(deleted)| foreign.modified <= deleted;
+        // The id `null` is used again, so its tombstone does not cover what the source wrote after the deletion.
+        let covers = |tombstone| foreign.id != VersionId::Null || is_earlier(tombstone);
+        let catalog = self.objects.catalog();
+        Ok(catalog.watch(&mut self.batch, &of_version).await?.is_some_and(covers)
+            || catalog.watch(&mut self.batch, &of_key).await?.is_some_and(is_earlier))
+    }
+
     /// How a foreign version stands, and the earlier import of its `null` id that it would replace.
     async fn standing(&mut self, source: u64, foreign: &ForeignVersion) -> Result<(Standing, Option<Version>)> {
-        let at =
-            self.tombstone_key(&foreign.id).filter(|_| self.import_source.as_ref().is_some_and(|it| it.id == source));
-        let at = at.ok_or_else(|| ObjectError::Invalid("the bucket no longer takes this import".into()))?;
+        if self.import_source.as_ref().is_none_or(|it| it.id != source) {
+            return Err(ObjectError::Invalid("the bucket no longer takes this import".into()));
+        }
         let Some(local) = self.find(&foreign.id).await? else {
-            // The id `null` is used again, and a write that follows the deletion does not undo it.
-            let buries = |Tombstone(at)| foreign.id != VersionId::Null || foreign.modified <= at;
-            let (catalog, of_key) = (self.objects.catalog(), self.tombstone_key("").unwrap_or_default());
-            let is_deleted = catalog.watch(&mut self.batch, &at).await?.is_some_and(buries)
-                || catalog.watch(&mut self.batch, &of_key).await?.is_some_and(|Tombstone(at)| foreign.modified <= at);
-            return Ok((if is_deleted { Standing::Superseded } else { Standing::Missing }, None));
+            return Ok((
+                if self.has_tombstone(foreign).await? { Standing::Superseded } else { Standing::Missing },
+                None,
+            ));
         };
         let is_same = local.content.as_ref().map(|content| (content.size, content.etag())) == foreign.content;
         let rank = matches!(local.ties.origin, Origin::Imported(_)).then(|| match local.ties.rank {
+            // It came before versioning, and `begin_versioning` will give it this rank.
             0 => RANK_GAP,
             rank => rank,
         });
+        // Any other id names one version for good. Under `null`, the two stores may hold different writes.
         let standing = match local.ties.origin {
             _ if foreign.id != VersionId::Null => Standing::Held(rank),
             Origin::Imported(_) if local.modified > foreign.modified && !is_same => Standing::InTheWay,
@@ -189,12 +240,71 @@ impl History<'_> {
         Ok((standing, None))
     }
 
-    /// The place for the first of `count` versions that go just beneath a rank, or else above all that were imported.
-    async fn free_place(&mut self, beneath: Option<(u64, u64)>, moved: Option<&Version>) -> Result<Place> {
-        let ceiling = Place::imported(beneath.map_or(u64::MAX, |(rank, _)| rank));
-        let below = [self.beneath(ceiling).await?.map(|it| it.place()), moved.map(Version::place)];
-        let floor = below.into_iter().flatten().filter(|place| *place < ceiling).max().map_or(0, |place| place.rank);
-        match beneath.map_or(RANK_GAP, |(rank, count)| (rank - floor) / (count + 1)) {
+    /// Adds an imported version in its place, instead of `outdated` if that has its id.
+    async fn add_imported(
+        &mut self,
+        mut version: Version,
+        outdated: Option<Version>,
+        ceiling: Option<Ceiling>,
+    ) -> Result<()> {
+        let mut staged = Staged { latest: self.latest().await?.map(|latest| latest.place()), moved: None };
+        match outdated {
+            Some(outdated) if self.bucket.versioning == Versioning::Enabled => {
+                self.keep_outdated(outdated, &mut staged)
+            }
+            Some(outdated) => self.erase_outdated(&outdated, &mut staged).await?,
+            None => {}
+        }
+        if self.bucket.versioning != Versioning::Off {
+            if let Some(moved) = self.begin_versioning() {
+                self.set_current(Some(&moved));
+                staged = Staged::moved_to(moved.place());
+            }
+            version = version.at(self.free_place(ceiling, staged.moved).await?);
+        } else if version.ties.foreign_id.is_some() || version.content.is_none() {
+            return Err(ObjectError::BucketState("the bucket here has never had versioning"));
+        }
+        let is_latest = staged.latest.is_none_or(|latest| latest < version.place());
+        // One that lies beneath others is not replicated: it would reach a destination after them, and hide them there.
+        if is_latest {
+            self.outgoing.replicate(&mut version, true, self.import_source.as_ref().map(|source| &source.route));
+        }
+        self.add(&version, is_latest);
+        Ok(())
+    }
+
+    /// With versioning enabled here, an overwrite at the source destroys nothing. The earlier import only gives up the
+    /// id `null`.
+    fn keep_outdated(&mut self, mut outdated: Version, staged: &mut Staged) {
+        outdated.ties.foreign_id = Some(outdated.lasting_id().to_string());
+        if outdated.place() == Place::UNVERSIONED {
+            outdated = outdated.at(Place::imported(RANK_GAP));
+            self.current = None;
+            *staged = Staged::moved_to(outdated.place());
+        }
+        self.rewrite(&outdated);
+    }
+
+    /// Otherwise the earlier import is destroyed, as it was at the source. This is no local deletion, so it leaves no
+    /// tombstone.
+    async fn erase_outdated(&mut self, outdated: &Version, staged: &mut Staged) -> Result<()> {
+        self.erase_without_tombstone(outdated, Timestamp::now(), false).await?;
+        if staged.latest == Some(outdated.place()) {
+            let previous = self.beneath(outdated.place()).await?;
+            self.current = None;
+            self.set_current(previous.as_ref());
+            staged.latest = previous.map(|previous| previous.place());
+        }
+        Ok(())
+    }
+
+    /// A place beneath the ceiling that leaves equal room for all that wait. With no ceiling, one above all that were
+    /// imported.
+    async fn free_place(&mut self, ceiling: Option<Ceiling>, moved: Option<Place>) -> Result<Place> {
+        let top = Place::imported(ceiling.map_or(u64::MAX, |ceiling| ceiling.rank));
+        let below = [self.beneath(top).await?.map(|it| it.place()), moved];
+        let floor = below.into_iter().flatten().filter(|place| *place < top).max().map_or(0, |place| place.rank);
+        match ceiling.map_or(RANK_GAP, |Ceiling { rank, waiting }| (rank - floor) / (waiting + 1)) {
             0 => Err(ObjectError::Invalid("too many versions have been put between its neighbours".into())),
             step => Ok(Place::imported(floor + step)),
         }
@@ -202,6 +312,7 @@ impl History<'_> {
 }
 
 impl Objects {
+    /// Whether a foreign version is still to be imported. [`Objects::import`] checks again when it commits.
     pub(crate) async fn standing(
         &self,
         bucket: &Bucket,
@@ -212,15 +323,14 @@ impl Objects {
         Ok(Edit::new(self, bucket, key).begin().await?.standing(source, foreign).await?.0)
     }
 
-    /// Stores a foreign version if it is still missing, and says how it stood. `beneath` is the rank of the next later
-    /// version that is here already, and how many are yet to go beneath that.
+    /// Stores a foreign version if it is still missing, and says how it stood before.
     pub(crate) async fn import(
         &self,
         (bucket, source): (&Bucket, u64),
         key: &str,
         foreign: &ForeignVersion,
         arrival: &Arrival,
-        beneath: Option<(u64, u64)>,
+        ceiling: Option<Ceiling>,
     ) -> Result<Standing> {
         let mut edit = Edit::new(self, bucket, key);
         loop {
@@ -229,59 +339,8 @@ impl Objects {
             if standing != Standing::Missing {
                 return Ok(standing);
             }
-            let mut version = Version {
-                sequence: 0,
-                nonce: None,
-                modified: foreign.modified,
-                content: foreign.content.as_ref().map(|listed| arrival.content(&mut history.batch, listed)),
-                attributes: arrival.attributes.clone(),
-                ties: Ties {
-                    origin: Origin::Imported(source),
-                    foreign_id: (foreign.id != VersionId::Null).then(|| foreign.id.to_string()),
-                    ..Ties::default()
-                },
-            };
-            let (mut latest, mut moved) = (history.latest().await?, None);
-            match outdated {
-                // With versioning enabled here, an overwrite destroys nothing. The earlier one only gives up its id.
-                Some(outdated) if history.bucket.versioning == Versioning::Enabled => {
-                    let mut kept = outdated.clone();
-                    if outdated.place() == Place::UNVERSIONED {
-                        (kept, history.current) = (kept.at(Place::imported(RANK_GAP)), None);
-                        (latest, moved) = (Some(kept.clone()), Some(kept.clone()));
-                    }
-                    kept.ties.foreign_id = Some(outdated.lasting_id().to_string());
-                    history.rewrite(&kept);
-                }
-                Some(outdated) => {
-                    // This is no local deletion, so it leaves no tombstone.
-                    let source = history.import_source.take();
-                    history.erase(&outdated, Timestamp::now(), false).await?;
-                    history.import_source = source;
-                    if latest.as_ref().is_some_and(|latest| latest.place() == outdated.place()) {
-                        latest = history.beneath(outdated.place()).await?;
-                        history.current = None;
-                        history.set_current(latest.as_ref());
-                    }
-                }
-                None => {}
-            }
-            if history.bucket.versioning != Versioning::Off {
-                if let Some(version) = history.begin_versioning() {
-                    history.set_current(Some(&version));
-                    (latest, moved) = (Some(version.clone()), Some(version));
-                }
-                version = version.at(history.free_place(beneath, moved.as_ref()).await?);
-            } else if foreign.id != VersionId::Null || foreign.content.is_none() {
-                return Err(ObjectError::BucketState("the bucket here has never had versioning"));
-            }
-            let is_latest = latest.is_none_or(|latest| latest.place() < version.place());
-            // One that lies beneath others would reach a destination after them, and so be left out.
-            if is_latest {
-                let came_from = history.import_source.clone();
-                history.outgoing.replicate(&mut version, true, came_from.as_ref().map(|source| &source.route));
-            }
-            history.add(&version, is_latest);
+            let version = arrival.to_version(&mut history.batch, source, foreign);
+            history.add_imported(version, outdated, ceiling).await?;
             for piece in &arrival.pieces {
                 piece.link(&mut history.batch).await?;
             }

@@ -96,7 +96,7 @@ impl Record for Place {
     }
 }
 
-/// Likewise. Version 2 adds the ties and the foreign entity tag.
+/// Version 2 adds the ties and the foreign entity tag. Version 1 is written if there are none.
 impl Record for Version {
     const NAME: &'static str = "object version";
     const VERSION: u8 = 2;
@@ -194,12 +194,17 @@ impl Version {
         self.ties.foreign_id.as_deref().and_then(VersionId::parse).or_else(own).unwrap_or(VersionId::Null)
     }
 
-    /// An id that is its own for good, as `null` is not.
+    /// Its id, or for the `null` version, whose id passes to the next such write, one made from its time.
     pub(crate) fn lasting_id(&self) -> VersionId {
         match self.id() {
             VersionId::Null => VersionId::Foreign(format!("null-{}", self.modified.0)),
             id => id,
         }
+    }
+
+    /// A delete marker has no size.
+    pub(super) fn has_size(&self, size: u64) -> bool {
+        self.content.as_ref().is_some_and(|content| content.size == size)
     }
 
     pub(crate) fn place(&self) -> Place {
@@ -254,6 +259,7 @@ impl Part {
     pub(crate) fn md5(&self, cipher: Option<&Cipher>) -> Option<[u8; 16]> {
         cipher.and_then(Cipher::key_for_digests).is_none().then_some(self.digest)
     }
+
     /// The entity tag, without quotes.
     pub(crate) fn etag(&self) -> String {
         hex::encode(self.digest)
@@ -275,6 +281,7 @@ impl VersionId {
     pub(super) fn own_place(&self) -> Option<Place> {
         if let VersionId::Numbered { sequence, .. } = self { Some(Place::numbered(*sequence)) } else { None }
     }
+
     pub(crate) fn parse(text: &str) -> Option<Self> {
         if text == "null" {
             return Some(VersionId::Null);

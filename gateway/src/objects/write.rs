@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use tomos_chunkstore::random_bytes;
 
-use super::acl::Acl;
 use super::bucket::Bucket;
 use super::history::Edit;
 use super::multipart::part_list;
@@ -14,6 +13,7 @@ use super::writer::{Written, check_size};
 use super::{ObjectError, Objects, Result, Versioning};
 use crate::Timestamp;
 
+/// A reserved sequence number is ahead of the key's latest by at least this, and by less than twice this.
 const RESERVED_AHEAD: u64 = 1 << 20;
 
 /// What must be true of the current version for a write to happen. Each is a list of entity tags, or `*`.
@@ -89,20 +89,20 @@ impl Objects {
         condition: &WriteCondition,
         cause: &Cause,
     ) -> Result<Version> {
-        let mut edit = Edit::new(self, bucket, key).because(cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(cause);
         loop {
             let mut history = edit.begin().await?;
             condition.check(history.current.as_ref())?;
-            let is_same = |earlier: &Version| earlier.content.as_ref().is_some_and(|it| it.size == written.size);
-            if let Some(earlier) = history.replica_from_before().await?.filter(is_same) {
-                match edit.commit(history).await? {
-                    true => return Ok(earlier),
-                    false => continue,
+            // A replica that is sent twice is stored once. The new blob is then never linked, and is collected.
+            let version = match history.existing_replica().await?.filter(|it| it.has_size(written.size)) {
+                Some(earlier) => earlier,
+                None => {
+                    history.reserved.clone_from(&condition.reserved);
+                    let version = history.push(Some(written.to_content()), attributes.clone()).await?;
+                    written.link(&mut history.batch).await?;
+                    version
                 }
-            }
-            history.reserved.clone_from(&condition.reserved);
-            let version = history.push(Some(written.to_content()), attributes.clone()).await?;
-            written.link(&mut history.batch).await?;
+            };
             if edit.commit(history).await? {
                 return Ok(version);
             }
@@ -121,7 +121,7 @@ impl Objects {
     ) -> Result<Version> {
         check_size(source.size)?;
         let parts = self.parts_of(source).await?;
-        let mut edit = Edit::new(self, bucket, key).because(cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(cause);
         loop {
             let mut history = edit.begin().await?;
             condition.check(history.current.as_ref())?;
@@ -145,7 +145,7 @@ impl Objects {
         deletion: &Deletion,
         cause: &Cause,
     ) -> Result<Option<Version>> {
-        let mut edit = Edit::new(self, bucket, key).because(cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(cause);
         loop {
             let mut history = edit.begin().await?;
             let target = match &deletion.version {
@@ -154,26 +154,22 @@ impl Objects {
             };
             deletion.check(target.as_ref())?;
             let makes_marker = deletion.version.is_none() && history.bucket.versioning != Versioning::Off;
-            if !makes_marker && target.is_none() {
-                history.keep_from_import(deletion.version.as_ref().unwrap_or(&VersionId::Null), Timestamp::now());
-            }
-            let outcome = if makes_marker
-                && let Some(earlier) = history.replica_from_before().await?.filter(|it| it.content.is_none())
-            {
-                earlier
-            } else if makes_marker {
-                history.push(None, Attributes { acl: Acl::private(&deletion.owner), ..Attributes::default() }).await?
+            let outcome = if makes_marker {
+                match history.existing_replica().await?.filter(|it| it.content.is_none()) {
+                    Some(earlier) => Some(earlier),
+                    None => Some(history.push_delete_marker(&deletion.owner).await?),
+                }
             } else if let Some(target) = target {
                 history.remove(&target, Timestamp::now(), deletion.bypass_governance).await?;
-                target
-            } else if edit.commit(history).await? {
-                // There was nothing to delete, and now no PUT that failed before can bring something back.
-                return Ok(None);
+                Some(target)
             } else {
-                continue;
+                // There is nothing to delete, but the batch is still committed. After that, an earlier PUT that was
+                // reported as failed can no longer take effect.
+                history.put_tombstone(deletion.version.as_ref().unwrap_or(&VersionId::Null), Timestamp::now());
+                None
             };
             if edit.commit(history).await? {
-                return Ok(Some(outcome));
+                return Ok(outcome);
             }
         }
     }
@@ -187,7 +183,7 @@ impl Objects {
         deletions: &[&Deletion],
         cause: &Cause,
     ) -> Result<Vec<Result<Option<Version>>>> {
-        let mut edit = Edit::new(self, bucket, key).because(cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(cause);
         loop {
             let (mut history, mut removed, mut outcomes) = (edit.begin().await?, BTreeSet::new(), Vec::new());
             for deletion in deletions {
@@ -203,7 +199,7 @@ impl Objects {
                             history.outgoing.removed(version);
                         }
                     }
-                    (Ok(()), None) => history.keep_from_import(id, Timestamp::now()),
+                    (Ok(()), None) => history.put_tombstone(id, Timestamp::now()),
                     (Err(_), _) => {}
                 }
                 outcomes.push(outcome.map(|()| target));
@@ -211,7 +207,7 @@ impl Objects {
                     break;
                 }
             }
-            history.uncover(&removed).await?;
+            history.update_current(&removed).await?;
             if edit.commit(history).await? {
                 return Ok(outcomes);
             }
@@ -228,7 +224,7 @@ impl Objects {
         attributes: Attributes,
         cause: &Cause,
     ) -> Result<()> {
-        let mut edit = Edit::new(self, bucket, key).because(cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(cause);
         loop {
             let mut history = edit.begin().await?;
             // Its replication may have moved on.

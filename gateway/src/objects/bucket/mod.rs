@@ -105,8 +105,9 @@ impl Bucket {
         Ok(())
     }
 
-    /// The record just read, unless this bucket has been deleted, and perhaps made again, meanwhile.
-    pub(super) fn still(&self, fresh: Option<Bucket>) -> Result<Bucket> {
+    /// Gives `fresh`, the record just read under this bucket's name. It fails if this bucket has been deleted meanwhile,
+    /// even if another now has the name.
+    pub(super) fn unless_deleted(&self, fresh: Option<Bucket>) -> Result<Bucket> {
         fresh.filter(|fresh| fresh.id == self.id).ok_or(ObjectError::NoSuchBucket)
     }
 }
@@ -116,8 +117,9 @@ impl Objects {
         self.catalog().get(&keys::bucket(name)).await?.ok_or(ObjectError::NoSuchBucket)
     }
 
+    /// Reads the bucket again, and makes the batch conditional on that.
     pub(super) async fn watch_bucket(&self, batch: &mut Batch, bucket: &Bucket) -> Result<Bucket> {
-        bucket.still(self.catalog().watch(batch, &keys::bucket(&bucket.name)).await?)
+        bucket.unless_deleted(self.catalog().watch(batch, &keys::bucket(&bucket.name)).await?)
     }
 
     /// Stores the bucket, unless its name is taken: then it returns the bucket that has the name.

@@ -58,7 +58,7 @@ impl Objects {
     }
 
     /// Makes a batch that changes a bucket's size by `growth` conditional on its quota.
-    pub(in crate::objects) async fn hold_to_quota(
+    pub(in crate::objects) async fn enforce_quota(
         &self,
         batch: &mut Batch,
         bucket: &Bucket,

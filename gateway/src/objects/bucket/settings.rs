@@ -97,7 +97,7 @@ impl Objects {
             return Ok(Some(setting));
         }
         let stored = self.catalog().get_raw(&[&keys::bucket(&bucket.name), &keys::setting(&bucket.name, kind)]).await?;
-        let fresh = bucket.still(stored[0].as_deref().map(Bucket::decode).transpose()?)?;
+        let fresh = bucket.unless_deleted(stored[0].as_deref().map(Bucket::decode).transpose()?)?;
         let (Some(revision), Some(bytes)) = (fresh.settings.0.get(&kind), &stored[1]) else { return Ok(None) };
         let setting = Arc::new(S::decode(bytes)?);
         self.0.settings.insert(*revision, setting.clone(), bytes.len());

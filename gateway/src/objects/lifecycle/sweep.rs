@@ -1,5 +1,5 @@
-//! Applying lifecycle rules, a bounded step at a time. The sweep only nominates: each deletion checks again, in its
-//! own commit, that the version and the rules are as the sweep saw them.
+//! Applying lifecycle rules, a bounded step at a time. The sweep only finds candidates: each deletion checks again, in
+//! its own commit, that the version and the rules are as the sweep saw them.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -7,12 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::Lifecycle;
 use crate::Timestamp;
 use crate::catalog::{KeyRange, Record, Table};
-use crate::objects::acl::Acl;
 use crate::objects::bucket::Bucket;
-use crate::objects::history::Edit;
+use crate::objects::history::{Edit, History};
 use crate::objects::multipart::{Upload, UploadId};
 use crate::objects::outbox::Cause;
-use crate::objects::version::{Attributes, Version};
+use crate::objects::version::Version;
 use crate::objects::{ObjectError, Objects, Result, Versioning, keys};
 
 const ENTRIES_PER_STEP: usize = 256;
@@ -40,7 +39,7 @@ pub struct LifecycleStep {
     pub finished: bool,
 }
 
-enum Nominee {
+enum Candidate {
     Current(Version),
     LoneMarker(Version),
     Noncurrent { version: Version, keep: u8 },
@@ -53,8 +52,9 @@ fn end_of(prefix: &[u8]) -> Vec<u8> {
 }
 
 impl LifecycleCursor {
-    /// Moves past one entry, and says what should become of it.
-    fn pass(&mut self, rules: &Lifecycle, at: &[u8], bytes: &[u8], now: Timestamp) -> Result<Option<Nominee>> {
+    /// Moves past one entry, and gives it as a candidate if a rule has expired it. A key's versions come newest first,
+    /// so the entry before a noncurrent version is the one that replaced it.
+    fn advance(&mut self, rules: &Lifecycle, at: &[u8], bytes: &[u8], now: Timestamp) -> Result<Option<Candidate>> {
         let names = keys::split(at);
         let is_latest = keys::split(&self.after) != names || self.after.first() != at.first();
         self.after = at.to_vec();
@@ -62,18 +62,20 @@ impl LifecycleCursor {
         let table = TABLES[usize::from(self.table)];
         if table == Table::Upload {
             let upload = Upload::decode(bytes)?;
-            return Ok(is_due(rules.upload_expiry(names.1, upload.initiated)).then_some(Nominee::Upload(upload.id)));
+            return Ok(is_due(rules.upload_expiry(names.1, upload.initiated)).then_some(Candidate::Upload(upload.id)));
         }
         let version = Version::decode(bytes)?;
         let replaced = std::mem::replace(&mut self.modified, version.modified);
         Ok(if !is_latest {
-            rules.noncurrent_expired(names.1, &version, replaced, now).map(|keep| Nominee::Noncurrent { version, keep })
+            rules
+                .noncurrent_expired(names.1, &version, replaced, now)
+                .map(|keep| Candidate::Noncurrent { version, keep })
         } else if !is_due(rules.expiry(names.1, &version)) {
             None
         } else if table == Table::Object {
-            Some(Nominee::Current(version))
+            Some(Candidate::Current(version))
         } else {
-            version.content.is_none().then_some(Nominee::LoneMarker(version))
+            version.content.is_none().then_some(Candidate::LoneMarker(version))
         })
     }
 }
@@ -101,8 +103,8 @@ impl Objects {
         let page = self.catalog().scan(&range, ENTRIES_PER_STEP).await?;
         let (mut moved, mut deletions) = (cursor.clone(), Vec::new());
         for (at, bytes) in &page {
-            if let Some(nominee) = moved.pass(&rules, at, bytes, now)? {
-                deletions.push(self.expire(&bucket, keys::split(at).1, nominee, now));
+            if let Some(candidate) = moved.advance(&rules, at, bytes, now)? {
+                deletions.push(self.expire(&bucket, keys::split(at).1, candidate, now));
             }
         }
         let outcomes: Vec<bool> = stream::iter(deletions).buffer_unordered(DELETIONS_AT_ONCE).try_collect().await?;
@@ -114,50 +116,59 @@ impl Objects {
         Ok(LifecycleStep { examined: page.len() as u64, expired, finished: false })
     }
 
-    /// Says whether the nominee was still expired, and so has gone.
-    async fn expire(&self, bucket: &Bucket, key: &str, nominee: Nominee, now: Timestamp) -> Result<bool> {
-        match self.try_expire(bucket, key, &nominee, now).await {
+    /// Says whether the candidate was still expired, and so has gone.
+    async fn expire(&self, bucket: &Bucket, key: &str, candidate: Candidate, now: Timestamp) -> Result<bool> {
+        match self.try_expire(bucket, key, &candidate, now).await {
             Err(ObjectError::Locked | ObjectError::NoSuchBucket) => Ok(false),
             outcome => outcome,
         }
     }
 
-    async fn try_expire(&self, bucket: &Bucket, key: &str, nominee: &Nominee, now: Timestamp) -> Result<bool> {
+    async fn try_expire(&self, bucket: &Bucket, key: &str, candidate: &Candidate, now: Timestamp) -> Result<bool> {
         let cause = Cause::expiry();
-        let mut edit = Edit::new(self, bucket, key).because(&cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(&cause);
         loop {
             let mut history = edit.begin().await?;
-            if history.bucket.settings != bucket.settings {
+            if history.bucket.settings != bucket.settings || !history.expire(candidate, now).await? {
                 return Ok(false);
-            }
-            let (version, still_expired) = match nominee {
-                Nominee::Upload(id) => {
-                    drop(edit);
-                    return self.abort_upload_if_present(bucket, key, *id).await;
-                }
-                Nominee::Current(version) => (version, history.current.as_ref() == Some(version)),
-                Nominee::LoneMarker(version) => (version, history.newest(2).await? == std::slice::from_ref(version)),
-                Nominee::Noncurrent { version, keep } => {
-                    let staying = usize::from(*keep) + 1;
-                    let newer = history.newest(staying).await?;
-                    let old_enough = newer.get(staying - 1).is_some_and(|last| last.place() > version.place());
-                    (version, old_enough && history.find(&version.id()).await?.as_ref() == Some(version))
-                }
-            };
-            // As on Amazon, a version waits for its replication.
-            if !still_expired || history.outgoing.is_pending(version) {
-                return Ok(false);
-            } else if matches!(nominee, Nominee::LoneMarker(_)) {
-                history.keep_key_from_import(version.modified);
-            }
-            if matches!(nominee, Nominee::Current(_)) && history.bucket.versioning != Versioning::Off {
-                history.push(None, Attributes { acl: Acl::private(bucket.owner()), ..Attributes::default() }).await?;
-            } else {
-                history.remove(version, now, false).await?;
-            }
-            if edit.commit(history).await? {
+            } else if edit.commit(history).await? {
                 return Ok(true);
             }
         }
+    }
+}
+
+impl History<'_> {
+    /// Adds a candidate's expiry to the batch, or says that it must stay.
+    async fn expire(&mut self, candidate: &Candidate, now: Timestamp) -> Result<bool> {
+        let (version, is_unchanged) = match candidate {
+            Candidate::Upload(id) => return self.abort_upload(*id).await,
+            Candidate::Current(version) => (version, self.current.as_ref() == Some(version)),
+            Candidate::LoneMarker(version) => (version, self.newest(2).await? == std::slice::from_ref(version)),
+            Candidate::Noncurrent { version, keep } => {
+                // The latest version stays, and `keep` noncurrent ones.
+                let staying = usize::from(*keep) + 1;
+                let newest = self.newest(staying).await?;
+                let is_beneath_them = newest.get(staying - 1).is_some_and(|last| last.place() > version.place());
+                (version, is_beneath_them && self.find(&version.id()).await?.as_ref() == Some(version))
+            }
+        };
+        // As on Amazon, a version waits for its replication.
+        if !is_unchanged || self.outgoing.is_pending(version) {
+            return Ok(false);
+        }
+        match candidate {
+            Candidate::Current(_) if self.bucket.versioning != Versioning::Off => {
+                let owner = self.bucket.owner().to_owned();
+                self.push_delete_marker(&owner).await?;
+            }
+            Candidate::LoneMarker(_) => {
+                // Without the marker, an older version that an import brought would become current.
+                self.put_key_tombstone(version.modified);
+                self.remove(version, now, false).await?;
+            }
+            _ => self.remove(version, now, false).await?,
+        }
+        Ok(true)
     }
 }

@@ -39,7 +39,7 @@ impl<T> Listing<T> {
         Listing { entries: Vec::new(), prefixes: Vec::new(), truncated: false }
     }
 
-    /// Called when there is more: notes that if the page is full.
+    /// Call it only when another entry is waiting, since it marks a full page as truncated.
     fn is_full(&mut self, query: &ListQuery<'_>) -> bool {
         let full = self.entries.len() + self.prefixes.len() >= query.limit;
         self.truncated = full && query.limit > 0;

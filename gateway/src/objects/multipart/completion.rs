@@ -67,7 +67,6 @@ impl Completion {
 
     fn size(&self, parts: &[Part]) -> Result<u64> {
         let size = parts.iter().map(|part| part.size).sum();
-
         match self.size.filter(|claimed| *claimed != size) {
             Some(claimed) => Err(ObjectError::Invalid(format!("The parts add up to {size} bytes, not {claimed}"))),
             None => Ok(size),
@@ -105,10 +104,10 @@ impl Objects {
     /// Turns an upload into the key's current version. Repeating it succeeds while that version is current.
     pub(crate) async fn complete(&self, bucket: &Bucket, key: &str, completion: &Completion) -> Result<Completed> {
         let (id, customer_key) = (completion.upload, completion.customer_key.as_ref());
-        let mut edit = Edit::new(self, bucket, key).because(&completion.cause);
+        let mut edit = Edit::new(self, bucket, key).caused_by(&completion.cause);
         loop {
             let mut history = edit.begin().await?;
-            let Some((upload, uploaded)) = self.close_upload(&mut history, key, id).await? else {
+            let Some((upload, uploaded)) = history.close_upload(id).await? else {
                 return self.completed_earlier(bucket, key, completion).await;
             };
             // As on Amazon, a customer's key is needed here only if the object is to have a checksum.
@@ -120,8 +119,8 @@ impl Objects {
             let (size, digest) = (completion.size(&parts)?, digest_of(&parts));
             let checksum = completion.checksum(&upload, &parts, cipher.as_ref())?;
             completion.condition.check(history.current.as_ref())?;
-            let is_same = |earlier: &Version| earlier.content.as_ref().is_some_and(|content| content.size == size);
-            if let Some(earlier) = history.replica_from_before().await?.filter(is_same) {
+            // A replica that is sent twice is stored once, so this upload's parts are dropped.
+            if let Some(earlier) = history.existing_replica().await?.filter(|it| it.has_size(size)) {
                 history.change_references(parts.iter().chain(&unused), -1);
                 match edit.commit(history).await? {
                     true => return Ok((earlier, None)),
@@ -136,6 +135,7 @@ impl Objects {
                 data: part_list::store(&mut history.batch, id.0, &parts),
                 foreign_etag: None,
             };
+            // The chosen parts' references pass from the upload to the object.
             history.change_references(&unused, -1);
             let version = history.push(Some(content), upload.attributes).await?;
             if edit.commit(history).await? {
@@ -144,6 +144,7 @@ impl Objects {
         }
     }
 
+    /// For an upload that is gone: the current version, if this same completion made it.
     async fn completed_earlier(&self, bucket: &Bucket, key: &str, completion: &Completion) -> Result<Completed> {
         let current: Option<Version> = self.catalog().get(&keys::object(&bucket.name, key)).await?;
         if let Some(version) = current

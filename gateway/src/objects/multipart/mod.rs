@@ -162,17 +162,29 @@ impl Objects {
         stored.iter().map(|(_, bytes)| Ok(Part::decode(bytes)?)).collect()
     }
 
-    /// Deletes the records of an upload and its parts, on condition that no part comes or changes meanwhile.
-    pub(super) async fn close_upload(
-        &self,
-        history: &mut History<'_>,
-        key: &str,
-        id: UploadId,
-    ) -> Result<Option<(Upload, Vec<Part>)>> {
+    /// Says whether there was such an upload.
+    pub(crate) async fn abort_upload_if_present(&self, bucket: &Bucket, key: &str, id: UploadId) -> Result<bool> {
+        let mut edit = Edit::new(self, bucket, key);
+        loop {
+            let mut history = edit.begin().await?;
+            if !history.abort_upload(id).await? {
+                return Ok(false);
+            } else if edit.commit(history).await? {
+                return Ok(true);
+            }
+        }
+    }
+}
+
+impl History<'_> {
+    /// Deletes the records of an upload and its parts, on condition that no part comes or changes meanwhile. The caller
+    /// accounts for the parts' blobs.
+    async fn close_upload(&mut self, id: UploadId) -> Result<Option<(Upload, Vec<Part>)>> {
+        let catalog = self.objects.catalog();
         // Parts first: if the upload is still there afterwards, then they were all of it.
-        let stored = self.catalog().scan(&keys::parts(id), MAX_PARTS.into()).await?;
-        let (at, batch) = (keys::upload(&history.bucket.name, key, id), &mut history.batch);
-        let Some(upload) = self.catalog().watch(batch, &at).await? else { return Ok(None) };
+        let stored = catalog.scan(&keys::parts(id), MAX_PARTS.into()).await?;
+        let (at, batch) = (keys::upload(&self.bucket.name, self.key, id), &mut self.batch);
+        let Some(upload) = catalog.watch(batch, &at).await? else { return Ok(None) };
         batch.delete(at);
         let (mut parts, mut next) = (Vec::new(), 1);
         for (at, bytes) in stored {
@@ -186,20 +198,14 @@ impl Objects {
             parts.push(part);
         }
         batch.expect_empty(KeyRange { start: keys::part(id, next), ..keys::parts(id) });
-        history.count_parts(&upload, &parts, -1);
+        self.count_parts(&upload, &parts, -1);
         Ok(Some((upload, parts)))
     }
 
-    /// Says whether there was such an upload.
-    pub(crate) async fn abort_upload_if_present(&self, bucket: &Bucket, key: &str, id: UploadId) -> Result<bool> {
-        let mut edit = Edit::new(self, bucket, key);
-        loop {
-            let mut history = edit.begin().await?;
-            let Some((_, parts)) = self.close_upload(&mut history, key, id).await? else { return Ok(false) };
-            history.change_references(&parts, -1);
-            if edit.commit(history).await? {
-                return Ok(true);
-            }
-        }
+    /// Deletes an upload and releases its parts' blobs. Says whether there was such an upload.
+    pub(super) async fn abort_upload(&mut self, id: UploadId) -> Result<bool> {
+        let Some((_, parts)) = self.close_upload(id).await? else { return Ok(false) };
+        self.change_references(&parts, -1);
+        Ok(true)
     }
 }

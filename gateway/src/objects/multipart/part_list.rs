@@ -1,5 +1,6 @@
 //! The parts of a finished multipart object. They are kept in pages outside its record, so that listings do not carry
-//! them and a ranged read fetches only the pages it needs. A list belongs to one version, and changes only when it is resealed.
+//! them and a ranged read fetches only the pages it needs. A list belongs to one version, and changes only when it is
+//! resealed.
 
 use std::ops::Range;
 
@@ -66,6 +67,7 @@ impl Objects {
             }
         };
         let from = KeyRange { start: keys::part_list_page(list, range.start, 0), ..keys::part_list(list) };
+        // Every page but the last covers at least this divisor, which bounds how many the range can touch.
         let most = (range.end - range.start) / (MIN_PART_BYTES * PARTS_PER_PAGE as u64) + 2;
         let stored = self.catalog().scan(&from, most as usize).await?;
         let pages = stored.iter().map(|(_, bytes)| Page::decode(bytes)).collect::<Result<Vec<_>, _>>()?;
