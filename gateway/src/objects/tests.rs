@@ -8,11 +8,13 @@ use futures_util::TryStreamExt;
 use super::acl::Acl;
 use super::bucket::Bucket;
 use super::checksum::{Algorithm, Hasher, StoredChecksum};
+use super::imported::{Arrival, ForeignVersion, ImportSource, Standing};
 use super::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpiration, Rule};
 use super::list::ListQuery;
-use super::outbox::Cause;
+use super::outbox::{Cause, Route};
 use super::version::{Attributes, Version, VersionId};
 use super::write::{Deletion, WriteCondition};
+use super::writer::Written;
 use super::*;
 use crate::Timestamp;
 use crate::catalog::{KeyRange, Record, Table};
@@ -36,10 +38,28 @@ impl Fixture {
         self.objects.update_bucket(&self.bucket, |bucket| bucket.set_versioning(versioning)).await.unwrap();
     }
 
-    async fn put(&self, key: &str, body: &[u8]) -> Version {
+    async fn write(&self, body: &[u8]) -> Written {
         let mut writer = self.objects.writer(&self.bucket, None, None).unwrap();
         writer.write(&Bytes::copy_from_slice(body)).await.unwrap();
-        let (written, attributes) = (writer.finish().await.unwrap(), Attributes::default());
+        writer.finish().await.unwrap()
+    }
+
+    /// Imports a version that was written at its source so many days from now.
+    async fn import(&self, key: &str, id: VersionId, days: u32, body: &[u8]) {
+        let route = Route { target: "far".into(), destination: Some("source".into()) };
+        let source = ImportSource { id: 1, route, had_objects: false, settings: BTreeMap::new() };
+        self.objects.set_setting(&self.bucket, Some(&source)).await.unwrap();
+        let written = self.write(body).await;
+        let content = Some((written.size, hex::encode(written.md5)));
+        let foreign = ForeignVersion { id, modified: Timestamp::now().plus_days(days), content };
+        let (attributes, pieces) = (Attributes::default(), vec![written]);
+        let arrival = Arrival { attributes, cipher: None, pieces, is_multipart: false, checksum: None };
+        let before = self.objects.import((&self.bucket, source.id), key, &foreign, &arrival, None).await.unwrap();
+        assert_eq!(before, Standing::Missing);
+    }
+
+    async fn put(&self, key: &str, body: &[u8]) -> Version {
+        let (written, attributes) = (self.write(body).await, Attributes::default());
         self.objects
             .put(&self.bucket, key, &written, &attributes, &WriteCondition::default(), &Cause::default())
             .await
@@ -215,6 +235,42 @@ async fn a_sweep_expires_what_is_due_and_keeps_the_newest_old_versions() {
     set_rule(None).await;
     assert_eq!([fixture.sweep(11).await, fixture.sweep(11).await], [4, 1]);
     assert_eq!(fixture.versions(1000).await, before[300..]);
+}
+
+#[tokio::test]
+async fn an_imported_version_beneath_an_older_one_gets_its_full_noncurrent_days() {
+    let fixture = Fixture::new().await;
+    fixture.set_versioning(Versioning::Enabled).await;
+    fixture.put("key", b"local").await;
+    fixture.import("key", VersionId::Foreign("theirs".into()), 100, b"imported").await;
+    let rule = Rule {
+        id: "rule".to_owned(),
+        enabled: true,
+        filter: Filter::default(),
+        expiration: None,
+        noncurrent: Some(NoncurrentExpiration { days: 30, keep: None }),
+        abort_uploads_after_days: None,
+    };
+    fixture.objects.set_setting(&fixture.bucket, Some(&Lifecycle { rules: vec![rule] })).await.unwrap();
+    assert_eq!([fixture.sweep(129).await, fixture.sweep(131).await], [0, 1]);
+    assert_eq!(fixture.read("key", None).await.unwrap(), b"local");
+}
+
+#[tokio::test]
+async fn an_import_of_an_overwritten_object_keeps_the_earlier_one_only_with_versioning_enabled() {
+    use Versioning::{Enabled, Off, Suspended};
+    for (at_first, then) in [(Off, Off), (Off, Enabled), (Off, Suspended), (Enabled, Enabled), (Enabled, Suspended)] {
+        let fixture = Fixture::new().await;
+        for (versioning, days, body) in [(at_first, 0, &b"earlier"[..]), (then, 1, b"later")] {
+            fixture.set_versioning(versioning).await;
+            fixture.import("key", VersionId::Null, days, body).await;
+        }
+        let mut expected = vec![(VersionId::Null, Some(b"later".to_vec()))];
+        if then == Enabled {
+            expected.push((fixture.versions(10).await[1].1.clone(), Some(b"earlier".to_vec())));
+        }
+        compare(&fixture, &Model::from([("key", expected)]), 10).await;
+    }
 }
 
 #[tokio::test]

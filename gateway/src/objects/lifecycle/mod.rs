@@ -55,7 +55,7 @@ pub(crate) enum Expiration {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct NoncurrentExpiration {
-    /// Counted from the writing of the version that followed.
+    /// Counted from the writing of the version above it, or from its own if that was later.
     pub(crate) days: u32,
     /// This many of the newest noncurrent versions stay, however old.
     pub(crate) keep: Option<u8>,

@@ -65,7 +65,8 @@ impl LifecycleCursor {
             return Ok(is_due(rules.upload_expiry(names.1, upload.initiated)).then_some(Candidate::Upload(upload.id)));
         }
         let version = Version::decode(bytes)?;
-        let replaced = std::mem::replace(&mut self.modified, version.modified);
+        // An imported version can lie beneath an older local one. It was not noncurrent before it was written.
+        let replaced = std::mem::replace(&mut self.modified, version.modified).max(version.modified);
         Ok(if !is_latest {
             rules
                 .noncurrent_expired(names.1, &version, replaced, now)
