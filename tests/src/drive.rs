@@ -27,9 +27,14 @@ impl Drive {
         files
     }
 
-    /// The files with this extension: `segment`, `index` or `journal`.
+    /// The files with this extension: `segment`, `index`, `journal`, `anchor` or `catalog`.
     pub fn files_of(&self, extension: &str) -> Vec<PathBuf> {
         self.files().into_iter().filter(|file| file.extension().is_some_and(|found| found == extension)).collect()
+    }
+
+    /// Deletes the files with this extension.
+    pub fn delete_files_of(&self, extension: &str) {
+        self.files_of(extension).into_iter().for_each(|file| fs::remove_file(file).unwrap());
     }
 
     /// Deletes everything and leaves the directory, as if the disk had been replaced by a blank one.

@@ -211,6 +211,14 @@ impl Store {
         which.iter().for_each(|&n| self.servers[n].kill());
     }
 
+    /// Kills the first gateway, and deletes its state directory and the journal on every local drive. Only the copies
+    /// of the catalog are left.
+    pub fn lose_journal_and_state(&mut self) {
+        self.kill();
+        std::fs::remove_dir_all(&self.state_dir).unwrap();
+        self.drives.iter().for_each(|drive| drive.delete_files_of("journal"));
+    }
+
     /// Starts each chunk server that is not running, and waits until the first gateway sees it.
     pub fn revive_servers(&mut self) {
         for server in &mut self.servers {

@@ -125,6 +125,11 @@ impl Tool {
         Tool { program: wrapper.program, ..self }
     }
 
+    /// Makes file permissions bind it. Root ignores them, but not once it is mapped to an ordinary user in a namespace.
+    pub fn bound_by_permissions(self) -> Tool {
+        self.under(Tool::new("unshare").words("--map-user 1000 --map-group 1000"))
+    }
+
     /// Runs this command from a shell that has first run `script`.
     pub fn after_shell(self, script: &str) -> Tool {
         self.under(Tool::new("sh").args(["-e", "-c", &format!("{script}\nexec \"$@\""), "sh"]))

@@ -17,11 +17,6 @@ fn problem(store: &Store, drive: &Drive) -> String {
     store.wait_for_server(&drive.address(), "down")["problem"].to_string()
 }
 
-/// Root ignores permissions, but not once it is mapped to an ordinary user in a namespace.
-fn unprivileged(serve: Tool) -> Tool {
-    serve.under(Tool::new("unshare").words("--map-user 1000 --map-group 1000"))
-}
-
 fn set_read_only(drive: &Drive, read_only: bool) {
     let mode = |mode: u32| fs::Permissions::from_mode(if read_only { mode & !0o222 } else { mode });
     drive.files().iter().for_each(|file| fs::set_permissions(file, mode(0o600)).unwrap());
@@ -144,7 +139,7 @@ fn a_new_gateway_leaves_alone_what_its_own_machine_has_at_the_lost_ones_paths() 
 #[test]
 fn a_read_only_drive_is_read_and_written_around() {
     let mut store = Store::builder().drives(6).start_without_gateway();
-    store.add_gateway(unprivileged);
+    store.add_gateway(Tool::bound_by_permissions);
     let dataset = Dataset::upload(&store.s3(), "data", [150_000; 5]);
     store.kill();
     set_read_only(&store.drives[0], true);
@@ -162,7 +157,7 @@ fn a_read_only_drive_is_read_and_written_around() {
 #[test]
 fn a_store_that_is_read_only_throughout_gives_its_data_and_is_not_changed() {
     let mut store = Store::builder().drives(6).start_without_gateway();
-    store.add_gateway(unprivileged);
+    store.add_gateway(Tool::bound_by_permissions);
     let dataset = Dataset::mixed(&store.s3(), "data");
     store.kill();
     store.drives.iter().for_each(|drive| set_read_only(drive, true));

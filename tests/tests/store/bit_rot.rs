@@ -63,7 +63,7 @@ fn a_damaged_index_costs_no_shard() {
     for drive in &store.drives[..3] {
         assert!(drive.flip_bits("index", 200, seed()) > 0);
     }
-    store.drives[3..].iter().flat_map(|drive| drive.files_of("index")).for_each(|file| fs::remove_file(file).unwrap());
+    store.drives[3..].iter().for_each(|drive| drive.delete_files_of("index"));
     store.restart();
     store.cli("scrub --wait").succeeds();
     dataset.verify();

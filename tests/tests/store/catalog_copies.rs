@@ -4,12 +4,6 @@ use std::fs;
 
 use tomos_tests::{Dataset, Store, wait_until};
 
-fn lose_journal_and_state(store: &mut Store) {
-    store.kill();
-    fs::remove_dir_all(&store.state_dir).unwrap();
-    store.drives.iter().flat_map(|drive| drive.files_of("journal")).for_each(|file| fs::remove_file(file).unwrap());
-}
-
 #[test]
 fn a_copy_is_written_unasked_to_more_drives_than_may_fail() {
     let store = Store::start();
@@ -29,8 +23,8 @@ fn a_restored_copy_finds_objects_that_were_rewritten_since_and_keeps_them_throug
     let older: Vec<_> = older.into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect();
     store.cli("bucket protect data --layout 2+2 --codec rs --wait").succeeds();
     store.cli("gc --grace 0s --wait").succeeds();
-    lose_journal_and_state(&mut store);
-    store.drives.iter().flat_map(|drive| drive.files_of("catalog")).for_each(|file| fs::remove_file(file).unwrap());
+    store.lose_journal_and_state();
+    store.drives.iter().for_each(|drive| drive.delete_files_of("catalog"));
     older.iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
     // The first that is tried is rotten.
     assert!(store.drives.iter().any(|drive| drive.flip_bits("catalog", 500, 1) > 0));

@@ -1,13 +1,8 @@
 //! The embedded catalog survives as the data does: the state directory is only an index of what the drives hold.
 
 use std::fs;
-use std::path::Path;
 
-use tomos_tests::{Dataset, Store, Tool};
-
-fn copy(from: &Path, to: &Path) {
-    Tool::new("cp").arg("--archive").arg(from).arg(to).succeeds();
-}
+use tomos_tests::{Dataset, Drive, Store};
 
 #[test]
 fn a_lost_state_directory_and_two_lost_drives_cost_no_object_bucket_or_user() {
@@ -54,7 +49,7 @@ fn a_server_that_restarts_costs_the_journal_no_snapshot() {
 fn a_damaged_state_directory_is_rebuilt() {
     let mut store = Store::start();
     let dataset = Dataset::upload(&store.s3(), "data", [2000; 200]);
-    let state = tomos_tests::Drive::create(&store.state_dir);
+    let state = Drive::create(&store.state_dir);
     let damages: [&dyn Fn(); 3] = [
         &|| assert!(state.flip_bits("redb", 1000, 1) > 0),
         &|| fs::File::options().write(true).open(&state.files_of("redb")[0]).unwrap().set_len(10_000).unwrap(),
@@ -73,14 +68,14 @@ fn a_stale_copy_of_the_state_directory_catches_up_and_collects_nothing_live() {
     let mut store = Store::start();
     let mut early = Dataset::upload(&store.s3(), "early", [30_000; 20]);
     store.stop();
-    copy(&store.state_dir, &store.path("backup"));
+    let state = Drive::create(&store.state_dir);
+    let backup = state.copy_to(store.path("backup"));
     store.restart();
     early.keep_one_in(3);
     let late = Dataset::upload(&store.s3(), "late", [30_000; 20]);
 
     store.kill();
-    fs::remove_dir_all(&store.state_dir).unwrap();
-    fs::rename(store.path("backup"), &store.state_dir).unwrap();
+    state.replace_with(&backup);
     store.restart();
     store.cli("gc --grace 0s --wait").succeeds();
     early.verify();
@@ -92,15 +87,14 @@ fn a_stale_copy_of_a_drive_neither_hides_writes_nor_brings_back_deletions() {
     let mut store = Store::start();
     let mut early = Dataset::upload(&store.s3(), "early", [30_000; 20]);
     store.stop();
-    copy(&store.drives[0].path, &store.path("backup"));
+    let backup = store.drives[0].copy_to(store.path("backup"));
     store.restart();
     early.keep_one_in(3);
     let late = Dataset::upload(&store.s3(), "late", [30_000; 20]);
 
     store.kill();
     fs::remove_dir_all(&store.state_dir).unwrap();
-    fs::remove_dir_all(&store.drives[0].path).unwrap();
-    fs::rename(store.path("backup"), &store.drives[0].path).unwrap();
+    store.drives[0].replace_with(&backup);
     store.restart();
     store.cli("repair --wait").succeeds();
     store.kill();

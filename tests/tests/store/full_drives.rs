@@ -6,8 +6,8 @@ const MIB: usize = 1 << 20;
 const SMALL_DISK: u64 = 32 << 20;
 
 /// Six drives, of which the first `small` have little room.
-fn store_with_small_disks(drives: usize, small: usize) -> Store {
-    let mut store = Store::builder().drives(drives).start_without_gateway();
+fn store_with_small_disks(small: usize) -> Store {
+    let mut store = Store::builder().drives(6).start_without_gateway();
     let small = store.drives[..small].to_vec();
     store.add_gateway(|serve| small.iter().fold(serve, |serve, drive| serve.on_small_disk(&drive.path, SMALL_DISK)));
     store
@@ -29,7 +29,7 @@ fn fill(bucket: &Bucket, prefix: &str) -> u64 {
 
 #[test]
 fn a_full_store_refuses_writes_clearly_and_still_reads_deletes_and_recovers() {
-    let store = store_with_small_disks(6, 6);
+    let store = store_with_small_disks(6);
     let bucket = store.s3().create_bucket("data");
     let taken = fill(&bucket, "first");
     println!("six drives of {SMALL_DISK} bytes took {taken} MiB");
@@ -48,7 +48,7 @@ fn a_full_store_refuses_writes_clearly_and_still_reads_deletes_and_recovers() {
 
 #[test]
 fn deleting_most_small_objects_of_a_full_store_makes_room() {
-    let store = store_with_small_disks(6, 6);
+    let store = store_with_small_disks(6);
     let mut dataset = Dataset::upload(&store.s3(), "small", [100_000; 60]);
 
     store.cli("gc --grace 0s --wait").succeeds();
@@ -62,7 +62,7 @@ fn deleting_most_small_objects_of_a_full_store_makes_room() {
 #[test]
 fn a_full_drive_is_written_around_with_full_parity() {
     // With no spare, every row has the small drive in it.
-    let store = store_with_small_disks(6, 1);
+    let store = store_with_small_disks(1);
     let dataset = Dataset::upload(&store.s3(), "data", [4 * MIB; 40]);
     let small = store.wait_for_status("the drive to be reported full", |status| {
         status["servers"].as_array().unwrap().iter().any(|server| server["problem"].is_string())

@@ -20,12 +20,6 @@ fn shards(store: &Store) -> u64 {
     store.status()["servers"].as_array().unwrap().iter().map(|server| server["shards"].as_u64().unwrap()).sum()
 }
 
-fn lose_journal_and_state(store: &mut Store) {
-    store.kill();
-    fs::remove_dir_all(&store.state_dir).unwrap();
-    store.drives.iter().flat_map(|drive| drive.files_of("journal")).for_each(|file| fs::remove_file(file).unwrap());
-}
-
 #[test]
 fn a_scrub_that_is_asked_for_checks_what_was_stored_a_moment_ago() {
     let store = Store::start();
@@ -191,8 +185,8 @@ fn an_older_catalog_finds_objects_that_were_packed_and_repacked_since() {
     repacked.keep_one_in(2);
     let later = Dataset::upload(&store.s3(), "later", [3000]);
     pack(&store);
-    lose_journal_and_state(&mut store);
-    store.drives.iter().flat_map(|drive| drive.files_of("catalog")).for_each(|file| fs::remove_file(file).unwrap());
+    store.lose_journal_and_state();
+    store.drives.iter().for_each(|drive| drive.delete_files_of("catalog"));
     older.iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
     let all = [&in_chunks, &repacked, &queued, &in_journal];
 
@@ -259,7 +253,7 @@ fn a_lost_stripe_costs_only_the_objects_in_it() {
     pack(&store);
     for (n, segment) in store.drives.iter().flat_map(|drive| drive.files_of("segment")).enumerate() {
         let file = fs::File::options().write(true).open(segment).unwrap();
-        std::os::unix::fs::FileExt::write_all_at(&file, &[n as u8; 16], 1000).unwrap();
+        file.write_all_at(&[n as u8; 16], 1000).unwrap();
     }
     store.cli("scrub --wait").refused(&["lost"]);
     let at_risk = store.cli("at-risk --json").json();
@@ -290,6 +284,6 @@ fn clients_of_two_gateways_see_no_failure_while_their_objects_are_packed_and_rep
 }
 
 #[test]
-fn a_limit_that_is_too_high_is_refused() {
+fn a_limit_for_packing_above_one_mib_is_refused() {
     Store::builder().start_without_gateway().serve_command().words("--pack-below 2MiB").refused(&["at most 1MiB"]);
 }

@@ -62,7 +62,7 @@ fn every_version_is_saved_from_four_drives_of_six_and_no_key_leads_outside() {
 }
 
 #[test]
-fn past_the_tolerance_it_uses_a_copy_and_tells_what_is_partial_lost_or_nameless() {
+fn past_the_tolerance_salvage_uses_a_copy_and_tells_what_is_partial_lost_or_nameless() {
     let mut store = Store::start_unpacked();
     let mirrored = Dataset::upload(&store.s3(), "mirrored", [70_000; 3]);
     let wide = Dataset::upload(&store.s3(), "wide", [1 << 20]);
@@ -72,7 +72,7 @@ fn past_the_tolerance_it_uses_a_copy_and_tells_what_is_partial_lost_or_nameless(
     let later = payload(7, 50_000);
     mirrored.bucket.put("later", &later);
     store.kill();
-    store.drives.iter().flat_map(|drive| drive.files_of("journal")).for_each(|file| fs::remove_file(file).unwrap());
+    store.drives.iter().for_each(|drive| drive.delete_files_of("journal"));
     let newer = store.drives.iter().flat_map(|drive| drive.files_of("catalog")).filter(|file| !copies.contains(file));
     newer.for_each(|file| fs::remove_file(file).unwrap());
 
@@ -93,20 +93,20 @@ fn past_the_tolerance_it_uses_a_copy_and_tells_what_is_partial_lost_or_nameless(
     assert!(expected.iter().any(|&byte| byte != 0));
     assert_same_bytes("the partial object", &saved(&to, entry), &expected);
 
-    store.drives.iter().flat_map(|drive| drive.files_of("catalog")).for_each(|file| fs::remove_file(file).unwrap());
+    store.drives.iter().for_each(|drive| drive.delete_files_of("catalog"));
     let to = store.path("nameless");
     salvage(&store.drives, &to).refused(&["under its name"]);
     assert!(report(&to).iter().any(|entry| saved(&to, entry) == wide.content("object-00000")));
 }
 
 #[test]
-fn it_refuses_the_drives_of_a_running_store() {
+fn salvage_refuses_the_drives_of_a_running_store() {
     let store = Store::start();
     salvage(&store.drives, &store.path("rescue")).refused(&["another process"]);
 }
 
 #[test]
-fn it_prefers_a_whole_journal_to_an_export_and_reads_drives_that_were_replaced() {
+fn salvage_prefers_a_whole_journal_to_an_export_and_reads_drives_that_were_replaced() {
     let mut store = Store::start();
     let dataset = Dataset::upload(&store.s3(), "data", [200_000; 3]);
     let export = store.path("export");

@@ -119,7 +119,7 @@ fn trusting_the_state_directory_is_not_advised_if_it_is_behind_and_keeps_what_it
 
     // The steps of docs/guide/backup-and-recovery.md, for taking an override back.
     for drive in &store.drives {
-        drive.files_of("journal").into_iter().for_each(|file| fs::remove_file(file).unwrap());
+        drive.delete_files_of("journal");
         for file in aside(drive).unwrap().files() {
             fs::rename(&file, drive.path.join(file.file_name().unwrap())).unwrap();
         }

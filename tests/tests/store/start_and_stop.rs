@@ -79,8 +79,7 @@ fn a_busy_port_stops_serve() {
 #[test]
 fn a_directory_that_cannot_be_written_stops_serve() {
     let store = Store::builder().drives(6).start_without_gateway();
-    // Root ignores permissions, but not once it is mapped to an ordinary user in a namespace.
-    let serve = store.serve_command().under(Tool::new("unshare").words("--map-user 1000 --map-group 1000"));
+    let serve = store.serve_command().bound_by_permissions();
     let state_dir = store.path("state-0");
     fs::create_dir(&state_dir).unwrap();
     for directory in [&state_dir, &store.drives[3].path] {
@@ -93,7 +92,7 @@ fn a_directory_that_cannot_be_written_stops_serve() {
 #[test]
 fn a_new_drive_that_cannot_be_written_is_reported_and_filled_once_it_can() {
     let mut store = Store::builder().drives(6).start_without_gateway();
-    store.add_gateway(|serve| serve.under(Tool::new("unshare").words("--map-user 1000 --map-group 1000")));
+    store.add_gateway(Tool::bound_by_permissions);
     let dataset = Dataset::upload(&store.s3(), "data", [100_000; 4]);
     store.stop();
     store.drives[3].empty();

@@ -24,12 +24,12 @@ fn shows_plaintext(mut store: Store) -> bool {
 }
 
 #[test]
-fn the_secret_never_crosses_the_wire() {
+fn without_tls_the_data_crosses_the_wire_in_the_clear_but_the_secret_does_not() {
     assert!(shows_plaintext(Store::builder().servers(6).proxied().start_without_gateway()));
 }
 
 #[test]
-fn under_tls_neither_does_the_data() {
+fn under_tls_neither_the_data_nor_the_secret_crosses_in_the_clear() {
     assert!(!shows_plaintext(Store::builder().servers(6).proxied().cluster_tls().start_without_gateway()));
 }
 

@@ -12,18 +12,18 @@ fn cut_short(drive: &Drive, extension: &str) {
     }
 }
 
-fn delete(drive: &Drive, extension: &str) {
-    drive.files_of(extension).into_iter().for_each(|file| fs::remove_file(file).unwrap());
-}
-
-/// Harms the first two drives. Repair must then leave a store that can lose two others and its state directory.
-fn is_noticed_and_repaired(running: bool, harm: impl Fn(&Store, usize)) {
+/// Harms one kind of file on the first two drives. Repair must then leave a store that can lose two others and its
+/// state directory.
+fn is_noticed_and_repaired(running: bool, extension: &str, harm: impl Fn(&Store, usize)) {
     let mut store = Store::start_unpacked();
     let dataset = Dataset::upload(&store.s3(), "data", [150_000; 12]);
     if !running {
         store.stop();
     }
-    (0..2).for_each(|drive| harm(&store, drive));
+    for drive in 0..2 {
+        assert!(!store.drives[drive].files_of(extension).is_empty(), "no {extension} to harm");
+        harm(&store, drive);
+    }
     if !running {
         store.restart();
     }
@@ -38,21 +38,21 @@ fn is_noticed_and_repaired(running: bool, harm: impl Fn(&Store, usize)) {
 #[test]
 fn files_that_are_cut_short_are_noticed() {
     for (running, extension) in [(true, "segment"), (false, "segment"), (true, "journal"), (false, "journal")] {
-        is_noticed_and_repaired(running, |store, n| cut_short(&store.drives[n], extension));
+        is_noticed_and_repaired(running, extension, |store, n| cut_short(&store.drives[n], extension));
     }
 }
 
 #[test]
 fn files_that_are_deleted_are_noticed() {
     for extension in ["segment", "journal", "anchor"] {
-        is_noticed_and_repaired(true, |store, n| delete(&store.drives[n], extension));
+        is_noticed_and_repaired(true, extension, |store, n| store.drives[n].delete_files_of(extension));
     }
 }
 
 #[test]
 fn files_that_are_swapped_for_another_drives_are_noticed() {
     for (running, extension) in [(true, "segment"), (false, "segment"), (true, "journal")] {
-        is_noticed_and_repaired(running, |store, n| {
+        is_noticed_and_repaired(running, extension, |store, n| {
             for (own, other) in store.drives[n].files_of(extension).iter().zip(store.drives[3].files_of(extension)) {
                 fs::write(own, [fs::read(other).unwrap(), vec![1; 8192]].concat()).unwrap();
             }
@@ -78,15 +78,14 @@ fn writes_follow_a_drive_that_is_moved_to_another_disk_while_in_use() {
 
 #[test]
 fn a_chunk_with_no_shard_left_is_counted_as_lost() {
-    let store = Store::builder().unpacked().drives(8).flags("--layout 1+1").start();
+    let mut store = Store::builder().unpacked().drives(8).flags("--layout 1+1").start();
     let dataset = Dataset::upload(&store.s3(), "data", [1000; 200]);
     let shards = store.cli("object inspect data object-00000 --json").json()[0]["shards"].clone();
     store.wait_for_health("ok");
     let server = |n: usize| shards[n]["server"].as_str().unwrap().parse::<usize>().unwrap();
     let drives = [0, 1].map(|n| store.drives[server(n)].clone());
-    let mut store = store;
     store.pause();
-    drives.iter().for_each(|drive| delete(drive, "segment"));
+    drives.iter().for_each(|drive| drive.delete_files_of("segment"));
     store.resume();
     let unreadable =
         dataset.keys().iter().filter(|key| dataset.bucket.request("GET", key).send().status != 200).count();
@@ -128,7 +127,7 @@ fn an_upload_that_outlives_some_of_its_servers_has_its_full_parity_on_the_others
         store.pause();
         store.kill_servers(&[2, 3]);
         store.servers[..2].iter_mut().for_each(|server| {
-            delete(&server.drive, "segment");
+            server.drive.delete_files_of("segment");
             server.restart();
         });
         store.resume();

@@ -100,11 +100,11 @@ fn nothing_acknowledged_is_lost(mut near: Store) {
 }
 
 #[test]
-fn with_the_embedded_catalog() {
+fn every_acknowledged_change_is_delivered_with_the_embedded_catalog() {
     nothing_acknowledged_is_lost(small_store());
 }
 
 #[test]
-fn with_two_gateways_on_postgresql() {
+fn every_acknowledged_change_is_delivered_with_two_gateways_on_postgresql() {
     nothing_acknowledged_is_lost(Store::builder().servers(3).gateways(2).start());
 }
