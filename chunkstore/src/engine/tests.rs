@@ -233,6 +233,25 @@ fn a_damaged_index_costs_no_shard() {
 }
 
 #[test]
+fn an_index_page_that_reads_well_again_hides_nothing_even_if_mending_cannot_finish() {
+    let (disk, engine) = filled(20);
+    engine.flush_index().unwrap();
+    let disk = disk.crash();
+    let run = disk.list().unwrap().into_iter().find(|name| matches!(name, FileName::Run(_))).unwrap();
+    let run = disk.open(run).unwrap();
+    let intact = run.read(100, 3).unwrap();
+    run.write(100, &[b"rot"]).unwrap();
+    let engine = open(&disk);
+    assert!(engine.mend_due());
+
+    run.write(100, &[&intact]).and_then(|()| run.sync()).unwrap();
+    disk.set_faults(Faults { write_errors: 1.0, ..Faults::default() });
+    assert!(engine.mend().is_err());
+    assert!(!engine.may_hide(0..=u64::MAX));
+    assert_eq!(count_held(&engine, 20), 20);
+}
+
+#[test]
 fn a_drive_that_reads_nothing_for_a_while_loses_no_shard() {
     for with_rot in [false, true] {
         let (disk, _) = filled(300);

@@ -177,12 +177,18 @@ impl Run {
         self.filter.get().is_none() && self.name.entries <= MAX_FILTERED && is_worth_it
     }
 
-    /// Reads the whole run.
+    /// Reads the whole run to make its filter. Must not run alongside [`Run::retry_holes`].
+    ///
+    /// A run with holes gets none. A hole may prove readable after all, and the filter would then deny its entries.
     pub(crate) fn make_filter(&self) -> io::Result<()> {
         let mut failure = None;
         let entries = self.from(0)?.map_while(|entry| entry.map_err(|error| failure = Some(error)).ok());
         let filter = Filter::of(self.name.entries as usize, entries.map(|entry| entry.id().position()));
-        failure.map_or(Ok(()), Err).map(|()| _ = self.filter.set(filter))
+        failure.map_or(Ok(()), Err)?;
+        if self.holes.read().is_empty() {
+            self.filter.get_or_init(|| filter);
+        }
+        Ok(())
     }
 
     /// Reads the holes again. Those that are whole after all are holes no more.
