@@ -7,11 +7,11 @@ use std::io::{self, ErrorKind};
 
 use super::index::{Entry, State};
 use super::record::{Header, MAX_HEADER_LEN};
-use super::{Engine, Patience};
+use super::{Engine, ReadMode};
 use crate::disk::{Facts, File, FileName};
 
 impl Engine {
-    /// Whether a file is not as we left it. Opening the drive again, with [`Engine::suspects`], takes stock.
+    /// Whether a file is not as we left it. If so, open the drive again with [`Engine::suspects`].
     pub(crate) fn was_tampered_with(&self) -> io::Result<bool> {
         let mut altered = Vec::new();
         let expected: Vec<_> = self.tables.read().files().collect();
@@ -23,7 +23,7 @@ impl Engine {
                 }
                 other => other?,
             };
-            let before = self.seen.lock().insert(name, facts);
+            let before = self.audited.lock().insert(name, facts);
             let replaced = before.is_some_and(|before| before.identity != facts.identity);
             match name {
                 FileName::Segment(number) if !self.looks_whole(number, len, facts, before != Some(facts)) => {
@@ -36,7 +36,7 @@ impl Engine {
         }
         // A merge or a compaction may have removed some of them meanwhile.
         let current: BTreeSet<_> = self.tables.read().files().map(|(name, _)| name).collect();
-        self.seen.lock().retain(|name, _| current.contains(name));
+        self.audited.lock().retain(|name, _| current.contains(name));
         Ok(altered.iter().any(|name| current.contains(name)))
     }
 
@@ -60,27 +60,30 @@ impl Engine {
         Ok(Header::parse(&bytes, self.site(segment, offset)))
     }
 
-    /// Marks the shards that are not in some segments any more, and says whether there were any.
-    pub(super) fn take_stock(&self, segments: &BTreeSet<u32>) -> io::Result<bool> {
-        let (mut entries, mut lost_any) = (Vec::new(), false);
+    /// Whether a record fits in a segment of `size` bytes, begins with its own header, and does not end in zeros.
+    fn has_both_ends(&self, entry: &Entry, file: &dyn File, size: u64) -> bool {
+        let end = u64::from(entry.offset) + entry.record_len() as u64;
+        let is_its_own = |header: Option<Header>| header.is_some_and(|header| header.shard == entry.shard);
+        end <= size
+            && self.header_at(file, entry.segment, entry.offset, size).is_ok_and(is_its_own)
+            && !file.read(end - 4, 4).is_ok_and(|checksum| checksum == [0; 4])
+    }
+
+    /// Looks for each shard that the index places in `segments`. One that lies wholly past the end of its file is
+    /// dropped, and one that is there in part is marked as damaged. Says whether there were any of either.
+    ///
+    /// Only for a drive that is being opened, since it changes entries without the writer's lock.
+    pub(super) fn mark_lost_shards(&self, segments: &BTreeSet<u32>) -> io::Result<bool> {
         if segments.is_empty() {
             return Ok(false);
         }
-        self.scan(0, |entry| {
-            entries.extend(segments.contains(&entry.segment).then_some(entry));
-            true
-        })?;
-        entries.sort_by_key(|entry| (entry.segment, entry.offset));
-        for entry in entries {
-            let file = self.segment(entry.segment, Patience::Wait)?;
-            let (size, start) = (file.size()?, u64::from(entry.offset));
-            let is_its_own = |header: Option<Header>| header.is_some_and(|header| header.shard == entry.shard);
-            let state = if start >= size {
+        let mut lost_any = false;
+        for entry in self.entries_in_log_order(|entry| segments.contains(&entry.segment))? {
+            let file = self.segment(entry.segment, ReadMode::Wait)?;
+            let size = file.size()?;
+            let state = if u64::from(entry.offset) >= size {
                 State::Deleted
-            } else if start + entry.record_len() as u64 > size
-                || !self.header_at(&*file, entry.segment, entry.offset, size).is_ok_and(is_its_own)
-                || file.read(start + entry.record_len() as u64 - 4, 4).is_ok_and(|checksum| checksum == [0; 4])
-            {
+            } else if !self.has_both_ends(&entry, &*file, size) {
                 State::Damaged
             } else {
                 continue;
@@ -94,7 +97,7 @@ impl Engine {
             }
         }
         // A drive too full for a checkpoint still opens, to be read.
-        let _ = self.publish(&mut self.writer.lock(), |_| {});
+        let _ = self.save_index(&mut self.writer.lock(), |_| {});
         Ok(lost_any)
     }
 }

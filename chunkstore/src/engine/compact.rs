@@ -1,12 +1,21 @@
 //! Giving space back: the live shards of wasteful segments are copied to the end of the log, and the segments go.
+//!
+//! A crash at any step loses nothing:
+//!
+//! 1. The victim is sealed, so it can only lose live shards.
+//! 2. Its live records are read without the writer's lock. Under the lock, each is copied only if the index still
+//!    points at it, so a shard that was deleted or replaced meanwhile does not come back.
+//! 3. The copies are flushed, and a checkpoint makes the index point at them for good.
+//! 4. Only then is the file removed, and not while the index has a hole that could hide one of its shards.
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::index::State;
+use super::index::{Entry, State};
 use super::walk::Walk;
-use super::{Engine, Patience, Usage};
+use super::write::NewRecord;
+use super::{Engine, ReadMode, Stored, Usage};
 use crate::disk::FileName;
 
 /// One call copies about this many bytes or shards, and removes at most so many segments.
@@ -76,31 +85,45 @@ impl Engine {
     fn evacuate<T>(&self, segment: u32, take_turn: impl Fn() -> T) -> io::Result<()> {
         let mut walk = Walk::new(self, segment, 0);
         while !walk.is_over() {
-            let (_turn, mut batch, mut bytes) = (take_turn(), Vec::new(), 0);
-            while bytes < BATCH_BYTES && !walk.is_over() {
-                let before = walk.offset();
-                let entry = walk.step()?;
-                let passed = ((walk.offset() - before) as usize).max(BATCH_BYTES / BATCH_RECORDS);
-                bytes += if entry.is_some() { passed } else { passed.min(SEEK_BYTES) };
-                if let Some(entry) = entry {
-                    batch.push((entry, self.read_record(&entry, &*self.segment(segment, Patience::Wait)?)?.0));
-                }
-            }
-            let (mut writer, mut moving) = (self.writer.lock(), Vec::new());
-            for (read, stored) in &batch {
-                let now = self.get(read.id(), Patience::Wait)?;
-                if let Some(now) = now.filter(|now| (now.segment, now.offset) == (read.segment, read.offset)) {
-                    // A shard may move past a scrub that is under way, so it is checked here.
-                    let is_damaged = now.state == State::Whole && !stored.is_intact();
-                    self.damage_found.fetch_or(is_damaged, Ordering::Relaxed);
-                    moving.push((stored, if is_damaged { State::Damaged } else { now.state }, Some(now)));
-                }
-            }
-            self.write_records(&mut writer, &moving)?;
+            let _turn = take_turn();
+            let batch = self.read_batch(segment, &mut walk)?;
+            self.copy_forward(&batch)?;
         }
         Ok(())
     }
 
+    /// The live records of one turn's worth of the walk.
+    fn read_batch(&self, segment: u32, walk: &mut Walk) -> io::Result<Vec<(Entry, Stored)>> {
+        let (mut batch, mut cost) = (Vec::new(), 0);
+        while cost < BATCH_BYTES && !walk.is_over() {
+            let before = walk.offset();
+            let entry = walk.step()?;
+            let passed = ((walk.offset() - before) as usize).max(BATCH_BYTES / BATCH_RECORDS);
+            cost += if entry.is_some() { passed } else { passed.min(SEEK_BYTES) };
+            if let Some(entry) = entry {
+                let (stored, _) = self.read_record(&entry, &*self.segment(segment, ReadMode::Wait)?)?;
+                batch.push((entry, stored));
+            }
+        }
+        Ok(batch)
+    }
+
+    /// Appends those of the records that are still live. A damaged one is copied too, for the sake of its good blocks.
+    fn copy_forward(&self, batch: &[(Entry, Stored)]) -> io::Result<()> {
+        let (mut writer, mut moving) = (self.writer.lock(), Vec::new());
+        for (read, stored) in batch {
+            let current = self.get(read.id(), ReadMode::Wait)?;
+            let Some(current) = current.filter(|current| current.location() == read.location()) else { continue };
+            // A shard may move past a scrub that is under way, so it is checked here.
+            let newly_damaged = current.state == State::Whole && !stored.is_intact();
+            self.damage_found.fetch_or(newly_damaged, Ordering::Relaxed);
+            let state = if newly_damaged { State::Damaged } else { current.state };
+            moving.push(NewRecord { stored, state, replaces: Some(current) });
+        }
+        self.write_records(&mut writer, &moving)
+    }
+
+    /// Removes a segment that has been evacuated. If the file cannot be removed, a later compaction tries again.
     fn remove_segment(&self, number: u32) -> io::Result<()> {
         let mut writer = self.writer.lock();
         writer.check_open()?;

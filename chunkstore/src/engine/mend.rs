@@ -1,17 +1,19 @@
 //! Filling the holes that damaged pages leave in the index, while the drive goes on serving.
 //!
-//! Until then the shards that those pages named cannot be read, and their positions are not listed. No run is merged and no segment is removed
-//! meanwhile, so nothing is forgotten, and after a restart the same holes are found again.
+//! A hole is a page of a run that cannot be read. Until it is mended, the shards that it named cannot be read, and their
+//! positions are not listed. No run is merged and no segment is removed meanwhile, so nothing is forgotten, and after a
+//! restart the same holes are found again.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::RangeInclusive;
 
 use super::index::{self, Entry, State};
-use super::{Engine, Patience, Usage};
+use super::{Engine, ReadMode, Usage};
 use crate::disk::FileName;
 
 impl Engine {
+    /// For each hole that has been met so far, the positions that it may have held.
     pub(super) fn holes(&self) -> Vec<RangeInclusive<u64>> {
         self.tables.read().runs.iter().flat_map(|run| run.holes()).collect()
     }
@@ -45,8 +47,10 @@ impl Engine {
                 *named.entry(entry.segment).or_default() += u64::from(!is_hidden(&entry));
                 true
             })?;
-            for (&segment, _) in usage.iter().filter(|(at, it)| it.shards > named.get(at).copied().unwrap_or(0)) {
-                self.records(segment, |entry| if is_hidden(&entry) { self.recover(entry) } else { Ok(()) })?;
+            for (&segment, counted) in &usage {
+                if counted.shards > named.get(&segment).copied().unwrap_or(0) {
+                    self.records(segment, |entry| if is_hidden(&entry) { self.reindex(entry) } else { Ok(()) })?;
+                }
             }
             if self.replace_runs(holes.len())? {
                 return Ok(());
@@ -54,17 +58,17 @@ impl Engine {
         }
     }
 
-    /// Enters a record, unless the index has it or a later one of its chunk.
-    fn recover(&self, mut entry: Entry) -> io::Result<()> {
-        let is_later = |old: &Entry| (old.segment, old.offset) < (entry.segment, entry.offset);
+    /// Puts a record back in the index, unless that has it or a later one of its chunk. A damaged record never takes
+    /// the place of an earlier one. The segments' counts are left for [`Engine::replace_runs`] to correct.
+    fn reindex(&self, mut entry: Entry) -> io::Result<()> {
         let writer = self.writer.lock();
         writer.check_open()?;
-        let old = self.get(entry.id(), Patience::Wait)?;
-        if !old.as_ref().is_none_or(is_later) {
+        let old = self.get(entry.id(), ReadMode::Wait)?;
+        if old.is_some_and(|old| old.location() >= entry.location()) {
             return Ok(());
         }
-        let file = self.segment(entry.segment, Patience::Wait)?;
-        if !self.read_record(&entry, &*file).is_ok_and(|(stored, _)| stored.is_intact()) {
+        let file = self.segment(entry.segment, ReadMode::Wait)?;
+        if !self.has_intact_payload(&entry, &*file) {
             if old.is_some() {
                 return Ok(());
             }
@@ -74,11 +78,12 @@ impl Engine {
         Ok(())
     }
 
-    /// Merges all runs into one without holes, and counts the segments again. It gives up if more holes have shown.
+    /// Merges all runs into one without holes, and counts the segments again. Returns false, and keeps the runs, if
+    /// there are now other than the `holes` whose records have been reindexed.
     fn replace_runs(&self, holes: usize) -> io::Result<bool> {
         let runs = self.tables.read().runs.clone();
-        let needed = |entry: &io::Result<Entry>| !entry.as_ref().is_ok_and(|it| it.state == State::Deleted);
-        let merged = self.write_run(index::merged(index::sources(&runs, 0)?).filter(needed))?;
+        let entries = index::merged(index::sources(&runs, 0)?);
+        let merged = self.write_run(entries.filter(|entry| !index::is_tombstone(entry)))?;
         let (mut writer, mut live) = (self.writer.lock(), BTreeMap::<u32, Usage>::new());
         self.scan(0, |entry| {
             let usage = live.entry(entry.segment).or_default();
@@ -87,12 +92,12 @@ impl Engine {
         })?;
         self.recompute_digests()?;
         if self.holes().len() != holes {
-            return self.disk.remove(FileName::Run(merged.name.number)).map(|()| false);
+            return self.disk.remove(FileName::Run(merged.info.number)).map(|()| false);
         }
         for (number, usage) in &mut self.tables.write().segments {
             *usage = Usage { bytes: usage.bytes, ..live.get(number).copied().unwrap_or_default() };
         }
-        self.publish(&mut writer, |now| drop(now.splice(..runs.len(), [merged])))?;
-        runs.iter().try_for_each(|run| self.disk.remove(FileName::Run(run.name.number))).map(|()| true)
+        self.save_index(&mut writer, |now| drop(now.splice(..runs.len(), [merged])))?;
+        runs.iter().try_for_each(|run| self.disk.remove(FileName::Run(run.info.number))).map(|()| true)
     }
 }

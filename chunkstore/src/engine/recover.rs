@@ -4,15 +4,16 @@
 //! - What is replayed is flushed first, so that nothing is served which a power cut could still take away.
 //! - If shards that the index knew are gone, the drive says so through `opened_with_losses`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use parking_lot::RwLock;
 
+use super::checkpoint::Manifest;
 use super::index::{Entry, Run, State};
-use super::{Engine, Manifest, Patience, Tables, record};
+use super::{Engine, ReadMode, Tables, record};
 use crate::disk::{Disk, FileName, Register, register};
 
 /// Payloads are verified in this much of the log's end, which holds all that a crash can tear. A rebuild of the
@@ -22,6 +23,20 @@ const CHECKED_TAIL: u64 = 3 << 30;
 /// A segment is small enough to compact on a nearly full drive, and large enough that a big one has few.
 fn segment_len(capacity: u64) -> u64 {
     (capacity / 32).min(64 << 20).max(capacity / 4096).clamp(4 << 10, 1 << 30)
+}
+
+/// Removes the runs that the manifest does not name, and gives the numbers of the drive's segments, in order.
+fn list_segments_and_remove_stray_runs(disk: &dyn Disk, manifest: &Manifest) -> io::Result<Vec<u32>> {
+    let mut segments = Vec::new();
+    for name in disk.list()? {
+        match name {
+            FileName::Segment(number) => segments.push(number),
+            FileName::Run(number) if manifest.runs.iter().all(|run| run.number != number) => disk.remove(name)?,
+            _ => {}
+        }
+    }
+    segments.sort_unstable();
+    Ok(segments)
 }
 
 impl Engine {
@@ -51,19 +66,10 @@ impl Engine {
     ) -> io::Result<Engine> {
         // A process that was killed may have left names, and below it bytes, that only the page cache has.
         disk.sync_names()?;
-        let runs: io::Result<_> = manifest.runs.iter().map(|&name| Run::open(&*disk, name).map(Arc::new)).collect();
-        let (runs, mut segments, mut next_run) = (runs?, Vec::new(), 0);
-        for name in disk.list()? {
-            match name {
-                FileName::Segment(number) => segments.push(number),
-                FileName::Run(number) if manifest.runs.iter().any(|run| run.number == number) => {
-                    next_run = next_run.max(number + 1);
-                }
-                FileName::Run(_) => disk.remove(name)?,
-                _ => {}
-            }
-        }
-        segments.sort_unstable();
+        let runs = manifest.runs.iter().map(|&info| Run::open(&*disk, info).map(Arc::new)).collect::<io::Result<_>>()?;
+        let next_run = manifest.runs.iter().map(|run| run.number + 1).max().unwrap_or(0);
+        let segments = list_segments_and_remove_stray_runs(&*disk, &manifest)?;
+        // A missing segment that had no live shard is one that compaction removed after the last checkpoint.
         let lost = manifest.segments.extract_if(.., |number, _| segments.binary_search(number).is_err());
         let opened_with_losses = lost.map(|(_, usage)| usage.shards).sum::<u64>() > 0;
         let digests = manifest.digests.filter(|_| !opened_with_losses);
@@ -87,26 +93,34 @@ impl Engine {
             next_run: AtomicU32::new(next_run),
             index_damaged: Default::default(),
             damage_found: Default::default(),
-            seen: Default::default(),
+            audited: Default::default(),
             suspects: Default::default(),
             opened_with_losses,
         };
         if lacks_digests {
             engine.recompute_digests()?;
         }
-        let saved = engine.disk.inspect(FileName::Register(Register::Manifest)).map_or(0, |facts| facts.changed);
-        for (&number, usage) in &engine.tables.read().segments {
-            let facts = engine.disk.inspect(FileName::Segment(number))?;
-            if !engine.looks_whole(number, usage.bytes, facts, facts.changed >= saved) {
-                suspects.insert(number);
+        suspects.extend(engine.altered_segments()?);
+        engine.replay_log(&segments, manifest.replay_from)?;
+        engine.opened_with_losses |= engine.mark_lost_shards(&suspects)?;
+        let files: Vec<_> = engine.tables.read().files().collect();
+        let facts = files.into_iter().map(|(name, _)| Ok((name, engine.disk.inspect(name)?)));
+        engine.audited = facts.collect::<io::Result<HashMap<_, _>>>()?.into();
+        Ok(engine)
+    }
+
+    /// The segments that were cut short or swapped while the drive was closed. Only those that have changed since the
+    /// manifest was written are read.
+    fn altered_segments(&self) -> io::Result<Vec<u32>> {
+        let saved_at = self.disk.inspect(FileName::Register(Register::Manifest)).map_or(0, |facts| facts.changed);
+        let mut altered = Vec::new();
+        for (&number, usage) in &self.tables.read().segments {
+            let facts = self.disk.inspect(FileName::Segment(number))?;
+            if !self.looks_whole(number, usage.bytes, facts, facts.changed >= saved_at) {
+                altered.push(number);
             }
         }
-        engine.replay_log(&segments, manifest.replay_from)?;
-        engine.opened_with_losses |= engine.take_stock(&suspects)?;
-        let files: Vec<_> = engine.tables.read().files().collect();
-        let seen = files.into_iter().map(|(name, _)| Ok((name, engine.disk.inspect(name)?)));
-        engine.seen = seen.collect::<io::Result<std::collections::HashMap<_, _>>>()?.into();
-        Ok(engine)
+        Ok(altered)
     }
 
     /// Indexes the log from a segment and an offset on. `segments` are all that the drive has, in order.
@@ -129,7 +143,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Indexes a segment's records from an offset on, stepping over damage.
+    /// Indexes a segment's records from an offset on, stepping over damage. Without `check_all`, a payload is
+    /// verified only if it would replace another record.
     fn replay(&self, segment: u32, mut next: u32, check_all: bool) -> io::Result<()> {
         let file = self.disk.open(FileName::Segment(segment))?;
         file.sync()?;
@@ -140,17 +155,14 @@ impl Engine {
         self.writer.lock().segment = segment;
         while let Some((site, header)) = record::find(&*file, size, self.site(segment, next), &|| self.check_reading())?
         {
-            let header_len = header.len() as u8;
-            let mut entry =
-                Entry { shard: header.shard, segment, offset: site.offset, header_len, state: State::Whole };
+            let mut entry = Entry::of_record(site, &header);
             let Some(end) = entry.offset.checked_add(entry.record_len() as u32).filter(|&end| u64::from(end) <= size)
             else {
                 break;
             };
             next = end;
-            let old = self.get(entry.id(), Patience::Wait)?;
-            let intact = || self.read_record(&entry, &*file).is_ok_and(|(stored, _)| stored.is_intact());
-            if (check_all || old.is_some()) && !intact() {
+            let old = self.get(entry.id(), ReadMode::Wait)?;
+            if (check_all || old.is_some()) && !self.has_intact_payload(&entry, &*file) {
                 // Torn, or rotten: there is no telling which. It must not take the place of an earlier copy.
                 if old.is_some() {
                     continue;

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use tomos_codec::{Codec, Layout};
 
 use super::record::{Header, Site};
-use super::{Engine, Occupied, Patience, State, Stored};
+use super::{Engine, Occupied, ReadMode, State, Stored};
 use crate::ChunkEncoder;
 use crate::disk::{Disk, Faults, FileName, Register, SimulatedDisk};
 use crate::ids::{BlobId, ChunkId, EncodingId, LeaseId};
@@ -107,7 +107,7 @@ impl Trial {
             match promise {
                 Promise::Held(index) => assert_eq!(held(&self.engine, serial), Some(index), "chunk {serial} was lost"),
                 Promise::Gone => {
-                    assert_eq!(self.engine.get(id(serial), Patience::Wait).unwrap(), None, "{serial} came back")
+                    assert_eq!(self.engine.get(id(serial), ReadMode::Wait).unwrap(), None, "{serial} came back")
                 }
             }
         }
@@ -200,11 +200,11 @@ fn an_append_and_freeing_a_segment_cost_the_same_with_ten_times_the_shards() {
 }
 
 #[test]
-fn a_drive_needs_one_rest_after_its_writes() {
+fn a_drive_needs_one_idle_checkpoint_after_its_writes() {
     let (_, engine) = filled(30);
-    assert!(engine.rest_due());
+    assert!(engine.idle_checkpoint_due());
     engine.flush_index().unwrap();
-    assert!(!engine.rest_due());
+    assert!(!engine.idle_checkpoint_due());
     assert_eq!(count_held(&engine, 30), 30);
 }
 
@@ -272,10 +272,10 @@ fn a_drive_that_reads_nothing_for_a_while_loses_no_shard() {
 }
 
 #[test]
-fn a_sweep_meets_every_live_shard_once_even_past_a_damaged_header() {
+fn a_walk_meets_every_live_shard_once_even_past_a_damaged_header() {
     let (disk, engine) = filled(300);
     engine.delete(&(0..300).step_by(3).map(|serial| (id(serial), None)).collect::<Vec<_>>()).unwrap();
-    let broken = engine.get(id(7), Patience::Wait).unwrap().unwrap();
+    let broken = engine.get(id(7), ReadMode::Wait).unwrap().unwrap();
     disk.open(FileName::Segment(broken.segment)).unwrap().write(broken.offset.into(), &[b"gone"]).unwrap();
     let (mut next, mut met) = (Some(Default::default()), Vec::new());
     while let Some(from) = next {
@@ -283,17 +283,17 @@ fn a_sweep_meets_every_live_shard_once_even_past_a_damaged_header() {
             met.push(entry.id());
             std::io::Result::Ok(())
         };
-        next = engine.sweep(from, |passed| passed < 20_000, meet).unwrap();
+        next = engine.walk_live_shards(from, |passed| passed < 20_000, meet).unwrap();
     }
     assert_eq!(met, (0..300).filter(|serial| serial % 3 > 0).map(id).collect::<Vec<_>>());
 }
 
 #[test]
-fn a_sweep_has_a_segment_with_one_deleted_small_object_compacted_even_after_a_restart() {
+fn a_walk_has_a_segment_with_one_deleted_small_object_compacted_even_after_a_restart() {
     let (disk, engine) = filled(100);
     engine.delete(&[(id(0), None)]).unwrap();
     assert_eq!(engine.compact(90, || ()).unwrap(), 0);
-    engine.sweep(Default::default(), |_| true, |_| std::io::Result::Ok(())).unwrap();
+    engine.walk_live_shards(Default::default(), |_| true, |_| std::io::Result::Ok(())).unwrap();
     let engine = open(&disk.crash());
     assert!(engine.compact(90, || ()).unwrap() > 0);
     assert_eq!(count_held(&engine, 100), 99);

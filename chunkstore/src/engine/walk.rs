@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::index::{Entry, State};
+use super::index::Entry;
 use super::record::{self, Header};
-use super::{Engine, Patience};
+use super::{Engine, ReadMode};
 use crate::shard::Chunk;
 
 /// A blob up to this size may be packed, after which its own shards are a copy that must not outlive the object.
@@ -58,7 +58,7 @@ impl<'a> Walk<'a> {
     }
 
     fn header(&self) -> Option<Header> {
-        let file = self.engine.segment(self.segment, Patience::Wait).ok()?;
+        let file = self.engine.segment(self.segment, ReadMode::Wait).ok()?;
         let bytes = file.read(self.rest.start.into(), self.rest.len().min(record::MAX_HEADER_LEN)).ok()?;
         Header::parse(&bytes, self.engine.site(self.segment, self.rest.start))
     }
@@ -70,17 +70,14 @@ impl<'a> Walk<'a> {
             if let Some(header) = self.header() {
                 self.rest.start = here.1.saturating_add((header.len() + header.shard.payload_len()) as u32);
                 let Chunk { id, len, .. } = header.shard.chunk;
-                let entry = self.engine.get(id, Patience::Wait)?.filter(|entry| (entry.segment, entry.offset) == here);
+                let entry = self.engine.get(id, ReadMode::Wait)?.filter(|entry| entry.location() == here);
                 let is_small = id.blob.is_pack() || (id.index == 0 && len <= LARGEST_PACKED);
                 self.passed_small_objects |= entry.is_none() && is_small;
                 return Ok(entry);
             }
-            let mut entries = Vec::new();
-            self.engine.scan(0, |entry| {
-                entries.extend((entry.segment == here.0 && entry.offset >= here.1).then_some(entry));
-                true
-            })?;
-            entries.sort_by_key(|entry| std::cmp::Reverse(entry.offset));
+            let is_left = |entry: &Entry| entry.segment == self.segment && entry.location() >= here;
+            let mut entries = self.engine.entries_in_log_order(is_left)?;
+            entries.reverse();
             self.listed = Some(entries);
         }
         let entry = self.listed.as_mut().and_then(Vec::pop);
@@ -93,7 +90,7 @@ impl<'a> Walk<'a> {
 impl Engine {
     /// Calls `each` on the live shards from a place on, within one segment and until `go_on` says to stop, given the
     /// bytes passed. What `each` reads comes from the device. Gives the place to go on from, unless this was the end.
-    pub(crate) fn sweep<E: From<io::Error>>(
+    pub(crate) fn walk_live_shards<E: From<io::Error>>(
         &self,
         from: Place,
         go_on: impl Fn(u32) -> bool,
@@ -106,7 +103,7 @@ impl Engine {
         };
         let Some(segment) = next_used(from.segment) else { return Ok(None) };
         let mut walk = Walk::new(self, segment, if segment == from.segment { from.offset } else { 0 });
-        let (start, file) = (walk.rest.start, self.segment(segment, Patience::Wait));
+        let (start, file) = (walk.rest.start, self.segment(segment, ReadMode::Wait));
         file.iter().for_each(|file| file.forget_cached(start.into(), walk.rest.len() as u64));
         while !walk.is_over() {
             walk.step()?.map(&mut each).transpose()?;
@@ -116,7 +113,7 @@ impl Engine {
         }
         if walk.passed_small_objects && self.tables.write().to_erase.insert(segment) {
             // If this fails, the next checkpoint saves the mark.
-            let _ = self.publish(&mut self.writer.lock(), |_| {});
+            let _ = self.save_index(&mut self.writer.lock(), |_| {});
         }
         // What nobody will read again must not push out what clients do.
         file.iter().for_each(|file| file.forget_cached(start.into(), (walk.rest.start - start).into()));
@@ -128,14 +125,13 @@ impl Engine {
 
     /// Every record of a segment that has a header, live or not, as an entry for a whole shard.
     pub(super) fn records(&self, segment: u32, mut each: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
-        let file = self.segment(segment, Patience::Wait)?;
+        let file = self.segment(segment, ReadMode::Wait)?;
         let (size, mut next) =
             (self.tables.read().segments.get(&segment).map_or(0, |it| it.bytes).min(file.size()?), 0);
         while let Some((site, header)) = record::find(&*file, size, self.site(segment, next), &|| self.check_reading())?
         {
-            let (offset, header_len) = (site.offset, header.len() as u8);
-            let entry = Entry { shard: header.shard, segment, offset, header_len, state: State::Whole };
-            next = offset.saturating_add(entry.record_len() as u32);
+            let entry = Entry::of_record(site, &header);
+            next = entry.offset.saturating_add(entry.record_len() as u32);
             each(entry)?;
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::Peers;
 use super::drive::Drive;
 use super::scheduler::Class;
 use super::threads::blocking;
-use crate::engine::{Patience, Stored};
+use crate::engine::{ReadMode, Stored};
 use crate::message::{Failure, Hop, Reply, Request};
 use crate::shard::{Digests, Shard};
 
@@ -79,7 +79,7 @@ impl Plan {
         let (_turn, id) = (drive.scheduler.turn(Class::Repair), self.goal.chunk.id);
         let Some(part) = &self.part else { return drive.checked(id, false) };
         let digests = drive.engine.header(id)?.ok_or(Failure::Absent)?.digests;
-        let (shard, blocks) = drive.engine.read(id, part.clone(), Patience::Wait)?.ok_or(Failure::Absent)?;
+        let (shard, blocks) = drive.engine.read(id, part.clone(), ReadMode::Wait)?.ok_or(Failure::Absent)?;
         if shard.chunk.len != self.goal.chunk.len || shard.chunk.code() != self.goal.chunk.code() {
             return Err(Failure::Absent);
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::drive::{Drive, held};
 use super::scheduler::Class;
-use crate::engine::{Patience, Place, State, Stored};
+use crate::engine::{ReadMode, Place, State, Stored};
 use crate::ids::ChunkId;
 use crate::message::{Failure, Held, MAX_BATCH, Reply};
 
@@ -52,7 +52,7 @@ impl Drive {
         match self.checked(chunk, from_device) {
             Ok(stored) => Ok(Some(Held { shard: stored.shard, damaged: false })),
             Err(Failure::Damaged) => {
-                Ok(self.engine.get(chunk, Patience::Wait)?.map(|entry| Held { damaged: true, ..held(entry) }))
+                Ok(self.engine.get(chunk, ReadMode::Wait)?.map(|entry| Held { damaged: true, ..held(entry) }))
             }
             Err(Failure::Absent) => Ok(None),
             Err(failure) => Err(failure),
@@ -82,7 +82,7 @@ impl Drive {
     pub(super) fn scrub(&self, from: Place) -> Result<Reply, Failure> {
         let (turn, mut held, count) = (self.scheduler.turn(Class::Routine), Vec::new(), Cell::new(0));
         let step = || if self.scheduler.is_wanted() { POLITE_SCRUB_STEP } else { SCRUB_STEP };
-        let next = self.engine.sweep(
+        let next = self.engine.walk_live_shards(
             from,
             |passed| passed < step() && count.get() < MAX_BATCH,
             |entry| {

@@ -16,7 +16,7 @@ use super::scheduler::Scheduler;
 use super::threads::Threads;
 use crate::digest::RangeId;
 use crate::disk::{Disk, FileName, Overlay, Register, Watch, register};
-use crate::engine::{Engine, Entry, Patience, State};
+use crate::engine::{Engine, Entry, ReadMode, State};
 use crate::ids::{ChunkId, Epoch};
 use crate::journal_files::JournalFiles;
 use crate::level::Level;
@@ -269,7 +269,7 @@ impl Drive {
     /// Starts a checkpoint if writes have paused and left many changes in memory.
     pub(super) fn rest_if_due(self: &Arc<Self>) {
         let paused = matches!(*self.last_write.lock(), LastWrite::Fine(at) if at.elapsed() > REST_AFTER);
-        if paused && self.engine.rest_due() {
+        if paused && self.engine.idle_checkpoint_due() {
             self.in_background("save", |drive| drive.engine.flush_index());
         }
     }
@@ -343,7 +343,7 @@ impl Drive {
     }
 
     pub(super) fn stat(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
-        let found = chunks.iter().map(|&id| match self.engine.get(id, Patience::Wait)? {
+        let found = chunks.iter().map(|&id| match self.engine.get(id, ReadMode::Wait)? {
             Some(entry) => Ok(Some(held(entry))),
             None => self.refuse_hidden(id.position()..=id.position()).map(|()| None),
         });

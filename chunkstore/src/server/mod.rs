@@ -18,7 +18,7 @@ use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
 
 use crate::disk::{Disk, Register, Watch, Watched, register};
-use crate::engine::{Patience, Stored};
+use crate::engine::{ReadMode, Stored};
 use crate::ids::{ChunkId, Epoch};
 use crate::level::Level;
 use crate::message::{Authority, Details, Envelope, Failure, Label, MAX_BATCH, Reply, Report, Request, Target};
@@ -220,12 +220,12 @@ impl Open {
         self.drive.refuse_stale(epoch)?;
         let stripes = stripes.start as usize..stripes.end as usize;
         // What the page cache has is not worth a change of thread.
-        let found = match self.drive.engine.read(chunk, stripes.clone(), Patience::CachedOnly) {
+        let found = match self.drive.engine.read(chunk, stripes.clone(), ReadMode::CachedOnly) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 let drive = self.drive.clone();
                 let read = move || {
                     let _turn = drive.scheduler.turn(Class::Small);
-                    Ok(drive.engine.read(chunk, stripes, Patience::Wait)?)
+                    Ok(drive.engine.read(chunk, stripes, ReadMode::Wait)?)
                 };
                 self.drive.threads.reads.run(read).await?
             }

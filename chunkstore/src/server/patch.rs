@@ -11,7 +11,7 @@ use super::chain::Plan;
 use super::drive::Drive;
 use super::scheduler::Class;
 use crate::engine::record::Header;
-use crate::engine::{Patience, Stored};
+use crate::engine::{ReadMode, Stored};
 use crate::ids::ChunkId;
 use crate::message::{Failure, Hop};
 use crate::shard::{Digests, Shard};
@@ -26,7 +26,7 @@ fn read_remains(drive: &Drive, chunk: ChunkId) -> Result<Remains, Failure> {
     let mut payload = vec![0; shard.payload_len()];
     // Block by block, so that a bad sector costs only its own.
     for stripe in shard.chunk.stripes() {
-        let read = drive.engine.read(chunk, stripe..stripe + 1, Patience::Wait).ok().flatten();
+        let read = drive.engine.read(chunk, stripe..stripe + 1, ReadMode::Wait).ok().flatten();
         match (read.filter(|it| it.0 == shard && shard.checked_block(stripe, &it.1).is_some()), bad.last_mut()) {
             (Some((_, block)), _) => payload[shard.span(stripe..stripe + 1)].copy_from_slice(&block),
             (None, Some(run)) if run.end == stripe => run.end += 1,

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::engine::record::{Header, Site};
 use crate::ids::ChunkId;
 use crate::shard::Shard;
 
@@ -11,7 +12,7 @@ pub(crate) enum State {
     Whole = 0,
     /// It failed a check. It is kept until replaced, since its other stripes may yet be needed.
     Damaged = 1,
-    /// Hides the chunk's entries in older runs.
+    /// A tombstone. It hides the chunk's entries in older runs.
     Deleted = 2,
 }
 
@@ -27,6 +28,17 @@ pub(crate) struct Entry {
 
 impl Entry {
     pub(super) const LEN: usize = Shard::LEN + 10;
+
+    /// The entry of a record that was found in a segment. It counts as whole until a check says otherwise.
+    pub(crate) fn of_record(site: Site, header: &Header) -> Self {
+        let Site { segment, offset, .. } = site;
+        Entry { shard: header.shard, segment, offset, header_len: header.len() as u8, state: State::Whole }
+    }
+
+    /// The segment and offset of the record. Of two records, the greater was written later.
+    pub(crate) fn location(&self) -> (u32, u32) {
+        (self.segment, self.offset)
+    }
 
     pub(crate) fn id(&self) -> ChunkId {
         self.shard.chunk.id

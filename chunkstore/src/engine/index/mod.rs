@@ -12,7 +12,7 @@ use std::iter::Peekable;
 use std::sync::Arc;
 
 pub(crate) use entry::{Entry, State};
-pub(super) use run::{Run, RunName};
+pub(super) use run::{Run, RunInfo};
 
 /// Runs below this many entries are always merged, since rewriting them costs next to nothing.
 const SMALL_RUN: u64 = if cfg!(test) { 16 } else { 4096 };
@@ -32,18 +32,23 @@ pub(super) fn merged<'a>(sources: Vec<Entries<'a>>) -> impl Iterator<Item = io::
     })
 }
 
+/// Whether a merge that takes in the oldest run may leave an entry out, since there is then nothing for it to hide.
+pub(super) fn is_tombstone(entry: &io::Result<Entry>) -> bool {
+    entry.as_ref().is_ok_and(|entry| entry.state == State::Deleted)
+}
+
 /// The entries of each run from a position on.
 pub(super) fn sources(runs: &[Arc<Run>], position: u64) -> io::Result<Vec<Entries<'_>>> {
-    runs.iter().map(|run| Ok(Box::new(run.from(position)?) as Entries)).collect()
+    runs.iter().map(|run| Ok(Box::new(run.entries_from(position)?) as Entries)).collect()
 }
 
 /// The first of the newest runs that are worth merging into one.
 pub(super) fn due_for_merge(runs: &[Arc<Run>]) -> Option<usize> {
     let mut first = runs.len().checked_sub(1)?;
-    let mut newer = runs[first].name.entries;
-    while first > 0 && runs[first - 1].name.entries < SMALL_RUN.max(newer * GROWTH) {
+    let mut newer = runs[first].info.entries;
+    while first > 0 && runs[first - 1].info.entries < SMALL_RUN.max(newer * GROWTH) {
         first -= 1;
-        newer += runs[first].name.entries;
+        newer += runs[first].info.entries;
     }
     (first + 1 < runs.len()).then_some(first)
 }
