@@ -77,16 +77,17 @@ impl Plan {
     /// The drive's blocks of the plan's stripes, once they have passed their checks.
     fn read(&self, drive: &Drive) -> Result<Stored, Failure> {
         let (_turn, id) = (drive.scheduler.turn(Class::Repair), self.goal.chunk.id);
-        let Some(part) = &self.part else { return drive.checked(id, false) };
+        let Some(part) = &self.part else { return drive.read_checked(id, false) };
         let digests = drive.engine.header(id)?.ok_or(Failure::Absent)?.digests;
         let (shard, blocks) = drive.engine.read(id, part.clone(), ReadMode::Wait)?.ok_or(Failure::Absent)?;
         if shard.chunk.len != self.goal.chunk.len || shard.chunk.code() != self.goal.chunk.code() {
             return Err(Failure::Absent);
         }
         let base = shard.span(part.clone()).start;
-        if !part.clone().all(|at| shard.checked_block(at, &blocks[shard.span(at..at + 1).start - base..]).is_some()) {
+        let is_intact = |at| shard.checked_block(at, &blocks[shard.span(at..at + 1).start - base..]).is_some();
+        if !part.clone().all(is_intact) {
             // The rest of it is looked at too, and what that finds is recorded.
-            return drive.checked(id, false).and(Err(Failure::Damaged));
+            return drive.read_checked(id, false).and(Err(Failure::Damaged));
         }
         Ok(Stored { shard, digests, payload: blocks.into() })
     }

@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use super::drive::{Drive, held};
+use super::drive::Drive;
+use super::inventory::held;
 use super::scheduler::Class;
 use crate::engine::{ReadMode, Place, State, Stored};
 use crate::ids::ChunkId;
@@ -32,7 +33,7 @@ pub(super) fn cannot_read_back() -> Failure {
 
 impl Drive {
     /// A whole shard that passed every check. What the check found is recorded.
-    pub(super) fn checked(&self, chunk: ChunkId, from_device: bool) -> Result<Stored, Failure> {
+    pub(super) fn read_checked(&self, chunk: ChunkId, from_device: bool) -> Result<Stored, Failure> {
         loop {
             let (entry, stored) = self.engine.check(chunk, from_device)?.ok_or(Failure::Absent)?;
             let state = if stored.is_some() { State::Whole } else { State::Damaged };
@@ -41,15 +42,18 @@ impl Drive {
                     continue;
                 }
                 tracing::warn!(server = %self.label.server, %chunk, ?state, "a check changed the state of a shard");
-                stored.is_none().then(|| self.watch.note_damage());
+                if stored.is_none() {
+                    self.watch.note_damage();
+                }
                 self.notice(chunk);
             }
             return stored.ok_or(Failure::Damaged);
         }
     }
 
-    fn examine(&self, chunk: ChunkId, from_device: bool) -> Result<Option<Held>, Failure> {
-        match self.checked(chunk, from_device) {
+    /// As [`Drive::read_checked`], but gives only what was found.
+    fn check_shard(&self, chunk: ChunkId, from_device: bool) -> Result<Option<Held>, Failure> {
+        match self.read_checked(chunk, from_device) {
             Ok(stored) => Ok(Some(Held { shard: stored.shard, damaged: false })),
             Err(Failure::Damaged) => {
                 Ok(self.engine.get(chunk, ReadMode::Wait)?.map(|entry| Held { damaged: true, ..held(entry) }))
@@ -67,18 +71,22 @@ impl Drive {
         }
     }
 
+    /// Checks the shards of some chunks, reading them from the device.
     pub(super) fn verify(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
         let mut found = Vec::new();
         for &chunk in chunks {
             let _turn = self.scheduler.turn(Class::Repair);
-            let held = self.examine(chunk, true)?;
-            held.is_none().then(|| self.notice(chunk));
+            let held = self.check_shard(chunk, true)?;
+            if held.is_none() {
+                self.notice(chunk);
+            }
             found.push(held);
         }
         self.save_findings(found.iter().flatten());
         Ok(Reply::Found(found))
     }
 
+    /// Checks one step's worth of shards, and says where the next step begins.
     pub(super) fn scrub(&self, from: Place) -> Result<Reply, Failure> {
         let (turn, mut held, count) = (self.scheduler.turn(Class::Routine), Vec::new(), Cell::new(0));
         let step = || if self.scheduler.is_wanted() { POLITE_SCRUB_STEP } else { SCRUB_STEP };
@@ -86,7 +94,7 @@ impl Drive {
             from,
             |passed| passed < step() && count.get() < MAX_BATCH,
             |entry| {
-                held.extend(self.examine(entry.id(), false)?);
+                held.extend(self.check_shard(entry.id(), false)?);
                 count.set(held.len());
                 Ok::<_, Failure>(())
             },
@@ -99,7 +107,7 @@ impl Drive {
     }
 
     /// Fails if the drive proves unable to read a shard that it has just been given, which then counts as damaged.
-    /// Calls take turns, so none passes on the strength of a sample that is still being read.
+    /// Calls share the drive's one repair thread, so none passes on the strength of a sample that is still being read.
     pub(super) fn read_back(&self, chunk: ChunkId) -> Result<(), Failure> {
         let vitals = self.watch.vitals();
         let sampled_lately = matches!(*self.read_back.lock(), ReadBack::Passed(at) if at.elapsed() < SAMPLE_EVERY);
@@ -108,7 +116,7 @@ impl Drive {
         }
         let _turn = self.scheduler.turn(Class::Repair);
         // Twice, since one error may be a passing one.
-        let passed = (0..2).any(|_| matches!(self.checked(chunk, true), Ok(_) | Err(Failure::Absent)));
+        let passed = (0..2).any(|_| matches!(self.read_checked(chunk, true), Ok(_) | Err(Failure::Absent)));
         *self.read_back.lock() =
             if passed { ReadBack::Passed(Instant::now()) } else { ReadBack::Failed(Instant::now(), chunk) };
         if passed { Ok(()) } else { Err(cannot_read_back()) }
@@ -117,7 +125,7 @@ impl Drive {
     /// Tries again the shard that could not be read back.
     pub(super) fn retest_reading(&self) {
         let ReadBack::Failed(at, chunk) = *self.read_back.lock() else { return };
-        if at.elapsed() > DISTRUSTED_FOR || matches!(self.checked(chunk, true), Ok(_) | Err(Failure::Absent)) {
+        if at.elapsed() > DISTRUSTED_FOR || matches!(self.read_checked(chunk, true), Ok(_) | Err(Failure::Absent)) {
             *self.read_back.lock() = ReadBack::Untried;
         }
     }

@@ -1,5 +1,8 @@
 //! Group commit: a thread appends all the shards that are waiting, and flushes once. Each drive has one for clients'
 //! shards and one for repair's.
+//!
+//! A shard is acknowledged only after that flush. Its epoch is checked under the drive's `epoch_lock`, which is held
+//! until the shard is in the index, so a listing under a newer map cannot miss it.
 
 use std::io;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -58,32 +61,37 @@ fn run(drive: &Weak<Drive>, queue: &Receiver<Box<Waiting>>, for_repair: bool) {
             _ => Class::Small,
         });
         let most = if for_repair && drive.scheduler.has_clients() { POLITE_BATCH_BYTES } else { MAX_BATCH_BYTES };
-        let gate = drive.gate.lock();
+        let epoch_lock = drive.epoch_lock.lock();
         let (mut batch, mut bytes, mut next) = (Vec::new(), 0, Some(first));
         let (available, reserve) = (drive.disk.space().map(|space| space.available), drive.engine.reserve());
-        // Deleted small objects give their space back only once their neighbours are in a new pack, so packs may use
-        // the half of the reserve that compaction can do without.
-        let has_room = |stored: &Stored, bytes: usize| match &available {
-            Ok(free) if *free >= reserve => Ok(()),
-            Ok(free) if stored.shard.chunk.id.blob.is_pack() && *free >= reserve / 2 + bytes as u64 => Ok(()),
-            Ok(_) => Err(Failure::Full),
-            Err(error) => Err(Failure::Disk(error.to_string())),
-        };
         while let Some(waiting) = next {
             bytes += waiting.stored.payload.len();
-            match drive.refuse_stale(waiting.epoch).and_then(|()| has_room(&waiting.stored, bytes)) {
+            let has_room = |()| check_room(&available, reserve, &waiting.stored, bytes);
+            match drive.refuse_stale(waiting.epoch).and_then(has_room) {
                 Ok(()) => batch.push(*waiting),
                 Err(refusal) => drop(waiting.done.send(Err(refusal))),
             }
             next = (bytes < most).then(|| queue.try_recv().ok()).flatten();
         }
         let outcomes = append(&drive, &batch);
-        drop((gate, turn));
+        drop((epoch_lock, turn));
         for (at, waiting) in batch.into_iter().enumerate() {
             let outcome = outcomes.as_ref().map_err(Failure::clone);
             let _ = waiting.done.send(outcome.and_then(|each| each[at].map_err(|Occupied| Failure::Occupied)));
         }
         drive.merge_if_due();
+    }
+}
+
+/// Fails unless there is room for a shard that brings its batch to `batch_bytes`.
+fn check_room(available: &io::Result<u64>, reserve: u64, stored: &Stored, batch_bytes: usize) -> Result<(), Failure> {
+    match available {
+        Ok(free) if *free >= reserve => Ok(()),
+        // Deleted small objects give their space back only once their neighbours are in a new pack, so packs may use
+        // the half of the reserve that compaction can do without.
+        Ok(free) if stored.shard.chunk.id.blob.is_pack() && *free >= reserve / 2 + batch_bytes as u64 => Ok(()),
+        Ok(_) => Err(Failure::Full),
+        Err(error) => Err(Failure::Disk(error.to_string())),
     }
 }
 

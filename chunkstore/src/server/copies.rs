@@ -8,7 +8,7 @@ use crate::disk::FileName;
 use crate::message::{COPY_PIECE, CatalogCopy, CopyRequest, Failure, Reply};
 
 impl Drive {
-    pub(super) fn answer_about_copies(&self, request: CopyRequest) -> Result<Reply, Failure> {
+    pub(super) fn handle_copy_request(&self, request: CopyRequest) -> Result<Reply, Failure> {
         match request {
             CopyRequest::List => return Ok(Reply::Copies(self.copies()?)),
             CopyRequest::Read { time, offset } => {
@@ -24,7 +24,7 @@ impl Drive {
                 written?;
             }
             CopyRequest::Remove { time, authority } => {
-                self.witness(authority)?;
+                self.check_authority(authority)?;
                 self.disk.remove(FileName::CatalogCopy(time))?;
             }
         }

@@ -1,8 +1,12 @@
 //! A labelled drive while it is open: its shards, its journal files, the newest map, and who may delete.
+//!
+//! - A shard is stored only if the writer's map is no older than the drive's.
+//! - A shard is deleted only under exactly the drive's map, and by an authority that covers the highest one seen. So a
+//!   stale gateway, or a catalog that was restored from a copy, deletes nothing.
+//! - A map is durable before it is used. So is an authority, apart from its count of commits.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -14,26 +18,21 @@ use serde::de::DeserializeOwned;
 use super::checks::{ReadBack, cannot_read_back};
 use super::scheduler::Scheduler;
 use super::threads::Threads;
-use crate::digest::RangeId;
+
 use crate::disk::{Disk, FileName, Overlay, Register, Watch, register};
-use crate::engine::{Engine, Entry, ReadMode, State};
+use crate::engine::Engine;
 use crate::ids::{ChunkId, Epoch};
 use crate::journal_files::JournalFiles;
 use crate::level::Level;
 use crate::map::Map;
-use crate::message::{Authority, Failure, Held, Label, MAX_BATCH, Reply, Report};
+use crate::message::{Authority, Failure, Label, Reply, Report};
 
+/// The latest notices whose positions are kept.
 const MAX_NOTICED: usize = 64;
 /// The count of commits changes all the time, and is saved no more often than this.
 const AUTHORITY_SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// A drive asks for no new shards once a flush has taken this long. After a failure it tries a write this often.
-const WRITE_TROUBLE: Duration = Duration::from_secs(5);
-/// After this long with no write, the index's recent changes leave memory.
-const REST_AFTER: Duration = Duration::from_secs(5);
-
-/// A drive that holds less has the holes in its index mended before it answers a probe, since that is quick.
-const MENDED_AT_ONCE: u64 = 256 << 20;
-
+pub(super) const WRITE_TROUBLE: Duration = Duration::from_secs(5);
 /// How the latest write went.
 pub(super) enum LastWrite {
     Fine(Instant),
@@ -42,20 +41,30 @@ pub(super) enum LastWrite {
 }
 
 /// The highest authority seen, and what was last saved of it.
-struct Witness {
+struct SeenAuthority {
     highest: Authority,
     saved: Authority,
     saved_at: Option<Instant>,
 }
 
+/// The chunks that the workers should look at. If `count` has risen by more than the positions that are kept, they
+/// have missed some, and look at all of the drive.
+#[derive(Default)]
+struct Notices {
+    count: u64,
+    positions: VecDeque<u64>,
+}
+
 pub(super) struct Drive {
     pub(super) label: Label,
     level: AtomicU8,
+    /// New with each opening, so that gateways can tell that there was one.
     pub(super) boot: u64,
     /// If so, `disk` keeps no change.
     pub(super) read_only: bool,
     /// Whether it may hold less than it did before this opening.
     losses: bool,
+    /// The space that the copies of the catalog take.
     pub(super) copy_bytes: AtomicU64,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) engine: Engine,
@@ -63,16 +72,16 @@ pub(super) struct Drive {
     pub(super) map: ArcSwapOption<Map>,
     /// Held from a change's check of the epoch until it is done. So once a map is installed, nothing that an older
     /// one allowed is still to come.
-    pub(super) gate: Mutex<()>,
+    pub(super) epoch_lock: Mutex<()>,
     pub(super) last_write: Mutex<LastWrite>,
     pub(super) read_back: Mutex<ReadBack>,
     /// When the last retest of a drive that failed ended, or `None` while one is under way.
-    retested: Mutex<Option<Instant>>,
+    pub(super) retested: Mutex<Option<Instant>>,
     pub(super) watch: Arc<Watch>,
     pub(super) scheduler: Scheduler,
     pub(super) threads: Threads,
-    witness: Mutex<Witness>,
-    notices: Mutex<(u64, VecDeque<u64>)>,
+    authority: Mutex<SeenAuthority>,
+    notices: Mutex<Notices>,
 }
 
 /// A register that the workers send again if it is lost.
@@ -83,15 +92,13 @@ fn read_replaceable<T: DeserializeOwned>(disk: &dyn Disk, name: Register) -> io:
     }
 }
 
-pub(super) fn held(entry: Entry) -> Held {
-    Held { shard: entry.shard, damaged: entry.state == State::Damaged }
-}
-
 impl Drive {
     /// Opens a drive; `before` is the same one as it was last open in this process.
     pub(super) fn open(
-        (disk, watch): (Arc<dyn Disk>, Arc<Watch>),
-        (label, level): (Label, Level),
+        disk: Arc<dyn Disk>,
+        watch: Arc<Watch>,
+        label: Label,
+        level: Level,
         before: Option<&Drive>,
     ) -> io::Result<Drive> {
         let read_only = disk.is_read_only();
@@ -116,14 +123,14 @@ impl Drive {
             },
             map: read_replaceable(&*disk, Register::Map)?.filter(Map::is_valid).map(Arc::new).into(),
             disk,
-            gate: Mutex::new(()),
+            epoch_lock: Mutex::new(()),
             threads: Threads::default(),
             read_back: Mutex::default(),
             retested: Mutex::new(Some(Instant::now())),
             watch,
             scheduler: Scheduler::default(),
             last_write: Mutex::new(LastWrite::Fine(Instant::now())),
-            witness: Mutex::new(Witness { highest: authority, saved: authority, saved_at: None }),
+            authority: Mutex::new(SeenAuthority { highest: authority, saved: authority, saved_at: None }),
             notices: Mutex::default(),
         };
         drive.copies()?;
@@ -139,11 +146,12 @@ impl Drive {
         Level(self.level.load(Ordering::SeqCst))
     }
 
+    /// Raises the format level in the drive's label. It is never lowered.
     pub(super) fn upgrade(&self, level: Level) -> Result<Reply, Failure> {
         if level > Level::CURRENT {
             return Err(Failure::Unusable(format!("this tomos does not know format level {level}; upgrade it")));
         }
-        let _gate = self.gate.lock();
+        let _epoch_lock = self.epoch_lock.lock();
         // The drive may have been swapped since it was last probed.
         if register::read(&*self.disk, Register::Label)? != Some(self.label) {
             return Err(Failure::NoDrive("its drive was changed".into()));
@@ -173,15 +181,16 @@ impl Drive {
     }
 
     /// For what is true only if every write under an older map has been seen or refused.
-    fn require_epoch(&self, epoch: Epoch) -> Result<(), Failure> {
+    pub(super) fn require_epoch(&self, epoch: Epoch) -> Result<(), Failure> {
         if epoch > self.epoch() { Err(Failure::Behind) } else { self.refuse_stale(epoch) }
     }
 
+    /// Durably takes a map, if it is newer than the drive's.
     pub(super) fn install(&self, map: Arc<Map>) -> Result<Reply, Failure> {
         if map.store != self.label.store || !map.is_valid() {
             return Err(Failure::Malformed("the map is not this store's".into()));
         }
-        let _gate = self.gate.lock();
+        let _epoch_lock = self.epoch_lock.lock();
         if map.epoch > self.epoch() {
             register::write(&*self.disk, Register::Map, &map)?;
             self.map.store(Some(map));
@@ -189,25 +198,25 @@ impl Drive {
         Ok(Reply::Done)
     }
 
-    /// Remembers an authority, unless a higher one has been seen.
-    pub(super) fn witness(&self, authority: Authority) -> Result<(), Failure> {
-        let mut witness = self.witness.lock();
-        if !authority.covers(&witness.highest) {
+    /// Fails if a higher authority has been seen, and otherwise remembers this one.
+    pub(super) fn check_authority(&self, authority: Authority) -> Result<(), Failure> {
+        let mut seen = self.authority.lock();
+        if !authority.covers(&seen.highest) {
             return Err(Failure::Outranked);
         }
-        witness.highest = authority;
-        let only_commits = Authority { commits: authority.commits, ..witness.saved } == authority;
-        let saved_lately = witness.saved_at.is_some_and(|at| at.elapsed() < AUTHORITY_SAVE_INTERVAL);
-        if authority != witness.saved && !(only_commits && saved_lately) {
+        seen.highest = authority;
+        let only_commits = Authority { commits: authority.commits, ..seen.saved } == authority;
+        let saved_lately = seen.saved_at.is_some_and(|at| at.elapsed() < AUTHORITY_SAVE_INTERVAL);
+        if authority != seen.saved && !(only_commits && saved_lately) {
             register::write(&*self.disk, Register::Authority, &authority)?;
-            (witness.saved, witness.saved_at) = (authority, Some(Instant::now()));
+            (seen.saved, seen.saved_at) = (authority, Some(Instant::now()));
         }
         Ok(())
     }
 
     /// Draws the workers' attention to a chunk.
     pub(super) fn notice(&self, chunk: ChunkId) {
-        let (count, positions) = &mut *self.notices.lock();
+        let Notices { count, positions } = &mut *self.notices.lock();
         *count += 1;
         if positions.len() == MAX_NOTICED {
             positions.pop_front();
@@ -219,76 +228,15 @@ impl Drive {
         Ok(self.disk.space()?.available < self.engine.reserve())
     }
 
-    /// Starts a merge of the index's runs if one is due.
-    pub(super) fn merge_if_due(self: &Arc<Self>) {
-        if self.engine.merge_due() {
-            self.in_background("merge", |drive| drive.engine.merge());
-        }
-    }
-
-    /// Starts filling the holes in the index, if it has any.
-    pub(super) fn mend_if_due(self: &Arc<Self>) {
-        let mend = |drive: &Drive| {
-            tracing::warn!(server = %drive.label.server, "some pages of the index are damaged; mending it");
-            drive.notice_all();
-            drive.engine.mend().inspect(|()| drive.notice_all())
-        };
-        if self.engine.mend_due() && (self.engine.usage().bytes > MENDED_AT_ONCE || mend(self).is_err()) {
-            self.in_background("mend", mend);
-        }
-    }
-
     /// Has the workers look at all of this drive again, by giving more notices than are kept.
-    fn notice_all(&self) {
-        self.notices.lock().0 += MAX_NOTICED as u64 + 1;
+    pub(super) fn notice_all(&self) {
+        self.notices.lock().count += MAX_NOTICED as u64 + 1;
     }
 
-    /// Tries a small write, or a read, some time after one has failed. The drive takes no shards until it succeeds.
-    pub(super) fn retest_if_due(self: &Arc<Self>) {
-        let write_failed = matches!(*self.last_write.lock(), LastWrite::Failed(at, _) if at.elapsed() >= WRITE_TROUBLE);
-        let failed = write_failed || matches!(*self.read_back.lock(), ReadBack::Failed(..));
-        if !failed || self.retested.lock().take_if(|at| at.elapsed() >= WRITE_TROUBLE).is_none() {
-            return;
-        }
-        let drive = self.clone();
-        let retest = move || {
-            if write_failed {
-                *drive.last_write.lock() = match register::write_ballast(&*drive.disk) {
-                    Ok(()) => LastWrite::Fine(Instant::now()),
-                    Err(error) => LastWrite::Failed(Instant::now(), error.into()),
-                };
-            }
-            drive.retest_reading();
-            *drive.retested.lock() = Some(Instant::now());
-        };
-        if std::thread::Builder::new().name("retest".into()).spawn(retest).is_err() {
-            *self.retested.lock() = Some(Instant::now());
-        }
-    }
-
-    /// Starts a checkpoint if writes have paused and left many changes in memory.
-    pub(super) fn rest_if_due(self: &Arc<Self>) {
-        let paused = matches!(*self.last_write.lock(), LastWrite::Fine(at) if at.elapsed() > REST_AFTER);
-        if paused && self.engine.idle_checkpoint_due() {
-            self.in_background("save", |drive| drive.engine.flush_index());
-        }
-    }
-
-    /// Work on the index can take seconds, which neither writes nor probes must wait for.
-    fn in_background(self: &Arc<Self>, verb: &'static str, work: fn(&Drive) -> io::Result<()>) {
-        let drive = self.clone();
-        let work = move || {
-            if let Err(error) = work(&drive) {
-                tracing::warn!(server = %drive.label.server, %error, "could not {verb} the index");
-            }
-        };
-        // With no thread to be had, the next probe tries again.
-        let _ = std::thread::Builder::new().name(format!("index-{verb}")).spawn(work);
-    }
-
+    /// Fills in the drive's part of the answer to a probe.
     pub(super) fn describe(&self, report: &mut Report) {
         (report.boot, report.label, report.epoch) = (self.boot, Some(self.label), self.epoch());
-        report.authority = self.witness.lock().highest;
+        report.authority = self.authority.lock().highest;
         (report.usage, report.losses) = (self.engine.usage(), self.losses);
         let journal = self.journal.bytes() + self.copy_bytes.load(Ordering::Relaxed);
         report.usage.bytes += journal;
@@ -309,45 +257,8 @@ impl Drive {
             self.watch.note_damage();
             self.notice_all();
         }
-        let (count, positions) = &*self.notices.lock();
+        let Notices { count, positions } = &*self.notices.lock();
         (report.notices, report.noticed) = (*count, positions.iter().copied().collect());
-    }
-
-    pub(super) fn list(&self, epoch: Epoch, positions: RangeInclusive<u64>) -> Result<Reply, Failure> {
-        self.require_epoch(epoch)?;
-        let (mut shards, mut next) = (Vec::<Held>::new(), None);
-        self.engine.scan(*positions.start(), |entry| {
-            let position = entry.id().position();
-            // A page never ends within a position, which all encodings of one chunk share.
-            let page_full = shards.len() >= MAX_BATCH && shards[shards.len() - 1].shard.chunk.id.position() < position;
-            if position > *positions.end() || page_full {
-                next = Some(position).filter(|position| positions.contains(position));
-                return false;
-            }
-            shards.push(held(entry));
-            true
-        })?;
-        self.refuse_hidden(*positions.start()..=next.unwrap_or(*positions.end()))?;
-        Ok(Reply::Listing { held: shards, next })
-    }
-
-    /// What cannot be read is never given as absent, except to a salvage, which must make do with what is there.
-    pub(super) fn refuse_hidden(&self, positions: RangeInclusive<u64>) -> Result<(), Failure> {
-        let is_hidden = !self.read_only && self.engine.may_hide(positions);
-        if is_hidden { Err(Failure::Disk("part of its index is damaged, and is being mended".into())) } else { Ok(()) }
-    }
-
-    pub(super) fn digests(&self, epoch: Epoch, ranges: RangeInclusive<RangeId>) -> Result<Reply, Failure> {
-        self.require_epoch(epoch)?;
-        Ok(Reply::Digests(self.engine.digests(ranges)))
-    }
-
-    pub(super) fn stat(&self, chunks: &[ChunkId]) -> Result<Reply, Failure> {
-        let found = chunks.iter().map(|&id| match self.engine.get(id, ReadMode::Wait)? {
-            Some(entry) => Ok(Some(held(entry))),
-            None => self.refuse_hidden(id.position()..=id.position()).map(|()| None),
-        });
-        found.collect::<Result<_, _>>().map(Reply::Found)
     }
 
     pub(super) fn delete(
@@ -356,9 +267,9 @@ impl Drive {
         by: Authority,
         shards: &[(ChunkId, Option<u8>)],
     ) -> Result<Reply, Failure> {
-        let _gate = self.gate.lock();
+        let _epoch_lock = self.epoch_lock.lock();
         self.require_epoch(epoch)?;
-        self.witness(by)?;
+        self.check_authority(by)?;
         self.engine.delete(shards)?;
         Ok(Reply::Done)
     }

@@ -16,10 +16,16 @@ use crate::ids::ChunkId;
 use crate::message::{Failure, Hop};
 use crate::shard::{Digests, Shard};
 
-/// A shard's header, its payload as far as that is good, and the runs of stripes that are not.
-type Remains = (Header, Vec<u8>, Vec<Range<usize>>);
+/// What can still be read of a shard.
+struct DamagedShard {
+    header: Header,
+    /// With zeros in place of the bad blocks.
+    payload: Vec<u8>,
+    /// The runs of stripes whose blocks are bad.
+    bad: Vec<Range<usize>>,
+}
 
-fn read_remains(drive: &Drive, chunk: ChunkId) -> Result<Remains, Failure> {
+fn read_good_blocks(drive: &Drive, chunk: ChunkId) -> Result<DamagedShard, Failure> {
     let _turn = drive.scheduler.turn(Class::Repair);
     let header = drive.engine.header(chunk)?.ok_or(Failure::Absent)?;
     let (shard, mut bad) = (header.shard, Vec::<Range<usize>>::new());
@@ -33,7 +39,7 @@ fn read_remains(drive: &Drive, chunk: ChunkId) -> Result<Remains, Failure> {
             (None, _) => bad.push(stripe..stripe + 1),
         }
     }
-    Ok((header, payload, bad))
+    Ok(DamagedShard { header, payload, bad })
 }
 
 /// The goal's blocks of some stripes, from the first `k` siblings that have them all.
@@ -66,11 +72,13 @@ pub(super) async fn patch(
     siblings: Vec<Hop>,
 ) -> Result<(Stored, u64), Failure> {
     let own_drive = drive.clone();
-    let (header, mut payload, mut bad) = drive.threads.repair.run(move || read_remains(&own_drive, chunk)).await?;
+    let DamagedShard { header, mut payload, mut bad } = drive.threads.repair.run(move || read_good_blocks(&own_drive, chunk)).await?;
     let (Header { shard, mut digests }, mut replaced) = (header, 0);
     let recorded = |digests: &Digests| digests.0[usize::from(shard.index)];
     // A damaged header has lost the digests, which come with any sum.
-    bad.extend((bad.is_empty() && recorded(&digests).is_none()).then_some(0..1));
+    if bad.is_empty() && recorded(&digests).is_none() {
+        bad.push(0..1);
+    }
     while let Some(stripes) = bad.pop() {
         match reproject(peers, shard, stripes.clone(), siblings.clone()).await {
             Ok((blocks, theirs)) => {

@@ -5,7 +5,7 @@
 //!   pause of twice its length, so it keeps a third of the drive's time. Otherwise it runs flat out.
 //! - Scrub and compaction wait while there is repair to do, apart from a piece now and then.
 //!
-//! Waiting blocks the thread. The drive's shares of threads bound how many do.
+//! Waiting blocks the thread. The drive's quotas of threads bound how many do.
 
 use std::time::{Duration, Instant};
 
@@ -33,8 +33,9 @@ pub(super) enum Class {
 
 #[derive(Default)]
 struct State {
-    /// Clients' turns that are running, and that are running or waiting.
+    /// Clients' turns that are running.
     running: usize,
+    /// Clients' turns that are running or waiting.
     present: usize,
     /// The large turns that have been asked for, and the last of them that may run.
     large_tickets: u64,
@@ -104,6 +105,7 @@ impl Scheduler {
         while ticket > Some(state.large_served) {
             let current = state.large_served;
             self.changed.wait_while_for(state, |state| state.large_served == current, LONGEST_WAIT);
+            // The turn ahead is stuck, so the next one goes without waiting for it.
             if state.large_served == current {
                 state.large_served += 1;
                 self.changed.notify_all();
@@ -121,6 +123,7 @@ impl Scheduler {
         while state.background || state.is_pausing() || defers(state) {
             self.changed.wait_for(state, POLL);
         }
+        // From here on new clients wait, so those that are running come to an end.
         state.background = true;
         self.changed.wait_while_for(state, |state| state.running > 0, LONGEST_WAIT);
     }

@@ -1,4 +1,4 @@
-//! Running work that blocks. Each drive has its own share of threads, so one that hangs cannot take them all.
+//! Running work that blocks. Each drive has its own quotas of threads, so one that hangs cannot take them all.
 
 use std::sync::Arc;
 
@@ -14,38 +14,44 @@ pub(super) async fn blocking<T: Send + 'static>(
 }
 
 /// A number of threads. One stays taken until its work ends, even if the caller has stopped waiting.
-pub(super) struct Share(Arc<Semaphore>);
+pub(super) struct Quota(Arc<Semaphore>);
 
-impl Share {
+impl Quota {
     pub(super) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
-        let place = self.0.clone().acquire_owned().await;
+        let permit = self.0.clone().acquire_owned().await;
         blocking(move || {
-            let _place = place;
+            let _permit = permit;
             work()
         })
         .await
     }
 }
 
-/// A drive's shares. Work that waits for its turn at the drive holds up only work of its own kind.
+/// A drive's quotas. Work that waits for its turn at the drive holds up only work of its own kind.
 pub(super) struct Threads {
-    pub(super) reads: Share,
-    pub(super) prefetches: Share,
-    pub(super) journal: Share,
+    pub(super) reads: Quota,
+    pub(super) prefetches: Quota,
+    pub(super) journal: Quota,
     /// For the index and the registers.
-    pub(super) upkeep: Share,
-    pub(super) repair: Share,
+    pub(super) upkeep: Quota,
+    pub(super) repair: Quota,
     /// For scrub and compaction.
-    pub(super) routine: Share,
+    pub(super) routine: Quota,
 }
 
 impl Default for Threads {
     fn default() -> Self {
-        let [reads, prefetches, journal, upkeep, repair, routine] =
-            [8, 2, 3, 3, 1, 2].map(|threads| Share(Arc::new(Semaphore::new(threads))));
-        Threads { reads, prefetches, journal, upkeep, repair, routine }
+        let quota = |threads| Quota(Arc::new(Semaphore::new(threads)));
+        Threads {
+            reads: quota(8),
+            prefetches: quota(2),
+            journal: quota(3),
+            upkeep: quota(3),
+            repair: quota(1),
+            routine: quota(2),
+        }
     }
 }
