@@ -68,6 +68,7 @@ pub(crate) trait Backend: Send + Sync + 'static {
     fn parity(&self) -> Option<usize> {
         None
     }
+
     /// The values of the keys, from one instant.
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError>;
     /// The first `limit` entries of the range, in order; fewer only if the range has no more.
@@ -159,6 +160,7 @@ impl Catalog {
 
     /// Commits, and in the same step shuts out the gateways of older releases that share this catalog.
     pub(crate) async fn commit_and_fence(&self, batch: Batch) -> Result<(), CatalogError> {
+        batch.check_limits()?;
         self.0.commit_and_fence(batch).await
     }
 }

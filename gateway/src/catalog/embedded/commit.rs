@@ -1,4 +1,11 @@
 //! Group commit: all the batches that are waiting become one message of the journal.
+//!
+//! - One task commits. It holds `commit_lock` from checking a group's conditions until its changes are applied, so
+//!   the batches take effect one after another, each seeing those before it.
+//! - Readers see a group only after the journal has made it durable.
+//! - A message holds the resulting values, not the conditions or the amounts added, so a replay decides nothing.
+//! - If the journal fails, every waiting batch gets the error and none is applied. The next start may still find the
+//!   message, unless a later append has voided it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +18,7 @@ use super::gather::Gatherer;
 use super::index::IndexError;
 use super::running::{MAX_UNFLUSHED, Running};
 use super::start::lineage_key;
-use super::view::{Contents, Overlay};
+use super::view::{Changes, Contents};
 use crate::catalog::batch::{Change, Condition};
 use crate::catalog::dump::{Space, counter_bytes, counter_value};
 use crate::catalog::{Batch, CatalogError, Record};
@@ -27,12 +34,12 @@ pub(super) type Waiting = (Batch, oneshot::Sender<Result<(), CatalogError>>);
 /// Changes that are not yet durable, over the contents that readers see.
 pub(super) struct Staged<'a> {
     contents: &'a Contents,
-    pub(super) changes: Overlay,
+    pub(super) changes: Changes,
 }
 
 impl<'a> Staged<'a> {
     pub(super) fn new(contents: &'a Contents) -> Self {
-        Staged { contents, changes: Overlay::default() }
+        Staged { contents, changes: Changes::default() }
     }
 
     fn get(&self, space: Space, key: &[u8]) -> Result<Option<Bytes>, IndexError> {
@@ -46,6 +53,7 @@ impl<'a> Staged<'a> {
         Ok(counter_value(self.get(Space::Counters, key)?.as_deref()))
     }
 
+    /// Whether all of the batch's conditions hold.
     fn admits(&self, batch: &Batch) -> Result<bool, IndexError> {
         for condition in &batch.conditions {
             let holds = match condition {
@@ -79,7 +87,7 @@ impl<'a> Staged<'a> {
 }
 
 /// The changes of the first few batches, and whether each of those met its conditions.
-fn stage(contents: &Contents, waiting: &[Waiting]) -> Result<(Overlay, Vec<bool>), IndexError> {
+fn stage(contents: &Contents, waiting: &[Waiting]) -> Result<(Changes, Vec<bool>), IndexError> {
     let (mut staged, mut admitted) = (Staged::new(contents), Vec::new());
     for (batch, _) in waiting {
         let admits = staged.admits(batch)?;
@@ -94,40 +102,48 @@ fn stage(contents: &Contents, waiting: &[Waiting]) -> Result<(Overlay, Vec<bool>
     Ok((staged.changes, admitted))
 }
 
+/// Commits the first few batches, and says for each whether it met its conditions.
 async fn commit_group(running: &Arc<Running>, waiting: &[Waiting]) -> Result<Vec<bool>, CatalogError> {
     if running.contents()?.unflushed() > Some(MAX_UNFLUSHED) {
         running.flush().await?;
     }
     let mut healed = false;
     loop {
-        let order = running.order.lock().await;
+        let commit_lock = running.commit_lock.lock().await;
         let contents = running.contents()?;
         match stage(&contents, waiting) {
-            Ok((mut changes, admitted)) => {
+            Ok((changes, admitted)) => {
                 if changes.bytes() > 0 {
-                    if !running.lineage_kept.load(Relaxed) {
-                        let lineage = running.journal.lineage().encode();
-                        changes.set(Space::Entries, lineage_key().into(), Some(lineage.into()));
-                    }
-                    let position = running.journal.append(&changes.encode()).await?;
-                    running.lineage_kept.store(true, Relaxed);
-                    running.last_commit_failed.store(false, Relaxed);
-                    contents.apply(changes, position);
-                    running.note_unflushed(&contents);
+                    append_and_apply(running, &contents, changes).await?;
                 } else if admitted.contains(&true) {
-                    // Conditions alone say that something is so for good, which a commit that failed must not undo.
+                    // A batch of conditions alone promises that they hold. An earlier commit that failed could still
+                    // break them at the next start, so it is voided first.
                     running.journal.confirm().await?;
                 }
                 return Ok(admitted);
             }
             Err(error) if healed => return Err(error.into()),
             Err(error) => {
-                drop(order);
+                drop(commit_lock);
                 running.heal(contents, error).await?;
                 healed = true;
             }
         }
     }
+}
+
+/// Makes changes durable, and then shows them to readers. The caller holds `commit_lock`.
+async fn append_and_apply(running: &Running, contents: &Contents, mut changes: Changes) -> Result<(), CatalogError> {
+    if !running.lineage_stored.load(Relaxed) {
+        let lineage = running.journal.lineage().encode();
+        changes.set(Space::Entries, lineage_key().into(), Some(lineage.into()));
+    }
+    let position = running.journal.append(&changes.encode()).await?;
+    running.lineage_stored.store(true, Relaxed);
+    running.last_commit_failed.store(false, Relaxed);
+    contents.apply(changes, position);
+    running.note_unflushed(contents);
+    Ok(())
 }
 
 /// Commits batches until every sender is gone. Even a conflict is told only after its group is durable, since it may

@@ -1,6 +1,12 @@
 //! Making the index's file small again, by copying its rows to a new one while commits go on.
 //!
 //! redb gives back only the free pages at the end of its file, and can move the others only with no reader open.
+//!
+//! 1. The rows as of one position are copied to a draft.
+//! 2. The draft catches up by replaying the journal's log, still while commits go on.
+//! 3. Under `commit_lock` it replays the last few entries, and takes the old file's place by a rename.
+//!
+//! Until the rename the old index is untouched, so a crash leaves only a draft, which the next start removes.
 
 use std::sync::Arc;
 
@@ -18,7 +24,7 @@ impl Running {
     /// Only one call may run at a time. It fails, and changes nothing, if a snapshot trims the log meanwhile.
     pub(super) async fn compact(self: &Arc<Self>) -> Result<(), CatalogError> {
         let (old, mut pages, stamp) = {
-            let _order = self.order.lock().await;
+            let _commit_lock = self.commit_lock.lock().await;
             // The new index would keep a last entry that a later recovery may not find.
             if self.journal.is_in_doubt() {
                 return Err(CatalogError::Unavailable("too few of its drives are up".into()));
@@ -34,7 +40,7 @@ impl Running {
         }
         let new = draft.stamp(stamp).await?;
         let recent = {
-            let _order = self.order.lock().await;
+            let _commit_lock = self.commit_lock.lock().await;
             self.journal.position()
         };
         self.replay_to(&new, recent).await?;
@@ -42,7 +48,8 @@ impl Running {
         let running = self.clone();
         // A task of its own, so that no caller can stop it half way.
         let swap = tokio::spawn(async move {
-            let _order = running.order.lock().await;
+            let _commit_lock = running.commit_lock.lock().await;
+            // The index has failed and been replaced meanwhile.
             if !Arc::ptr_eq(&running.contents()?, &old) {
                 return Ok(());
             }

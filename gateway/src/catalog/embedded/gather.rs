@@ -21,9 +21,12 @@ const HIGHEST_BALANCE: i32 = 64;
 const TURNS: usize = 3;
 
 pub(super) struct Gatherer {
+    /// The largest group.
     most: usize,
+    /// How many writers the next group waits for, and until when.
     expected: usize,
     until: Instant,
+    /// How well waiting has paid lately.
     balance: i32,
 }
 

@@ -24,9 +24,11 @@ struct Inner {
     sums_file: Mutex<Option<Arc<dyn File>>>,
     /// Whether redb is checking all that it reads, so that a page with no sum may be given one.
     learning: AtomicBool,
+    /// Each change holds this for reading, so none is still under way once it has been set.
     retired: RwLock<bool>,
 }
 
+/// redb's storage backend.
 #[derive(Clone)]
 pub(super) struct Guard(Arc<Inner>);
 

@@ -13,7 +13,7 @@ use tomos_chunkstore::journal::{Journal, JournalError, LogReader, Reader};
 
 use super::index::{Check, Index, IndexError, Stamp, blocking};
 use super::running::MAX_UNFLUSHED;
-use super::view::{Contents, Overlay};
+use super::view::{Changes, Contents};
 use crate::catalog::dump::{Page, Parser, Space};
 use crate::catalog::{CatalogError, Record, TransferError};
 
@@ -110,6 +110,7 @@ impl Draft {
         blocking(move || index.write([[], []], stamp).and_then(|()| Contents::new(&index, stamp))).await
     }
 
+    /// Puts the draft in the place of the index in use, which must have been retired.
     pub(super) async fn promote(self) -> Result<(), IndexError> {
         blocking(move || self.index.promote(&*self.disk, self.name)).await
     }
@@ -130,19 +131,22 @@ pub(super) async fn replay(contents: &Arc<Contents>, reader: &Reader, limit: u64
         if contents.unflushed() > Some(MAX_UNFLUSHED) {
             contents.flush().await?;
         }
-        contents.apply(Overlay::decode(&message)?, log.position());
+        contents.apply(Changes::decode(&message)?, log.position());
     }
     log.check_start()?;
-    contents.apply(Overlay::default(), log.position());
+    contents.apply(Changes::default(), log.position());
     Ok(log)
 }
 
-/// The contents at the end of the log, or at entry `limit`, with what `check` makes of the log there. The index in
-/// the state directory is replaced only once all has gone well.
+/// The contents at the end of the log, or at entry `limit`, with what `check` makes of the log there. If the log does not
+/// continue `existing`, a new index is built from the snapshot. That replaces the one in the state directory only if
+/// `check` passes and it has come at least as far.
 pub(super) async fn catch_up<T>(
     disk: &Arc<dyn Disk>,
-    (store, existing): (StoreId, Option<&Arc<Contents>>),
-    (reader, limit): (&Reader, u64),
+    store: StoreId,
+    existing: Option<&Arc<Contents>>,
+    reader: &Reader,
+    limit: u64,
     check: impl FnOnce(LogReader) -> Result<T, JournalError>,
 ) -> Result<(Arc<Contents>, T), LoadError> {
     if let Some(contents) = existing {
@@ -179,5 +183,5 @@ pub(super) async fn reload(
         position if position == end => Ok(()),
         position => Err(JournalError::Lost(format!("entry {} of the journal", position.entry + 1))),
     };
-    Ok(catch_up(disk, (store, existing.as_ref()), (&reader, end.entry), reached).await?.0)
+    Ok(catch_up(disk, store, existing.as_ref(), &reader, end.entry, reached).await?.0)
 }

@@ -1,4 +1,9 @@
 //! An open embedded catalog: keeping its index up to date, and replacing the index when it fails.
+//!
+//! - The index may lag the journal, but must not lead it. So it is not flushed while the journal is in doubt, that is,
+//!   while a later recovery might not find the last entry.
+//! - The contents are replaced only under `commit_lock`, and by others of the same position. The old ones are retired
+//!   first, so two indexes never write to one file.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -16,7 +21,7 @@ use tomos_chunkstore::journal::{Image, Journal, JournalError, Source};
 use super::index::IndexError;
 use super::load;
 use super::tidy::Tidying;
-use super::view::{Contents, Overlay};
+use super::view::{Changes, Contents};
 use crate::catalog::{CatalogError, dump};
 
 /// The index takes the latest commits once they are this large without their bulky values, or this old.
@@ -36,14 +41,17 @@ pub(super) struct Running {
     pub(super) disk: Arc<dyn Disk>,
     pub(super) journal: Journal,
     contents: ArcSwap<Contents>,
-    /// While this is free, the contents are those of the journal's position. It keeps the last failure to heal.
-    pub(super) order: Mutex<Option<(Instant, CatalogError)>>,
+    /// Held to commit, or to replace the contents. While it is free, the contents have all that the journal has.
+    /// It guards the last failure of [`Running::heal`], and when that was.
+    pub(super) commit_lock: Mutex<Option<(Instant, CatalogError)>>,
     /// Whether the journal has this writer's lineage, which goes with its first commit.
-    pub(super) lineage_kept: AtomicBool,
+    pub(super) lineage_stored: AtomicBool,
     pub(super) last_commit_failed: AtomicBool,
     /// Held while tidying.
     pub(super) tidying: Mutex<Tidying>,
+    /// Wakes the flushing task after any commit.
     changed: Notify,
+    /// Wakes it once the commits in memory are large enough to flush at once.
     grown: Notify,
     pub(super) closed: CancellationToken,
 }
@@ -57,14 +65,14 @@ impl From<JournalError> for CatalogError {
 
 impl Running {
     pub(super) fn new(disk: Arc<dyn Disk>, journal: Journal, contents: Arc<Contents>) -> Arc<Self> {
-        let (order, lineage_kept, last_commit_failed, tidying, changed, grown, closed) = Default::default();
+        let (commit_lock, lineage_stored, last_commit_failed, tidying, changed, grown, closed) = Default::default();
         let contents = ArcSwap::new(contents);
         Arc::new(Running {
             disk,
             journal,
             contents,
-            order,
-            lineage_kept,
+            commit_lock,
+            lineage_stored,
             last_commit_failed,
             tidying,
             changed,
@@ -73,6 +81,7 @@ impl Running {
         })
     }
 
+    /// Fails once the catalog is closed, or another process has taken it over.
     pub(super) fn contents(&self) -> Result<Arc<Contents>, CatalogError> {
         self.journal.check_still_writer()?;
         if self.closed.is_cancelled() {
@@ -96,12 +105,13 @@ impl Running {
         }
     }
 
-    /// Replaces the contents that `failed` from the journal, unless that has been done. Commits wait meanwhile.
+    /// Checks the index of the contents that `failed`, and rebuilds it from the journal if it is damaged. It does
+    /// nothing if they have been replaced already. Commits wait meanwhile.
     pub(super) async fn heal(self: &Arc<Self>, failed: Arc<Contents>, cause: IndexError) -> Result<(), CatalogError> {
         let running = self.clone();
         // A task of its own, so that no caller can stop it half way.
         let healing = tokio::spawn(async move {
-            let mut last_failure = running.order.lock().await;
+            let mut last_failure = running.commit_lock.lock().await;
             if !Arc::ptr_eq(&running.contents()?, &failed) {
                 return Ok(());
             }
@@ -121,7 +131,7 @@ impl Running {
         healing.await.map_err(IndexError::from)?
     }
 
-    /// Shows readers other contents of the same position. The caller holds `order`.
+    /// Shows readers other contents of the same position. The caller holds `commit_lock`.
     pub(super) fn replace(&self, contents: Arc<Contents>) {
         self.contents.store(contents.clone());
         self.note_unflushed(&contents);
@@ -169,7 +179,7 @@ impl Running {
     /// Lets the commit under way finish, and leaves the index up to date.
     pub(super) async fn close(&self) {
         self.closed.cancel();
-        let _order = self.order.lock().await;
+        let _commit_lock = self.commit_lock.lock().await;
         let contents = self.contents.load_full();
         if let Err(error) = self.flush_if_certain(&contents).await {
             tracing::warn!("the catalog's index is behind, and will catch up at the next start: {error}");
@@ -195,12 +205,12 @@ pub(super) struct Snapshots<'a>(pub(super) &'a Arc<Running>);
 #[async_trait]
 impl Source for Snapshots<'_> {
     async fn image(&self, journal: &Journal) -> Result<Image, String> {
-        let order = self.0.order.lock().await;
+        let commit_lock = self.0.commit_lock.lock().await;
         let contents = self.0.contents().map_err(|error| error.to_string())?;
         // Entries that change nothing may have moved the journal on.
-        contents.apply(Overlay::default(), journal.position());
+        contents.apply(Changes::default(), journal.position());
         let image = image_of(&contents);
-        drop(order);
+        drop(commit_lock);
         // An index that was behind the snapshot would have to be rebuilt whole at the next start.
         self.0.flush().await.map_err(|error| error.to_string())?;
         Ok(image)

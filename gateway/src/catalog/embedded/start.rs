@@ -1,4 +1,12 @@
 //! Deciding at start-up what to believe: the journal on the drives or, if the operator says so, the index.
+//!
+//! | The journal | `Create` | `Recover` | `TrustIndex` |
+//! |---|---|---|---|
+//! | can be recovered | is used | is used | is used |
+//! | is on no drive, and no intact index has a commit | begins empty | refusal | begins from the index, if any |
+//! | is otherwise lost, or is behind the index | refusal | refusal | begins from the index, if any |
+//!
+//! An imported index is the exception: `TrustIndex` begins a new journal from it, and the others refuse.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -41,7 +49,7 @@ pub(in crate::catalog) fn lineage_key() -> Vec<u8> {
     Table::Store.key(&[b"lineage"])
 }
 
-pub(super) fn kept_lineage(contents: &Contents) -> Result<Lineage, LoadError> {
+pub(super) fn stored_lineage(contents: &Contents) -> Result<Lineage, LoadError> {
     let stored = contents.get(Space::Entries, &[&lineage_key()])?.pop().flatten();
     Ok(stored.as_deref().map(Lineage::decode).transpose()?.unwrap_or_default())
 }
@@ -106,17 +114,18 @@ fn lock(state_dir: &Path) -> Result<Arc<dyn Disk>, OpenError> {
     }
 }
 
-struct Fixed<'a>(&'a Contents);
+/// The source of a new journal's first snapshot. Nothing commits meanwhile.
+struct FixedContents<'a>(&'a Contents);
 
 #[async_trait]
-impl Source for Fixed<'_> {
+impl Source for FixedContents<'_> {
     async fn image(&self, _: &Journal) -> Result<Image, String> {
         Ok(image_of(self.0))
     }
 }
 
 /// Applies changes that are in no journal. The random digest keeps the result from passing for any journal's state.
-fn branch(contents: &Contents, extra: &Batch, entry: u64) -> Result<Position, IndexError> {
+fn apply_outside_journal(contents: &Contents, extra: &Batch, entry: u64) -> Result<Position, IndexError> {
     let mut staged = Staged::new(contents);
     staged.add(extra)?;
     let position = Position { digest: u64::from_le_bytes(random_bytes()), entry };
@@ -162,8 +171,8 @@ async fn open_checking(
         recovery.seal().await?;
         let reader = recovery.reader()?;
         let (contents, end) =
-            load::catch_up(disk, (store, existing.as_ref()), (&reader, u64::MAX), |log| log.end()).await?;
-        recovery.check_history(kept_lineage(&contents)?, contents.stamp().position)?;
+            load::catch_up(disk, store, existing.as_ref(), &reader, u64::MAX, |log| log.end()).await?;
+        recovery.check_history(stored_lineage(&contents)?, contents.stamp().position)?;
         Ok((contents, end))
     };
     let is_new = stamp.is_none_or(|stamp| stamp.position.entry == 0);
@@ -201,21 +210,25 @@ async fn create(
 ) -> Result<(Journal, Arc<Contents>), LoadError> {
     let (draft, position) = (Draft::new(disk).await?, Position::default());
     let contents = draft.stamp(Stamp { store, position, imported: false }).await?;
-    let journal = recovery.begin_afresh(Some(layout), position, &Fixed(&contents)).await?;
+    let journal = recovery.begin_afresh(Some(layout), position, &FixedContents(&contents)).await?;
     draft.promote().await?;
     Ok((journal, contents))
 }
 
+/// Begins a new journal from the contents and the changes of `extra`.
 async fn trust(
     recovery: Recovery,
     contents: Arc<Contents>,
     extra: &Batch,
 ) -> Result<(Journal, Arc<Contents>), LoadError> {
-    // Numbered past any entry of the old journal, so that drives which still hold that one cannot displace this index.
+    // The generation is about the time in nanoseconds, so this is the time in microseconds: past any entry of the old
+    // journal. Drives that still hold that one then cannot displace this index.
     let entry = contents.stamp().position.entry.max(recovery.generation() >> 10);
     let mut extra = extra.clone();
     extra.put(lineage_key(), &recovery.fresh_lineage(entry));
-    let journal = recovery.begin_afresh(None, branch(&contents, &extra, entry)?, &Fixed(&contents)).await?;
+    let journal = recovery
+        .begin_afresh(None, apply_outside_journal(&contents, &extra, entry)?, &FixedContents(&contents))
+        .await?;
     contents.clear_imported();
     contents.flush().await?;
     Ok((journal, contents))
@@ -260,7 +273,7 @@ async fn replace_index(
     let store = Map::decode(&map.ok_or(TransferError::Damaged("it has no map"))?)?.store;
     let finish = async {
         let contents = draft.stamp(Stamp { store, position: Position::default(), imported }).await?;
-        branch(&contents, extra, 0)?;
+        apply_outside_journal(&contents, extra, 0)?;
         contents.flush().await?;
         if let Ok(facts) = disk.inspect(FileName::Catalog) {
             disk.set_aside(&[FileName::Catalog], facts.changed as u64)?;

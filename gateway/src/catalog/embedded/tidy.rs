@@ -39,12 +39,19 @@ pub(super) struct Tidying {
     changed: Option<Changed>,
     /// When the log last grew by much, and its size then.
     busy: Option<(u64, u64)>,
+    /// The end of the pause after a failure.
     not_before: u64,
     /// The index's file over its rows after the last compaction. Unusual rows may need more than is allowed for.
     least_overhead: u64,
 }
 
 impl Tidying {
+    /// A pause that ends further off than any lasts means that the clock was set back, and is ignored.
+    fn is_pausing(&self, now: u64) -> bool {
+        (1..=RETRY_AFTER).contains(&self.not_before.saturating_sub(now))
+    }
+
+    /// Whether the log has hardly grown for a while. Each call also notes its size.
     fn is_quiet(&mut self, usage: &Usage, now: u64) -> bool {
         self.busy.take_if(|(then, bytes)| *then > now || usage.log_bytes.abs_diff(*bytes) >= QUIET_BYTES);
         now - self.busy.get_or_insert((now, usage.log_bytes)).0 >= QUIET_AFTER
@@ -54,7 +61,7 @@ impl Tidying {
 impl Running {
     /// Writes a snapshot and compacts the index, each if that gives back enough.
     pub(super) async fn tidy(self: &Arc<Self>) -> Result<(), CatalogError> {
-        self.give_back(&mut *self.tidying.lock().await).await
+        self.reclaim_space(&mut *self.tidying.lock().await).await
     }
 
     pub(super) async fn keep_tidy(self: Arc<Self>) {
@@ -73,13 +80,13 @@ impl Running {
         let usage = self.journal.usage();
         let (is_old, is_quiet) =
             (self.age_of_changes(tidying, now).await >= SNAPSHOT_AFTER, tidying.is_quiet(&usage, now));
-        if (1..=RETRY_AFTER).contains(&tidying.not_before.saturating_sub(now)) {
+        if tidying.is_pausing(now) {
             return Ok(());
         }
         let outcome = if is_old {
-            self.shorten().await
+            self.snapshot().await
         } else if is_quiet {
-            self.give_back(tidying).await
+            self.reclaim_space(tidying).await
         } else {
             self.compact_if_sparse(tidying, SLACK_WHEN_BUSY).await
         };
@@ -106,15 +113,16 @@ impl Running {
         tidying.changed.map_or(0, |changed| now - changed.since)
     }
 
-    async fn give_back(self: &Arc<Self>, tidying: &mut Tidying) -> Result<(), CatalogError> {
+    async fn reclaim_space(self: &Arc<Self>, tidying: &mut Tidying) -> Result<(), CatalogError> {
         self.flush().await?;
         if self.journal.usage().is_wasteful(self.contents()?.indexed_bytes()) {
-            self.shorten().await?;
+            self.snapshot().await?;
         }
         self.compact_if_sparse(tidying, SLACK_WHEN_QUIET).await
     }
 
-    async fn shorten(self: &Arc<Self>) -> Result<(), CatalogError> {
+    /// Writes a snapshot, which lets the journal drop its log. If the index fails, it tries again once that is healed.
+    async fn snapshot(self: &Arc<Self>) -> Result<(), CatalogError> {
         let contents = self.contents()?;
         match self.journal.shorten(&Snapshots(self)).await {
             Err(JournalError::Source(cause)) => {

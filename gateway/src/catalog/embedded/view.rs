@@ -1,6 +1,11 @@
 //! What readers see: the latest commits, in memory, over the index.
 //!
 //! The journal makes a commit durable, so the index can take commits late and many at a time.
+//!
+//! A row is looked for in three layers, and the first that has it decides: `recent`, which commits add to; `flushing`,
+//! which is being written to the index; and one read transaction of the index. Rows move down a layer only under the
+//! view's write lock, and leave `flushing` in the same step that brings in a transaction which has them. So a reader
+//! that takes all three under the read lock sees exactly one position of the journal.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
@@ -38,20 +43,20 @@ fn bounds_of(range: &KeyRange) -> Bounds<'_> {
 
 /// Rows that were set, or removed (`None`), by [`Space`]. One of these is a message of the journal.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Overlay {
+pub(super) struct Changes {
     rows: [BTreeMap<Bytes, Option<Bytes>>; 2],
     #[serde(skip)]
     bytes: usize,
-    /// The part of those that is in bulky values.
+    /// The part of `bytes` that is in values of [`BULKY_VALUE`] or more.
     #[serde(skip)]
     bulk: usize,
 }
 
-impl Record for Overlay {
+impl Record for Changes {
     const NAME: &'static str = "journal";
 }
 
-impl Overlay {
+impl Changes {
     /// About the memory that it takes.
     pub(super) fn bytes(&self) -> usize {
         self.bytes
@@ -73,7 +78,7 @@ impl Overlay {
         }
     }
 
-    fn absorb(&mut self, later: Overlay) {
+    fn absorb(&mut self, later: Changes) {
         for (space, rows) in Space::BOTH.into_iter().zip(later.rows) {
             rows.into_iter().for_each(|(key, value)| self.set(space, key, value));
         }
@@ -83,7 +88,7 @@ impl Overlay {
 /// The part of a view that does not change in place.
 struct Base {
     /// Rows on their way into the index.
-    flushing: Overlay,
+    flushing: Changes,
     tables: Arc<Tables>,
     stamp: Stamp,
 }
@@ -91,16 +96,16 @@ struct Base {
 /// The catalog at one position.
 #[derive(Clone)]
 pub(super) struct View {
-    recent: Overlay,
+    recent: Changes,
     base: Arc<Base>,
     stamp: Stamp,
 }
 
 impl View {
-    /// Merges `top`, this view's overlays and the index, until it has `limit` rows or `budget` bytes.
+    /// Merges `top`, this view's layers and the index, until it has `limit` rows or `budget` bytes.
     fn scan(
         &self,
-        top: &Overlay,
+        top: &Changes,
         space: Space,
         bounds: Bounds,
         limit: usize,
@@ -136,7 +141,7 @@ impl View {
             stream::try_unfold((view.clone(), None), move |(view, after): (Arc<View>, Option<Vec<u8>>)| {
                 blocking(move || {
                     let bounds = (after.as_deref().map_or(Unbounded, Excluded), Unbounded);
-                    let rows = view.scan(&Overlay::default(), space, bounds, BLOCK_ROWS, BLOCK_BYTES)?;
+                    let rows = view.scan(&Changes::default(), space, bounds, BLOCK_ROWS, BLOCK_BYTES)?;
                     let last = rows.last().map(|(key, _)| key.clone());
                     Ok(last.map(|last| (Page { space, rows }, (view, Some(last)))))
                 })
@@ -154,8 +159,8 @@ pub(super) struct Contents {
 
 impl Contents {
     pub(super) fn new(index: &Arc<Index>, stamp: Stamp) -> Result<Arc<Self>, IndexError> {
-        let base = Arc::new(Base { flushing: Overlay::default(), tables: index.tables()?, stamp });
-        let view = RwLock::new(View { recent: Overlay::default(), base, stamp });
+        let base = Arc::new(Base { flushing: Changes::default(), tables: index.tables()?, stamp });
+        let view = RwLock::new(View { recent: Changes::default(), base, stamp });
         Ok(Arc::new(Contents { view, flushing: Mutex::new(()) }))
     }
 
@@ -192,12 +197,12 @@ impl Contents {
     /// The counters in a short range.
     pub(super) fn counters_in(&self, range: &KeyRange) -> Result<Vec<(Vec<u8>, i64)>, IndexError> {
         let rows =
-            self.view.read().scan(&Overlay::default(), Space::Counters, bounds_of(range), usize::MAX, usize::MAX)?;
+            self.view.read().scan(&Changes::default(), Space::Counters, bounds_of(range), usize::MAX, usize::MAX)?;
         Ok(rows.into_iter().map(|(key, row)| (key, counter_value(Some(&row)))).collect())
     }
 
     /// Whether the range would hold no entry after the changes in `staged`.
-    pub(super) fn is_empty(&self, staged: &Overlay, range: &KeyRange) -> Result<bool, IndexError> {
+    pub(super) fn is_empty(&self, staged: &Changes, range: &KeyRange) -> Result<bool, IndexError> {
         Ok(self.view.read().scan(staged, Space::Entries, bounds_of(range), 1, usize::MAX)?.is_empty())
     }
 
@@ -208,9 +213,9 @@ impl Contents {
     pub(super) fn entries(&self, range: &KeyRange, limit: usize) -> Result<Rows, IndexError> {
         let (mut most, (start, end)) = (limit.saturating_add(FEW_REMOVALS), bounds_of(range));
         loop {
-            let (view, left_out) = self.excerpt(range, most);
+            let (view, left_out) = self.partial_view(range, most);
             let bounds = (start, left_out.as_deref().map_or(end, Excluded));
-            let rows = view.scan(&Overlay::default(), Space::Entries, bounds, limit, usize::MAX)?;
+            let rows = view.scan(&Changes::default(), Space::Entries, bounds, limit, usize::MAX)?;
             if rows.len() == limit || left_out.is_none() {
                 return Ok(rows);
             }
@@ -219,8 +224,8 @@ impl Contents {
     }
 
     /// A view with the first `most` recent rows of the range. It is right up to the key of the next, if there is one.
-    fn excerpt(&self, range: &KeyRange, most: usize) -> (View, Option<Bytes>) {
-        let (view, mut recent) = (self.view.read(), Overlay::default());
+    fn partial_view(&self, range: &KeyRange, most: usize) -> (View, Option<Bytes>) {
+        let (view, mut recent) = (self.view.read(), Changes::default());
         let mut rows = view.recent.rows[Space::Entries as usize].range::<[u8], _>(bounds_of(range));
         rows.by_ref().take(most).for_each(|(key, value)| recent.set(Space::Entries, key.clone(), value.clone()));
         #[cfg(test)]
@@ -233,12 +238,13 @@ impl Contents {
         self.view.read().base.tables.index.bytes()
     }
 
+    /// A copy of the view, which later commits do not change.
     pub(super) fn whole(&self) -> View {
         self.view.read().clone()
     }
 
     /// Shows readers changes that are durable.
-    pub(super) fn apply(&self, changes: Overlay, position: Position) {
+    pub(super) fn apply(&self, changes: Changes, position: Position) {
         let mut view = self.view.write();
         view.recent.absorb(changes);
         view.stamp.position = position;
@@ -262,6 +268,7 @@ impl Contents {
             return Ok(());
         }
         let mut flushing = std::mem::take(&mut view.recent);
+        // A flush that failed has left its rows here. They are written again, beneath the newer ones.
         if view.base.flushing.bytes > 0 {
             let later = std::mem::replace(&mut flushing, view.base.flushing.clone());
             flushing.absorb(later);
@@ -272,7 +279,7 @@ impl Contents {
 
         let index = &base.tables.index;
         index.write(base.flushing.rows.each_ref(), stamp)?;
-        let flushed = Arc::new(Base { flushing: Overlay::default(), tables: index.tables()?, stamp });
+        let flushed = Arc::new(Base { flushing: Changes::default(), tables: index.tables()?, stamp });
         self.view.write().base = flushed;
         Ok(())
     }

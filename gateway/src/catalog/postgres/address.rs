@@ -53,24 +53,29 @@ impl Address {
         let in_home = variable("HOME").map(|home| format!("{home}/.postgresql/root.crt"));
         let roots = roots.or(in_home.filter(|path| mode.starts_with("verify-") && Path::new(path).exists()));
         let roots = roots.as_deref();
-        let (mode, checks) = match (mode, roots) {
-            ("disable", _) => (SslMode::Disable, Checks::None),
-            ("verify-full", _) | ("verify-ca", None) | (_, Some("system")) => (SslMode::Require, Checks::IssuerAndName),
-            ("verify-ca" | "require", Some(_)) => (SslMode::Require, Checks::Issuer),
-            ("require", None) => (SslMode::Require, Checks::None),
-            ("allow" | "prefer", Some(_)) => (SslMode::Prefer, Checks::Issuer),
-            ("allow" | "prefer", None) => (SslMode::Prefer, Checks::None),
-            _ => {
-                return Err(
-                    "sslmode must be, in the URL or in PGSSLMODE, disable, prefer, require, verify-ca or verify-full"
-                        .into(),
-                );
-            }
-        };
+        let (mode, checks) = tls_for(mode, roots)?;
         let one = |host| host_config(&format!("postgres://{login}{host}/{database}?{}", others.join("&")), mode);
         let hosts = hosts.split(',').map(one).collect::<Result<_, _>>()?;
         Ok(Address { hosts, tls: connector(checks, roots.filter(|path| *path != "system"))? })
     }
+}
+
+/// Whether to use TLS and what to check, given libpq's `sslmode` and `sslrootcert`.
+fn tls_for(mode: &str, roots: Option<&str>) -> Result<(SslMode, Checks), &'static str> {
+    Ok(match (mode, roots) {
+        ("disable", _) => (SslMode::Disable, Checks::None),
+        // Anyone can get a certificate from the system's authorities, so with those the name is always checked.
+        ("verify-full", _) | ("verify-ca", None) | (_, Some("system")) => (SslMode::Require, Checks::IssuerAndName),
+        ("verify-ca" | "require", Some(_)) => (SslMode::Require, Checks::Issuer),
+        ("require", None) => (SslMode::Require, Checks::None),
+        ("allow" | "prefer", Some(_)) => (SslMode::Prefer, Checks::Issuer),
+        ("allow" | "prefer", None) => (SslMode::Prefer, Checks::None),
+        _ => {
+            return Err(
+                "sslmode must be, in the URL or in PGSSLMODE, disable, prefer, require, verify-ca or verify-full",
+            );
+        }
+    })
 }
 
 fn variable(name: &str) -> Option<String> {

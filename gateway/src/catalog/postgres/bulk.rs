@@ -53,7 +53,7 @@ async fn pages_of(
     session: Arc<Session>,
     space: Space,
 ) -> Result<BoxStream<'static, Result<Page, CatalogError>>, CatalogError> {
-    let statement = session.version.spell(DUMPS[space as usize]);
+    let statement = session.version.adapt(DUMPS[space as usize]);
     let rows = in_time(async { session.query_raw(&*statement, [0; 0]).await.map_err(failed) }).await?;
     let pages = stream::try_unfold((session, rows.fuse().boxed()), move |(session, mut rows)| async move {
         Ok(in_time(next_page(space, &mut rows)).await?.map(|page| (page, (session, rows))))
@@ -75,7 +75,7 @@ async fn copy(session: &Session, page: &Page) -> Result<u64, tokio_postgres::Err
         Space::Entries => ("copy tomos.entries from stdin binary", &[Type::BYTEA, Type::BYTEA]),
         Space::Counters => ("copy tomos.counters from stdin binary", &[Type::BYTEA, Type::INT4, Type::INT8]),
     };
-    let mut writer = pin!(BinaryCopyInWriter::new(session.copy_in(&*session.version.spell(statement)).await?, types));
+    let mut writer = pin!(BinaryCopyInWriter::new(session.copy_in(&*session.version.adapt(statement)).await?, types));
     for (key, value) in &page.rows {
         match page.space {
             Space::Entries => writer.as_mut().write(&[key, &&value[..]]).await?,
@@ -94,10 +94,10 @@ pub(in crate::catalog) async fn import(
     let (_, session) = Connector::open(url).await?;
     // Readers are kept out too, so that a gateway that starts meanwhile does not take the catalog for empty.
     let begin = "set statement_timeout = 0; begin; lock tomos.entries, tomos.counters";
-    let spell = |statement| session.version.spell(statement);
-    session.batch_execute(&spell(begin)).await.map_err(failed)?;
+    let adapt = |statement| session.version.adapt(statement);
+    session.batch_execute(&adapt(begin)).await.map_err(failed)?;
     let in_use = "select exists (select from tomos.entries) or exists (select from tomos.counters)";
-    if session.query_one_scalar(&*spell(in_use), &[]).await.map_err(failed)? {
+    if session.query_one_scalar(&*adapt(in_use), &[]).await.map_err(failed)? {
         return Err(TransferError::NotEmpty("the database".into()));
     }
     while let Some(page) = dump.next().await? {
@@ -105,9 +105,9 @@ pub(in crate::catalog) async fn import(
     }
     let (extra, turn) = (Batch { conditions: Vec::new(), ..extra }, Turn::first_of_new_lane());
     session
-        .execute(&*spell(commit::STATEMENT), &Arguments::of(&extra).for_turn(&turn, session.version))
+        .execute(&*adapt(commit::STATEMENT), &Arguments::of(&extra).for_turn(&turn, session.version))
         .await
         .map_err(failed)?;
-    session.batch_execute(&spell("analyze tomos.entries, tomos.counters; commit")).await.map_err(failed)?;
+    session.batch_execute(&adapt("analyze tomos.entries, tomos.counters; commit")).await.map_err(failed)?;
     Ok(session.check_replicated().map_err(CatalogError::Unavailable)?)
 }

@@ -71,7 +71,7 @@ impl Deref for Session {
 pub(super) struct Connector {
     address: Address,
     /// The host that worked last is tried first.
-    favourite: AtomicUsize,
+    preferred: AtomicUsize,
     /// The latest timeline seen. A promotion raises it, so a host on an earlier one is a primary that was replaced.
     timeline: AtomicU32,
 }
@@ -80,7 +80,7 @@ impl Connector {
     /// Connects once, and creates the schema or checks its version.
     pub(super) async fn open(url: &str) -> Result<(Connector, Session), OpenError> {
         let address = Address::parse(url).map_err(|why| OpenError(format!("the catalog's URL is not valid: {why}")))?;
-        let connector = Connector { address, favourite: 0.into(), timeline: 0.into() };
+        let connector = Connector { address, preferred: 0.into(), timeline: 0.into() };
         let session = connector.connect().await.map_err(OpenError)?;
         let failed = |error| OpenError(format!("cannot set up the schema `tomos` in PostgreSQL: {}", describe(&error)));
         schema::create(&session).await.map_err(failed)?;
@@ -88,20 +88,20 @@ impl Connector {
     }
 
     pub(super) async fn connect(&self) -> Result<Session, String> {
-        let (hosts, first, mut failures) = (&self.address.hosts, self.favourite.load(Relaxed), Vec::new());
+        let (hosts, first, mut failures) = (&self.address.hosts, self.preferred.load(Relaxed), Vec::new());
         for at in (first..hosts.len()).chain(0..first) {
             let (name, config) = &hosts[at];
             let limit = config.get_connect_timeout().copied().unwrap_or(CONNECT_LIMIT);
             match timeout(limit, self.connect_to(config)).await {
                 Ok(Ok(session)) => {
-                    self.favourite.store(at, Relaxed);
+                    self.preferred.store(at, Relaxed);
                     return Ok(session);
                 }
                 Ok(Err(why)) => failures.push(format!("{name}: {why}")),
                 Err(_) => failures.push(format!("{name}: no answer within {limit:?}")),
             }
             // The caller may run out of time before the last host. The next one then starts further on.
-            let _ = self.favourite.compare_exchange(at, (at + 1) % hosts.len(), Relaxed, Relaxed);
+            let _ = self.preferred.compare_exchange(at, (at + 1) % hosts.len(), Relaxed, Relaxed);
         }
         Err(format!("cannot connect to PostgreSQL at {}", failures.join("; nor at ")))
     }

@@ -1,4 +1,10 @@
 //! Lanes: a fixed number of connections, each carrying one statement at a time, and each made again when it breaks.
+//!
+//! A commit whose connection breaks may have been applied, or may still be on its way. Lanes make it safe to retry:
+//!
+//! - Each lane has a random id, and each call on it takes the next turn. A retry keeps its turn.
+//! - `tomos.commit` locks the lane, and records the turn and its outcome in the batch's own transaction.
+//! - An attempt whose turn is recorded gets the recorded outcome. One from an earlier turn is refused.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +23,13 @@ use crate::catalog::CatalogError;
 /// A statement is tried so often at most, each time on a new connection.
 const ATTEMPTS: u32 = 3;
 
-/// The first statement of each connection to use a text prepares it.
+/// Whether a new connection might not meet the error. One that has no code did not come from the database.
+fn is_transient(error: &tokio_postgres::Error) -> bool {
+    // These classes are: connection lost, read-only, rolled back, and server shutting down.
+    error.code().is_none_or(|code| ["08", "25", "40", "57P"].iter().any(|class| code.code().starts_with(class)))
+}
+
+/// A connection with its statements, each of which is prepared when it is first used.
 struct Prepared {
     session: Session,
     statements: Vec<(&'static str, Statement)>,
@@ -31,7 +43,7 @@ impl Prepared {
     ) -> Result<Vec<Row>, tokio_postgres::Error> {
         let known = self.statements.iter().position(|(known, _)| *known == text);
         if known.is_none() {
-            self.statements.push((text, self.session.prepare(&self.session.version.spell(text)).await?));
+            self.statements.push((text, self.session.prepare(&self.session.version.adapt(text)).await?));
         }
         self.session.query(&self.statements[known.unwrap_or(self.statements.len() - 1)].1, values).await
     }
@@ -58,12 +70,15 @@ struct Lane {
 }
 
 /// Puts its lane back even if the caller stops waiting.
-struct Borrowed<'a>(&'a Lanes, Lane);
+struct Borrowed<'a> {
+    lanes: &'a Lanes,
+    lane: Lane,
+}
 
 impl Drop for Borrowed<'_> {
     fn drop(&mut self) {
-        let turn = Turn { number: self.1.turn.number + 1, is_retry: false, ..self.1.turn };
-        self.0.idle.lock().push(Lane { turn, connection: self.1.connection.take() });
+        let turn = Turn { number: self.lane.turn.number + 1, is_retry: false, ..self.lane.turn };
+        self.lanes.idle.lock().push(Lane { turn, connection: self.lane.connection.take() });
     }
 }
 
@@ -101,8 +116,9 @@ impl Lanes {
         let deadline = Instant::now() + self.limit;
         let _permit = timeout_at(deadline, self.free.acquire()).await.map_err(|_| self.timed_out())?;
         let lane = self.idle.lock().pop();
-        let lane =
-            &mut Borrowed(self, lane.unwrap_or_else(|| Lane { turn: Turn::first_of_new_lane(), connection: None })).1;
+        let lane = lane.unwrap_or_else(|| Lane { turn: Turn::first_of_new_lane(), connection: None });
+        let mut borrowed = Borrowed { lanes: self, lane };
+        let lane = &mut borrowed.lane;
         match timeout_at(deadline, self.attempt(lane, text, values)).await {
             Ok(outcome) => outcome.map_err(CatalogError::Unavailable),
             Err(_) => {
@@ -123,23 +139,21 @@ impl Lanes {
                 none => none.insert(Prepared { session: self.connector.connect().await?, statements: Vec::new() }),
             };
             let values = values.for_turn(&lane.turn, connection.session.version);
-            let (why, may_pass) = match connection.query(text, &values).await {
+            let (why, may_retry) = match connection.query(text, &values).await {
                 Ok(rows) => match connection.session.check_replicated() {
                     Ok(()) => return Ok(rows),
                     // The retry learns the outcome, and waits for the standby again.
                     Err(why) => (why, true),
                 },
                 Err(error) => {
-                    // These classes are: connection lost, read-only, rolled back, and server shutting down.
-                    let passing = |code: &str| ["08", "25", "40", "57P"].iter().any(|class| code.starts_with(class));
                     // A statement that an upgrade of the schema overtakes can fail in other ways.
                     let overtaken = attempts == 1 && connection.session.version < Version::NEWEST;
-                    let may_pass = overtaken || error.code().is_none_or(|code| passing(code.code()));
-                    (format!("PostgreSQL failed: {}", describe(&error)), may_pass)
+                    let may_retry = overtaken || is_transient(&error);
+                    (format!("PostgreSQL failed: {}", describe(&error)), may_retry)
                 }
             };
             lane.connection = None;
-            if attempts == ATTEMPTS || !may_pass {
+            if attempts == ATTEMPTS || !may_retry {
                 return Err(why);
             }
             (attempts, lane.turn.is_retry) = (attempts + 1, true);

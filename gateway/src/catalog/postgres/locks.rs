@@ -76,9 +76,11 @@ fn down_to(finest: Level, batch: &Batch, version: Version) -> BTreeMap<i64, bool
     let mut locks = BTreeMap::new();
     let mut take = |scopes: Vec<Scope>, exclusive: bool| {
         let taken = scopes.partition_point(|(level, _)| *level <= finest);
+        // To hold a coarse lock in place of those below it, a batch must keep out their writers.
+        let lowest_is_exclusive = exclusive || taken < scopes.len();
         for (at, scope) in scopes[..taken].iter().enumerate() {
-            // To hold a coarse lock in place of those below it, a batch must keep out their writers.
-            *locks.entry(id_of(*scope)).or_default() |= at + 1 == taken && (exclusive || taken < scopes.len());
+            let is_lowest = at + 1 == taken;
+            *locks.entry(id_of(*scope)).or_default() |= is_lowest && lowest_is_exclusive;
         }
     };
     for condition in &batch.conditions {
@@ -99,6 +101,7 @@ fn down_to(finest: Level, batch: &Batch, version: Version) -> BTreeMap<i64, bool
 /// The locks of a batch in ascending order, and whether each is exclusive.
 pub(super) fn of(batch: &Batch, version: Version) -> BTreeMap<i64, bool> {
     let mut choices = FINEST_FIRST.into_iter().map(|finest| down_to(finest, batch, version));
+    // The last choice is the root alone, so one always fits.
     choices.find(|locks| locks.len() <= MAX_LOCKS).unwrap_or_default()
 }
 

@@ -34,8 +34,8 @@ impl Version {
         }
     }
 
-    /// A statement that is written with the names of the first version, with the names and arguments of this one.
-    pub(super) fn spell(self, statement: &str) -> Cow<'_, str> {
+    /// Rewrites a statement from the names and arguments of the first version to those of this one.
+    pub(super) fn adapt(self, statement: &str) -> Cow<'_, str> {
         if self == Version::FIRST {
             return statement.into();
         }
@@ -66,10 +66,10 @@ pub(super) async fn create(client: &Client) -> Result<(), tokio_postgres::Error>
 async fn try_raise(client: &Client, batch: &Batch) -> Result<bool, tokio_postgres::Error> {
     client.batch_execute(LOCK).await?;
     let (version, turn) = (Version::of(client).await?, Turn::first_of_new_lane());
-    let (statement, arguments) = (version.spell(commit::STATEMENT), Arguments::of(batch));
+    let (statement, arguments) = (version.adapt(commit::STATEMENT), Arguments::of(batch));
     let applied = client.query_one_scalar(&*statement, &arguments.for_turn(&turn, version)).await?;
     if applied && version == Version::FIRST {
-        let function = Version::NEWEST.spell(include_str!("commit.sql"));
+        let function = Version::NEWEST.adapt(include_str!("commit.sql"));
         client.batch_execute(&format!("{RENAME_WAIT}; {}{function}", include_str!("fence.sql"))).await?;
     }
     client.batch_execute("commit").await.map(|()| applied)

@@ -64,7 +64,7 @@ async fn under_the_second_schema_a_new_key_commits_while_another_of_its_bucket_i
     let (_, session) = Connector::open(&postgres.url()).await.unwrap();
     let (held, turn) = (first_version("held"), Turn::first_of_new_lane());
     session.batch_execute("begin").await.unwrap();
-    let statement = session.version.spell(STATEMENT);
+    let statement = session.version.adapt(STATEMENT);
     session.execute(&*statement, &Arguments::of(&held).for_turn(&turn, session.version)).await.unwrap();
 
     catalog.commit(first_version("other")).await.unwrap();

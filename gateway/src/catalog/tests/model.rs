@@ -6,12 +6,11 @@ use futures_util::future::join_all;
 use super::seeds;
 use crate::catalog::batch::{MAX_BATCH, MAX_KEY};
 use crate::catalog::dump::{Parser, Space};
+use crate::catalog::embedded::lineage_key;
 use crate::catalog::embedded::tests::Machine;
 use crate::catalog::{Batch, Catalog, CatalogError, KeyRange, Start};
 
 /// Short keys from the bytes that trip up orderings and escapes, so that they often meet.
-use crate::catalog::embedded::lineage_key;
-
 fn key(random: &mut fastrand::Rng) -> Vec<u8> {
     (0..random.usize(1..4)).map(|_| [0, b'\\', 0x80, 0xff][random.usize(..4)]).collect()
 }
