@@ -76,7 +76,11 @@ impl Engine {
     }
 
     /// As [`Engine::scan`], and gives what the segments were counted to hold at the same instant.
-    pub(super) fn scan_with_usage(&self, position: u64, mut each: impl FnMut(Entry) -> bool) -> io::Result<BTreeMap<u32, Usage>> {
+    pub(super) fn scan_with_usage(
+        &self,
+        position: u64,
+        mut each: impl FnMut(Entry) -> bool,
+    ) -> io::Result<BTreeMap<u32, Usage>> {
         let least = ChunkId { blob: BlobId { lease: LeaseId(0), serial: 0 }, index: 0, encoding: EncodingId(0) };
         let (recent, runs, segments) = {
             let tables = self.tables.read();

@@ -66,7 +66,8 @@ impl Engine {
     ) -> io::Result<Engine> {
         // A process that was killed may have left names, and below it bytes, that only the page cache has.
         disk.sync_names()?;
-        let runs = manifest.runs.iter().map(|&info| Run::open(&*disk, info).map(Arc::new)).collect::<io::Result<_>>()?;
+        let runs =
+            manifest.runs.iter().map(|&info| Run::open(&*disk, info).map(Arc::new)).collect::<io::Result<_>>()?;
         let next_run = manifest.runs.iter().map(|run| run.number + 1).max().unwrap_or(0);
         let segments = list_segments_and_remove_stray_runs(&*disk, &manifest)?;
         // A missing segment that had no live shard is one that compaction removed after the last checkpoint.

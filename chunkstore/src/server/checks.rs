@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::drive::Drive;
 use super::inventory::held;
 use super::scheduler::Class;
-use crate::engine::{ReadMode, Place, State, Stored};
+use crate::engine::{Place, ReadMode, State, Stored};
 use crate::ids::ChunkId;
 use crate::message::{Failure, Held, MAX_BATCH, Reply};
 

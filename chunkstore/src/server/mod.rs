@@ -1,6 +1,6 @@
 //! The chunk server: one drive, and the answer to every request about it.
 //!
-//! This file opens and closes the drive, which only a probe or a format does. `service` routes the other requests.
+//! This file opens the drive, which only a probe or a format does, and closes it. `service` routes the other requests.
 
 mod chain;
 mod checks;

@@ -72,7 +72,8 @@ pub(super) async fn patch(
     siblings: Vec<Hop>,
 ) -> Result<(Stored, u64), Failure> {
     let own_drive = drive.clone();
-    let DamagedShard { header, mut payload, mut bad } = drive.threads.repair.run(move || read_good_blocks(&own_drive, chunk)).await?;
+    let DamagedShard { header, mut payload, mut bad } =
+        drive.threads.repair.run(move || read_good_blocks(&own_drive, chunk)).await?;
     let (Header { shard, mut digests }, mut replaced) = (header, 0);
     let recorded = |digests: &Digests| digests.0[usize::from(shard.index)];
     // A damaged header has lost the digests, which come with any sum.

@@ -98,7 +98,9 @@ impl Service {
             Request::GetMap => Ok(Reply::Map(drive.map.load_full())),
             Request::Digests(ranges) => drive.digests(epoch, ranges),
             Request::Prefetch { chunk, stripes } => self.prefetch(chunk, stripes).await,
-            Request::Rebuild { shard, chain } => self.store_repaired(epoch, chain::rebuild(peers, shard, chain).await?).await,
+            Request::Rebuild { shard, chain } => {
+                self.store_repaired(epoch, chain::rebuild(peers, shard, chain).await?).await
+            }
             Request::Fetch { chunk, from } => self.store_repaired(epoch, self.fetch(peers, chunk, &from).await?).await,
             Request::Patch { chunk, siblings } => {
                 let (stored, replaced) = patch::patch(drive, peers, chunk, siblings).await?;
