@@ -65,7 +65,7 @@ async fn add_user(State(api): Shared, Json(new): Json<AddUser>) -> ApiResult<imp
 #[utoipa::path(delete, path = "/api/v1/users/{name}", tag = "Access", params(("name" = String, Path)),
     responses((status = 204, description = "The user and its keys are gone")))]
 async fn remove_user(State(api): Shared, Path(name): Path<String>) -> ApiResult<impl IntoResponse> {
-    // They would be left with no owner.
+    // Its buckets would be left with no owner.
     if name != ROOT_USER && api.node.objects.owns_buckets(&name).await? {
         let advice = format!("user {name} still owns buckets; delete them first, or only revoke the user's keys");
         return Err(ApiError::new(StatusCode::CONFLICT, advice));

@@ -54,7 +54,7 @@ const SAFE_DEFAULTS: [(&str, &str); 7] = [
 /// What the handlers share.
 struct Api {
     node: Arc<Node>,
-    gate: auth::Gate,
+    authenticator: auth::Authenticator,
     traffic: Arc<traffic::History>,
 }
 
@@ -72,7 +72,11 @@ async fn unrouted(State(api): Shared, request: Parts) -> ApiResult<Response> {
 /// Everything that the admin listener serves. Each request must carry its client, as `ConnectInfo<SocketAddr>` and
 /// as a `Peer`.
 pub(crate) fn router(node: Arc<Node>) -> Router {
-    let api = Arc::new(Api { gate: auth::Gate::new(&node), traffic: traffic::History::record(&node), node });
+    let api = Arc::new(Api {
+        authenticator: auth::Authenticator::new(&node),
+        traffic: traffic::History::record(&node),
+        node,
+    });
     let guarded = Routes::default()
         .merge(health::routes())
         .merge(jobs::routes())

@@ -47,7 +47,7 @@ relayed!(s3_put, put, "Perform an S3 PUT");
 relayed!(s3_post, post, "Perform an S3 POST");
 relayed!(s3_delete, delete, "Perform an S3 DELETE");
 
-fn chosen(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
+fn passed_headers(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
     let passes = |name: &str| names.contains(&name) || name.starts_with("x-amz-") && !SIGNATURE_HEADERS.contains(&name);
     headers
         .iter()
@@ -86,10 +86,10 @@ async fn relay(caller: Caller, bucket: &str, request: Request) -> ApiResult<Resp
         None => format!("/{}", name(bucket)),
     };
     let query = if parameters.is_empty() { String::new() } else { format!("?{}", parameters.join("&")) };
-    let headers = chosen(&parts.headers, &REQUEST_HEADERS);
+    let headers = passed_headers(&parts.headers, &REQUEST_HEADERS);
     let (reply, body) = caller.call(parts.method.clone(), &(path(escaped) + &query), headers, body).await?.into_parts();
 
-    let mut headers = chosen(&reply.headers, &REPLY_HEADERS);
+    let mut headers = passed_headers(&reply.headers, &REPLY_HEADERS);
     headers.extend(reply.headers.get(header::CONTENT_TYPE).map(|real| (REAL_CONTENT_TYPE, real.clone())));
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     let file_name = key.as_deref().and_then(|key| key.rsplit('/').find(|part| !part.is_empty())).unwrap_or(bucket);

@@ -49,7 +49,7 @@ pub(crate) struct StartJob {
     pub grace: Option<String>,
 }
 
-/// A claim on a run of a job. It is served once that job's `finished_ticket` reaches `ticket`.
+/// A request for a run of a job. The run has ended once that job's `finished_ticket` reaches `ticket`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Ticket {
     pub job: JobKind,

@@ -136,7 +136,7 @@ async fn allow_remote(
     api.allow(&name, &bucket, Some(&destination), true).await
 }
 
-/// Take that away
+/// Stop a bucket's owner from replicating it to one bucket of a remote
 #[utoipa::path(delete, path = "/api/v1/remotes/{name}/allowed/{bucket}/{destination}", tag = "Remotes",
     params(("name" = String, Path), ("bucket" = String, Path), ("destination" = String, Path)),
     responses((status = 204, description = "The owner's rules send nothing more")))]
@@ -192,7 +192,7 @@ async fn allow_webhook(
     api.allow(&name, &bucket, None, true).await
 }
 
-/// Take that away
+/// Stop a bucket's owner from sending its events to a webhook
 #[utoipa::path(delete, path = "/api/v1/webhooks/{name}/allowed/{bucket}", tag = "Webhooks",
     params(("name" = String, Path), ("bucket" = String, Path)),
     responses((status = 204, description = "The owner's rules send nothing more")))]

@@ -9,9 +9,9 @@ use serde_json::json;
 use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
-use super::output::{inert, note};
+use super::output::{note, sanitized};
 use super::table::{Cell, table};
-use super::units::moment;
+use super::units::timestamp;
 use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User, UserPolicy};
 use crate::status::RotationStatus;
 use crate::typed::Confirmation;
@@ -176,7 +176,7 @@ pub(super) async fn user(args: UserArgs) -> anyhow::Result<()> {
                 output.say(&json!({ "removed": name }), &format!("{name} has no policy now."))
             } else {
                 output.show(&client.get::<UserPolicy>(&path).await?, |it| {
-                    it.policy.lines().map(|line| inert(&line.replace('\t', "  ")) + "\n").collect()
+                    it.policy.lines().map(|line| sanitized(&line.replace('\t', "  ")) + "\n").collect()
                 })
             }
         }
@@ -195,20 +195,26 @@ pub(super) async fn key(args: KeyArgs) -> anyhow::Result<()> {
         KeyAction::Create { user, access_key, secret_key, buckets, read_only, monitor } => {
             let request = CreateKey { user, access_key, secret_key, buckets, read_only, monitor };
             let created: CreatedKey = client.call(Method::POST, "keys", &request).await?;
-            created.warning.iter().for_each(|warning| note(&format!("warning: {}", inert(warning))));
+            created.warning.iter().for_each(|warning| note(&format!("warning: {}", sanitized(warning))));
             output.show(&created, |CreatedKey { key, secret_key, .. }| {
                 let lines = [
-                    format!("Created a key for {} ({}). The secret is not shown again.", key.user, reach(key)),
+                    format!(
+                        "Created a key for {} ({}). The secret is not shown again.",
+                        key.user,
+                        describe_limits(key)
+                    ),
                     format!("Access key: {}", key.access_key),
                     format!("Secret key: {secret_key}"),
                 ];
-                lines.map(|line| inert(&line)).join("\n")
+                lines.map(|line| sanitized(&line)).join("\n")
             })
         }
         KeyAction::List { user } => {
             let path = user.map_or_else(|| "keys".to_owned(), |user| format!("keys?user={}", escaped(&user)));
             output.show(&client.list::<Key>(&path).await?, |keys| {
-                let row = |key: &Key| [&key.access_key, &key.user, &moment(key.created), &reach(key)].map(Cell::text);
+                let row = |key: &Key| {
+                    [&key.access_key, &key.user, &timestamp(key.created), &describe_limits(key)].map(Cell::text)
+                };
                 let empty = "No keys. Create one with `tomos key create USER`.";
                 table(["ACCESS KEY", "USER", "CREATED", "ACCESS"], keys.iter().map(row), empty)
             })
@@ -222,7 +228,7 @@ pub(super) async fn key(args: KeyArgs) -> anyhow::Result<()> {
 }
 
 /// What the key may do, in a few words.
-fn reach(key: &Key) -> String {
+fn describe_limits(key: &Key) -> String {
     if key.monitor {
         return "status and metrics only".to_owned();
     }
@@ -248,7 +254,7 @@ pub(super) async fn kms(args: KmsArgs) -> anyhow::Result<()> {
                 rotation = client.get("master-key/rotation").await?;
             }
             let last = rotation.last.as_ref().context("the gateway was restarted; run the rotation again")?;
-            ensure!(last.complete, "the rotation left work undone: {}", inert(&last.message));
+            ensure!(last.complete, "the rotation left work undone: {}", sanitized(&last.message));
             output.say(&rotation, &format!("The rotation finished: {}.", last.message))
         }
         KmsAction::List => output.show(&client.list::<KmsKey>("kms-keys").await?, |keys| {

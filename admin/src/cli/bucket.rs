@@ -8,7 +8,7 @@ use tomos_gateway::client::http::escaped;
 use super::client::ClientArgs;
 use super::job::{self, Wait};
 use super::table::{Cell, table};
-use super::units::{bytes, count, moment};
+use super::units::{bytes, count, timestamp};
 use crate::api::shapes::{Access, Bucket, CreateBucket, Grant, Protect, Protection, Quota, SetGrant, StartJob};
 use crate::status::JobKind;
 use crate::store::LayoutChoice;
@@ -151,7 +151,8 @@ pub(super) async fn run(args: BucketArgs) -> anyhow::Result<()> {
                         0 => "Losing any one drive will then lose data".to_owned(),
                         m => format!("They will survive the loss of {m} drives, and not of {}", now.m()),
                     };
-                    confirmation.doubt(&format!("{layout} takes parity away from the objects in {name}. {effect}."))?;
+                    confirmation
+                        .ask_or_warn(&format!("{layout} takes parity away from the objects in {name}. {effect}."))?;
                 }
             }
             let change =
@@ -177,7 +178,7 @@ fn overview(buckets: &[Bucket]) -> String {
             Cell::number(count(bucket.objects)),
             Cell::number(bytes(bucket.bytes)),
             Cell::text(&bucket.versioning),
-            Cell::text(moment(bucket.created)),
+            Cell::text(timestamp(bucket.created)),
             Cell::number(bucket.quota.map_or("-".to_owned(), bytes)),
         ]
     });

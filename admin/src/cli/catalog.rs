@@ -15,7 +15,7 @@ use tomos_gateway::catalog::{self, Summary, Target};
 
 use super::client::{Client, ClientArgs, REPLY_WAIT};
 use super::table::{Cell, table};
-use super::units::{bytes, moment, plural};
+use super::units::{bytes, plural, timestamp};
 use crate::status::CatalogCopy;
 use crate::typed::Confirmation;
 
@@ -79,7 +79,8 @@ pub(super) async fn run(args: CatalogArgs) -> anyhow::Result<()> {
         Action::Copies => {
             let copies: Vec<CatalogCopy> = args.client.client()?.list("catalog/copies").await?;
             return args.client.output().show(&copies, |copies| {
-                let row = |it: &CatalogCopy| [moment(it.time), bytes(it.bytes), it.servers.join(", ")].map(Cell::text);
+                let row =
+                    |it: &CatalogCopy| [timestamp(it.time), bytes(it.bytes), it.servers.join(", ")].map(Cell::text);
                 table(
                     ["TAKEN", "SIZE", "SERVERS"],
                     copies.iter().map(row),

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 use tomos_gateway::client::http::{Pool, escaped, pool, sign};
 
-use super::output::{Output, inert};
+use super::output::{Output, sanitized};
 use crate::api::shapes::{Failure, Page};
 
 use crate::security;
@@ -156,7 +156,7 @@ impl Client {
             return Ok(response);
         }
         let failure: Failure = self.decode(response).await?;
-        let mut message = inert(&failure.error.message);
+        let mut message = sanitized(&failure.error.message);
         if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             message = format!("{message}\n{HOW_TO_GET_A_KEY}");
         }

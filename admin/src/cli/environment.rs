@@ -18,14 +18,14 @@ const SECRETS: [&str; 8] = [
     "TOMOS_WEBHOOK_TOKEN",
 ];
 /// Kubernetes sets such variables for a service whose name begins with `tomos`.
-const OF_SERVICES: [&str; 2] = ["_PORT", "_SERVICE_"];
+const KUBERNETES_MARKERS: [&str; 2] = ["_PORT", "_SERVICE_"];
 
 fn is_blank(name: &str) -> bool {
     std::env::var_os(name).is_some_and(|value| value.as_encoded_bytes().trim_ascii().is_empty())
 }
 
 /// The command tree, reading only the variables that have a value.
-pub(super) fn fitted(command: Command) -> Command {
+pub(super) fn with_set_variables(command: Command) -> Command {
     let fit = |arg: clap::Arg| {
         let Some(name) = arg.get_env().and_then(|name| name.to_str()) else { return arg };
         match PLURALS.iter().find(|(singular, _)| *singular == name) {
@@ -34,7 +34,7 @@ pub(super) fn fitted(command: Command) -> Command {
             _ => arg,
         }
     };
-    command.mut_args(fit).mut_subcommands(fitted)
+    command.mut_args(fit).mut_subcommands(with_set_variables)
 }
 
 fn known_to(command: &Command) -> BTreeSet<String> {
@@ -43,14 +43,14 @@ fn known_to(command: &Command) -> BTreeSet<String> {
 }
 
 /// Warns of each variable that looks like ours and has no effect.
-pub(super) fn warn_of_strays(command: &Command) {
+pub(super) fn warn_of_unused(command: &Command) {
     let mut known = known_to(command);
     known.extend(SECRETS.iter().flat_map(|name| [name.to_string(), format!("{name}_FILE")]));
     for (singular, plural) in PLURALS {
         known.extend((variable(singular).is_none()).then(|| plural.to_owned()));
     }
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
-        let is_ours = name.starts_with("TOMOS_") && !OF_SERVICES.iter().any(|part| name.contains(part));
+        let is_ours = name.starts_with("TOMOS_") && !KUBERNETES_MARKERS.iter().any(|part| name.contains(part));
         if is_ours && !known.contains(&name) && !is_blank(&name) {
             tracing::warn!("{name:?} is set, and has no effect; `tomos serve --help` lists the variables");
         }

@@ -10,7 +10,7 @@ use http_body_util::Empty;
 use super::client::{DEFAULT_ADMIN_URL, base_url};
 use super::output::print;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(super) struct HealthArgs {
@@ -28,7 +28,7 @@ pub(super) async fn run(args: HealthArgs) -> anyhow::Result<()> {
     // No secret is sent, and a certificate seldom names the loopback address.
     let client =
         tomos_gateway::client::http::pool_with::<Empty<Bytes>>(tomos_gateway::trust::unverified_client_config());
-    let answer = tokio::time::timeout(PATIENCE, client.get(format!("{base}/health/ready").parse()?)).await;
+    let answer = tokio::time::timeout(TIMEOUT, client.get(format!("{base}/health/ready").parse()?)).await;
     let answer = answer.with_context(|| format!("{base} did not answer"))?;
     let status =
         answer.map_err(|error| anyhow!("cannot reach {base}: {}", anyhow::Error::new(error).root_cause()))?.status();

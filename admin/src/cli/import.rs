@@ -9,7 +9,7 @@ use tomos_gateway::client::http::escaped;
 
 use super::client::{Client, ClientArgs};
 use super::job::{Wait, poll};
-use super::output::{Output, inert};
+use super::output::{Output, sanitized};
 use super::progress::Progress;
 use super::units::{bytes, count};
 use crate::api::shapes::{ImportProblem, StartImport};
@@ -47,7 +47,7 @@ pub(super) fn describe(import: &ImportStatus) -> String {
     if import.problems > 0 {
         text += &format!(", {} not brought", count(import.problems));
     }
-    import.bucket.iter().fold(text, |text, bucket| format!("{}: {text}", inert(bucket)))
+    import.bucket.iter().fold(text, |text, bucket| format!("{}: {text}", sanitized(bucket)))
 }
 
 pub(super) async fn run(args: ImportArgs) -> anyhow::Result<()> {
@@ -96,12 +96,12 @@ async fn conclude(client: &Client, output: Output, path: &str, import: ImportSta
     }
     let Some(last) = &import.last else { return Ok(()) };
     let cause = import.stopped_because.as_ref().map(|why| format!(". The cause: {why}")).unwrap_or_default();
-    ensure!(last.complete, "import left work undone: {}{}", last.message, inert(&cause));
+    ensure!(last.complete, "import left work undone: {}{}", last.message, sanitized(&cause));
     Ok(())
 }
 
 fn line_of(ImportProblem { bucket, key, version, reason }: &ImportProblem) -> String {
     let key = key.as_ref().map(|key| format!("/{key}")).unwrap_or_default();
     let version = version.as_ref().filter(|id| *id != "null").map(|id| format!(" (version {id})")).unwrap_or_default();
-    inert(&format!("not brought: {bucket}{key}{version}: {reason}"))
+    sanitized(&format!("not brought: {bucket}{key}{version}: {reason}"))
 }

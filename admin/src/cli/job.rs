@@ -17,7 +17,7 @@ use crate::typed::duration::TypedDuration;
 const FIRST_POLL: Duration = Duration::from_millis(20);
 const SLOWEST_POLL: Duration = Duration::from_millis(400);
 /// How long a wait rides out a catalog that is failing over.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(60);
+const MAX_OUTAGE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(super) struct Wait {
@@ -87,7 +87,7 @@ impl Wait {
             return output
                 .say(&ticket, &format!("Started {name} in the background. `tomos status` shows its progress."));
         }
-        let job = served(client, ticket).await?;
+        let job = wait_for_ticket(client, ticket).await?;
         if output.json {
             output.say(&job, "")?;
         }
@@ -100,12 +100,12 @@ impl Wait {
 pub(super) fn verdict(job: &JobStatus) -> anyhow::Result<&str> {
     let name = job_name(job.kind);
     let outcome = job.last.as_ref().with_context(|| format!("{name} ended with no result; see `tomos status`"))?;
-    ensure!(outcome.complete, "{name} left work undone: {}", super::output::inert(&outcome.message));
+    ensure!(outcome.complete, "{name} left work undone: {}", super::output::sanitized(&outcome.message));
     Ok(&outcome.message)
 }
 
 /// Shows progress until a whole run has followed the ticket.
-pub(super) async fn served(client: &Client, ticket: Ticket) -> anyhow::Result<JobStatus> {
+pub(super) async fn wait_for_ticket(client: &Client, ticket: Ticket) -> anyhow::Result<JobStatus> {
     let name = job_name(ticket.job);
     let mut progress = Progress::new(name);
     let ended = |job: JobStatus| {
@@ -130,7 +130,7 @@ pub(super) async fn poll<T: DeserializeOwned, R>(
         match client.get::<T>(path).await.map(&mut ended) {
             Ok(Some(result)) => return Ok(result),
             Ok(None) => last_answer = Instant::now(),
-            Err(error) if is_outage(&error) && last_answer.elapsed() < OUTAGE_PATIENCE => {}
+            Err(error) if is_outage(&error) && last_answer.elapsed() < MAX_OUTAGE => {}
             Err(error) => return Err(error.context(format!("lost sight of {name} before it ended"))),
         }
         tokio::time::sleep(pause).await;

@@ -70,7 +70,7 @@ pub(super) fn translate(mut words: Vec<OsString>, own_actions: &[&str]) -> anyho
     if !is_minios(words.get(1..).unwrap_or_default(), own_actions) {
         return Ok(words);
     }
-    let args = Args::from_arg_matches(&environment::fitted(Args::command()).get_matches_from(&words[1..]))?;
+    let args = Args::from_arg_matches(&environment::with_set_variables(Args::command()).get_matches_from(&words[1..]))?;
     // A mistyped action must not start a store in a directory of that name.
     if args.directories.len() > 1 && !args.directories.iter().all(is_directory) {
         return Ok(words);

@@ -29,7 +29,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::status::JobKind;
 
-pub(crate) use output::{inert, report};
+pub(crate) use output::{report, sanitized};
 
 /// An S3-compatible object store that erasure-codes every write.
 #[derive(Parser)]
@@ -142,7 +142,7 @@ Examples:
 impl Cli {
     /// Reads the process's arguments and variables. It exits after `--help`, and after a mistake in them.
     pub(crate) fn read() -> anyhow::Result<Cli> {
-        let command = environment::fitted(Cli::command());
+        let command = environment::with_set_variables(Cli::command());
         let actions = command.find_subcommand("server").into_iter().flat_map(clap::Command::get_subcommands);
         let actions: Vec<_> = actions.map(clap::Command::get_name).collect();
         let words = minio::translate(std::env::args_os().collect(), &actions)?;
@@ -153,7 +153,7 @@ impl Cli {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         self.logging.install()?;
         if matches!(self.command, Command::Serve(_) | Command::ChunkServer(_)) {
-            environment::warn_of_strays(&Cli::command());
+            environment::warn_of_unused(&Cli::command());
         }
         match self.command {
             Command::Serve(args) => crate::serve::run(*args).await,

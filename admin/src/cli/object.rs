@@ -4,7 +4,7 @@ use console::Style;
 use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
-use super::output::inert;
+use super::output::sanitized;
 use super::table::{Cell, table};
 use super::units::bytes;
 use crate::status::{ChunkPicture, ShardState, StoredIn};
@@ -42,11 +42,11 @@ pub(super) async fn inspect(args: ObjectArgs) -> anyhow::Result<()> {
         if chunks.is_empty() {
             return "The object is empty, so it has no chunks.".to_owned();
         }
-        chunks.iter().zip(1..).map(|(chunk, n)| picture(chunk, n, chunks.len())).collect::<Vec<_>>().join("\n\n")
+        chunks.iter().zip(1..).map(|(chunk, n)| describe_chunk(chunk, n, chunks.len())).collect::<Vec<_>>().join("\n\n")
     })
 }
 
-fn picture(chunk: &ChunkPicture, number: usize, total: usize) -> String {
+fn describe_chunk(chunk: &ChunkPicture, number: usize, total: usize) -> String {
     let rows = chunk.shards.iter().map(|shard| {
         let (state, colour) = match shard.state {
             ShardState::Ok => ("ok", Style::new().green()),
@@ -67,5 +67,5 @@ fn picture(chunk: &ChunkPicture, number: usize, total: usize) -> String {
             return format!("{start} in the catalog's journal, with full parity. It is about to be packed.");
         }
     };
-    format!("{}\n{}", inert(&title), table(["SHARD", "HOLDS", "SERVER", "STATE"], rows, ""))
+    format!("{}\n{}", sanitized(&title), table(["SHARD", "HOLDS", "SERVER", "STATE"], rows, ""))
 }

@@ -8,25 +8,25 @@ use serde::Serialize;
 use super::logging;
 
 /// Whether a terminal would obey the character, or reorder its neighbours, rather than show it.
-fn is_active(character: char) -> bool {
+fn acts_on_terminal(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The text with every active character spelled out.
-pub(crate) fn inert(text: &str) -> String {
+/// The text with an escape in place of each character that would act on a terminal.
+pub(crate) fn sanitized(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {
-        if is_active(character) { shown.extend(character.escape_default()) } else { shown.push(character) }
+        if acts_on_terminal(character) { shown.extend(character.escape_default()) } else { shown.push(character) }
     }
     shown
 }
 
-/// Indented JSON, in which the active characters that JSON allows in strings are escaped too.
-fn inert_json(value: &impl Serialize) -> anyhow::Result<String> {
+/// Indented JSON, in which such characters are escaped even where JSON allows them.
+fn sanitized_json(value: &impl Serialize) -> anyhow::Result<String> {
     let mut shown = String::new();
     for character in serde_json::to_string_pretty(value)?.chars() {
-        if is_active(character) && character != '\n' {
+        if acts_on_terminal(character) && character != '\n' {
             write!(shown, "\\u{:04x}", u32::from(character))?;
         } else {
             shown.push(character);
@@ -54,7 +54,7 @@ pub(crate) fn report(error: &anyhow::Error) {
     if logging::is_json() {
         tracing::error!("{message}");
     } else {
-        let lines: Vec<_> = message.lines().map(inert).collect();
+        let lines: Vec<_> = message.lines().map(sanitized).collect();
         note(&format!("{} {}", console::style("error:").for_stderr().red().bold(), lines.join("\n")));
     }
 }
@@ -66,14 +66,14 @@ pub(super) struct Output {
 }
 
 impl Output {
-    /// Prints the value as JSON, or else the text, in which the caller has made users' words inert.
+    /// Prints the value as JSON, or else the text, in which the caller has sanitized users' words.
     pub(super) fn show<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> anyhow::Result<()> {
-        print(&if self.json { inert_json(value)? } else { text(value) })
+        print(&if self.json { sanitized_json(value)? } else { text(value) })
     }
 
     /// Prints the value as JSON, or else one sentence.
     pub(super) fn say(self, value: &impl Serialize, sentence: &str) -> anyhow::Result<()> {
-        self.show(value, |_| inert(sentence))
+        self.show(value, |_| sanitized(sentence))
     }
 }
 
@@ -85,13 +85,13 @@ mod tests {
 
     #[test]
     fn escapes_are_spelled_out() {
-        assert_eq!(inert(HOSTILE), r"é\u{1b}[2J\u{9b}31m\r\n\u{7f}\u{202e}");
+        assert_eq!(sanitized(HOSTILE), r"é\u{1b}[2J\u{9b}31m\r\n\u{7f}\u{202e}");
     }
 
     #[test]
-    fn json_is_inert_and_keeps_its_meaning() {
-        let json = inert_json(&HOSTILE).unwrap();
-        assert!(!json.chars().any(is_active), "{json}");
+    fn json_is_sanitized_and_keeps_its_meaning() {
+        let json = sanitized_json(&HOSTILE).unwrap();
+        assert!(!json.chars().any(acts_on_terminal), "{json}");
         assert_eq!(serde_json::from_str::<String>(&json).unwrap(), HOSTILE);
     }
 }

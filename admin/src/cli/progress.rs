@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::output::{inert, note};
+use super::output::{note, sanitized};
 use super::units;
 use crate::status::JobStatus;
 
@@ -27,12 +27,12 @@ pub(super) fn describe(job: &JobStatus) -> String {
     let mut parts = vec![match job.total {
         0 => "looking for work".to_owned(),
         total if job.unit == "bytes" => format!("{} of {}", units::bytes(job.done), units::bytes(total)),
-        total => format!("{} of {} {}", units::count(job.done), units::count(total), inert(&job.unit)),
+        total => format!("{} of {} {}", units::count(job.done), units::count(total), sanitized(&job.unit)),
     }];
     if job.bytes_per_second > 0 {
         parts.push(format!("{}/s", units::bytes(job.bytes_per_second)));
     }
-    parts.extend(job.seconds_left.map(|seconds| format!("{} left", units::span(seconds))));
+    parts.extend(job.seconds_left.map(|seconds| format!("{} left", units::duration(seconds))));
     parts.join(", ")
 }
 
@@ -60,7 +60,7 @@ impl Progress {
         self.tell(describe(job));
     }
 
-    /// Shows a line, in which the caller has made users' words inert.
+    /// Shows a line, in which the caller has sanitized users' words.
     pub(super) fn tell(&mut self, text: String) {
         if !self.bar.is_hidden() {
             self.bar.set_message(text);

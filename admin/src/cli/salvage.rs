@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 
-use super::output::{Output, inert, note};
+use super::output::{Output, note, sanitized};
 use super::units::plural;
 use crate::salvage::{self, Entry, Fate, Summary};
 
@@ -38,12 +38,12 @@ fn summarise(summary: &Summary) -> String {
     ));
     lines.extend((*nameless > 0).then(|| format!("Saved {} without a name, in _nameless.", plural(*nameless, "blob"))));
     lines.push(format!("{} lists them all.", report.display()));
-    lines.iter().map(|line| inert(line)).collect::<Vec<_>>().join("\n")
+    lines.iter().map(|line| sanitized(line)).collect::<Vec<_>>().join("\n")
 }
 
 /// Exits 0 only if there was a catalog, and every object in it was saved whole.
 pub(super) async fn run(args: SalvageArgs) -> anyhow::Result<()> {
-    let summary = salvage::run(args.salvage, |entry| note(&inert(&describe(entry)))).await?;
+    let summary = salvage::run(args.salvage, |entry| note(&sanitized(&describe(entry)))).await?;
     Output { json: args.json }.show(&summary, summarise)?;
     let unsaved = summary.partial + summary.lost + summary.encrypted;
     ensure!(summary.catalog.is_some() && unsaved == 0, "not every object could be saved whole under its name");

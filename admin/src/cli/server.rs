@@ -9,7 +9,7 @@ use tomos_gateway::client::http::escaped;
 
 use super::client::ClientArgs;
 use super::job::{self, Wait};
-use super::output::{inert, note};
+use super::output::{note, sanitized};
 use super::table::{Cell, table};
 use super::units::{bytes, count};
 use crate::api::shapes::{AddServer, StartJob};
@@ -67,16 +67,16 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
     match args.action {
         Action::List => output.show(&client.list("servers").await?, |servers| overview(servers)),
         Action::Add { address, zone, confirmation, wait } => {
-            check_meant(&address, &confirmation)?;
+            check_address(&address, &confirmation)?;
             let request = AddServer { address: absolute(address)?, zone };
             let server: ServerStatus = client.call(Method::POST, "servers", &request).await?;
             output
                 .say(&server, &format!("Added server {} at {}, in zone {}.", server.id, server.address, server.zone))?;
             if wait.wanted() {
                 let ticket = job::start(&client, JobKind::Rebalance, &StartJob::default()).await?;
-                let job = job::served(&client, ticket).await?;
+                let job = job::wait_for_ticket(&client, ticket).await?;
                 // Standard output stays the one line that scripts read the server's id from.
-                note(&format!("rebalance finished: {}", inert(job::verdict(&job)?)));
+                note(&format!("rebalance finished: {}", sanitized(job::verdict(&job)?)));
             }
             Ok(())
         }
@@ -100,7 +100,7 @@ pub(super) async fn run(args: ServerArgs) -> anyhow::Result<()> {
 }
 
 /// Keeps a host whose port was forgotten, or a pattern, from becoming a directory of that name.
-fn check_meant(address: &str, confirmation: &Confirmation) -> anyhow::Result<()> {
+fn check_address(address: &str, confirmation: &Confirmation) -> anyhow::Result<()> {
     if address.contains("://") || Path::new(address).exists() {
         return Ok(());
     }
@@ -109,7 +109,7 @@ fn check_meant(address: &str, confirmation: &Confirmation) -> anyhow::Result<()>
     ensure!(!address.contains(['{', '}', '*', '?']), "{address} looks like a pattern; add the servers one at a time");
     if !address.contains(['/', ':']) {
         let made = absolute(address.to_owned())?;
-        confirmation.doubt(&format!("{address} has no port, so it is taken as a new directory, {made}."))?;
+        confirmation.ask_or_warn(&format!("{address} has no port, so it is taken as a new directory, {made}."))?;
     }
     Ok(())
 }

@@ -3,9 +3,9 @@
 use console::{Style, style};
 
 use super::client::ClientArgs;
-use super::output::inert;
+use super::output::sanitized;
 use super::table::{Cell, table};
-use super::units::{bytes, count, moment, plural, span};
+use super::units::{bytes, count, duration, plural, timestamp};
 use super::{import, progress, server};
 use crate::api::shapes::job_name;
 use crate::status::{Event, Health, JobOutcome, ObjectAtRisk, RuleStatus, Severity, Status};
@@ -26,8 +26,8 @@ fn headline(status: &Status) -> String {
         Health::Degraded => style("DEGRADED").yellow(),
         Health::Lost => style("LOST").red(),
     };
-    let mut lines = vec![format!("{}  {}", health.bold(), inert(&status.summary))];
-    lines.extend(status.advice.iter().map(|advice| format!("  - {}", inert(advice))));
+    let mut lines = vec![format!("{}  {}", health.bold(), sanitized(&status.summary))];
+    lines.extend(status.advice.iter().map(|advice| format!("  - {}", sanitized(advice))));
     // The server's own advice says this when chunks are lost.
     if status.chunks.degraded > 0 && status.health != Health::Lost {
         lines.push("  - `tomos at-risk` names the objects.".to_owned());
@@ -59,7 +59,7 @@ fn figures(status: &Status) -> String {
         ("Chunks", format!("{total} ({degraded} degraded, {lost} lost, {misplaced} misplaced){counting}")),
         ("Catalog", format!("{}, map epoch {}", status.catalog, status.epoch)),
     ];
-    rows.map(|(label, value)| format!("{:<12}{}", style(label).dim(), inert(&value))).join("\n")
+    rows.map(|(label, value)| format!("{:<12}{}", style(label).dim(), sanitized(&value))).join("\n")
 }
 
 /// A row of the table of jobs, unless the job has never run. `running` is its progress.
@@ -70,7 +70,7 @@ fn job_row(name: &str, running: Option<String>, last: Option<&JobOutcome>) -> Op
         (None, Some(last)) => ("incomplete", Style::new().yellow(), last.message.clone()),
         (None, None) => return None,
     };
-    let ended = last.map_or_else(|| "-".to_owned(), |last| moment(last.at));
+    let ended = last.map_or_else(|| "-".to_owned(), |last| timestamp(last.at));
     Some([Cell::text(name), Cell::text(state).styled(colour), Cell::text(ended), Cell::text(detail)])
 }
 
@@ -97,7 +97,7 @@ fn rules(rules: &[RuleStatus]) -> String {
             _ => Cell::text("idle"),
         };
         let [backlog, lag, given_up] =
-            [count(rule.backlog), span(rule.lag_seconds), count(rule.given_up)].map(Cell::number);
+            [count(rule.backlog), duration(rule.lag_seconds), count(rule.given_up)].map(Cell::number);
         [Cell::text(&rule.bucket), Cell::text(&rule.rule), Cell::text(to), state, backlog, lag, given_up]
     });
     table(["BUCKET", "RULE", "SENDS TO", "STATE", "BACKLOG", "LAG", "GIVEN UP"], rows, "")
@@ -131,7 +131,7 @@ pub(super) async fn events(args: ClientArgs) -> anyhow::Result<()> {
                 Severity::Warning => Cell::text("warning").styled(Style::new().yellow()),
                 Severity::Error => Cell::text("error").styled(Style::new().red()),
             };
-            [Cell::text(moment(event.at)), severity, Cell::text(&event.message)]
+            [Cell::text(timestamp(event.at)), severity, Cell::text(&event.message)]
         });
         table(["TIME", "LEVEL", "EVENT"], rows, "Nothing has happened since the server started.")
     })

@@ -2,11 +2,11 @@
 
 use console::{Alignment, Style, measure_text_width, pad_str};
 
-use super::output::inert;
+use super::output::sanitized;
 
 const GAP: &str = "  ";
 
-/// One entry of a table. Its text is made inert.
+/// One entry of a table. Its text is sanitized.
 pub(super) struct Cell {
     text: String,
     style: Style,
@@ -16,7 +16,7 @@ pub(super) struct Cell {
 impl Cell {
     /// Words, aligned left.
     pub(super) fn text(text: impl AsRef<str>) -> Self {
-        Cell { text: inert(text.as_ref()), style: Style::new(), alignment: Alignment::Left }
+        Cell { text: sanitized(text.as_ref()), style: Style::new(), alignment: Alignment::Left }
     }
 
     /// A quantity, aligned right.

@@ -7,7 +7,7 @@ use tomos_gateway::client::http::escaped;
 
 use super::client::{Client, ClientArgs};
 use super::job::{Wait, poll};
-use super::output::{Output, inert, note};
+use super::output::{Output, note, sanitized};
 use super::progress::Progress;
 use super::table::{Cell, table};
 use crate::api::shapes::{AddRemote, AddWebhook, Allowance, Target};
@@ -151,12 +151,12 @@ pub(super) async fn remote(args: RemoteArgs) -> anyhow::Result<()> {
                 replace,
             };
             let added: Target = client.call(Method::POST, "remotes", &new).await?;
-            added.warning.iter().for_each(|warning| note(&format!("warning: {}", inert(warning))));
+            added.warning.iter().for_each(|warning| note(&format!("warning: {}", sanitized(warning))));
             let name = &added.name;
             output.say(&added, &format!("Added remote {name}. Run `tomos import {name}`, or replicate to arn:tomos:replication::{name}:BUCKET."))
         }
         RemoteAction::Remove { name, confirmation } => {
-            confirmation.doubt("A later import from it may bring back what was deleted here.")?;
+            confirmation.ask_or_warn("A later import from it may bring back what was deleted here.")?;
             remove(&client, output, "remote", &name).await
         }
         RemoteAction::Allow(it) => {
@@ -195,7 +195,7 @@ pub(super) async fn webhook(args: WebhookArgs) -> anyhow::Result<()> {
             )
         }
         WebhookAction::Remove { name, confirmation } => {
-            confirmation.doubt("No more events will reach it, not even those that are waiting.")?;
+            confirmation.ask_or_warn("No more events will reach it, not even those that are waiting.")?;
             remove(&client, output, "webhook", &name).await
         }
         WebhookAction::Allow(it) => {
@@ -244,7 +244,7 @@ async fn follow_resync(client: &Client, output: Output, bucket: &str) -> anyhow:
         let is_its_own = |rule: &_| matches!(rule, crate::status::RuleStatus { kind: RuleKind::Replication, bucket: own, .. } if own == bucket);
         let rules: Vec<_> = status.rules.into_iter().filter(is_its_own).collect();
         let problem = rules.iter().find_map(|rule| rule.problem.as_deref());
-        progress.tell(problem.map_or("comparing".into(), |problem| format!("held up: {}", inert(problem))));
+        progress.tell(problem.map_or("comparing".into(), |problem| format!("held up: {}", sanitized(problem))));
         // Status has no rules while it cannot read them.
         (!rules.is_empty() && rules.iter().all(|rule| !rule.catching_up)).then_some(rules)
     };

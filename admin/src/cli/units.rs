@@ -21,11 +21,11 @@ pub(super) fn plural(number: u64, noun: &str) -> String {
 }
 
 /// Such as `2m 5s`.
-pub(super) fn span(seconds: u64) -> String {
+pub(super) fn duration(seconds: u64) -> String {
     humantime::format_duration(Duration::from_secs(seconds)).to_string()
 }
 
 /// Seconds since 1970, in RFC 3339.
-pub(super) fn moment(seconds: u64) -> String {
+pub(super) fn timestamp(seconds: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.min(END_OF_YEAR_9999))).to_string()
 }

@@ -30,22 +30,22 @@ pub(super) async fn serve(
     tls: Option<Arc<rustls::ServerConfig>>,
     stop: CancellationToken,
 ) {
-    let greet = |socket, peer| {
+    let on_accept = |socket, peer| {
         let (router, proxies, tls, stop) = (router.clone(), proxies.clone(), tls.clone(), stop.clone());
         async move {
             let Some(tls) = tls.map(TlsAcceptor::from) else {
-                return converse(socket, (peer, None), proxies, router, stop).await;
+                return serve_connection(socket, (peer, None), proxies, router, stop).await;
             };
             if let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, tls.accept(socket)).await {
                 let version = stream.get_ref().1.protocol_version();
-                converse(stream, (peer, version), proxies, router, stop).await;
+                serve_connection(stream, (peer, version), proxies, router, stop).await;
             }
         }
     };
-    accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_LIMIT), greet).await;
+    accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_LIMIT), on_accept).await;
 }
 
-async fn converse(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     (from, tls): (SocketAddr, Option<rustls::ProtocolVersion>),
     proxies: TrustedProxies,

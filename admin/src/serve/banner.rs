@@ -54,12 +54,13 @@ pub(super) fn banner(
     let (layout, codec, servers) = (&status.layout, &status.codec, status.servers.len());
     let _ = writeln!(text, "  Protection: {layout} {codec} over {servers} servers. {}", status.summary);
     for (at, server) in status.servers.iter().take(MAX_LISTED).enumerate() {
-        let _ = writeln!(text, "  {:8}{}", if at == 0 { "Drives:" } else { "" }, crate::cli::inert(&server.address));
+        let _ =
+            writeln!(text, "  {:8}{}", if at == 0 { "Drives:" } else { "" }, crate::cli::sanitized(&server.address));
     }
     if servers > MAX_LISTED {
         let _ = writeln!(text, "          and {} more; `tomos server list` shows them", servers - MAX_LISTED);
     }
-    status.advice.iter().for_each(|advice| text += &format!("  Note: {}\n", crate::cli::inert(advice)));
+    status.advice.iter().for_each(|advice| text += &format!("  Note: {}\n", crate::cli::sanitized(advice)));
     text + &lines_to_paste(public_s3_url.unwrap_or(s3_url), admin_url, key)
 }
 

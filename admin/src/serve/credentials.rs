@@ -71,6 +71,7 @@ fn parse(text: &str) -> anyhow::Result<(&str, &str)> {
     Ok((setting(ACCESS_KEY)?, setting(SECRET_KEY)?))
 }
 
+/// Makes a root key, saves it durably, and returns the file's text.
 fn generate(path: &Path) -> std::io::Result<String> {
     let (id, secret) = (hex::encode_upper(random_bytes::<9>()), hex::encode(random_bytes::<20>()));
     let text = format!("[default]\n{ACCESS_KEY} = TK{id}\n{SECRET_KEY} = {secret}\n");

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::{bail, ensure};
 
-use crate::cli::inert;
+use crate::cli::sanitized;
 
 #[derive(clap::Args)]
 pub(crate) struct Confirmation {
@@ -14,7 +14,7 @@ pub(crate) struct Confirmation {
 }
 
 fn ask(consequence: &str) -> anyhow::Result<()> {
-    write!(io::stderr(), "{} Continue? [y/N] ", inert(consequence))?;
+    write!(io::stderr(), "{} Continue? [y/N] ", sanitized(consequence))?;
     let mut answer = String::new();
     io::stdin().read_line(&mut answer)?;
     ensure!(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"), "cancelled; nothing changed");
@@ -22,7 +22,7 @@ fn ask(consequence: &str) -> anyhow::Result<()> {
 }
 
 /// For what a script may rely on: a person at a terminal is asked, and anyone else is warned.
-pub(crate) fn doubt(consequence: &str) -> anyhow::Result<()> {
+pub(crate) fn ask_or_warn(consequence: &str) -> anyhow::Result<()> {
     // Nobody answers for a job in the background, or for a container's first process.
     let is_attended = io::stderr().is_terminal()
         && rustix::termios::tcgetpgrp(io::stdin()) == Ok(rustix::process::getpgrp())
@@ -30,7 +30,7 @@ pub(crate) fn doubt(consequence: &str) -> anyhow::Result<()> {
     if is_attended {
         return ask(consequence);
     }
-    tracing::warn!("{}", inert(consequence));
+    tracing::warn!("{}", sanitized(consequence));
     Ok(())
 }
 
@@ -46,8 +46,8 @@ impl Confirmation {
         ask(consequence)
     }
 
-    /// As [`doubt`], unless the user gave `--yes`.
-    pub(crate) fn doubt(&self, consequence: &str) -> anyhow::Result<()> {
-        if self.yes { Ok(()) } else { doubt(consequence) }
+    /// As [`ask_or_warn`], unless the user gave `--yes`.
+    pub(crate) fn ask_or_warn(&self, consequence: &str) -> anyhow::Result<()> {
+        if self.yes { Ok(()) } else { ask_or_warn(consequence) }
     }
 }

@@ -24,7 +24,7 @@ impl TypedDuration {
         if self.text.split(|c: char| !c.is_ascii_alphabetic()).any(|unit| unit == "M") {
             let (text, minutes) = (&self.text, self.text.replace('M', "m"));
             let months = text.replace('M', "months");
-            super::doubt(&format!(
+            super::ask_or_warn(&format!(
                 "{flag} {text} counts months. Write {minutes} for minutes, or {months} if that is meant."
             ))?;
         }

@@ -8,7 +8,7 @@ pub(crate) mod size;
 use std::io;
 use std::path::Path;
 
-pub(crate) use confirm::{Confirmation, doubt};
+pub(crate) use confirm::{Confirmation, ask_or_warn};
 
 /// A text file as editors save one: UTF-8 with or without a byte-order mark, or UTF-16 with one.
 pub(crate) fn read_text(path: &Path) -> io::Result<String> {
@@ -17,6 +17,7 @@ pub(crate) fn read_text(path: &Path) -> io::Result<String> {
         let (units, []) = bytes.as_chunks() else { return None };
         char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
     };
+    // An error is the number of the first line that is not text.
     let text = match &bytes[..] {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes).ok_or(1),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes).ok_or(1),

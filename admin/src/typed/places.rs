@@ -52,6 +52,8 @@ pub(crate) fn has_register(directory: &Path, register: Register) -> bool {
     Directory::new(directory).inspect(FileName::Register(register)).is_ok()
 }
 
+/// Adds the drives that one value stands for. The first reading that fits is taken: a plain name or a labelled drive,
+/// a list with spaces, a range, a directory that exists, a glob.
 fn expand_drive(text: &str, drives: &mut Vec<PathBuf>) -> anyhow::Result<()> {
     let (path, words) = (Path::new(text), text.split_whitespace().collect::<Vec<_>>());
     let is_plain = words == [text] && !text.contains(['{', '}', '*', '?', '[']) && !is_address(text);
@@ -78,7 +80,9 @@ fn expand_drive(text: &str, drives: &mut Vec<PathBuf>) -> anyhow::Result<()> {
         drives.extend(matches.flatten().filter(|path| path.is_dir() && !path.ends_with("lost+found")));
         ensure!(drives.len() > before, "{text} matches no directory");
     } else {
-        super::doubt(&format!("{text:?} is taken as one drive, with spaces in its name. Commas go between several."))?;
+        super::ask_or_warn(&format!(
+            "{text:?} is taken as one drive, with spaces in its name. Commas go between several."
+        ))?;
         drives.push(path.into());
     }
     Ok(())

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::sessions::{COOKIE, LIFETIME};
-use super::{for_stranger, rights};
+use super::{hide_cause, rights};
 use crate::api::error::ApiResult;
 use crate::api::extract::Json;
 use crate::api::{Api, Routes, Shared, audit};
@@ -74,7 +74,7 @@ fn set_cookie(api: &Api, headers: &HeaderMap, value: &str, seconds: u64) -> [(He
 #[utoipa::path(get, path = "/api/v1/login", tag = "Sessions", security(()),
     responses((status = 200, description = "The session, or null", body = LoginState)))]
 async fn current_session(State(api): Shared, headers: HeaderMap) -> ApiResult<Json<LoginState>> {
-    let key = api.gate.sessions.resolve(&headers).await.map_err(for_stranger)?.map(|(_, key)| key);
+    let key = api.authenticator.sessions.resolve(&headers).await.map_err(hide_cause)?.map(|(_, key)| key);
     Ok(state(&api, &headers, key))
 }
 
@@ -89,10 +89,10 @@ async fn login(
     headers: HeaderMap,
     Json(login): Json<Login>,
 ) -> ApiResult<impl IntoResponse> {
-    let credential = api.gate.check_secret(peer, &login.access_key, Secret::new(login.secret_key)).await;
-    let credential = credential.map_err(for_stranger)?;
-    rights::check_user(&credential.key)?;
-    let token = api.gate.sessions.open(&credential).await?;
+    let credential = api.authenticator.check_secret(peer, &login.access_key, Secret::new(login.secret_key)).await;
+    let credential = credential.map_err(hide_cause)?;
+    rights::refuse_monitor(&credential.key)?;
+    let token = api.authenticator.sessions.open(&credential).await?;
     audit::log(&credential.key, peer, "signed in", StatusCode::OK);
     let cookie = set_cookie(&api, &headers, &token.cookie_value(), LIFETIME.as_secs());
     Ok((cookie, state(&api, &headers, Some(credential.key))))
@@ -106,8 +106,8 @@ async fn logout(
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
 ) -> ApiResult<impl IntoResponse> {
-    if let Some((token, key)) = api.gate.sessions.resolve(&headers).await.map_err(for_stranger)? {
-        api.gate.sessions.close(&token, &key).await?;
+    if let Some((token, key)) = api.authenticator.sessions.resolve(&headers).await.map_err(hide_cause)? {
+        api.authenticator.sessions.close(&token, &key).await?;
         audit::log(&key, peer, "signed out", StatusCode::NO_CONTENT);
     }
     Ok((StatusCode::NO_CONTENT, set_cookie(&api, &headers, "", 0)))

@@ -44,7 +44,7 @@ pub(super) fn manages_keys(key: &AccessKey) -> bool {
 }
 
 /// Fails unless the key may sign in to the dashboard.
-pub(super) fn check_user(key: &AccessKey) -> ApiResult<()> {
+pub(super) fn refuse_monitor(key: &AccessKey) -> ApiResult<()> {
     if key.is_monitor() { Err(ApiError::forbidden("this key is for status and metrics alone")) } else { Ok(()) }
 }
 
@@ -55,7 +55,7 @@ pub(super) fn check_route(key: &AccessKey, method: &Method, route: &str) -> ApiR
     match audience {
         _ if key.is_administrator() => Ok(()),
         Some(Audience::Monitors) if key.is_monitor() => Ok(()),
-        Some(Audience::Users) => check_user(key),
+        Some(Audience::Users) => refuse_monitor(key),
         Some(Audience::KeyManagers) if manages_keys(key) => Ok(()),
         Some(Audience::KeyManagers) => {
             Err(ApiError::forbidden("only a key with no limit to buckets or to reading may manage keys"))

@@ -3,7 +3,7 @@
 //! An operator needs the dashboard most when the catalog is in trouble, so each gateway also remembers the sessions
 //! that it has seen, and opens ones of its own when it cannot commit. It never trusts a token that it has not verified.
 //!
-//! That memory is bounded, so it is for administrators alone. Other users' sessions exist only in the catalog, and
+//! That cache is bounded, so it is for administrators alone. Other users' sessions exist only in the catalog, and
 //! however many they open, they cannot push an administrator's out.
 
 use std::collections::BTreeMap;
@@ -26,9 +26,9 @@ pub(super) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 /// How long a request waits for the catalog before it relies on what this gateway remembers.
 const CATALOG_WAIT: Duration = Duration::from_secs(2);
 const MAX_COOKIES: usize = 4;
-const MAX_REMEMBERED: usize = 1024;
+const MAX_CACHED: usize = 1024;
 /// Each sign-in deletes up to this many expired sessions.
-const SWEEP: usize = 100;
+const MAX_SWEPT: usize = 100;
 /// What the keys of sessions begin with, within the table.
 const PREFIX: &[u8] = b"s";
 
@@ -85,7 +85,7 @@ fn sealing_key(credential: &Credential) -> hmac::Key {
 
 /// What this gateway knows of a session.
 #[derive(Clone)]
-enum Memory {
+enum Cached {
     /// The catalog has it, and has the last word when it answers.
     Shared(Session),
     /// The catalog could not take it.
@@ -97,10 +97,10 @@ enum Memory {
 pub(super) struct Sessions {
     catalog: Catalog,
     identity: Identity,
-    remembered: Mutex<BTreeMap<Vec<u8>, Memory>>,
+    cache: Mutex<BTreeMap<Vec<u8>, Cached>>,
 }
 
-async fn promptly<T>(call: impl Future<Output = Result<T, CatalogError>>) -> Result<T, CatalogError> {
+async fn with_timeout<T>(call: impl Future<Output = Result<T, CatalogError>>) -> Result<T, CatalogError> {
     let late = |_| Err(CatalogError::Unavailable("it is not answering".to_owned()));
     tokio::time::timeout(CATALOG_WAIT, call).await.unwrap_or_else(late)
 }
@@ -119,7 +119,7 @@ fn deletion(key: Vec<u8>) -> Batch {
 
 impl Sessions {
     pub(super) fn new(catalog: Catalog, identity: Identity) -> Self {
-        Sessions { catalog, identity, remembered: Mutex::default() }
+        Sessions { catalog, identity, cache: Mutex::default() }
     }
 
     /// Opens a session for a key whose secret has been checked.
@@ -131,22 +131,22 @@ impl Sessions {
             self.store_for_user(&token, &session, &credential.key).await.map_err(unavailable)?;
             return Ok(token);
         }
-        let stored = promptly(self.store(&token, &session)).await;
+        let stored = with_timeout(self.store(&token, &session)).await;
         self.remember(
             token.catalog_key(),
-            if stored.is_ok() { Memory::Shared(session) } else { Memory::Local(session) },
+            if stored.is_ok() { Cached::Shared(session) } else { Cached::Local(session) },
         );
         Ok(token)
     }
 
     async fn store(&self, token: &Token, session: &Session) -> Result<(), CatalogError> {
-        self.catalog.commit(self.opening(token, session).await?).await
+        self.catalog.commit(self.opening_batch(token, session).await?).await
     }
 
     async fn store_for_user(&self, token: &Token, session: &Session, key: &AccessKey) -> Result<(), IdentityError> {
         let mut attempts = Attempts::default();
         loop {
-            let mut batch = self.opening(token, session).await?;
+            let mut batch = self.opening_batch(token, session).await?;
             user_sessions::make_room(&self.catalog, &self.identity, &mut batch, key, token.catalog_key()).await?;
             if attempts.commit(&self.catalog, batch).await? {
                 return Ok(());
@@ -155,10 +155,10 @@ impl Sessions {
     }
 
     /// The batch that stores a session, and deletes some that have expired.
-    async fn opening(&self, token: &Token, session: &Session) -> Result<Batch, CatalogError> {
+    async fn opening_batch(&self, token: &Token, session: &Session) -> Result<Batch, CatalogError> {
         let mut batch = Batch::default();
         let expired = KeyRange { start: Table::Console.key(&[PREFIX]), end: first_live_key() };
-        self.catalog.scan(&expired, SWEEP).await?.into_iter().for_each(|(key, _)| batch.delete(key));
+        self.catalog.scan(&expired, MAX_SWEPT).await?.into_iter().for_each(|(key, _)| batch.delete(key));
         batch.put(token.catalog_key(), session);
         Ok(batch)
     }
@@ -179,7 +179,7 @@ impl Sessions {
         let sealed = |credential: &Credential| hmac::verify(&sealing_key(credential), &token.0, &session.seal).is_ok();
         let key = credential.filter(sealed).map(|credential| credential.key);
         if is_in_catalog && key.as_ref().is_some_and(AccessKey::is_administrator) {
-            self.remember(token.catalog_key(), Memory::Shared(session));
+            self.remember(token.catalog_key(), Cached::Shared(session));
         }
         Ok(key)
     }
@@ -189,17 +189,17 @@ impl Sessions {
         if key < first_live_key() {
             return None;
         }
-        let memory = self.remembered.lock().get(&key).cloned();
-        let last_seen = match memory {
-            Some(Memory::Closed) => return None,
-            Some(Memory::Local(session)) => return Some((session, false)),
-            Some(Memory::Shared(session)) => Some(session),
+        let cached = self.cache.lock().get(&key).cloned();
+        let last_seen = match cached {
+            Some(Cached::Closed) => return None,
+            Some(Cached::Local(session)) => return Some((session, false)),
+            Some(Cached::Shared(session)) => Some(session),
             None => None,
         };
-        match promptly(self.catalog.get::<Session>(&key)).await {
+        match with_timeout(self.catalog.get::<Session>(&key)).await {
             Ok(Some(session)) => Some((session, true)),
             Ok(None) => {
-                self.remembered.lock().remove(&key);
+                self.cache.lock().remove(&key);
                 None
             }
             Err(_) => last_seen.map(|session| (session, false)),
@@ -213,11 +213,11 @@ impl Sessions {
         if !owner.is_administrator() {
             catalog.commit(deletion(key.clone())).await.map_err(unavailable)?;
             // The key may have been an administrator's when it signed in.
-            self.remembered.lock().remove(&key);
+            self.cache.lock().remove(&key);
             return Ok(());
         }
-        self.remember(key.clone(), Memory::Closed);
-        if promptly(catalog.commit(deletion(key.clone()))).await.is_err() {
+        self.remember(key.clone(), Cached::Closed);
+        if with_timeout(catalog.commit(deletion(key.clone()))).await.is_err() {
             tokio::spawn(async move {
                 while key >= first_live_key() && catalog.commit(deletion(key.clone())).await.is_err() {
                     tokio::time::sleep(CATALOG_WAIT).await;
@@ -227,14 +227,15 @@ impl Sessions {
         Ok(())
     }
 
-    fn remember(&self, key: Vec<u8>, memory: Memory) {
-        let mut remembered = self.remembered.lock();
+    fn remember(&self, key: Vec<u8>, cached: Cached) {
+        let mut cache = self.cache.lock();
         // A request that was already under way must not reopen what has been closed since.
-        if !matches!(remembered.get(&key), Some(Memory::Closed)) {
-            remembered.insert(key, memory);
+        if !matches!(cache.get(&key), Some(Cached::Closed)) {
+            cache.insert(key, cached);
         }
-        if remembered.len() > MAX_REMEMBERED {
-            remembered.pop_first();
+        // Keys sort by expiry, so the session that ends soonest goes.
+        if cache.len() > MAX_CACHED {
+            cache.pop_first();
         }
     }
 }

@@ -21,7 +21,7 @@ use crate::api::error::{ApiError, ApiResult};
 const FREE_FAILURES: u32 = 10;
 const PAUSE: Duration = Duration::from_millis(100);
 /// An address is forgiven once it has not failed for this long.
-const MEMORY: Duration = Duration::from_secs(60);
+const FORGET_AFTER: Duration = Duration::from_secs(60);
 const MAX_WAITING: usize = 256;
 /// Addresses beyond this many share one queue.
 const MAX_ADDRESSES: usize = 4096;
@@ -85,13 +85,13 @@ impl Throttle {
     fn queue_of(&self, address: IpAddr) -> Option<Arc<Queue>> {
         let all = self.0.lock();
         let failures = all.get(&Some(address)).or_else(|| all.get(&None))?;
-        (failures.count >= FREE_FAILURES && failures.last.elapsed() < MEMORY).then(|| failures.queue.clone())
+        (failures.count >= FREE_FAILURES && failures.last.elapsed() < FORGET_AFTER).then(|| failures.queue.clone())
     }
 
     fn count_failure(&self, address: IpAddr) {
         let now = Instant::now();
         let mut all = self.0.lock();
-        all.retain(|_, failures| now - failures.last < MEMORY);
+        all.retain(|_, failures| now - failures.last < FORGET_AFTER);
         let slot = Some(address).filter(|_| all.len() < MAX_ADDRESSES || all.contains_key(&Some(address)));
         let failures = all.entry(slot).or_insert_with(|| {
             let queue = Queue { places: Semaphore::new(MAX_WAITING), next_turn: now.into() };
