@@ -8,7 +8,7 @@ use anyhow::Context;
 use tomos_chunkstore::disk::{Directory, Disk};
 use tomos_chunkstore::{Network, Server};
 
-use crate::security::ClusterArgs;
+use crate::cluster_security::ClusterArgs;
 use crate::{allocator, process};
 
 const OPEN_LIMIT: std::time::Duration = std::time::Duration::from_secs(10);

@@ -8,6 +8,7 @@ mod bench;
 mod certificates;
 mod chunk_server;
 mod cli;
+mod cluster_security;
 mod grants;
 mod host;
 mod memory;

@@ -8,7 +8,7 @@ use tomos_codec::Codec;
 use tomos_gateway::blobs::MAX_PACKED;
 use tomos_gateway::s3::Front;
 
-use crate::security::ClusterArgs;
+use crate::cluster_security::ClusterArgs;
 use crate::store::LayoutChoice;
 use crate::typed::duration::TypedDuration;
 

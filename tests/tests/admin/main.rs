@@ -3,6 +3,7 @@
 mod access_log;
 mod api;
 mod commands;
+mod cors_origins;
 mod dashboard;
 mod monitoring;
 mod provisioning;

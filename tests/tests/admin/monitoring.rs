@@ -1,9 +1,9 @@
-//! Metrics, the example alert rules, and the log.
+//! Metrics, the example alert rules, the log, keys for monitoring and health checks.
 
 use std::fs;
 
 use serde_json::Value;
-use tomos_tests::{Answer, Mock, Store, Tool, payload};
+use tomos_tests::{Answer, Mock, Store, Tool, payload, wait_until};
 
 use crate::Key;
 
@@ -81,4 +81,46 @@ fn json_logs_say_who_did_what() {
     let expected =
         ["200 signed in", "202 started scrub", "200 sent S3 PUT /notes", "404 tried DELETE /api/v1/users/{name}"];
     assert_eq!(actions, expected);
+}
+
+#[test]
+fn a_key_for_monitoring_reads_status_and_metrics_and_nothing_else() {
+    let store = Store::start();
+    let key = Key::of_new_user(&store, "watcher", true, "--monitor");
+    store.s3().create_bucket("data").put("key", "12345");
+    store.cli("bucket quota data --size 1KiB").succeeds();
+    store.cli("status").env("TOMOS_ACCESS_KEY", &key.0).env("TOMOS_SECRET_KEY", &key.1).succeeds();
+    let metrics = key.request(&store, "GET", "/metrics").basic_auth().send().expect(200).text();
+    for series in ["bytes{bucket=\"data\"} 5", "objects{bucket=\"data\"} 1", "quota_bytes{bucket=\"data\"} 1024"] {
+        assert!(metrics.contains(&format!("tomos_bucket_{series}\n")), "{series} in {metrics}");
+    }
+    for (method, path) in [("GET", "keys"), ("GET", "at-risk"), ("GET", "s3/data?key=key"), ("POST", "servers")] {
+        key.request(&store, method, &format!("/api/v1/{path}")).basic_auth().send().expect(403);
+    }
+    key.login(&store).expect(403);
+    for (method, path) in [("GET", "/"), ("GET", "/data/key"), ("PUT", "/new")] {
+        store.s3().with_key(&key.0, &key.1).request(method, path).send().expect_denied();
+    }
+}
+
+#[test]
+fn health_checks_need_no_key_and_leave_a_bucket_named_minio_alone() {
+    let mut store = Store::builder().servers(6).postgres().start();
+    let (s3, health) = (store.s3(), Tool::tomos().arg("health").env("TOMOS_ADMIN_URL", store.admin_url()));
+    let check = |name: &str| s3.request("GET", &format!("/minio/health/{name}")).anonymous().send();
+    let bucket = s3.create_bucket("minio");
+    bucket.put("health/live", "private");
+    bucket.request("PUT", "health/cluster").header("x-amz-acl", "public-read").body("public").send().expect(200);
+    assert_eq!(["live", "ready", "cluster"].map(|name| check(name).expect(200).text()), ["", "", "public"]);
+    assert_eq!(bucket.get("health/live"), b"private");
+    bucket.request("GET", "health/ready").send().expect(404);
+    health.succeeds();
+
+    let page = s3.request("GET", "/").anonymous().header("accept", "text/html,*/*").send().expect(403).text();
+    assert!(page.contains(&format!("href=\"{}/\"", store.admin_url())), "{page}");
+
+    store.kill_servers(&[0, 1, 2]);
+    wait_until("readiness to fail", || check("ready").status == 503);
+    check("live").expect(200);
+    health.refused(&["not ready"]);
 }
