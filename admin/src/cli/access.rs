@@ -1,7 +1,6 @@
 //! `user`, `key` and `kms`: who may use the store, and the keys that encrypt for them.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use http::Method;
@@ -16,8 +15,6 @@ use crate::api::shapes::{AddUser, CreateKey, CreatedKey, Key, KmsKey, User, User
 use crate::status::RotationStatus;
 use crate::typed::Confirmation;
 use crate::typed::read_text;
-
-const ROTATION_POLL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub(super) struct UserArgs {
@@ -245,14 +242,12 @@ pub(super) async fn kms(args: KmsArgs) -> anyhow::Result<()> {
             output.say(&key, &format!("Created KMS key {}.", key.name))
         }
         KmsAction::Rotate { wait } => {
-            let mut rotation: RotationStatus = client.post("master-key/rotation").await?;
+            let rotation: RotationStatus = client.post("master-key/rotation").await?;
             if !wait.wanted() {
                 return output.say(&rotation, "Started the rotation. `tomos status` says while the old key is needed.");
             }
-            while rotation.running {
-                tokio::time::sleep(ROTATION_POLL).await;
-                rotation = client.get("master-key/rotation").await?;
-            }
+            let ended = |rotation: RotationStatus| (!rotation.running).then_some(rotation);
+            let rotation = super::job::poll(&client, "master-key/rotation", "the rotation", ended).await?;
             let last = rotation.last.as_ref().context("the gateway was restarted; run the rotation again")?;
             ensure!(last.complete, "the rotation left work undone: {}", sanitized(&last.message));
             output.say(&rotation, &format!("The rotation finished: {}.", last.message))

@@ -63,50 +63,40 @@ struct Contents {
 
 /// Runs a `catalog` command.
 pub(super) async fn run(args: CatalogArgs) -> anyhow::Result<()> {
-    let (Summary { entries, counters, .. }, verb, advice) = match args.action {
+    let output = args.client.output();
+    let say_contents = |Summary { entries, counters, .. }, verb: &str, advice: &str| {
+        output.say(&Contents { entries, counters }, &format!("{verb} {}. {advice}", plural(entries, "record")))
+    };
+    match args.action {
         Action::Export { file, confirmation } => {
             let client = args.client.client()?;
             if file.exists() {
                 confirmation.require(&format!("This replaces {}.", file.display()))?;
             }
-            (export(&client, &file).await?, "Exported and verified", "Keep the file private: it holds secret keys.")
+            let advice = "Keep the file private: it holds secret keys.";
+            say_contents(export(&client, &file).await?, "Exported and verified", advice)
         }
         Action::Copy => {
             let copy: CatalogCopy = args.client.client()?.post("catalog/copies").await?;
-            let sentence = format!("Copied the catalog to {}.", plural(copy.servers.len() as u64, "server"));
-            return args.client.output().say(&copy, &sentence);
+            output.say(&copy, &format!("Copied the catalog to {}.", plural(copy.servers.len() as u64, "server")))
         }
-        Action::Copies => {
-            let copies: Vec<CatalogCopy> = args.client.client()?.list("catalog/copies").await?;
-            return args.client.output().show(&copies, |copies| {
-                let row =
-                    |it: &CatalogCopy| [timestamp(it.time), bytes(it.bytes), it.servers.join(", ")].map(Cell::text);
-                table(
-                    ["TAKEN", "SIZE", "SERVERS"],
-                    copies.iter().map(row),
-                    "No copy yet. `tomos catalog copy` writes one.",
-                )
-            });
-        }
+        Action::Copies => output.show(&args.client.client()?.list("catalog/copies").await?, |copies| overview(copies)),
         Action::Import { file, catalog } => {
             let input =
                 tokio::fs::File::open(&file).await.with_context(|| format!("cannot read {}", file.display()))?;
-            let target =
-                if catalog.contains("://") { Target::Postgres(catalog) } else { Target::StateDir(catalog.into()) };
-            let summary = catalog::import(&target, input, import_batch()).await?;
-            let advice = match target {
-                Target::Postgres(_) => {
-                    "Serve with this --catalog; `tomos gc --confirm-catalog` then resumes collection."
-                }
-                Target::StateDir(_) => {
-                    "Serve with --trust-state-dir; `tomos gc --confirm-catalog` then resumes collection."
-                }
+            let (target, flag) = match catalog.contains("://") {
+                true => (Target::Postgres(catalog), "this --catalog"),
+                false => (Target::StateDir(catalog.into()), "--trust-state-dir"),
             };
-            (summary, "Imported", advice)
+            let advice = format!("Serve with {flag}; `tomos gc --confirm-catalog` then resumes collection.");
+            say_contents(catalog::import(&target, input, import_batch()).await?, "Imported", &advice)
         }
-    };
-    let sentence = format!("{verb} {}. {advice}", plural(entries, "record"));
-    args.client.output().say(&Contents { entries, counters }, &sentence)
+    }
+}
+
+fn overview(copies: &[CatalogCopy]) -> String {
+    let row = |it: &CatalogCopy| [timestamp(it.time), bytes(it.bytes), it.servers.join(", ")].map(Cell::text);
+    table(["TAKEN", "SIZE", "SERVERS"], copies.iter().map(row), "No copy yet. `tomos catalog copy` writes one.")
 }
 
 /// Writes the export beside `file`, and gives it that name only once it is whole and flushed.

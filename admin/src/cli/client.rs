@@ -16,8 +16,7 @@ use tomos_gateway::client::http::{Pool, escaped, pool, sign};
 
 use super::output::{Output, sanitized};
 use crate::api::shapes::{Failure, Page};
-
-use crate::security;
+use crate::security::{minio_key, secret_variable};
 
 /// How long the server may stay silent.
 pub(super) const REPLY_WAIT: Duration = Duration::from_secs(120);
@@ -46,21 +45,22 @@ impl ClientArgs {
 
     /// A client that acts with the key in the environment.
     pub(super) fn client(&self) -> anyhow::Result<Client> {
-        let from_minio = || security::minio_key().ok().flatten();
-        let pair = match ["TOMOS_ACCESS_KEY", "TOMOS_SECRET_KEY"].map(security::secret_variable) {
-            // So that the commands work inside a container that was set up for MinIO.
-            [Ok(None), Ok(None)] if from_minio().is_some() => from_minio().unwrap_or_default(),
-            [access_key, secret] => {
-                let unset = |name| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}");
-                (
-                    access_key?.with_context(|| unset("TOMOS_ACCESS_KEY"))?,
-                    secret?.with_context(|| unset("TOMOS_SECRET_KEY"))?,
-                )
-            }
-        };
-        let key = Credentials::new(pair.0, pair.1, None, None, "tomos");
-        Client::new(&self.admin_url, key)
+        let (access_key, secret) = key_from_environment()?;
+        Client::new(&self.admin_url, Credentials::new(access_key, secret, None, None, "tomos"))
     }
+}
+
+fn key_from_environment() -> anyhow::Result<(String, String)> {
+    let (access_key, secret) = (secret_variable("TOMOS_ACCESS_KEY")?, secret_variable("TOMOS_SECRET_KEY")?);
+    // So that the commands work inside a container that was set up for MinIO.
+    if access_key.is_none()
+        && secret.is_none()
+        && let Ok(Some(pair)) = minio_key()
+    {
+        return Ok(pair);
+    }
+    let unset = |name| format!("{name} is not set.\n{HOW_TO_GET_A_KEY}");
+    Ok((access_key.with_context(|| unset("TOMOS_ACCESS_KEY"))?, secret.with_context(|| unset("TOMOS_SECRET_KEY"))?))
 }
 
 /// The server's answer to a request that it did not carry out.

@@ -44,13 +44,13 @@ fn is_directory(path: impl AsRef<Path>) -> bool {
 
 /// Whether the words after the program's name start a server as MinIO's would, and are not `tomos server list` or its kin.
 fn is_minios(words: &[OsString], own_actions: &[&str]) -> bool {
-    let [first, rest @ ..] = words else { return false };
+    let Some((_, rest)) = words.split_first().filter(|(first, _)| *first == "server") else { return false };
     let is_own = |word: &OsString| own_actions.iter().chain(&["help", "-h", "--help"]).any(|action| word == action);
     let has_address = rest.iter().any(|word| word.to_string_lossy().contains("address"));
-    first == "server"
-        && !rest.iter().any(is_own)
-        && rest.first().is_none_or(|word| is_directory(word) || word.as_encoded_bytes().starts_with(b"-"))
-        && (rest.iter().any(is_directory) || has_address || variable("MINIO_VOLUMES").is_some())
+    let begins_as_minios =
+        rest.first().is_none_or(|word| is_directory(word) || word.as_encoded_bytes().starts_with(b"-"));
+    let describes_a_server = rest.iter().any(is_directory) || has_address || variable("MINIO_VOLUMES").is_some();
+    !rest.iter().any(is_own) && begins_as_minios && describes_a_server
 }
 
 /// Templates make a bucket with `mkdir /data/NAME` before they start MinIO.

@@ -12,7 +12,7 @@ use super::progress::Progress;
 use super::table::{Cell, table};
 use crate::api::shapes::{AddRemote, AddWebhook, Allowance, Target};
 use crate::security::secret_variable;
-use crate::status::{RuleKind, Status};
+use crate::status::{RuleKind, RuleStatus, Status};
 use crate::typed::Confirmation;
 
 #[derive(clap::Args)]
@@ -132,28 +132,26 @@ enum WebhookAction {
     Disallow(Subscription),
 }
 
+/// The other store's access key and secret.
+fn remote_key() -> anyhow::Result<(String, String)> {
+    let advice = "put the other store's key in TOMOS_REMOTE_ACCESS_KEY and TOMOS_REMOTE_SECRET_KEY";
+    let read = |name| secret_variable(name)?.with_context(|| format!("{name} is not set; {advice}"));
+    Ok((read("TOMOS_REMOTE_ACCESS_KEY")?, read("TOMOS_REMOTE_SECRET_KEY")?))
+}
+
 /// Runs a `remote` command.
 pub(super) async fn remote(args: RemoteArgs) -> anyhow::Result<()> {
     let (client, output) = (args.client.client()?, args.client.output());
     match args.action {
         RemoteAction::List => list(&client, output, "remote").await,
         RemoteAction::Add { name, url, region, virtual_hosted, replace } => {
-            let [access_key, secret_key] = ["TOMOS_REMOTE_ACCESS_KEY", "TOMOS_REMOTE_SECRET_KEY"].map(|name| {
-                secret_variable(name)?.with_context(|| format!("{name} is not set; put the other store's key in TOMOS_REMOTE_ACCESS_KEY and TOMOS_REMOTE_SECRET_KEY"))
-            });
-            let new = AddRemote {
-                name,
-                url,
-                access_key: access_key?,
-                secret_key: secret_key?,
-                region: Some(region),
-                virtual_hosted,
-                replace,
-            };
+            let (access_key, secret_key) = remote_key()?;
+            let new = AddRemote { name, url, access_key, secret_key, region: Some(region), virtual_hosted, replace };
             let added: Target = client.call(Method::POST, "remotes", &new).await?;
             added.warning.iter().for_each(|warning| note(&format!("warning: {}", sanitized(warning))));
             let name = &added.name;
-            output.say(&added, &format!("Added remote {name}. Run `tomos import {name}`, or replicate to arn:tomos:replication::{name}:BUCKET."))
+            let next = format!("Run `tomos import {name}`, or replicate to arn:tomos:replication::{name}:BUCKET.");
+            output.say(&added, &format!("Added remote {name}. {next}"))
         }
         RemoteAction::Remove { name, confirmation } => {
             confirmation.ask_or_warn("A later import from it may bring back what was deleted here.")?;
@@ -241,7 +239,7 @@ async fn allow(client: &Client, output: Output, name: &str, allowance: Allowance
 async fn follow_resync(client: &Client, output: Output, bucket: &str) -> anyhow::Result<()> {
     let mut progress = Progress::open_ended("resync");
     let ended = |status: Status| {
-        let is_its_own = |rule: &_| matches!(rule, crate::status::RuleStatus { kind: RuleKind::Replication, bucket: own, .. } if own == bucket);
+        let is_its_own = |rule: &RuleStatus| rule.kind == RuleKind::Replication && rule.bucket == bucket;
         let rules: Vec<_> = status.rules.into_iter().filter(is_its_own).collect();
         let problem = rules.iter().find_map(|rule| rule.problem.as_deref());
         progress.tell(problem.map_or("comparing".into(), |problem| format!("held up: {}", sanitized(problem))));

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tomos_chunkstore::Network;
@@ -24,7 +25,7 @@ use crate::host::Host;
 use crate::node::{Node, Reach};
 use crate::provision::Plan;
 use crate::status::Severity;
-use crate::store::{Choices, Mode, Setup};
+use crate::store::{Choices, Mode, Setup, Store};
 use crate::typed::places;
 use crate::workers::Settings;
 use crate::{allocator, certificates, process, security};
@@ -85,6 +86,29 @@ fn mode(args: &Args) -> Mode {
     }
 }
 
+/// Stops the background work and closes the store, once the listeners have stopped.
+async fn shut_down(
+    store: &Store,
+    access_log: Option<access_log::Writer>,
+    workers: JoinHandle<()>,
+    monitor: AbortOnDropHandle<()>,
+) {
+    let close = async {
+        if let Some(log) = access_log {
+            log.flush().await;
+        }
+        let _ = workers.await;
+        drop(monitor);
+        let _ = store.blobs.tend_leases(true).await;
+        store.close().await;
+    };
+    if tokio::time::timeout(CLOSE_LIMIT, close).await.is_err() {
+        tracing::warn!("a drive or the catalog did not answer while stopping; the next start will recover");
+    }
+}
+
+/// Serves until SIGTERM. Most flags are checked and the ports are bound before the state directory is opened, so that
+/// a mistake in them leaves no new store behind.
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     process::survive_hangups()?;
     process::raise_file_limit();
@@ -165,17 +189,6 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     );
 
     stop_workers.cancel();
-    let close = async {
-        if let Some(log) = access_log {
-            log.flush().await;
-        }
-        let _ = workers.await;
-        drop(monitor);
-        let _ = store.blobs.tend_leases(true).await;
-        store.close().await;
-    };
-    if tokio::time::timeout(CLOSE_LIMIT, close).await.is_err() {
-        tracing::warn!("a drive or the catalog did not answer while stopping; the next start will recover");
-    }
+    shut_down(&store, access_log, workers, monitor).await;
     Ok(())
 }
