@@ -29,7 +29,8 @@ pub use failure::Failure;
 pub(crate) use failure::{backoff, excerpt};
 
 use self::http::Pool;
-use crate::objects::{Objects, Protocol, Target, TargetKind};
+use crate::catalog::CatalogError;
+use crate::objects::{ObjectError, Objects, Protocol, Target, TargetKind};
 use crate::s3::encoding::{encode_base64, encode_component, encode_path};
 use crate::s3::xml::Element;
 
@@ -214,11 +215,16 @@ impl Client {
         Ok(Client { virtual_hosted: *virtual_hosted, ..client })
     }
 
-    /// For the remote of that name, or else why there can be none.
-    pub(crate) async fn for_remote(objects: &Objects, name: &str) -> Result<Client, String> {
-        let found = objects.target_with_secret(TargetKind::Remote, name).await.map_err(|error| error.to_string())?;
-        let (remote, secret) = found.ok_or_else(|| TargetKind::Remote.missing(name))?;
-        Client::of_remote(&remote, secret.as_ref()).map_err(|failure| failure.to_string())
+    /// For the remote of that name, or else why there can be none. Only the outer error may pass by itself.
+    pub(crate) async fn for_remote(objects: &Objects, name: &str) -> Result<Result<Client, String>, CatalogError> {
+        Ok(match objects.target_with_secret(TargetKind::Remote, name).await {
+            Ok(Some((remote, secret))) => {
+                Client::of_remote(&remote, secret.as_ref()).map_err(|failure| failure.to_string())
+            }
+            Ok(None) => Err(TargetKind::Remote.missing(name)),
+            Err(ObjectError::Catalog(error)) => return Err(error),
+            Err(error) => Err(error.to_string()),
+        })
     }
 
     fn url_of(&self, Call { bucket, key, query, .. }: &Call) -> String {

@@ -203,7 +203,7 @@ impl Deliveries {
 
     /// Lists a remote's buckets, to find out whether it answers and takes the key.
     pub async fn try_remote(&self, name: &str) -> Result<(), String> {
-        let client = Client::for_remote(&self.0.objects, name).await?;
+        let client = Client::for_remote(&self.0.objects, name).await.map_err(|error| error.to_string())??;
         let call = crate::client::Call::new(http::Method::GET, "", "");
         client.fetch(&call, "ListAllMyBucketsResult").await.map(drop).map_err(|failure| failure.to_string())
     }

@@ -7,7 +7,7 @@ use crate::Timestamp;
 use crate::client::backoff;
 use crate::client::listing::KeyHistory;
 use crate::objects::imported::{Ceiling, ForeignVersion, Standing};
-use crate::objects::lock::Mode;
+use crate::objects::lock::{Mode, Retention};
 use crate::objects::outbox::Cause;
 use crate::objects::version::Origin;
 use crate::s3::check_key;
@@ -96,6 +96,11 @@ pub(super) async fn import(run: &Run, pair: &BucketPair, (key, versions): KeyHis
     Ok(())
 }
 
+/// Whether `one` protects a version for as long and as strictly as `other` does.
+fn covers(one: Retention, other: Retention) -> bool {
+    one.until >= other.until && (one.mode == Mode::Compliance || other.mode == Mode::Governance)
+}
+
 /// Takes over a legal hold or a longer retention that a version has got at the source since it was brought.
 async fn tighten_lock(run: &Run, pair: &BucketPair, key: &str, version: &ForeignVersion) -> Result<(), ImportError> {
     let (objects, there) = (&run.imports.objects, object::lock_of(run, pair, key, version).await?);
@@ -103,18 +108,22 @@ async fn tighten_lock(run: &Run, pair: &BucketPair, key: &str, version: &Foreign
     let mut attributes = local.attributes.clone();
     // One that was lifted here stays lifted.
     attributes.lock.legal_hold = attributes.lock.legal_hold.or(there.legal_hold);
-    if let Some(mut retention) = there.retention.filter(|it| it.until > Timestamp::now()) {
-        // Neither lock may be weakened, so it gets the later date and the stricter mode of the two.
-        if let Some(here) = attributes.lock.retention.filter(|it| it.until > Timestamp::now()) {
-            retention.until = retention.until.max(here.until);
-            retention.mode = if here.mode == Mode::Compliance { here.mode } else { retention.mode };
+    let in_force = |retention: Option<Retention>| retention.filter(|it| it.until > Timestamp::now());
+    let mut outcome = Ok(());
+    match (in_force(there.retention), in_force(attributes.lock.retention)) {
+        (None, _) => {}
+        (Some(there), Some(here)) if covers(here, there) => {}
+        // The later date in compliance mode is what neither side asked for, and could never be undone.
+        (Some(there), Some(here)) if !covers(there, here) => {
+            let reason = "its retention is longer on one side and stricter on the other; the one here stays";
+            outcome = Err(ImportError::Item(reason.into()));
         }
-        attributes.lock.retention = Some(retention);
+        (there, _) => attributes.lock.retention = there,
     }
     if attributes != local.attributes {
         objects.amend(&pair.bucket, key, &local, attributes, &Cause::default()).await?;
     }
-    Ok(())
+    outcome
 }
 
 /// Copies a version, and says how it stood at the commit.

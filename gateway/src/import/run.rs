@@ -107,7 +107,7 @@ pub(super) async fn run(imports: Imports, remote: String) {
 
 async fn try_run(imports: Imports, remote: &str) -> Result<()> {
     let Some(import) = imports.objects.catalog().get::<Import>(&Import::key(remote)).await? else { return Ok(()) };
-    let client = match Client::for_remote(&imports.objects, remote).await {
+    let client = match Client::for_remote(&imports.objects, remote).await? {
         Ok(client) => client,
         Err(why) => {
             let stop = |old: Import| Import { ended: Some(Timestamp::now()), stopped: Some(excerpt(&why)), ..old };

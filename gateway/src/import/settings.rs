@@ -1,8 +1,8 @@
 //! Copying a bucket's settings. Each goes through this store's own S3 handler, so it is checked like any other.
 //!
 //! - A setting is written only where the bucket has none, or still has the one that an earlier run wrote.
-//! - One that grants access is withheld if one that limits access could not be copied. A limiting setting that was made
-//!   here stands in for the source's, whatever it says.
+//! - One that grants access is withheld if one that limits access could not be copied, or if the source's
+//!   policy or public access block gave way to one that was made here, which may deny less.
 //! - Lifecycle rules arrive disabled, so nothing begins to delete.
 
 use bytes::Bytes;
@@ -35,9 +35,18 @@ const SETTINGS: [(&str, &str); 12] = [
     ("acl", "AccessControlPolicy"),
 ];
 const LIMITING: [&str; 3] = ["ownershipControls", "publicAccessBlock", "policy"];
+const DENYING: [&str; 2] = ["publicAccessBlock", "policy"];
 const GRANTING: [&str; 2] = ["policy", "acl"];
 const MANAGED_ENCRYPTION: &str = "<ServerSideEncryptionConfiguration><Rule><ApplyServerSideEncryptionByDefault>\
     <SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault></Rule></ServerSideEncryptionConfiguration>";
+
+/// What became of a setting.
+enum Outcome {
+    /// The source has none, or the one that it has was copied, now or before.
+    Followed,
+    /// The source has one, and the one that was made or changed here stays.
+    KeptLocal,
+}
 
 struct Transfer<'a> {
     run: &'a Run,
@@ -53,7 +62,10 @@ pub(super) async fn copy(run: &Run, there: &str, bucket: &Bucket, mut source: Im
     let mut outcome = Ok(());
     for (name, root) in SETTINGS {
         match transfer.copy(name, root, &mut source, why_withheld.filter(|_| GRANTING.contains(&name))).await {
-            Ok(()) => {}
+            Ok(Outcome::KeptLocal) if DENYING.contains(&name) => {
+                why_withheld = why_withheld.or(Some("a setting that limits access here is not the source's"));
+            }
+            Ok(_) => {}
             Err(ImportError::Item(reason)) => {
                 run.problem(there, None, format!("its {name} setting: {reason}"));
                 if LIMITING.contains(&name) {
@@ -229,8 +241,10 @@ impl Transfer<'_> {
         root: &str,
         source: &mut ImportSource,
         why_withheld: Option<&str>,
-    ) -> Result<(), ImportError> {
-        let Some(document) = self.read_there(name, root).await? else { return self.withdraw(name, source).await };
+    ) -> Result<Outcome, ImportError> {
+        let Some(document) = self.read_there(name, root).await? else {
+            return self.withdraw(name, source).await.map(|()| Outcome::Followed);
+        };
         let (groups, to_users) = Element::parse(&document, root)
             .ok()
             .filter(|_| name == "acl")
@@ -239,12 +253,14 @@ impl Transfer<'_> {
             .unwrap_or_default();
         let (there, here) = (xxh3_64(&document), self.digest_here(name).await?);
         match source.settings.get(name) {
-            _ if name == "acl" && groups.is_empty() && to_users == 0 => return self.withdraw(name, source).await,
+            _ if name == "acl" && groups.is_empty() && to_users == 0 => {
+                return self.withdraw(name, source).await.map(|()| Outcome::Followed);
+            }
             // It has not changed at the source.
-            Some((copied, _)) if *copied == there => return Ok(()),
+            Some((copied, _)) if *copied == there => return Ok(Outcome::Followed),
             // It has been changed here, or was made here.
-            Some((_, written)) if *written != here.unwrap_or(0) => return Ok(()),
-            None if here.is_some() => return Ok(()),
+            Some((_, written)) if *written != here.unwrap_or(0) => return Ok(Outcome::KeptLocal),
+            None if here.is_some() => return Ok(Outcome::KeptLocal),
             _ => {}
         }
         if let Some(why) = why_withheld {
@@ -276,6 +292,6 @@ impl Transfer<'_> {
             }
         }
         source.settings.insert(name.to_owned(), (there, self.digest_here(name).await?.unwrap_or(0)));
-        caveat.map_or(Ok(()), |caveat| Err(ImportError::Item(caveat)))
+        caveat.map_or(Ok(Outcome::Followed), |caveat| Err(ImportError::Item(caveat)))
     }
 }

@@ -163,6 +163,49 @@ fn a_later_run_follows_the_source_in_closing_and_locking_and_keeps_what_it_overw
 }
 
 #[test]
+fn two_retentions_are_not_merged_into_one_that_neither_side_asked_for() {
+    let (old, new) = (small_store(), small_store());
+    let (source, copy) = (old.s3().bucket("locked"), new.s3().bucket("locked"));
+    source.request("PUT", "").header("x-amz-bucket-object-lock-enabled", "true").send().expect(200);
+    source.put("key", "x");
+    remote_add(&new, "old", &old.s3_url()).succeeds();
+    import(&new).succeeds();
+    let retain = |bucket: &Bucket, mode, year| {
+        let until = format!("<RetainUntilDate>{year}-01-01T00:00:00Z</RetainUntilDate>");
+        bucket.configure("key", "retention", format!("<Retention><Mode>{mode}</Mode>{until}</Retention>")).expect(200);
+    };
+    let holds = |mode, year| {
+        let retention = copy.setting("key", "retention").text();
+        assert!(retention.contains(mode) && retention.contains(year), "{retention}");
+    };
+    retain(&copy, "GOVERNANCE", "2110");
+    retain(&source, "COMPLIANCE", "2101");
+    assert!(import(&new).run().stdout.contains("the one here stays"));
+    holds("GOVERNANCE", "2110");
+    retain(&source, "COMPLIANCE", "2111");
+    import(&new).succeeds();
+    holds("COMPLIANCE", "2111");
+}
+
+#[test]
+fn a_public_acl_does_not_arrive_without_the_policy_that_narrowed_it() {
+    let (old, new) = (small_store(), small_store());
+    let (source, copy) = (old.s3().create_bucket("site"), new.s3().create_bucket("site"));
+    let deny = |bucket: &Bucket, action| {
+        let statement =
+            format!(r#"{{"Effect":"Deny","Principal":"*","Action":"{action}","Resource":"arn:aws:s3:::site"}}"#);
+        bucket.configure("", "policy", format!(r#"{{"Statement":[{statement}]}}"#)).expect(204);
+    };
+    source.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
+    deny(&source, "s3:ListBucket");
+    remote_add(&new, "old", &old.s3_url()).succeeds();
+    deny(&copy, "s3:DeleteBucket");
+    let run = import(&new).run();
+    assert!(run.stdout.contains("is not the source's"), "{}", run.stdout);
+    copy.request("GET", "").anonymous().send().expect_denied();
+}
+
+#[test]
 fn what_cannot_be_brought_is_listed_and_takes_its_place_once_it_can() {
     let (old, mut new) = (encrypting_store(), small_store());
     let source = versioned_bucket(&old, "mixed");
