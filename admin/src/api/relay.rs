@@ -21,7 +21,16 @@ const REQUEST_HEADERS: [&str; 7] =
 /// These belong to the signature of the request to this listener.
 const SIGNATURE_HEADERS: [&str; 3] = ["x-amz-content-sha256", "x-amz-date", "x-amz-security-token"];
 const REPLY_HEADERS: [&str; 4] = ["content-length", "content-range", "etag", "last-modified"];
-const REAL_CONTENT_TYPE: HeaderName = HeaderName::from_static("x-tomos-content-type");
+/// The headers that are stored with an object, each with the alias under which it crosses this listener. Under its own
+/// name a browser would act on it, and in a request it might be the browser's and not the caller's.
+const CONTENT_HEADERS: [(&str, &str); 6] = [
+    ("cache-control", "x-tomos-cache-control"),
+    ("content-disposition", "x-tomos-content-disposition"),
+    ("content-encoding", "x-tomos-content-encoding"),
+    ("content-language", "x-tomos-content-language"),
+    ("content-type", "x-tomos-content-type"),
+    ("expires", "x-tomos-expires"),
+];
 
 pub(super) fn routes() -> Routes {
     Routes::default().routes(routes!(s3_get, s3_put, s3_post, s3_delete))
@@ -32,7 +41,8 @@ macro_rules! relayed {
     ($name:ident, $method:ident, $summary:literal) => {
         #[utoipa::path($method, path = "/api/v1/s3/{bucket}", tag = "S3", summary = $summary,
             description = "The request's other parameters, its `x-amz-` headers and its body are S3's, and so is the \
-                           reply's body. A failure has this API's shape.",
+                           reply's body. An object's `Cache-Control`, `Expires` and `Content-` headers are sent and \
+                           returned with `X-Tomos-` before their names. A failure has this API's shape.",
             params(("bucket" = String, Path), ("key" = Option<String>, Query, description = "The object, if any")),
             responses((status = "2XX", description = "An attachment; `X-Tomos-Content-Type` has its real type",
                        content_type = "application/octet-stream")))]
@@ -54,6 +64,11 @@ fn passed_headers(headers: &HeaderMap, names: &[&str]) -> HeaderMap {
         .filter(|(name, _)| passes(name.as_str()))
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()
+}
+
+/// The value of the header `from`, if there is one, under the name `to`.
+fn renamed(headers: &HeaderMap, from: &str, to: &'static str) -> Option<(HeaderName, HeaderValue)> {
+    headers.get(from).map(|value| (HeaderName::from_static(to), value.clone()))
 }
 
 /// The object's key, and the parameters that are S3's. The key is not in the path, where browsers resolve `..`.
@@ -86,11 +101,14 @@ async fn relay(caller: Caller, bucket: &str, request: Request) -> ApiResult<Resp
         None => format!("/{}", name(bucket)),
     };
     let query = if parameters.is_empty() { String::new() } else { format!("?{}", parameters.join("&")) };
-    let headers = passed_headers(&parts.headers, &REQUEST_HEADERS);
+    let mut headers = passed_headers(&parts.headers, &REQUEST_HEADERS);
+    for (name, value) in CONTENT_HEADERS.iter().filter_map(|(name, alias)| renamed(&parts.headers, alias, name)) {
+        headers.insert(name, value);
+    }
     let (reply, body) = caller.call(parts.method.clone(), &(path(escaped) + &query), headers, body).await?.into_parts();
 
     let mut headers = passed_headers(&reply.headers, &REPLY_HEADERS);
-    headers.extend(reply.headers.get(header::CONTENT_TYPE).map(|real| (REAL_CONTENT_TYPE, real.clone())));
+    headers.extend(CONTENT_HEADERS.iter().filter_map(|(name, alias)| renamed(&reply.headers, name, alias)));
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     let file_name = key.as_deref().and_then(|key| key.rsplit('/').find(|part| !part.is_empty())).unwrap_or(bucket);
     let attachment = format!("attachment; filename*=UTF-8''{}", escaped(file_name));

@@ -21,6 +21,19 @@ fn an_object_leaves_only_as_an_attachment() {
 }
 
 #[test]
+fn content_headers_cross_the_listener_only_under_their_aliases() {
+    let store = Store::start();
+    let bucket = store.s3().create_bucket("site");
+    let put = store.admin("PUT", "/api/v1/s3/site?key=page").body("text").header("cache-control", "no-cache");
+    put.header("x-tomos-content-encoding", "gzip").send().expect(200);
+    let stored = bucket.request("HEAD", "page").send().expect(200);
+    assert_eq!(["content-encoding", "cache-control"].map(|name| stored.header(name)), [Some("gzip"), None]);
+
+    let reply = store.admin("GET", "/api/v1/s3/site?key=page").send().expect(200);
+    assert_eq!(["content-encoding", "x-tomos-content-encoding"].map(|name| reply.header(name)), [None, Some("gzip")]);
+}
+
+#[test]
 fn a_key_means_exactly_that_object() {
     let store = Store::start();
     let bucket = store.s3().create_bucket("odd");
