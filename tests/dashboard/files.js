@@ -307,10 +307,21 @@ async function copies(operator) {
 async function copyInParts(operator) {
   const { page, press } = operator;
   const content = randomBytes(5 << 20);
-  await put("large/source", content, "content-type: video/mp2t", "x-amz-tagging: a%20b=c", "x-amz-meta-by: me");
+  const stored = [
+    "cache-control: max-age=60",
+    'content-disposition: inline; filename="a b.ts"',
+    "content-encoding: gzip",
+    "content-language: fr",
+    "content-type: video/mp2t",
+    "expires: Thu, 01 Jan 2099 00:00:00 GMT",
+    "x-amz-meta-by: me",
+    "x-amz-server-side-encryption: AES256",
+    "x-amz-storage-class: STANDARD_IA",
+  ];
+  await put("large/source", content, ...stored, "x-amz-tagging: a%20b=c");
   /** @type {(string | undefined)[]} */
   const ranges = [];
-  await page.route(/key=large%2F/, async (route) => {
+  await page.route(/key=large%2F(source|.*partNumber)/, async (route) => {
     const { "x-amz-copy-source-range": range, ...headers } = route.request().headers();
     if (range) ranges.push(range);
     if (route.request().method() !== "HEAD") return route.continue({ headers });
@@ -326,7 +337,9 @@ async function copyInParts(operator) {
     starts.map((start) => `bytes=${start}-${Math.min(start + 2 ** 29 - 1, 5 * 2 ** 30)}`),
   );
   assert.deepEqual(keys("large/"), ["large/target"]);
-  for (const kept of [/etag: "\w+-11"/, /type: video\/mp2t/, /meta-by: me/]) assert.match(head("large/target"), kept);
+  const copied = head("large/target");
+  assert.match(copied, /etag: "\w+-11"/);
+  for (const header of stored) assert.ok(copied.split("\r\n").includes(header), `${header} is not in ${copied}`);
   assert.match(text("large/target?tagging="), /<Key>a b<\/Key><Value>c</);
 }
 

@@ -8,10 +8,7 @@ import { toast } from "../ui/toast.js";
 import { describe } from "./object-actions.js";
 
 const DONE = { Copy: "Copied", Move: "Moved", Rename: "Renamed" };
-/** The relay passes no such headers, so a copy in parts cannot restate them. */
-const NOT_COPIED =
-  "Old versions, ACLs and locks are not carried over. Nor, for an object over 5 GiB, are headers such as " +
-  "Cache-Control and Content-Encoding.";
+const NOT_COPIED = "Old versions, ACLs and locks are not carried over.";
 
 /** @param {string} path */
 const asFolder = (path) => (path === "" || path.endsWith("/") ? path : `${path}/`);

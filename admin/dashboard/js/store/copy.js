@@ -31,6 +31,9 @@ const ENCRYPTION = ["x-amz-server-side-encryption", "x-amz-server-side-encryptio
 /** S3 does not carry these over to a copy by itself. */
 const RESTATED = ["x-amz-storage-class", "x-amz-website-redirect-location"];
 
+/** The relay gives and takes an object's Content-Type, Cache-Control and their kin with this before their names. */
+const CONTENT_HEADER = "x-tomos-";
+
 /** @param {Headers} headers @param {(name: string) => boolean} wanted */
 const pick = (headers, wanted) => Object.fromEntries([...headers].filter(([name]) => wanted(name)));
 
@@ -50,11 +53,11 @@ async function restated(source, target, head) {
  * @param {Target} source @param {Headers} head
  */
 async function description(source, head) {
-  const tags = head.has("x-amz-tagging-count") ? await readTags(source) : [];
+  // A HEAD hides the count of tags from a user who may not read them. Asking fails the copy, which would lose them.
+  const tags = await readTags(source);
   return {
-    ...pick(head, (name) => name.startsWith("x-amz-meta-")),
+    ...pick(head, (name) => name.startsWith("x-amz-meta-") || name.startsWith(CONTENT_HEADER)),
     ...(tags.length > 0 && { "x-amz-tagging": tags.map((tag) => tag.map(encodeURIComponent).join("=")).join("&") }),
-    "content-type": head.get("x-tomos-content-type") ?? "application/octet-stream",
   };
 }
 
