@@ -378,8 +378,51 @@ async function folders(operator) {
   });
 }
 
+/** @param {Operator} operator */
+async function batchDeletion(operator) {
+  const { page, press, see } = operator;
+  /** @type {string[]} */
+  const changes = [];
+  page.on("request", (request) => request.method() === "GET" || changes.push(request.method()));
+  await openFolder(operator, "logs/");
+  await see(/^2,101 items$/);
+  await page.getByLabel("Select all").check();
+  await press("Delete selected");
+  await operator.answer("Delete");
+  assert.deepEqual(keys("logs/"), []);
+  assert.deepEqual(changes, Array(6).fill("POST"), "five batches of objects, and one of a folder");
+
+  // XML would read the first name as the second, which is not selected.
+  for (const name of ["a%0D", "a%0A", "b%01", "%20c%26%3C%20"]) await put(`odd/${name}`, name);
+  await openFolder(operator, "odd/");
+  await see(/^4 items$/);
+  await page.getByLabel("Select all").check();
+  await page.locator("tbody input").nth(1).uncheck();
+  await press("Delete selected");
+  await operator.answer("Delete");
+  assert.deepEqual(keys("odd/"), ["odd/a&#10;"]);
+}
+
+/** More than a batch of versions, of which the first and the last are locked. @param {Operator} operator */
+async function refusedDeletion(operator) {
+  const { page, dialog, press } = operator;
+  const write = ["--fail", "--parallel", "--no-progress-meter", "-X", "PUT", "--data", ""];
+  s3("/vault", { flags: [...write, "-H", "x-amz-bucket-object-lock-enabled: true"] });
+  const hold = ["-H", "x-amz-object-lock-legal-hold: ON", "-H", "x-amz-checksum-crc32: AAAAAA=="];
+  s3("/vault/old/{a%01,z}", { flags: [...write, ...hold] });
+  for (let round = 0; round < 2; round++) s3("/vault/old/n[001-260]", { flags: write });
+  await page.goto(new URL("#/buckets/vault", page.url()).href);
+  await Promise.all([page.waitForResponse(/versions=/), page.getByLabel("Show versions").check()]);
+  await press("Delete old/");
+  await refused(operator, "Delete", "Deleted 520 objects. 2 could not be deleted:");
+  assert.match(await dialog.getByRole("alert").innerText(), /\nold\/a\ufffd \(version .+\): .*\nold\/z .*object lock/);
+  await operator.answer("Cancel");
+  assert.equal(String(s3("/vault?versions=")).match(/<Version>/g)?.length, 2);
+}
+
 s3("/files", { flags: ["--fail", "-X", "PUT"] });
 await operate(async (operator) => {
-  for (const steps of [longFolder, hugeFolder, previews, activeContent, tags, copies, copyInParts, folders])
-    await steps(operator);
+  const browsing = [longFolder, hugeFolder, previews, activeContent];
+  const changing = [tags, copies, copyInParts, folders, batchDeletion, refusedDeletion];
+  for (const steps of [...browsing, ...changing]) await steps(operator);
 });

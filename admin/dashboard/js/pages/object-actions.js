@@ -3,7 +3,8 @@
 import { baseName, moment, plural } from "../format.js";
 import { folderLink } from "../links.js";
 import { ApiError, path, send } from "../store/api.js";
-import { downloadUrl, list, remove, s3 } from "../store/s3.js";
+import { deleteAll } from "../store/delete.js";
+import { downloadUrl, list, s3 } from "../store/s3.js";
 import { session } from "../store/session.js";
 import { parse, text } from "../store/xml.js";
 import { zipOf } from "../store/zip.js";
@@ -124,7 +125,7 @@ export async function deleteEntries(entries, versions) {
   const title = named && entries.length === 1 ? `Delete this version of ${what}?` : `Delete ${what}?`;
   const done = await progressDialog(
     { title, about: about.filter(Boolean).join(" "), action: "Delete", danger: true },
-    (_, progress) => remove(entries, versions, progress),
+    (_, progress) => deleteAll(entries, versions, progress),
   );
   if (done) toast(`Deleted ${what}.`);
   return done;

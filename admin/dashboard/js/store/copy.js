@@ -10,7 +10,7 @@
 import { count, plural, reason } from "../format.js";
 import { inParallel } from "./batch.js";
 import { MAX_PARTS, writeInParts } from "./multipart.js";
-import { exists, objectsIn, outcome, readTags, s3 } from "./s3.js";
+import { exists, objectsIn, readTags, resultDocument, s3 } from "./s3.js";
 import { readSetting } from "./settings.js";
 import { parse, text } from "./xml.js";
 
@@ -78,7 +78,7 @@ export async function copyObject(source, target, { replace, signal }) {
   const kept = await restated(source, target, head);
   if (size <= MAX_COPY_BYTES) {
     const headers = { ...origin, ...condition, ...kept };
-    await outcome(await s3("PUT", bucket, { key }, { headers }), "CopyObjectResult");
+    await resultDocument(await s3("PUT", bucket, { key }, { headers }), "CopyObjectResult");
     return etag;
   }
   const described = { ...(await description(source, head)), ...kept };
@@ -89,7 +89,7 @@ export async function copyObject(source, target, { replace, signal }) {
       const headers = { ...origin, "x-amz-copy-source-range": `bytes=${start}-${Math.min(start + step, size) - 1}` };
       const partNumber = String(start / step + 1);
       const response = await s3("PUT", bucket, { key, uploadId, partNumber }, { headers, signal });
-      etags.push(text(parse(await outcome(response, "CopyPartResult")), "ETag"));
+      etags.push(text(parse(await resultDocument(response, "CopyPartResult")), "ETag"));
     }
     return etags;
   });

@@ -1,6 +1,6 @@
 // The beginning and the end of a multipart upload, whether its parts are sent or copied.
 
-import { outcome, s3 } from "./s3.js";
+import { resultDocument, s3 } from "./s3.js";
 import { element, serialise } from "./xml.js";
 
 export const MAX_PARTS = 10000;
@@ -23,7 +23,7 @@ export async function writeInParts({ bucket, key }, { headers, condition }, writ
     );
     const body = serialise(element("CompleteMultipartUpload", ...parts));
     const response = await s3("POST", bucket, { key, uploadId }, { body, headers: condition });
-    await outcome(response, "CompleteMultipartUploadResult");
+    await resultDocument(response, "CompleteMultipartUploadResult");
   } catch (error) {
     // The first failure is the one to report; parts that stay behind are for a lifecycle rule to remove.
     await s3("DELETE", bucket, { key, uploadId }).catch(() => undefined);

@@ -1,13 +1,9 @@
 // S3's operations, which the admin listener performs as the key that signed in.
 
-import { count } from "../format.js";
 import { query } from "../links.js";
 import { request } from "./api.js";
-import { inParallel } from "./batch.js";
 import { crc32 } from "./crc32.js";
-import { element, parse, serialise, text } from "./xml.js";
-
-/** @import { Progress } from "./batch.js" */
+import { element, parse, printable, serialise, text } from "./xml.js";
 
 /** @typedef {Record<string, string | undefined>} Parameters */
 
@@ -91,37 +87,8 @@ export async function* objectsIn(entries, signal) {
   }
 }
 
-/**
- * Deletes the entries, and everything in those that are folders.
- * @param {Entry[]} entries @param {boolean} versions whether a folder's old versions go too
- * @param {Progress} [progress]
- */
-export async function remove(entries, versions, progress) {
-  let deleted = 0;
-  const removeEach = (/** @type {Target[]} */ targets) =>
-    inParallel(targets, progress?.signal, async ({ bucket, key, version }) => {
-      await s3("DELETE", bucket, { key, versionId: version });
-      progress?.report(`Deleted ${count(++deleted)} so far.`);
-    });
-  await removeEach(entries.filter(({ kind }) => kind !== "folder"));
-  for (const { bucket, key } of entries.filter(({ kind }) => kind === "folder")) {
-    for (let more = true; more; ) {
-      // Each round starts from the top, since the version that a cursor would name is gone.
-      const page = await list(bucket, key, { versions });
-      await removeEach(page.items);
-      more = page.next !== null;
-    }
-  }
-}
-
-/**
- * Replaces one of a bucket's documents.
- * @param {string} bucket @param {string} name such as `cors` @param {string} body
- */
-export const configure = (bucket, name, body) => s3("PUT", bucket, { [name]: "" }, withChecksum(body));
-
 /** S3 wants a checksum with most documents, and browsers offer none outside HTTPS. @param {string} body */
-function withChecksum(body) {
+export function withChecksum(body) {
   const crc = crc32(new TextEncoder().encode(body));
   const checksum = btoa(String.fromCharCode(...[24, 16, 8, 0].map((shift) => (crc >>> shift) & 0xff)));
   return { body, headers: { "x-amz-checksum-crc32": checksum } };
@@ -141,13 +108,14 @@ export function writeTags({ bucket, key, version }, tags) {
 }
 
 /**
- * The body of a reply to a copy or a completion. S3 may send status 200 before it knows the outcome, and then an
- * error or nothing, so only the whole of the expected document means success.
+ * The body of a reply to a copy, a completion or a batch. S3 may send status 200 before it knows the outcome, and then
+ * an error or nothing, so only the whole of the expected document means success.
  * @param {Response} response @param {string} name the document's root element
  */
-export async function outcome(response, name) {
+export async function resultDocument(response, name) {
   const body = await response.text();
   // It is not parsed, because it may repeat a key with characters that XML forbids.
   if (body.trimEnd().endsWith(`</${name}>`)) return body;
-  throw new Error(text(parse(body.trim()), "Message") || "the store's answer was cut short");
+  const isError = body.trimEnd().endsWith("</Error>");
+  throw new Error(isError ? text(parse(printable(body.trim())), "Message") : "the store's answer was cut short");
 }

@@ -2,7 +2,7 @@
 
 import { ApiError } from "./api.js";
 import { fromXml, isObject, toXml } from "./convert.js";
-import { configure, s3 } from "./s3.js";
+import { s3, withChecksum } from "./s3.js";
 import { SETTINGS } from "./shapes.js";
 import { parse, serialise } from "./xml.js";
 
@@ -47,9 +47,7 @@ export async function writeSetting(bucket, name, value) {
     if (body[key] !== undefined) headers[header.name] = String(body[key]);
     delete body[key];
   }
-  // XML reads a bare carriage return as a line feed, which would change a prefix.
-  const xml = serialise(toXml(root, shape, body)).replaceAll("\r", "&#13;");
-  await s3("PUT", bucket, { [name]: "" }, { body: xml, headers });
+  await s3("PUT", bucket, { [name]: "" }, { body: serialise(toXml(root, shape, body)), headers });
 }
 
 /** @param {string} bucket @param {SettingName | "policy"} name */
@@ -73,7 +71,7 @@ export async function requireUnchanged(bucket, name, shown) {
 }
 
 /** @param {string} bucket @param {string} text */
-export const writePolicy = (bucket, text) => configure(bucket, "policy", text);
+export const writePolicy = (bucket, text) => s3("PUT", bucket, { policy: "" }, withChecksum(text));
 
 /** Whether the bucket's policy or its ACL lets everyone in. Objects' own ACLs do not count. @param {string} bucket */
 export const isPublic = async (bucket) => (await readSetting(bucket, "policyStatus"))?.IsPublic === true;
