@@ -135,6 +135,41 @@ function wave() {
   return Buffer.concat([header, Buffer.alloc(8000, 128)]);
 }
 
+/** Runs in the page: a WebM of a red canvas, 64 by 48, as the browser records it. */
+async function recordVideo() {
+  const canvas = Object.assign(document.createElement("canvas"), { width: 64, height: 48 });
+  const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
+  const recorder = new MediaRecorder(canvas.captureStream(), { mimeType: "video/webm;codecs=vp8" });
+  /** @type {Blob[]} */
+  const pieces = [];
+  recorder.ondataavailable = ({ data }) => data.size > 0 && pieces.push(data);
+  recorder.start(50);
+  pen.fillStyle = "#f00";
+  while (pieces.length < 5) {
+    pen.fillRect(0, 0, canvas.width, canvas.height);
+    await new Promise(requestAnimationFrame);
+  }
+  await new Promise((resolve) => Object.assign(recorder, { onstop: resolve }).stop());
+  return [...new Uint8Array(await new Blob(pieces).arrayBuffer())];
+}
+
+/** @param {Operator} operator */
+async function video(operator) {
+  const { page } = operator;
+  await put("show/clip.webm", Buffer.from(await page.evaluate(recordVideo)));
+  await openObject(operator, "show/clip.webm");
+  const player = page.locator(".preview video");
+  await player.evaluate((/** @type {HTMLVideoElement} */ it) => Object.assign(it, { muted: true }).play());
+  await page.waitForFunction(() => document.querySelector("video")?.ended);
+  const played = await player.evaluate((/** @type {HTMLVideoElement} */ it) => {
+    const pen = document.createElement("canvas").getContext("2d");
+    pen?.drawImage(it, 0, 0);
+    const [red = 0, green = 0] = pen?.getImageData(9, 9, 1, 1).data ?? [];
+    return { size: [it.videoWidth, it.videoHeight], hasAdvanced: it.currentTime > 0, isRed: red > 200 && green < 50 };
+  });
+  assert.deepEqual(played, { size: [64, 48], hasAdvanced: true, isRed: true });
+}
+
 /** @param {Operator} operator */
 async function previews(operator) {
   const { page, see } = operator;
@@ -422,7 +457,7 @@ async function refusedDeletion(operator) {
 
 s3("/files", { flags: ["--fail", "-X", "PUT"] });
 await operate(async (operator) => {
-  const browsing = [longFolder, hugeFolder, previews, activeContent];
+  const browsing = [longFolder, hugeFolder, previews, video, activeContent];
   const changing = [tags, copies, copyInParts, folders, batchDeletion, refusedDeletion];
   for (const steps of [...browsing, ...changing]) await steps(operator);
 });
