@@ -86,6 +86,12 @@ async function permissions(operator) {
   const policy = JSON.stringify({ Version: "2012-10-17", Statement: [statement] });
   await operator.answer("Save policy", { Policy: policy });
   assert.match(text("/media?policy="), /s3:ListBucket/);
+  // This is how `aws s3api get-bucket-policy` prints it.
+  await press("Edit policy");
+  await operator.answer("Save policy", {
+    Policy: JSON.stringify({ Policy: policy.replace("Bucket", "BucketVersions") }),
+  });
+  await operator.see("s3:ListBucketVersions");
   await press("Remove policy");
   await operator.answer("Remove");
 
@@ -121,6 +127,12 @@ async function cors(operator) {
   const rule = { ID: "all", AllowedOrigins: ["*"], AllowedMethods: ["GET", "HEAD"], MaxAgeSeconds: 600 };
   await roundTrip(operator, "CORS", { CORSRules: [rule] });
   assert.match(text("/media?cors="), /<MaxAgeSeconds>600</);
+  // A bare list, as copied from a web page.
+  const pasted = JSON.stringify([{ ...rule, ID: "a\u00a0// b" }], null, "\u00a0").replaceAll("\n", "\r\n");
+  await press("Edit CORS JSON");
+  await operator.answer("Save", { JSON: `\ufeff\`\`\`json\r\n${pasted}\r\n\`\`\`\r\n` });
+  assert.match(text("/media?cors="), /<ID>a\u00a0\/\/ b</);
+  await see("a // b");
   await press("Remove CORS rule");
   await operator.answer("Remove");
   assert.match(text("/media?cors="), /NoSuchCORSConfiguration/);
@@ -159,6 +171,11 @@ async function lifecycle(operator) {
     '{"Rules": [{"Filter": null}]}': "Rules[0].Filter must be an object",
     '{"Rules": {}}': "Rules must be a list",
     "<LifecycleConfiguration/>": "This is not JSON",
+    '{"Rules": [{"Filter": {"Prefix": "a"},\n"Filter": {}}]}': 'Line 2: the key "Filter" appears twice',
+    '{"Rules": [{"ID": "a\\u001b"}]}': "Rules[0].ID must be free of control characters",
+    '{\r\n"Rules": [],\r\n}': "Line 3: remove the comma",
+    '{\n// Logs\n"Rules": []}': "Line 2: remove the comment",
+    "{“Rules”: []}": "Line 1: use straight double quotes",
   })) {
     await dialog.getByLabel("JSON").fill(json);
     await press("Save");

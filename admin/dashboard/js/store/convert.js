@@ -2,7 +2,7 @@
 // What a shape does not know is an error in both directions. A filter that was dropped in silence would make a
 // lifecycle rule delete more than its author meant.
 
-import { element } from "./xml.js";
+import { element, fitsXml } from "./xml.js";
 
 /** @typedef {"string" | "integer" | "boolean" | "date"} Scalar */
 /** @typedef {Scalar | { fields: Map<string, Field> }} Shape an object's fields are by their keys in JSON */
@@ -58,6 +58,8 @@ export function toXml(name, shape, value, place = "") {
   if (typeof shape === "string") {
     const text = SCALARS[shape].write(value);
     if (text === undefined) throw mistyped(place, SCALARS[shape].wanted);
+    // The store would take it, and the dashboard could then not read the setting.
+    if (!fitsXml(text)) throw mistyped(place, "free of control characters");
     return element(name, text);
   }
   if (!isObject(value)) throw mistyped(place, "an object");

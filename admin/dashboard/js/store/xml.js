@@ -21,7 +21,7 @@ export const fitsXml = (text) => text.search(FORBIDDEN) < 0;
 
 /** A document whose keys are only to be shown, with U+FFFD for each character that `parse` would refuse. */
 export const printable = (/** @type {string} */ xml) =>
-  xml.replace(/&#(\d\d?);/g, (_, code) => String.fromCharCode(Number(code))).replace(FORBIDDEN, "\ufffd");
+  xml.replace(/&#([12]?\d|3[01]);/g, (_, code) => String.fromCharCode(Number(code))).replace(FORBIDDEN, "\ufffd");
 
 /** The text of the first descendant that the selector matches, or "". @param {Element} parent @param {string} selector */
 export const text = (parent, selector) => parent.querySelector(selector)?.textContent ?? "";

@@ -9,6 +9,7 @@ import { dialog } from "../../ui/dialog.js";
 import { fill, h } from "../../ui/dom.js";
 import { failed, loading } from "../../ui/states.js";
 import { toast } from "../../ui/toast.js";
+import { readJson } from "./json.js";
 
 /** @import { SettingName } from "../../store/shapes.js" */
 /** @import { Json } from "../../store/settings.js" */
@@ -53,22 +54,14 @@ export const cardButton = (label, name, action) => button(label, action, { look:
 /** @param {unknown} value */
 export const pretty = (value) => JSON.stringify(value, null, 2);
 
-/** @param {string} text */
-function parsed(text) {
-  try {
-    return JSON.parse(text);
-  } catch (error) {
-    throw new Error(`This is not JSON. ${reason(error)}`);
-  }
-}
-
 /**
  * Edits a whole setting as aws-cli's JSON.
  * @param {string} bucket
- * @param {{ name: SettingName, title: string, command: string, empty: Json }} setting
- *   `command` is the one that takes the same JSON, and `empty` is shown if the bucket has no such setting
+ * @param {{ name: SettingName, title: string, command: string, empty: Json, list?: string }} setting
+ *   `command` is the one that takes the same JSON, `empty` is shown if the bucket has no such setting, and `list` is
+ *   the key that holds its rules
  */
-export async function editJson(bucket, { name, title, command, empty }) {
+export async function editJson(bucket, { name, title, command, empty, list }) {
   const stored = await readSetting(bucket, name);
   return dialog(
     {
@@ -76,8 +69,10 @@ export async function editJson(bucket, { name, title, command, empty }) {
       about: `The same JSON as \`aws s3api ${command}\` takes. It replaces what is stored.`,
       action: "Save",
       submit: async ({ json = "" }) => {
+        const { value } = readJson(json);
         await requireUnchanged(bucket, name, stored);
-        await writeSetting(bucket, name, parsed(json));
+        // Amazon's console, and so most guides, give CORS rules as a bare list.
+        await writeSetting(bucket, name, list && Array.isArray(value) ? { ...empty, [list]: value } : value);
       },
     },
     codeField("JSON", "json", pretty(stored && Object.keys(stored).length > 0 ? stored : empty)),

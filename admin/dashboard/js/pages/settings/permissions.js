@@ -8,6 +8,7 @@ import { confirmed, dialog } from "../../ui/dialog.js";
 import { h } from "../../ui/dom.js";
 import { publicBadge } from "../buckets.js";
 import { cardButton, everything, pretty, settingCard } from "./cards.js";
+import { readJson } from "./json.js";
 
 /** @typedef {{ user: string, access: "read" | "write" }} Grant */
 
@@ -55,6 +56,12 @@ const readingPolicy = (bucket, Principal) => ({
   Statement: [{ Effect: "Allow", Principal, Action: ["s3:GetObject"], Resource: `arn:aws:s3:::${bucket}/*` }],
 });
 
+/** `aws s3api get-bucket-policy` prints a policy as a string, under the key `Policy`. @param {string} typed */
+function policyText(typed) {
+  const { value, text } = readJson(typed);
+  return typeof value?.Policy === "string" && Object.keys(value).length === 1 ? value.Policy : text;
+}
+
 /** @param {string} bucket */
 export const policyCard = (bucket) =>
   settingCard("Policy", "Lets other users or the public in, or keeps them out.", async (saved) => {
@@ -70,7 +77,7 @@ export const policyCard = (bucket) =>
           title: "Bucket policy",
           about: 'In the policy language of S3. The principal `"*"` is everyone, signed in or not.',
           action: "Save policy",
-          submit: (values) => replace(values.policy ?? ""),
+          submit: (values) => replace(policyText(values.policy ?? "")),
         },
         codeField(
           "Policy, as JSON",
