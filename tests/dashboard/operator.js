@@ -31,6 +31,16 @@ export function s3(path, { key = ROOT_KEY, flags = [] } = {}) {
   return execFileSync("curl", [...signed, ...flags, variable("AWS_ENDPOINT_URL") + path], { maxBuffer: 64 << 20 });
 }
 
+/** Asks the admin API as root. @param {string} method @param {string} path @param {object} [value] @returns {Promise<any>} */
+export async function admin(method, path, value) {
+  const headers = { Authorization: `Basic ${btoa(ROOT_KEY)}`, "Content-Type": "application/json" };
+  const url = `${variable("TOMOS_ADMIN_URL")}/api/v1/${path}`;
+  const reply = await fetch(url, { method, headers, body: JSON.stringify(value) });
+  const body = await reply.text();
+  assert.ok(reply.ok, `${method} ${path}: ${body}`);
+  return body && JSON.parse(body);
+}
+
 export class Operator {
   /** Chromium logs each refused request as an error. Set this before steps that are meant to be refused. */
   expectsRefusals = false;

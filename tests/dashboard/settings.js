@@ -4,26 +4,12 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
-import { operate, s3, variable } from "./operator.js";
+import { admin, operate, s3, variable } from "./operator.js";
 
 /** @import { Operator } from "./operator.js" */
 
 /** @param {string} path */
 const text = (path) => s3(path).toString();
-
-/** @param {string} method @param {string} path @param {object} [value] @returns {Promise<any>} */
-async function admin(method, path, value) {
-  const key = btoa(`${variable("TOMOS_ACCESS_KEY")}:${variable("TOMOS_SECRET_KEY")}`);
-  const headers = { Authorization: `Basic ${key}`, "Content-Type": "application/json" };
-  const reply = await fetch(`${variable("TOMOS_ADMIN_URL")}/api/v1/${path}`, {
-    method,
-    headers,
-    body: JSON.stringify(value),
-  });
-  const body = await reply.text();
-  assert.ok(reply.ok, body);
-  return body && JSON.parse(body);
-}
 
 /**
  * Saves JSON in a card's editor, and checks what the editor shows when it is opened again.

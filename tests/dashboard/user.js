@@ -1,29 +1,20 @@
 // An ordinary user signs in, works in their own bucket and manages their own keys, and sees nothing else.
 
 import assert from "node:assert/strict";
-import { operate, s3, variable } from "./operator.js";
+import { admin, operate, s3, variable } from "./operator.js";
 
 /** @typedef {{ access_key: string, secret_key: string }} Key */
 
-/** Asks the admin API as root. @param {string} method @param {string} path @param {object} value */
-async function administer(method, path, value) {
-  const authorization = `Basic ${btoa(`${variable("TOMOS_ACCESS_KEY")}:${variable("TOMOS_SECRET_KEY")}`)}`;
-  const request = { method, headers: { authorization }, body: JSON.stringify(value) };
-  const response = await fetch(`${variable("TOMOS_ADMIN_URL")}/api/v1/${path}`, request);
-  assert.ok(response.ok, `${method} ${path} gave ${response.status}`);
-  return response.json();
-}
-
 for (const name of ["ann", "bob"]) {
-  await administer("POST", "users", { name });
-  await administer("POST", "buckets", { name: `${name}-files`, owner: name });
+  await admin("POST", "users", { name });
+  await admin("POST", "buckets", { name: `${name}-files`, owner: name });
 }
-await administer("POST", "buckets", { name: "handbook" });
-await administer("PUT", "buckets/handbook/grants/ann", { access: "read" });
+await admin("POST", "buckets", { name: "handbook" });
+await admin("PUT", "buckets/handbook/grants/ann", { access: "read" });
 s3("/handbook/welcome.txt", { flags: ["--request", "PUT", "--data", "Welcome"] });
 /** @type {Key} */
-const annsKey = await administer("POST", "keys", { user: "ann" });
-await administer("POST", "keys", { user: "bob" });
+const annsKey = await admin("POST", "keys", { user: "ann" });
+await admin("POST", "keys", { user: "bob" });
 
 // The run also fails if a page asks for a route that the user may not use, since the browser logs each refusal.
 await operate(async (operator) => {

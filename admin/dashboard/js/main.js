@@ -1,4 +1,7 @@
 // The entry point: shows the sign-in page or the dashboard, as the session comes and goes.
+//
+// Imports go one way: pages/ (one file for each page, and its parts), then ui/ (elements that pages share), then
+// store/ (requests to the admin API and to S3, with no part in the page).
 
 import { signInPage } from "./pages/sign-in.js";
 import { shell } from "./shell.js";

@@ -17,7 +17,7 @@ import { button, iconButton } from "./ui/controls.js";
 import { fill, h, patch } from "./ui/dom.js";
 import { verdict } from "./ui/health.js";
 import { icon } from "./ui/icons.js";
-import { blank } from "./ui/states.js";
+import { emptyState } from "./ui/states.js";
 import { toggleTheme } from "./ui/theme.js";
 
 /** @import { IconName } from "./ui/icons.js" */
@@ -46,7 +46,7 @@ const sectionsOf = (session) =>
 const BUCKET_PAGES = new Map(Object.entries({ "": browserPage, settings: settingsPage, object: objectPage }));
 
 const missingPage = () =>
-  blank(
+  emptyState(
     { icon: "search", title: "There is no such page", text: "The link may be old or mistyped." },
     h("a", { class: "button", href: "#/" }, "Go to the home page"),
   );

@@ -12,7 +12,7 @@ import { dialog } from "../ui/dialog.js";
 import { h, patch } from "../ui/dom.js";
 import { acceptDrops, picker } from "../ui/drop.js";
 import { icon } from "../ui/icons.js";
-import { complain } from "../ui/toast.js";
+import { toastError } from "../ui/toast.js";
 import { uploadEvents } from "../ui/uploads.js";
 import { bucketHead, usage } from "./buckets.js";
 import { FolderTable } from "./folder-table.js";
@@ -110,9 +110,9 @@ export function browserPage({ bucket, query, signal }) {
     listing.stop();
   });
 
-  const receive = (/** @type {Picked[]} */ picked) => upload(bucket, prefix, picked).catch(complain);
+  const receive = (/** @type {Picked[]} */ picked) => upload(bucket, prefix, picked).catch(toastError);
   const [files, folder] = [picker("files", receive), picker("folder", receive)];
-  acceptDrops(zone, signal, (dropped) => dropped.then(receive, complain));
+  acceptDrops(zone, signal, (dropped) => dropped.then(receive, toastError));
 
   // However many files arrive, the folder is listed at most once a poll.
   let stale = false;

@@ -12,7 +12,7 @@ import { button, checkField, textField } from "../ui/controls.js";
 import { dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
 import { icon } from "../ui/icons.js";
-import { blank, pagedList } from "../ui/states.js";
+import { emptyState, pagedList } from "../ui/states.js";
 
 /** A bucket in the list. It has no `exposure` until S3 has been asked. @typedef {Bucket & { exposure?: Exposure }} Listed */
 /** @typedef {"public" | "private" | "unknown"} Exposure */
@@ -86,7 +86,7 @@ const nameCell = ({ name, exposure }) =>
 function bucketTable(buckets) {
   if (buckets.length === 0) {
     const text = "A bucket holds objects, and has its own protection and access rules.";
-    return blank(
+    return emptyState(
       { icon: "bucket", tone: "accent", title: "No buckets yet", text },
       mayCreate() && button("Create the first one", create),
     );

@@ -7,7 +7,7 @@ import { badge, named, quiet } from "../ui/content.js";
 import { button, iconButton } from "../ui/controls.js";
 import { fill, h, patch } from "../ui/dom.js";
 import { icon } from "../ui/icons.js";
-import { blank, failed, loading } from "../ui/states.js";
+import { emptyState, failed, loading } from "../ui/states.js";
 import { visibleRows } from "../ui/visible-rows.js";
 import { deleteEntries, downloadEntries, downloadLink, share } from "./object-actions.js";
 import { copyEntries, copyEntry } from "./object-copy.js";
@@ -55,7 +55,7 @@ export class FolderTable {
 
   draw() {
     const { rows, next, order, selected, isReading } = this.listing;
-    if (!rows || rows.length === 0) return fill(this.element, this.#standIn());
+    if (!rows || rows.length === 0) return fill(this.element, this.#placeholder());
     if (!this.element.contains(this.#table)) fill(this.element, this.#table, this.#foot);
     // A new search empties the selection, and so ends this too.
     if (this.#selectingRest && selected.size > 0) for (const { id } of rows) selected.add(id);
@@ -80,16 +80,16 @@ export class FolderTable {
     if (rows.length - end < NEAR_END_ROWS && canExtend && !isReading) void this.listing.extend();
   }
 
-  #standIn() {
+  #placeholder() {
     const { rows, next, failure, search, prefix } = this.listing;
     if (failure) return failed(failure, this.refresh);
     if (!rows || next !== null) return loading();
     if (search) {
       const text = "Search finds names by how they begin, and minds their case.";
-      return blank({ icon: "search", title: "Nothing matches", text });
+      return emptyState({ icon: "search", title: "Nothing matches", text });
     }
     const title = prefix ? "This folder is empty" : "This bucket is empty";
-    return blank({ icon: "upload", tone: "accent", title, text: "Drop files or folders here, or choose Upload." });
+    return emptyState({ icon: "upload", tone: "accent", title, text: "Drop files or folders here, or choose Upload." });
   }
 
   /** @param {Row} row */

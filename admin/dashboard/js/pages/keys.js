@@ -7,7 +7,7 @@ import { actions, badge, card, cardBody, facts, lines, notice, pageHead, quiet, 
 import { button, checkField, copyField, iconButton, textField } from "../ui/controls.js";
 import { confirmed, dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
-import { blank, pagedList } from "../ui/states.js";
+import { emptyState, pagedList } from "../ui/states.js";
 import { toast } from "../ui/toast.js";
 
 /** @typedef {(change: Promise<boolean>, news?: string) => Promise<void>} Follow */
@@ -62,7 +62,7 @@ export async function createKey(user) {
 /** @param {AccessKey[]} keys @param {Follow} follow */
 export function keyTable(keys, follow) {
   if (keys.length === 0) {
-    return blank({
+    return emptyState({
       icon: "key",
       title: "No keys yet",
       text: "Give each application its own, so that it can be revoked alone.",

@@ -8,7 +8,7 @@ import { badge, bar, card, figures, named, pageHead, prose, quiet, table, timeAg
 import { button } from "../ui/controls.js";
 import { h } from "../ui/dom.js";
 import { liveView } from "../ui/health.js";
-import { blank, pagedList } from "../ui/states.js";
+import { emptyState, pagedList } from "../ui/states.js";
 import { toast } from "../ui/toast.js";
 
 /**
@@ -98,8 +98,17 @@ function chunkFigures({ chunks: { total, degraded, lost, misplaced }, counting }
 function riskTable(objects) {
   if (objects.length === 0) {
     return live.status?.health === "ok"
-      ? blank({ icon: "safe", tone: "good", title: "No object is at risk", text: "Every chunk has all of its shards." })
-      : blank({ icon: "exposed", title: "No object to name", text: "The last count found none with a shard missing." });
+      ? emptyState({
+          icon: "safe",
+          tone: "good",
+          title: "No object is at risk",
+          text: "Every chunk has all of its shards.",
+        })
+      : emptyState({
+          icon: "exposed",
+          title: "No object to name",
+          text: "The last count found none with a shard missing.",
+        });
   }
   const link = (/** @type {ObjectAtRisk} */ object) => objectLink({ ...object, version: object.version ?? undefined });
   return table(objects, [

@@ -4,9 +4,9 @@ import { baseName, moment, plural } from "../format.js";
 import { folderLink } from "../links.js";
 import { ApiError, path, send } from "../store/api.js";
 import { deleteAll } from "../store/delete.js";
-import { downloadUrl, list, s3 } from "../store/s3.js";
+import { downloadUrl, list } from "../store/s3.js";
 import { session } from "../store/session.js";
-import { parse, text } from "../store/xml.js";
+import { readSetting } from "../store/settings.js";
 import { zipOf } from "../store/zip.js";
 import { choiceField, copyField, textField } from "../ui/controls.js";
 import { confirmed, dialog } from "../ui/dialog.js";
@@ -96,8 +96,7 @@ export async function downloadEntries(entries, prefix) {
 /** False also for a user who may not ask, who then gets the stronger warning. @param {string} bucket */
 async function keepsVersions(bucket) {
   try {
-    const response = await s3("GET", bucket, { versioning: "" });
-    return text(parse(await response.text()), "Status") === "Enabled";
+    return (await readSetting(bucket, "versioning"))?.Status === "Enabled";
   } catch (error) {
     if (error instanceof ApiError && error.status === 403) return false;
     throw error;
@@ -135,7 +134,7 @@ export async function deleteEntries(entries, versions) {
  * The names, of files or folders, that the folder already has.
  * @param {string} bucket @param {string} prefix @param {Picked[]} files
  */
-async function taken(bucket, prefix, files) {
+async function existingNames(bucket, prefix, files) {
   const found = [];
   for (const name of new Set(files.map(({ path }) => path.replace(/\/.*/s, "/")))) {
     const [first] = (await list(bucket, prefix + name, { limit: 1 })).items;
@@ -154,7 +153,7 @@ export async function upload(bucket, prefix, files) {
       bucket,
       files.map(({ path, file }) => ({ key: prefix + path, file })),
     );
-  const [clash, ...others] = (await keepsVersions(bucket)) ? [] : await taken(bucket, prefix, files);
+  const [clash, ...others] = (await keepsVersions(bucket)) ? [] : await existingNames(bucket, prefix, files);
   if (!clash) return start();
   const which = others.length > 0 ? `${clash} and ${plural(others.length, "other")}` : clash;
   const about = "This bucket does not keep old versions, so an object with the same name is overwritten for good.";

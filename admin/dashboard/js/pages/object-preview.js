@@ -20,8 +20,8 @@ const SVG_PIXELS = 1200;
 
 /** Many clients store everything under one default type, so the name counts too. The first match wins. */
 const KINDS = [
-  { type: /^image\/svg/, name: /\.svg$/i, show: drawing },
-  { type: /^image\//, name: /\.(avif|bmp|gif|ico|jpe?g|png|webp)$/i, show: picture },
+  { type: /^image\/svg/, name: /\.svg$/i, show: svgPreview },
+  { type: /^image\//, name: /\.(avif|bmp|gif|ico|jpe?g|png|webp)$/i, show: imagePreview },
   { type: /^video\//, name: /\.(m4v|mkv|mov|mp4|ogv|webm)$/i, show: player("video") },
   { type: /^audio\//, name: /\.(aac|flac|m4a|mp3|oga|ogg|opus|wav)$/i, show: player("audio") },
 ];
@@ -44,7 +44,7 @@ function orUnreadable(element) {
 }
 
 /** @param {Entry} entry */
-function picture(entry) {
+function imagePreview(entry) {
   if (entry.size > MAX_IMAGE_BYTES) return tooLarge(MAX_IMAGE_BYTES);
   return orUnreadable(h("img", { src: downloadUrl(entry), alt: "Preview" }));
 }
@@ -56,7 +56,7 @@ function player(tag) {
 }
 
 /** @param {Entry} entry */
-async function drawing(entry) {
+async function svgPreview(entry) {
   if (entry.size > MAX_SVG_BYTES) return tooLarge(MAX_SVG_BYTES);
   const data = await firstBytes(entry, MAX_SVG_BYTES);
   const image = new Image();
@@ -75,7 +75,7 @@ async function drawing(entry) {
 }
 
 /** Anything else is shown if it begins as UTF-8 text. @param {Entry} entry */
-async function writing(entry) {
+async function textPreview(entry) {
   const isCut = entry.size > MAX_TEXT_BYTES;
   const data = await firstBytes(entry, MAX_TEXT_BYTES);
   const binary = quiet("There is no preview for this kind of object. Download it to open it.");
@@ -98,7 +98,7 @@ async function preview(entry) {
   const { headers } = await s3("HEAD", entry.bucket, { key: entry.key, versionId: entry.version });
   const stated = headers.get("x-tomos-content-type") ?? "";
   const kind = KINDS.find(({ type, name }) => type.test(stated) || name.test(entry.key));
-  return (kind?.show ?? writing)(entry);
+  return (kind?.show ?? textPreview)(entry);
 }
 
 /** @param {Entry} entry */

@@ -11,7 +11,7 @@ import { actions, badge, card, cardBody, crumbs, facts, lines, pageHead, table }
 import { button, iconButton } from "../ui/controls.js";
 import { dialog } from "../ui/dialog.js";
 import { h } from "../ui/dom.js";
-import { blank, deferred, pagedList } from "../ui/states.js";
+import { deferred, emptyState, pagedList } from "../ui/states.js";
 import { deleteEntries, downloadLink, folderSteps, share } from "./object-actions.js";
 import { copyEntry } from "./object-copy.js";
 import { previewCard } from "./object-preview.js";
@@ -45,7 +45,7 @@ function shardCard({ bucket, key, version }) {
   };
   const picture = pagedList(read, (chunks) => {
     if (chunks.length === 0)
-      return blank({ icon: "file", title: "No shards", text: "An empty object lives in the catalog alone." });
+      return emptyState({ icon: "file", title: "No shards", text: "An empty object lives in the catalog alone." });
     return chunks.map(({ id, bytes: size, stored_in: storedIn, layout, codec, shards }, index) => {
       const title = h("h3", { title: id }, `Chunk ${count(index + 1)} of ${count(total)}`);
       const place = {
@@ -149,7 +149,7 @@ export function objectPage({ bucket, query: parameters }) {
   const heading = { title: baseName(key), above: crumbs([["Buckets", "#/buckets"], ...folderSteps(bucket, folder)]) };
   const absent = (/** @type {string} */ title, /** @type {string} */ text) => [
     pageHead(heading),
-    h("div", { class: "card" }, blank({ icon: "trash", title, text })),
+    h("div", { class: "card" }, emptyState({ icon: "trash", title, text })),
   ];
 
   return deferred(async () => {

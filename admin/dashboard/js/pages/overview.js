@@ -4,16 +4,16 @@ import { bytes, capital, count, latency, plural, rate, rounded, sentence } from 
 import { get } from "../store/api.js";
 import { live, poll } from "../store/live.js";
 import { chart } from "../ui/chart.js";
-import { card, cardBody, dot, facts, figures, pageHead, prose, stretch, timeAgo } from "../ui/content.js";
+import { barSegment, card, cardBody, dot, facts, figures, pageHead, prose, timeAgo } from "../ui/content.js";
 import { button } from "../ui/controls.js";
 import { deliveriesCard } from "../ui/deliveries.js";
 import { h, patch } from "../ui/dom.js";
 import { liveView, SERVER_TONES, verdict } from "../ui/health.js";
 import { icon } from "../ui/icons.js";
-import { blank, failed, loading } from "../ui/states.js";
+import { emptyState, failed, loading } from "../ui/states.js";
 import { jobProgress, startJob } from "./maintenance.js";
 
-/** @import { Subject } from "../ui/chart.js" */
+/** @import { ChartSpec } from "../ui/chart.js" */
 
 const EVENTS_SHOWN = 50;
 const EVENT_LOOKS = /** @type {const} */ ({
@@ -22,7 +22,7 @@ const EVENT_LOOKS = /** @type {const} */ ({
   error: { tone: "bad", picture: "error" },
 });
 
-/** @type {Subject[]} */
+/** @type {ChartSpec[]} */
 const CHARTS = [
   {
     title: "Throughput",
@@ -131,11 +131,11 @@ function capacityCard({ bytes: { logical, stored, garbage, available, usable } }
     ["Parity and overhead", Math.max(0, stored - garbage - data), "second"],
     ["Garbage", garbage, "warn"],
   ];
-  const stretches = parts.map(([, size, tone]) => size > 0 && stretch(size / whole, tone));
+  const segments = parts.map(([, size, tone]) => size > 0 && barSegment(size / whole, tone));
   return card(
     { title: "Capacity", about: `${bytes(stored)} used of ${bytes(stored + available)}` },
     cardBody(
-      h("div", { class: "bar thick" }, stretches),
+      h("div", { class: "bar thick" }, segments),
       facts([
         ...parts.map(([name, size, tone]) => /** @type {[Child, Child]} */ ([[dot(tone), name], bytes(size)])),
         [[dot("plain"), "Free, raw"], bytes(available)],
@@ -148,7 +148,7 @@ function capacityCard({ bytes: { logical, stored, garbage, available, usable } }
 /** @param {StoreEvent[]} events */
 function eventList(events) {
   if (events.length === 0) {
-    return blank({
+    return emptyState({
       icon: "pulse",
       title: "Nothing has happened yet",
       text: "Failures, repairs and changes appear here.",

@@ -71,7 +71,7 @@ async function remove({ id, address, state }) {
 }
 
 /** @param {Server} server */
-function fillOf({ id, state, bytes: held, available }) {
+function fillBar({ id, state, bytes: held, available }) {
   if (state === "down") return h("small", {}, "Not known");
   const share = held / Math.max(1, held + available);
   const tone = share >= FULL ? "bad" : share >= NEARLY_FULL ? "warn" : "accent";
@@ -85,7 +85,7 @@ function fillOf({ id, state, bytes: held, available }) {
 }
 
 /** @param {Server} server */
-function vitalsOf({ state, drive }) {
+function driveHealth({ state, drive }) {
   if (state === "down") return "–";
   /** @param {number | null} latency */
   const time = (latency) => (latency === null ? "–" : `${(latency / 1000).toFixed(1)} ms`);
@@ -135,8 +135,8 @@ function zoneCard(zone, servers) {
         look: "number optional",
         cell: ({ state, shards }) => (state === "down" ? "–" : count(shards)),
       },
-      { title: "Fill", look: "optional", cell: fillOf },
-      { title: "Drive", look: "optional", cell: vitalsOf },
+      { title: "Fill", look: "optional", cell: fillBar },
+      { title: "Drive", look: "optional", cell: driveHealth },
       actions(nextStep),
     ]),
   );

@@ -3,7 +3,7 @@
 import { query } from "../links.js";
 
 /** A page on another origin cannot add this header, so the server requires it of every change made with the cookie. */
-export const GUARD = { "X-Tomos-Dashboard": "1" };
+export const CSRF_HEADER = { "X-Tomos-Dashboard": "1" };
 export const UNREACHABLE = "The server did not answer. Check that `tomos serve` is running";
 
 /** Fires `ended` when the server no longer accepts the cookie. */
@@ -19,7 +19,7 @@ export class ApiError extends Error {
 }
 
 /** The error that a reply stands for. @param {number} status @param {string} body */
-export function refusal(status, body) {
+export function errorFromReply(status, body) {
   if (status === 401) sessionEvents.dispatchEvent(new Event("ended"));
   try {
     return new ApiError(status, JSON.parse(body).error.message);
@@ -33,12 +33,15 @@ export function refusal(status, body) {
  * @param {{ body?: string, headers?: Record<string, string>, signal?: AbortSignal }} options
  */
 export async function request(method, path, { body, headers, signal } = {}) {
-  const response = await fetch(`/api/v1/${path}`, { method, body, signal, headers: { ...GUARD, ...headers } }).catch(
-    () => {
-      throw new ApiError(0, UNREACHABLE);
-    },
-  );
-  if (!response.ok) throw refusal(response.status, await response.text());
+  const response = await fetch(`/api/v1/${path}`, {
+    method,
+    body,
+    signal,
+    headers: { ...CSRF_HEADER, ...headers },
+  }).catch(() => {
+    throw new ApiError(0, UNREACHABLE);
+  });
+  if (!response.ok) throw errorFromReply(response.status, await response.text());
   return response;
 }
 

@@ -10,7 +10,7 @@
 import { count, plural, reason } from "../format.js";
 import { inParallel } from "./batch.js";
 import { MAX_PARTS, writeInParts } from "./multipart.js";
-import { exists, objectsIn, readTags, resultDocument, s3 } from "./s3.js";
+import { exists, isFolderMarker, objectsIn, readTags, resultDocument, s3 } from "./s3.js";
 import { readSetting } from "./settings.js";
 import { parse, text } from "./xml.js";
 
@@ -19,8 +19,9 @@ import { parse, text } from "./xml.js";
 /**
  * Keys that begin with `from` get `to` in its place, in `bucket`. `finished` gathers the steps that are done, so that
  * a second attempt leaves them out.
- * @typedef {{ bucket: string, from: string, to: string, move: boolean, replace: boolean, finished: Set<string> }} Order
+ * @typedef {{ bucket: string, from: string, to: string, move: boolean, replace: boolean, finished: Set<string> }} CopyJob
  */
+/** @typedef {{ source: Entry, target: Target }} Step */
 
 /** The most that S3 copies in one request. */
 const MAX_COPY_BYTES = 5 * 1024 ** 3;
@@ -38,21 +39,22 @@ const CONTENT_HEADER = "x-tomos-";
 const pick = (headers, wanted) => Object.fromEntries([...headers].filter(([name]) => wanted(name)));
 
 /**
- * The headers that any copy needs to be like its source. Another bucket's default named key wins over SSE-S3.
+ * The source's headers that every copy must state again. If the source has SSE-S3 and goes to another bucket whose
+ * default is SSE-KMS, its encryption is left out, so that the default applies.
  * @param {Target} source @param {Target} target @param {Headers} head
  */
-async function restated(source, target, head) {
-  const mayYield = source.bucket !== target.bucket && head.get("x-amz-server-side-encryption") === "AES256";
-  const setting = mayYield ? await readSetting(target.bucket, "encryption").catch(() => null) : null;
-  const yields = setting?.Rules?.[0]?.ApplyServerSideEncryptionByDefault?.SSEAlgorithm === "aws:kms";
-  return pick(head, (name) => RESTATED.includes(name) || (!yields && ENCRYPTION.includes(name)));
+async function restatedHeaders(source, target, head) {
+  const movesSseS3 = source.bucket !== target.bucket && head.get("x-amz-server-side-encryption") === "AES256";
+  const setting = movesSseS3 ? await readSetting(target.bucket, "encryption").catch(() => null) : null;
+  const usesDefault = setting?.Rules?.[0]?.ApplyServerSideEncryptionByDefault?.SSEAlgorithm === "aws:kms";
+  return pick(head, (name) => RESTATED.includes(name) || (!usesDefault && ENCRYPTION.includes(name)));
 }
 
 /**
  * The headers that give an upload what a plain copy takes from its source.
  * @param {Target} source @param {Headers} head
  */
-async function description(source, head) {
+async function inheritedHeaders(source, head) {
   // A HEAD hides the count of tags from a user who may not read them. Asking fails the copy, which would lose them.
   const tags = await readTags(source);
   return {
@@ -75,14 +77,14 @@ export async function copyObject(source, target, { replace, signal }) {
   };
   const condition = replace ? undefined : { "if-none-match": "*" };
   const { bucket, key } = target;
-  const kept = await restated(source, target, head);
+  const kept = await restatedHeaders(source, target, head);
   if (size <= MAX_COPY_BYTES) {
     const headers = { ...origin, ...condition, ...kept };
     await resultDocument(await s3("PUT", bucket, { key }, { headers }), "CopyObjectResult");
     return etag;
   }
-  const described = { ...(await description(source, head)), ...kept };
-  await writeInParts(target, { headers: described, condition }, async (uploadId) => {
+  const inherited = { ...(await inheritedHeaders(source, head)), ...kept };
+  await writeInParts(target, { headers: inherited, condition }, async (uploadId) => {
     const step = Math.max(PART_BYTES, Math.ceil(size / MAX_PARTS));
     const etags = [];
     for (let start = 0; start < size; start += step) {
@@ -96,18 +98,12 @@ export async function copyObject(source, target, { replace, signal }) {
   return etag;
 }
 
-/** Each object with where it goes. @param {Entry[]} entries @param {Order} order @param {Progress} progress */
-async function plan(entries, { bucket, from, to }, { signal, report }) {
-  const folders = entries.filter((entry) => entry.kind === "folder" && entry.bucket === bucket).map(({ key }) => key);
-  const around = folders.find((folder) => to.startsWith(folder));
-  if (around) throw new Error(`the folder ${around} cannot go into itself`);
-  const steps = [];
-  for await (const source of objectsIn(entries, signal)) {
-    steps.push({ source, target: { bucket, key: to + source.key.slice(from.length) } });
-    report(`Found ${plural(steps.length, "object")}.`);
-  }
-  if (steps.length === 0) throw new Error("there are no objects here to copy");
-  const sources = new Set(steps.flatMap(({ source }) => (source.bucket === bucket ? [source.key] : [])));
+/**
+ * Fails if one copy could overwrite a source or another copy, or be listed as a source by a second attempt.
+ * @param {Step[]} steps @param {string[]} folders the source folders that are in the destination's bucket
+ */
+function requireDisjoint(steps, folders) {
+  const sources = new Set(steps.flatMap(({ source, target }) => (source.bucket === target.bucket ? [source.key] : [])));
   const overlap = steps.find(({ target }) => sources.has(target.key));
   if (overlap) throw new Error(`the destination ${overlap.target.key} is also a source. Choose another`);
   // The folders are siblings, so one look at the first name under their parent tells whether a key is in one.
@@ -116,17 +112,32 @@ async function plan(entries, { bucket, from, to }, { signal, report }) {
   if (inside) throw new Error(`the destination ${inside.target.key} is in a source folder. Choose another`);
   if (new Set(steps.map(({ target }) => target.key)).size < steps.length)
     throw new Error("several versions of one object are selected. Select one of them");
+}
+
+/** Each object with where it goes. @param {Entry[]} entries @param {CopyJob} job @param {Progress} progress */
+async function plan(entries, { bucket, from, to }, { signal, report }) {
+  const folders = entries.filter((entry) => entry.kind === "folder" && entry.bucket === bucket).map(({ key }) => key);
+  const around = folders.find((folder) => to.startsWith(folder));
+  if (around) throw new Error(`the folder ${around} cannot go into itself`);
+  /** @type {Step[]} */
+  const steps = [];
+  for await (const source of objectsIn(entries, signal)) {
+    steps.push({ source, target: { bucket, key: to + source.key.slice(from.length) } });
+    report(`Found ${plural(steps.length, "object")}.`);
+  }
+  if (steps.length === 0) throw new Error("there are no objects here to copy");
+  requireDisjoint(steps, folders);
   return steps;
 }
 
 /**
  * Copies or moves the entries, and everything in those that are folders. An object whose destination is taken stays
  * where it is, and is reported as a failure once the others are done.
- * @param {Entry[]} entries @param {Order} order @param {Progress} progress
+ * @param {Entry[]} entries @param {CopyJob} job @param {Progress} progress
  */
-export async function copyAll(entries, order, progress) {
-  const { move, replace, finished } = order;
-  const steps = await plan(entries, order, progress);
+export async function copyAll(entries, job, progress) {
+  const { move, replace, finished } = job;
+  const steps = await plan(entries, job, progress);
   /** @type {string[]} */
   const taken = [];
   let done = 0;
@@ -136,9 +147,9 @@ export async function copyAll(entries, order, progress) {
     const step = JSON.stringify([source.key, source.version, source.modified, source.size, move || target]);
     if (finished.has(step)) return done++;
     const isFree = replace || !(await exists(target));
-    // The empty object that keeps a folder in being has nothing to bring to a folder that is there.
-    const isBareFolder = source.key.endsWith("/") && source.size === 0;
-    if (!isFree && !isBareFolder) return taken.push(target.key);
+    // A folder's marker has nothing to bring to a folder that is there. It is not copied, and a move deletes it only
+    // if it is still empty.
+    if (!isFree && !isFolderMarker(source)) return taken.push(target.key);
     /** @type {Record<string, string>} */
     const unchanged = isFree
       ? { "if-match": await copyObject(source, target, { replace, signal: progress.signal }) }

@@ -27,7 +27,7 @@ export const downloadUrl = ({ bucket, key, version }) => `/api/v1/${s3Path(bucke
  * Listings are asked for with encoded keys, because XML cannot carry every character that a key can.
  * @param {string} key
  */
-const decoded = (key) => decodeURIComponent(key.replaceAll("+", " "));
+export const decodeKey = (key) => decodeURIComponent(key.replaceAll("+", " "));
 
 /** @type {Record<string, Entry["kind"]>} */
 const KINDS = { CommonPrefixes: "folder", Contents: "object", Version: "object", DeleteMarker: "marker" };
@@ -52,7 +52,7 @@ export async function list(bucket, prefix, { folders, versions, after, limit = P
   const items = [...root.children].flatMap((line) => {
     const kind = KINDS[line.localName];
     if (!kind) return [];
-    const key = decoded(text(line, "Key, Prefix"));
+    const key = decodeKey(text(line, "Key, Prefix"));
     const version = text(line, "VersionId") || undefined;
     const modified = Date.parse(text(line, "LastModified")) / 1000;
     const latest = text(line, "IsLatest") !== "false";
@@ -60,12 +60,15 @@ export async function list(bucket, prefix, { folders, versions, after, limit = P
   });
   const resume = versions
     ? {
-        "key-marker": decoded(text(root, "NextKeyMarker")),
+        "key-marker": decodeKey(text(root, "NextKeyMarker")),
         "version-id-marker": text(root, "NextVersionIdMarker") || undefined,
       }
     : { "continuation-token": text(root, "NextContinuationToken") };
   return { items, next: text(root, "IsTruncated") === "true" ? JSON.stringify(resume) : null };
 }
+
+/** Whether an object is the empty one that keeps a folder in being. @param {Entry} entry */
+export const isFolderMarker = ({ key, size }) => key.endsWith("/") && size === 0;
 
 /** Whether an object has exactly this key. @param {Target} target */
 export const exists = async ({ bucket, key }) => (await list(bucket, key, { limit: 1 })).items[0]?.key === key;

@@ -1,6 +1,6 @@
 // Sending one file: a single PUT if it is small, and otherwise in parts, each of which can be retried.
 
-import { ApiError, GUARD, refusal, UNREACHABLE } from "./api.js";
+import { ApiError, CSRF_HEADER, errorFromReply, UNREACHABLE } from "./api.js";
 import { MAX_PARTS, writeInParts } from "./multipart.js";
 import { s3Path } from "./s3.js";
 
@@ -25,12 +25,12 @@ function putOnce(path, body, signal, progress) {
     const xhr = new XMLHttpRequest();
     const abort = () => xhr.abort();
     xhr.open("PUT", `/api/v1/${path}`);
-    for (const [name, value] of Object.entries(GUARD)) xhr.setRequestHeader(name, value);
+    for (const [name, value] of Object.entries(CSRF_HEADER)) xhr.setRequestHeader(name, value);
     xhr.upload.onprogress = ({ loaded }) => progress(loaded);
     xhr.onloadend = () => {
       signal.removeEventListener("abort", abort);
       if (xhr.status === 200) resolve(xhr.getResponseHeader("ETag") ?? "");
-      else reject(xhr.status === 0 ? new ApiError(0, UNREACHABLE) : refusal(xhr.status, xhr.responseText));
+      else reject(xhr.status === 0 ? new ApiError(0, UNREACHABLE) : errorFromReply(xhr.status, xhr.responseText));
     };
     signal.addEventListener("abort", abort);
     xhr.send(body);
@@ -74,7 +74,7 @@ async function sendParts({ bucket, key, file, signal, progress }, uploadId) {
 }
 
 /** Stores the file, or fails and leaves nothing behind. @param {Transfer} transfer */
-export async function transmit(transfer) {
+export async function uploadFile(transfer) {
   const { bucket, key, file, signal, progress } = transfer;
   if (file.size <= PART_BYTES) return void (await put(s3Path(bucket, { key }), file, signal, progress));
 

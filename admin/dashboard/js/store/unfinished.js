@@ -1,27 +1,24 @@
 // Multipart uploads that were begun and neither completed nor aborted.
 
-import { s3 } from "./s3.js";
+import { decodeKey, s3 } from "./s3.js";
 import { parse, text } from "./xml.js";
 
 /** @typedef {{ key: string, id: string, user: string, started: number }} Upload `started` is in seconds since 1970 */
 
 const PAGE_UPLOADS = 100;
 
-/** @param {Element} parent @param {string} name */
-const encodedKey = (parent, name) => decodeURIComponent(text(parent, name).replaceAll("+", " "));
-
 /** @param {string} bucket @param {string | undefined} after @returns {Promise<Page<Upload>>} */
 export async function listUploads(bucket, after) {
   const parameters = { uploads: "", "encoding-type": "url", "max-uploads": String(PAGE_UPLOADS) };
   const root = parse(await (await s3("GET", bucket, { ...parameters, ...(after && JSON.parse(after)) })).text());
   const items = [...root.querySelectorAll("Upload")].map((upload) => ({
-    key: encodedKey(upload, "Key"),
+    key: decodeKey(text(upload, "Key")),
     id: text(upload, "UploadId"),
     user: text(upload, "Initiator > DisplayName"),
     started: Date.parse(text(upload, "Initiated")) / 1000,
   }));
   const resume = {
-    "key-marker": encodedKey(root, "NextKeyMarker"),
+    "key-marker": decodeKey(text(root, "NextKeyMarker")),
     "upload-id-marker": text(root, "NextUploadIdMarker"),
   };
   return { items, next: text(root, "IsTruncated") === "true" ? JSON.stringify(resume) : null };

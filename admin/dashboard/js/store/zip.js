@@ -3,7 +3,7 @@
 import { bytes, count, plural } from "../format.js";
 import { inParallel } from "./batch.js";
 import { crc32 } from "./crc32.js";
-import { objectsIn, s3 } from "./s3.js";
+import { isFolderMarker, objectsIn, s3 } from "./s3.js";
 
 /** @import { Progress } from "./batch.js" */
 
@@ -34,9 +34,6 @@ function dosTime(seconds) {
   return [...u16(time), ...u16(((at.getFullYear() - 1980) << 9) | ((at.getMonth() + 1) << 5) | at.getDate())];
 }
 
-/** Whether the object only keeps a folder in being. @param {Member["source"]} source */
-const isFolder = ({ key, size }) => key.endsWith("/") && size === 0;
-
 /** A path that unpacks inside the archive's folder, whatever the key is. @param {string} key */
 const safePath = (key) =>
   key
@@ -47,19 +44,19 @@ const safePath = (key) =>
 
 /**
  * Members of which none unpacks over another, or over a folder, even where case does not count.
- * @param {Member["source"][]} sources @param {string} prefix @returns {Member[]}
+ * @param {Entry[]} sources @param {string} prefix @returns {Member[]}
  */
-function named(sources, prefix) {
+function withUniqueNames(sources, prefix) {
   const placed = sources.map((source) => ({ source, path: safePath(source.key.slice(prefix.length)) }));
   const used = new Set();
   for (const { source, path } of placed) {
-    const lower = (isFolder(source) ? `${path}/` : path).toLowerCase();
+    const lower = (isFolderMarker(source) ? `${path}/` : path).toLowerCase();
     for (const slash of lower.matchAll(/\//g)) used.add(lower.slice(0, slash.index));
   }
   return placed.map(({ source, path }) => {
-    let free = isFolder(source) ? `${path}/` : path;
+    let free = isFolderMarker(source) ? `${path}/` : path;
     for (let copy = 2; used.has(free.toLowerCase()); copy++) {
-      free = isFolder(source) ? `${path} (${copy})/` : path.replace(/(\.[^./]*)?$/, ` (${copy})$1`);
+      free = isFolderMarker(source) ? `${path} (${copy})/` : path.replace(/(\.[^./]*)?$/, ` (${copy})$1`);
     }
     used.add(free.toLowerCase());
     return { name: new TextEncoder().encode(free), source, data: new Blob(), crc: 0 };
@@ -77,7 +74,7 @@ function assemble(members) {
     const common = [...format, dosTime(source.modified), u32(crc), ...sizes].flat();
     const header = record(u32(SIGNATURES.member), common);
     contents.push(header, name, data);
-    const mode = u32(MODES[isFolder(source) ? "folder" : "file"] << 16);
+    const mode = u32(MODES[isFolderMarker(source) ? "folder" : "file"] << 16);
     const maker = u16(MADE_ON_UNIX | ZIP_VERSION);
     directory.push(
       record(u32(SIGNATURES.directory), maker, common, commentBytes, disk, isText, mode, u32(offset)),
@@ -106,7 +103,7 @@ export async function zipOf(entries, prefix, { signal, report }) {
     report(`Found ${plural(sources.length, "object")}.`);
   }
   if (sources.length === 0) throw new Error("there are no objects here to download");
-  const members = named(sources, prefix);
+  const members = withUniqueNames(sources, prefix);
 
   let read = 0;
   await inParallel(members, signal, async (member) => {

@@ -10,7 +10,7 @@ import { h, patch, svg } from "./dom.js";
  */
 /**
  * @typedef {{ title: string, series: Series[], format: (value: number) => string, least: number, binary?: boolean }}
- * Subject
+ * ChartSpec
  */
 
 const SHORTEST_WINDOW_SECONDS = 60;
@@ -43,7 +43,7 @@ function trace(run) {
   ];
 }
 
-/** @param {Subject} subject `least` is the lowest that the top of the axis may be */
+/** @param {ChartSpec} subject `least` is the lowest that the top of the axis may be */
 export function chart({ title, series, format, least, binary = false }) {
   const element = h("section", { class: "card chart" });
   /** @type {Sample[]} */

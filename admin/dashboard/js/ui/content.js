@@ -72,8 +72,8 @@ export const badge = (text, tone = "plain") => h("span", { class: "badge", "data
 /** @param {Tone} tone */
 export const dot = (tone) => h("span", { class: "dot", "data-tone": tone });
 
-/** A part of a bar. What is more than nothing stays visible. @param {number} share @param {Tone} tone */
-export const stretch = (share, tone) =>
+/** A part of a bar, at least 1% wide unless its share is 0. @param {number} share @param {Tone} tone */
+export const barSegment = (share, tone) =>
   h("span", { "data-tone": tone, style: `width: ${share > 0 ? Math.max(1, Math.min(share, 1) * 100) : 0}%` });
 
 /** @param {string} label @param {number | null} share null if unknown @param {Tone} tone */
@@ -81,7 +81,7 @@ export function bar(label, share, tone = "accent") {
   const value = share === null ? undefined : Math.round(share * 100);
   const look = share === null ? "bar endless" : "bar";
   const attributes = { class: look, role: "progressbar", "aria-label": label, "aria-valuenow": value };
-  return h("div", attributes, stretch(share ?? 0.3, tone));
+  return h("div", attributes, barSegment(share ?? 0.3, tone));
 }
 
 /** Names with their values. @param {[Child, Child][]} pairs */

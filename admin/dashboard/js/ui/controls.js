@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { icon } from "./icons.js";
-import { complain } from "./toast.js";
+import { toastError } from "./toast.js";
 
 /** @import { Attributes } from "./dom.js" */
 /** @import { IconName } from "./icons.js" */
@@ -14,7 +14,7 @@ const guarded = (action) => async () => {
   try {
     await action();
   } catch (error) {
-    complain(error);
+    toastError(error);
   }
 };
 

@@ -15,7 +15,7 @@ function flatten(child) {
  * @template {HTMLElement | SVGElement} E
  * @param {E} element @param {Attributes} attributes @param {Child} children
  */
-function furnish(element, attributes, children) {
+function populate(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (value === undefined || value === false) continue;
     if (typeof value === "function") Reflect.set(element, name, value);
@@ -32,11 +32,11 @@ function furnish(element, attributes, children) {
  * @template {keyof HTMLElementTagNameMap} T
  * @param {T} tag @param {Attributes} attributes @param {Child[]} children
  */
-export const h = (tag, attributes = {}, ...children) => furnish(document.createElement(tag), attributes, children);
+export const h = (tag, attributes = {}, ...children) => populate(document.createElement(tag), attributes, children);
 
 /** An SVG element. @param {string} tag @param {Attributes} attributes @param {Child[]} children */
 export const svg = (tag, attributes, ...children) =>
-  furnish(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+  populate(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 /** Replaces what an element holds. @param {Element} parent @param {Child[]} children */
 export const fill = (parent, ...children) => parent.replaceChildren(...flatten(children));
@@ -54,7 +54,7 @@ export function patch(parent, ...children) {
     const old = present[index];
     if (!old) parent.append(node);
     else if (old.nodeName !== node.nodeName) old.replaceWith(node);
-    else if (isStyled(old) && isStyled(node)) imitate(old, node);
+    else if (isStyled(old) && isStyled(node)) patchElement(old, node);
     else if (old.nodeValue !== node.nodeValue) old.nodeValue = node.nodeValue;
   });
 }
@@ -63,7 +63,7 @@ export function patch(parent, ...children) {
 const isStyled = (node) => node instanceof HTMLElement || node instanceof SVGElement;
 
 /** @param {HTMLElement | SVGElement} old @param {HTMLElement | SVGElement} model */
-function imitate(old, model) {
+function patchElement(old, model) {
   for (const name of old.getAttributeNames()) if (!model.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of model.attributes) {
     if (name === "style") old.style.cssText = value;

@@ -9,7 +9,7 @@ import { icon } from "./icons.js";
 /** @import { IconName } from "./icons.js" */
 
 /** @param {{ icon: IconName, title: string, text: string, tone?: Tone }} state @param {Child} [action] */
-export function blank({ icon: picture, title, text, tone = "plain" }, action) {
+export function emptyState({ icon: picture, title, text, tone = "plain" }, action) {
   const content = [icon(picture), h("h3", {}, title), h("p", {}, prose(text)), action];
   return h("div", { class: "blank", "data-tone": tone }, content);
 }
@@ -19,7 +19,7 @@ export const loading = () =>
 
 /** @param {unknown} error @param {() => unknown} retry */
 export const failed = (error, retry) =>
-  blank(
+  emptyState(
     { icon: "error", title: "This could not be loaded", text: reason(error), tone: "bad" },
     button("Try again", retry),
   );

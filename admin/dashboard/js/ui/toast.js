@@ -26,4 +26,4 @@ export function toast(message, tone = "good") {
 }
 
 /** @param {unknown} error */
-export const complain = (error) => toast(reason(error), "bad");
+export const toastError = (error) => toast(reason(error), "bad");

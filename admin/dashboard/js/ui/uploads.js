@@ -1,7 +1,7 @@
 // The queue of uploads and its tray, which stay while the user moves between pages.
 
 import { baseName, bytes, count, plural, reason } from "../format.js";
-import { transmit } from "../store/transfer.js";
+import { uploadFile } from "../store/transfer.js";
 import { bar } from "./content.js";
 import { iconButton } from "./controls.js";
 import { h, patch, slot } from "./dom.js";
@@ -54,7 +54,7 @@ async function run(upload) {
     redraw();
   };
   try {
-    await transmit({ ...upload, signal: upload.control.signal, progress });
+    await uploadFile({ ...upload, signal: upload.control.signal, progress });
     upload.state = "done";
     uploadEvents.dispatchEvent(new Event("stored"));
   } catch (error) {

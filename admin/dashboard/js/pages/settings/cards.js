@@ -80,7 +80,7 @@ export async function editJson(bucket, { name, title, command, empty, list }) {
 }
 
 /** Every item of one of the admin API's lists. @param {string} path */
-export async function everything(path) {
+export async function allItems(path) {
   let page = await pages(path)(undefined);
   const items = [...page.items];
   while (page.next !== null) {

@@ -4,7 +4,7 @@ import { isAdministrator } from "../../store/session.js";
 import { lines } from "../../ui/content.js";
 import { checkField, choiceField, textField } from "../../ui/controls.js";
 import { h } from "../../ui/dom.js";
-import { everything } from "./cards.js";
+import { allItems } from "./cards.js";
 import { SCOPE } from "./rules.js";
 
 /** @import { Json } from "../../store/settings.js" */
@@ -26,7 +26,7 @@ async function targetField(label, kind) {
     const hint = `An administrator must first allow this bucket to use the ${kind}.`;
     return textField(label, { name: kind, required: true }, hint);
   }
-  const choices = (await everything(`${kind}s`)).map(({ name }) => [name, name]);
+  const choices = (await allItems(`${kind}s`)).map(({ name }) => [name, name]);
   if (choices.length === 0) throw new Error(`there is no ${kind} yet. Add one with \`tomos ${kind} add NAME URL\``);
   return choiceField(label, kind, choices, "");
 }

@@ -7,7 +7,7 @@ import { choiceField, codeField, iconButton, textField } from "../../ui/controls
 import { confirmed, dialog } from "../../ui/dialog.js";
 import { h } from "../../ui/dom.js";
 import { publicBadge } from "../buckets.js";
-import { cardButton, everything, pretty, settingCard } from "./cards.js";
+import { allItems, cardButton, pretty, settingCard } from "./cards.js";
 import { readJson } from "./json.js";
 
 /** @typedef {{ user: string, access: "read" | "write" }} Grant */
@@ -32,7 +32,7 @@ const addGrant = (bucket) =>
 export const grantsCard = (bucket) =>
   settingCard("Grants", "The simple way to let another user read or write this bucket.", async (saved) => {
     /** @type {Grant[]} */
-    const grants = await everything(path`buckets/${bucket}/grants`);
+    const grants = await allItems(path`buckets/${bucket}/grants`);
     const revoke = (/** @type {string} */ user) =>
       confirmed(`Revoke the grant to ${user}?`, "Policies and ACLs stay as they are.", "Revoke", () =>
         send("DELETE", path`buckets/${bucket}/grants/${user}`),
