@@ -48,6 +48,7 @@ def allow(action, resource="*"):
 
 
 def code(call, **arguments):
+    """The error code that the call gets, or None if it succeeds."""
     try:
         call(**arguments)
     except ClientError as error:

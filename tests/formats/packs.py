@@ -6,6 +6,11 @@ import catalog
 from wire import expect, whole, within
 
 
+def is_pack(name: bytes) -> bool:
+    """The top bit of a pack's serial number is set. The number follows the lease's eight bytes."""
+    return name[8] >= 0x80
+
+
 def read_directory(pack: bytes) -> dict[bytes, tuple[int, int]]:
     """The offset and length of each member, by its name."""
     expect(pack[-1] == 1, "an unknown version of a pack")
@@ -17,7 +22,7 @@ def read_directory(pack: bytes) -> dict[bytes, tuple[int, int]]:
 def read_small_blobs(records: dict[bytes, object], chunked: dict[bytes, bytes]) -> dict[bytes, bytes]:
     """The bytes of each blob that is in a pack or in the journal, given those of the blobs that have chunks."""
     blobs = {key[1:]: it for key, it in records.items() if isinstance(it, catalog.Blob)}
-    packs = {name: read_directory(data) for name, data in chunked.items() if name[8] >= 0x80}
+    packs = {name: read_directory(data) for name, data in chunked.items() if is_pack(name)}
     members = Counter(blob.packed_at[0] for blob in blobs.values() if blob.packed_at)
     expect(members == {pack: blobs[pack].references for pack in packs}, "a pack's references are not its members")
     waiting = {b"i" + it.bucket + name for name, it in blobs.items() if it.home in (catalog.QUEUED, catalog.JOURNAL)}
