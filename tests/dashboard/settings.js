@@ -156,6 +156,7 @@ async function lifecycle(operator) {
     '{"Rules": [{"Expiration": {"Days": "7"}}]}': "Rules[0].Expiration.Days must be a whole number",
     '{"Rules": [{"Filter": null}]}': "Rules[0].Filter must be an object",
     '{"Rules": {}}': "Rules must be a list",
+    '{"Rules": [{"Status": "enabled"}]}': 'Rules[0].Status must be "Enabled" or "Disabled"',
     "<LifecycleConfiguration/>": "This is not JSON",
     '{"Rules": [{"Filter": {"Prefix": "a"},\n"Filter": {}}]}': 'Line 2: the key "Filter" appears twice',
     '{"Rules": [{"ID": "a\\u001b"}]}': "Rules[0].ID must be free of control characters",

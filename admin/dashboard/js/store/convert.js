@@ -4,7 +4,7 @@
 
 import { element, fitsXml } from "./xml.js";
 
-/** @typedef {"string" | "integer" | "boolean" | "date"} Scalar */
+/** @typedef {"string" | "integer" | "boolean" | "date" | "status"} Scalar */
 /** @typedef {Scalar | { fields: Map<string, Field> }} Shape an object's fields are by their keys in JSON */
 /** @typedef {{ xml: string, shape: Shape, list?: "repeated" | "wrapped" }} Field with `list`, `xml` names one item */
 
@@ -40,6 +40,11 @@ const SCALARS = {
     read: (text) => text === "true",
   },
   date: { wanted: 'a date, such as "2030-01-31"', write: dateText, read: String },
+  status: {
+    wanted: '"Enabled" or "Disabled"',
+    write: (it) => (it === "Enabled" || it === "Disabled" ? it : undefined),
+    read: String,
+  },
 };
 
 /** @param {unknown} value @returns {value is Record<string, unknown>} */

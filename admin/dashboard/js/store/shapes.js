@@ -20,7 +20,7 @@ const object = (keys) => ({
 });
 
 const TAG = object({ Key: "string", Value: "string" });
-const SWITCH = object({ Status: "string" });
+const SWITCH = object({ Status: "status" });
 const MINUTES = object({ Minutes: "integer" });
 
 /** @param {Record<string, Shape>} more what it can match besides a prefix and tags */
@@ -34,7 +34,7 @@ const filter = (more) =>
 
 const LIFECYCLE_RULE = object({
   ID: "string",
-  Status: "string",
+  Status: "status",
   Prefix: "string",
   Filter: filter({ ObjectSizeGreaterThan: "integer", ObjectSizeLessThan: "integer" }),
   Expiration: object({ Date: "date", Days: "integer", ExpiredObjectDeleteMarker: "boolean" }),
@@ -59,7 +59,7 @@ const CORS_RULE = object({
 const REPLICATION_RULE = object({
   ID: "string",
   Priority: "integer",
-  Status: "string",
+  Status: "status",
   Prefix: "string",
   Filter: filter({}),
   SourceSelectionCriteria: object({ SseKmsEncryptedObjects: SWITCH, ReplicaModifications: SWITCH }),
@@ -71,8 +71,8 @@ const REPLICATION_RULE = object({
     StorageClass: "string",
     AccessControlTranslation: object({ Owner: "string" }),
     EncryptionConfiguration: object({ ReplicaKmsKeyID: "string" }),
-    ReplicationTime: object({ Status: "string", Time: MINUTES }),
-    Metrics: object({ Status: "string", EventThreshold: MINUTES }),
+    ReplicationTime: object({ Status: "status", Time: MINUTES }),
+    Metrics: object({ Status: "status", EventThreshold: MINUTES }),
   }),
 });
 
@@ -161,7 +161,7 @@ export const SETTINGS = {
       Rule: object({ DefaultRetention: object({ Mode: "string", Days: "integer", Years: "integer" }) }),
     }),
   },
-  versioning: { root: "VersioningConfiguration", shape: SWITCH },
+  versioning: { root: "VersioningConfiguration", shape: object({ Status: "string" }) },
   policyStatus: { root: "PolicyStatus", shape: object({ IsPublic: "boolean" }) },
 };
 
