@@ -250,7 +250,7 @@ impl History<'_> {
         let mut staged = Staged { latest: self.latest().await?.map(|latest| latest.place()), moved: None };
         match outdated {
             Some(outdated) if self.bucket.versioning == Versioning::Enabled => {
-                self.keep_outdated(outdated, &mut staged)
+                self.keep_outdated(outdated, &mut staged).await?
             }
             Some(outdated) => self.erase_outdated(&outdated, &mut staged).await?,
             None => {}
@@ -275,14 +275,18 @@ impl History<'_> {
 
     /// With versioning enabled here, an overwrite at the source destroys nothing. The earlier import only gives up the
     /// id `null`.
-    fn keep_outdated(&mut self, mut outdated: Version, staged: &mut Staged) {
-        outdated.ties.foreign_id = Some(outdated.lasting_id().to_string());
+    async fn keep_outdated(&mut self, mut outdated: Version, staged: &mut Staged) -> Result<()> {
+        let id = outdated.lasting_id();
+        // A source that lists whole seconds may give two writes one time.
+        let is_taken = self.find(&id).await?.is_some();
+        outdated.ties.foreign_id = Some(if is_taken { format!("{id}-{}", outdated.ties.rank) } else { id.to_string() });
         if outdated.place() == Place::UNVERSIONED {
             outdated = outdated.at(Place::imported(RANK_GAP));
             self.current = None;
             *staged = Staged::moved_to(outdated.place());
         }
         self.rewrite(&outdated);
+        Ok(())
     }
 
     /// Otherwise the earlier import is destroyed, as it was at the source. This is no local deletion, so it leaves no

@@ -46,12 +46,16 @@ impl Fixture {
 
     /// Imports a version that was written at its source so many days from now.
     async fn import(&self, key: &str, id: VersionId, days: u32, body: &[u8]) {
+        self.import_at(key, id, Timestamp::now().plus_days(days), body).await;
+    }
+
+    async fn import_at(&self, key: &str, id: VersionId, modified: Timestamp, body: &[u8]) {
         let route = Route { target: "far".into(), destination: Some("source".into()) };
         let source = ImportSource { id: 1, route, had_objects: false, settings: BTreeMap::new() };
         self.objects.set_setting(&self.bucket, Some(&source)).await.unwrap();
         let written = self.write(body).await;
         let content = Some((written.size, hex::encode(written.md5)));
-        let foreign = ForeignVersion { id, modified: Timestamp::now().plus_days(days), content };
+        let foreign = ForeignVersion { id, modified, content };
         let (attributes, pieces) = (Attributes::default(), vec![written]);
         let arrival = Arrival { attributes, cipher: None, pieces, is_multipart: false, checksum: None };
         let before = self.objects.import((&self.bucket, source.id), key, &foreign, &arrival, None).await.unwrap();
@@ -271,6 +275,19 @@ async fn an_import_of_an_overwritten_object_keeps_the_earlier_one_only_with_vers
         }
         compare(&fixture, &Model::from([("key", expected)]), 10).await;
     }
+}
+
+#[tokio::test]
+async fn imported_overwrites_with_one_time_each_keep_an_id_of_their_own() {
+    let (fixture, time) = (Fixture::new().await, Timestamp::now());
+    fixture.set_versioning(Versioning::Enabled).await;
+    for body in [b"1", b"2", b"3", b"4"] {
+        fixture.import_at("key", VersionId::Null, time, body).await;
+    }
+    let ids = fixture.versions(10).await.into_iter().map(|version| version.1);
+    let expected: Vec<_> = ids.zip([b"4", b"3", b"2", b"1"]).map(|(id, body)| (id, Some(body.to_vec()))).collect();
+    assert_eq!(expected.len(), 4);
+    compare(&fixture, &Model::from([("key", expected)]), 10).await;
 }
 
 #[tokio::test]
