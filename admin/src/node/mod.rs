@@ -1,9 +1,9 @@
 //! One running `tomos serve`, as the admin API sees it.
 
 mod advice;
-mod health;
 mod inspect;
 mod master_keys;
+mod status;
 mod transfers;
 mod verdict;
 
@@ -47,7 +47,7 @@ pub(crate) struct Node {
     pub(crate) workers: Arc<Workers>,
 
     /// What status falls back on while the catalog is away.
-    last_reading: Mutex<health::Reading>,
+    last_reading: Mutex<status::Reading>,
 }
 
 fn describe_copy((copy, servers): (tomos_chunkstore::CatalogCopy, Vec<ServerId>)) -> CatalogCopy {
@@ -140,7 +140,7 @@ impl Node {
     pub(crate) async fn add_server(&self, address: &str, zone: Option<String>) -> Result<ServerStatus, NodeError> {
         self.store.blobs.refresh_map().await?;
         let id = self.store.add_server(address, zone).await?;
-        self.workers.hurry();
+        self.workers.wake_now();
         let added = self.store.map().member(id).map(|member| self.server_status(member));
         added.ok_or_else(|| NodeError::Unavailable("the server was removed meanwhile".into()))
     }
@@ -157,7 +157,7 @@ impl Node {
 
     pub(crate) async fn remove_server(&self, name: &str) -> Result<(), NodeError> {
         self.store.remove_server(self.server(name).await?).await?;
-        self.workers.hurry();
+        self.workers.wake_now();
         Ok(())
     }
 

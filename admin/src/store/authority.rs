@@ -34,7 +34,7 @@ fn seen_by_servers(store: &Store) -> Vec<Authority> {
 }
 
 /// What the catalog says of the workers.
-pub(crate) struct Reading {
+pub(crate) struct CatalogAuthority {
     pub(crate) lease: Lease,
     pub(crate) authority: Authority,
     pub(crate) suspended: bool,
@@ -49,15 +49,15 @@ pub(super) async fn granted(blobs: &Blobs, batch: &mut Batch) -> Result<(Authori
 }
 
 /// Reads the catalog, with a condition in `batch` that the lease stays as it is.
-pub(crate) async fn read(store: &Store, batch: &mut Batch) -> Result<Reading, CatalogError> {
+pub(crate) async fn read(store: &Store, batch: &mut Batch) -> Result<CatalogAuthority, CatalogError> {
     // The servers first: whatever they had seen by then, a catalog that is not behind has reached by now.
     let seen = seen_by_servers(store);
     let (authority, lease) = granted(&store.blobs, batch).await?;
     let suspended = store.catalog().get::<Suspension>(&Suspension::key()).await?.is_some();
-    Ok(Reading { lease, authority, suspended, behind: !seen.iter().all(|seen| authority.covers(seen)) })
+    Ok(CatalogAuthority { lease, authority, suspended, behind: !seen.iter().all(|seen| authority.covers(seen)) })
 }
 
-impl Reading {
+impl CatalogAuthority {
     /// Suspends collection if the catalog is behind. That is recorded, since new writes would soon hide it.
     pub(crate) async fn suspend_if_behind(&mut self, store: &Store) -> Result<(), CatalogError> {
         if self.behind && !self.suspended {
@@ -88,7 +88,7 @@ pub(crate) async fn resume_collection(store: &Store) -> Result<(), CatalogError>
     store.probe_all().await;
     loop {
         let mut batch = Batch::default();
-        let Reading { lease, suspended, behind, .. } = read(store, &mut batch).await?;
+        let CatalogAuthority { lease, suspended, behind, .. } = read(store, &mut batch).await?;
         if !suspended && !behind {
             return Ok(());
         }

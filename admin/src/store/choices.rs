@@ -45,7 +45,7 @@ impl Choices {
             check_fits(layout, servers)?;
             store.layout = layout;
         }
-        policy.follow(servers);
+        policy.update_auto_layout(servers);
         Ok(())
     }
 

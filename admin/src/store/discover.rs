@@ -9,7 +9,7 @@ use tomos_chunkstore::{DriveId, Failure, Label, Network, Report, Server, ServerI
 use super::{Machine, NodeError};
 
 /// An id that no member has, under which a server is asked what it is.
-const NOBODY: ServerId = ServerId(u32::MAX);
+const UNASSIGNED_ID: ServerId = ServerId(u32::MAX);
 
 /// Where a server is, as an operator names it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,25 +38,25 @@ pub(super) struct Found {
 }
 
 impl Found {
-    /// Asks a place what it is. A drive that has not opened by the end of `patience` goes on opening.
+    /// Asks a place what it is. A drive that has not opened by the end of `timeout` goes on opening.
     pub(super) async fn at(
         place: Place,
         network: &Network,
         machine: &dyn Machine,
         zone: &str,
-        patience: impl Future<Output = ()>,
+        timeout: impl Future<Output = ()>,
     ) -> Found {
         let (name, local, report) = match &place {
             Place::Directory(directory) => {
                 let server = Server::new(machine.disk(directory), zone.to_owned());
                 let report = tokio::select! {
                     report = server.probe() => report,
-                    () = patience => Err(Failure::silence("from its drive, which is hung or still being opened")),
+                    () = timeout => Err(Failure::silence("from its drive, which is hung or still being opened")),
                 };
                 (machine.locate(directory).display().to_string(), Some(server), report)
             }
             Place::Endpoint(endpoint) => {
-                let target = Target { server: NOBODY, drive: DriveId(0), endpoint: Some(endpoint.clone()) };
+                let target = Target { server: UNASSIGNED_ID, drive: DriveId(0), endpoint: Some(endpoint.clone()) };
                 (endpoint.clone(), None, network.probe(&target, None).await)
             }
         };
@@ -64,11 +64,11 @@ impl Found {
     }
 
     /// A way to its drive that does not make it a member.
-    pub(super) fn reach(&self, network: &Arc<Network>, label: Label) -> (Arc<Network>, Target) {
-        let target = Target { server: NOBODY, drive: label.drive, endpoint: self.address(None).endpoint };
+    pub(super) fn direct_target(&self, network: &Arc<Network>, label: Label) -> (Arc<Network>, Target) {
+        let target = Target { server: UNASSIGNED_ID, drive: label.drive, endpoint: self.address(None).endpoint };
         let Some(server) = &self.local else { return (network.clone(), target) };
         let own = Network::new(None);
-        own.attach(NOBODY, server.clone());
+        own.attach(UNASSIGNED_ID, server.clone());
         (own, target)
     }
 
@@ -127,13 +127,13 @@ impl Found {
 
     /// The newest map that its drive was given.
     pub(super) async fn map(&self, network: &Arc<Network>) -> Option<Arc<Map>> {
-        let (network, target) = self.reach(network, self.label()?);
+        let (network, target) = self.direct_target(network, self.label()?);
         network.map(&target).await.ok().flatten()
     }
 }
 
 /// Refuses a map in which some server could not reach another.
-pub(super) fn check_reach(members: &[Member]) -> Result<(), NodeError> {
+pub(super) fn check_reachable(members: &[Member]) -> Result<(), NodeError> {
     let hidden = members.iter().any(|member| member.address.endpoint.is_none());
     if hidden && members.iter().any(|member| member.address.endpoint.is_some()) {
         return Err(NodeError::Refused(

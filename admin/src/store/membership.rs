@@ -8,7 +8,7 @@ use tomos_chunkstore::{DriveId, Label, Report, ServerId};
 use tomos_codec::{Codec, Layout};
 use tomos_gateway::blobs::{BucketId, BucketProtection};
 
-use super::discover::{Found, Place, check_reach};
+use super::discover::{Found, Place, check_reachable};
 use super::{NodeError, Store, active_servers};
 use crate::status::Severity;
 
@@ -70,7 +70,7 @@ impl Store {
     /// Refuses a drive that knows a later state of the store than the embedded catalog does, which would overwrite it.
     async fn refuse_later_history(&self, found: &Found) -> Result<(), NodeError> {
         let (Some(embedded), Some(label)) = (&self.embedded, found.label()) else { return Ok(()) };
-        let (network, target) = found.reach(self.cluster().network(), label);
+        let (network, target) = found.direct_target(self.cluster().network(), label);
         if found.answer()?.epoch > self.map().epoch || embedded.is_behind(network, target).await? {
             return Err(NodeError::Refused(format!(
                 "{} knows a later state of this store than this catalog does. Was this machine restored from a backup? \
@@ -100,7 +100,7 @@ impl Store {
             map.next_server = map.next_server.max(ServerId(member.id.0 + 1));
             map.members.push(member);
             map.members.sort_by_key(|member| member.id);
-            check_reach(&map.members)
+            check_reachable(&map.members)
         };
         // It is in no row until its drive has a label, so no write is ever sent where it cannot land.
         let entered = self.change(|map, _, _| admit(map, Role::Drained)).await;
@@ -151,7 +151,7 @@ impl Store {
                 let fixed = policy.buckets.values().filter_map(|bucket| bucket.layout);
                 // An automatic layout may give up data shards, but only while no chunk is stored with them.
                 let (left, mut after) = (active_servers(map), policy.clone());
-                after.follow(left.max(1));
+                after.update_auto_layout(left.max(1));
                 let own = if after.store.layout.m() < policy.store.layout.m() { policy.store } else { after.store };
                 if let Some(layout) = fixed.chain(widest).chain([own.layout]).find(|layout| layout.width() > left) {
                     return Err(NodeError::Refused(format!(
@@ -251,7 +251,7 @@ impl Store {
     }
 
     /// Why a member's blank replacement is not being filled, if this process has tried.
-    pub(crate) fn why_unfilled(&self, member: &Member) -> Option<String> {
+    pub(crate) fn blank_drive_problem(&self, member: &Member) -> Option<String> {
         self.replacement(&self.map(), member).filter(|report| report.label.is_none())?;
         self.unwritable.lock().get(&member.id).cloned()
     }

@@ -157,7 +157,7 @@ impl Store {
             let base = stored.as_ref().filter(|stored| stored.epoch >= image.epoch).unwrap_or(&image);
             let (mut map, mut policy) = (base.clone(), old_policy.clone());
             edit(&mut map, &mut policy, &mut batch)?;
-            policy.follow(active_servers(&map));
+            policy.update_auto_layout(active_servers(&map));
             let known_down = |server| self.cluster().condition(server).is_some_and(|it| !it.is_up());
             map.rebalance(policy.widths(), &|server| !known_down(server));
             map.epoch.0 += u64::from(map != *base);
@@ -172,7 +172,7 @@ impl Store {
             *self.policy.lock() = Arc::new(policy);
             self.cluster().learn(Arc::new(map));
             drop(changing);
-            self.spread_map().await;
+            self.install_map().await;
             return Ok(());
         }
         Err(CatalogError::Conflict.into())
@@ -216,7 +216,7 @@ impl Store {
 
     /// Installs the map on the servers that are up and have an older one, and returns how many of them failed. Those
     /// get it later.
-    async fn spread_map(&self) -> usize {
+    async fn install_map(&self) -> usize {
         let (map, cluster) = (self.map(), self.cluster());
         let behind = map.members.iter().filter(|member| {
             let condition = cluster.condition(member.id);

@@ -16,16 +16,16 @@ use super::{Store, active_servers};
 use crate::status::Severity;
 
 const PERIOD: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(300);
+const MAX_BACKOFF: Duration = Duration::from_secs(300);
 
 impl Store {
     /// Runs until it is dropped. A member of the journal that is down is replaced after `repair_after`.
     pub(crate) async fn monitor(self: Arc<Self>, repair_after: Duration) {
         tokio::join!(
             self.keep_probing(),
-            self.keep_following(),
+            self.keep_refreshing(),
             self.keep_journal(repair_after),
-            self.keep_drives(),
+            self.keep_drives_current(),
             self.keep_copying()
         );
     }
@@ -70,7 +70,7 @@ impl Store {
         }
     }
 
-    async fn keep_following(&self) {
+    async fn keep_refreshing(&self) {
         let (mut away, mut hinted) = (false, self.map().epoch);
         loop {
             tokio::time::sleep(PERIOD).await;
@@ -101,19 +101,19 @@ impl Store {
     }
 
     /// Follows drives that change places, and raises new ones to the store's level.
-    async fn keep_drives(&self) {
+    async fn keep_drives_current(&self) {
         while !self.is_read_only() {
             tokio::time::sleep(PERIOD).await;
-            if let Err(error) = self.follow_moves().await.and(self.spread_level().await) {
+            if let Err(error) = self.follow_moves().await.and(self.upgrade_drives().await) {
                 tracing::debug!(%error, "could not bring the drives up to date");
             }
         }
     }
 
-    async fn keep_journal(&self, patience: Duration) {
+    async fn keep_journal(&self, repair_after: Duration) {
         // A snapshot that does not fit uses up space each time it is tried, so failures are retried ever more rarely,
         // unless the servers change.
-        let (mut rest, mut failed) = (PERIOD, None::<(Instant, Vec<_>)>);
+        let (mut backoff, mut failed) = (PERIOD, None::<(Instant, Vec<_>)>);
         while self.embedded.is_some() {
             tokio::time::sleep(PERIOD).await;
             let state = |member: &Member| {
@@ -121,14 +121,14 @@ impl Store {
                 (member.drive, boot, self.cluster().is_writable(member.id))
             };
             let servers: Vec<_> = self.map().members.iter().map(state).collect();
-            if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < rest && *then == servers) {
+            if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < backoff && *then == servers) {
                 continue;
             }
-            let outcome = self.maintain_journal_with(false, patience).await;
+            let outcome = self.maintain_journal_with(false, repair_after).await;
             if let (Err(error), None) = (&outcome, &failed) {
                 self.events.record(Severity::Warning, format!("The catalog's journal needs drives: {error}"));
             }
-            rest = if outcome.is_ok() { PERIOD } else { (rest * 2).min(LONGEST_REST) };
+            backoff = if outcome.is_ok() { PERIOD } else { (backoff * 2).min(MAX_BACKOFF) };
             failed = outcome.is_err().then(|| (Instant::now(), servers));
         }
     }
@@ -138,8 +138,8 @@ impl Store {
         self.maintain_journal_with(verify, Duration::ZERO).await
     }
 
-    /// As [`Store::maintain_journal`], but a member that is down keeps its place for as long as `patience`.
-    pub(crate) async fn maintain_journal_with(&self, verify: bool, patience: Duration) -> Result<(), CatalogError> {
+    /// As [`Store::maintain_journal`], but a member that is down keeps its place for as long as `repair_after`.
+    pub(crate) async fn maintain_journal_with(&self, verify: bool, repair_after: Duration) -> Result<(), CatalogError> {
         let Some(embedded) = &self.embedded else { return Ok(()) };
         let (map, cluster) = (self.map(), self.cluster());
         let layout = self.policy().journal_layout(active_servers(&map));
@@ -147,12 +147,12 @@ impl Store {
         // before the journal moves to a new one.
         let up: Vec<_> = map.members.iter().filter(|member| cluster.is_up(member.id)).collect();
         if up.iter().any(|member| member.role == Role::Active && !embedded.uses(member.drive)) {
-            let failed = self.spread_map().await;
+            let failed = self.install_map().await;
             if failed > 0 && up.len() < failed + layout.m() + 2 {
                 return Err(CatalogError::Unavailable("too few drives took the new map".into()));
             }
         }
-        embedded.maintain_with(layout, verify, patience).await
+        embedded.maintain_with(layout, verify, repair_after).await
     }
 
     /// Keeps a copy of the map in the state directory, so that a start needs no list of drives.

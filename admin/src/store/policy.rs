@@ -60,7 +60,7 @@ impl Policy {
     }
 
     /// Brings an automatic layout in step with the number of servers.
-    pub(crate) fn follow(&mut self, servers: usize) {
+    pub(crate) fn update_auto_layout(&mut self, servers: usize) {
         if self.store.automatic {
             self.store.layout = auto_layout(servers, self.store.parity_step as usize, self.store.layout.m());
         }
@@ -105,7 +105,7 @@ impl Policy {
     }
 
     /// The buckets that do not simply follow the store.
-    pub(crate) fn particular_buckets(&self) -> BTreeSet<BucketId> {
+    pub(crate) fn buckets_with_own_settings(&self) -> BTreeSet<BucketId> {
         self.buckets.keys().chain(&self.rechunked.0).copied().collect()
     }
 

@@ -14,19 +14,19 @@ impl Store {
         self.blobs.refresh_map().await?;
         self.probe_all().await;
         let before = self.blobs.refresh_level().await?;
-        if let Some(obstacle) = self.map().members.iter().find_map(|member| self.obstacle(member))
+        if let Some(blocker) = self.map().members.iter().find_map(|member| self.upgrade_blocker(member))
             && before < Level::CURRENT
         {
-            return Err(NodeError::Refused(obstacle));
+            return Err(NodeError::Refused(blocker));
         }
         self.blobs.raise_level().await?;
         if before < Level::CURRENT && self.blobs.totals().await?.commits > 0 {
             self.events.record(Severity::Info, format!("The store was raised to format level {}", Level::CURRENT));
         }
-        self.spread_level().await
+        self.upgrade_drives().await
     }
 
-    fn obstacle(&self, member: &Member) -> Option<String> {
+    fn upgrade_blocker(&self, member: &Member) -> Option<String> {
         let (condition, id, address) = (self.cluster().condition(member.id)?, member.id, self.address_of(member));
         match &condition.problem {
             Some(_) if member.role == Role::Drained => None,
@@ -41,7 +41,7 @@ impl Store {
     }
 
     /// Raises each drive that is up and below the store's level, as a blank replacement is.
-    pub(super) async fn spread_level(&self) -> Result<(), NodeError> {
+    pub(super) async fn upgrade_drives(&self) -> Result<(), NodeError> {
         let (map, cluster, level) = (self.map(), self.cluster(), self.blobs.level());
         let is_behind = |member: &&Member| {
             cluster

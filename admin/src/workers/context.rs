@@ -117,7 +117,7 @@ impl Context {
     }
 
     /// Whether a server went down so lately that it may only be rebooting.
-    pub(super) fn is_awaited(&self, server: ServerId) -> bool {
+    pub(super) fn may_be_rebooting(&self, server: ServerId) -> bool {
         let condition = self.store.cluster().condition(server);
         condition.is_some_and(|it| !it.is_up() && it.since.elapsed() < self.settings.repair_after)
     }
@@ -153,7 +153,7 @@ impl Context {
                 Err(Failure::Stale) => return Err(JobError::MapChanged),
                 Err(failure) => {
                     tracing::warn!(%server, %failure, "could not drop shards");
-                    shards.iter().for_each(|(chunk, _)| self.touch(map.group_of(chunk.position())));
+                    shards.iter().for_each(|(chunk, _)| self.invalidate_count(map.group_of(chunk.position())));
                     return Ok(());
                 }
             }
@@ -161,7 +161,7 @@ impl Context {
     }
 
     /// Takes in replaced drives, lets the map and the layout follow the servers, and an old catalog the drives.
-    async fn settle(&self) -> Result<(), JobError> {
+    async fn sync_with_servers(&self) -> Result<(), JobError> {
         if self.store.is_read_only() {
             return Ok(());
         }
@@ -169,15 +169,15 @@ impl Context {
         self.store.follow_reports().await?;
         if self.store.catalog().get::<Suspension>(&Suspension::key()).await?.is_some() {
             relink::run(self).await?;
-            self.forget_counts();
+            self.invalidate_all_counts();
         }
         Ok(())
     }
 
     /// Asks every server how it is, and counts every group.
-    pub(super) async fn look_afresh(&self) -> Result<Counts, JobError> {
+    pub(super) async fn probe_and_recount(&self) -> Result<Counts, JobError> {
         self.store.probe_all().await;
-        self.settle().await?;
+        self.sync_with_servers().await?;
         self.recount(true).await
     }
 
@@ -189,7 +189,7 @@ impl Context {
             let outcome = match settled == Some(servers) {
                 true if self.store.is_read_only() => Ok(()),
                 true => self.store.adopt_drives().await.map_err(JobError::from),
-                false => self.settle().await,
+                false => self.sync_with_servers().await,
             };
             settled = outcome.is_ok().then_some(servers);
             if let Err(error) = outcome.and(self.recount(false).await) {

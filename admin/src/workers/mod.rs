@@ -76,12 +76,12 @@ impl Workers {
     /// Asks for a run of a job, and returns its ticket.
     pub(crate) async fn request(&self, kind: JobKind, grace: Option<Duration>) -> Result<u64, CatalogError> {
         let ticket = Requests::add(self.store.catalog(), kind, grace).await?;
-        self.hurry();
+        self.wake_now();
         Ok(ticket)
     }
 
     /// Has the workers look round now rather than at their next tick.
-    pub(crate) fn hurry(&self) {
+    pub(crate) fn wake_now(&self) {
         self.wake.notify_one();
     }
 
@@ -160,7 +160,7 @@ impl Workers {
             tasks.spawn(runner::keep_running(context.clone(), job));
         }
         *self.context.lock() = Some(context);
-        self.hurry();
+        self.wake_now();
         if self.store.embedded.is_none() && !self.store.is_read_only() {
             self.store.events.record(Severity::Info, "This gateway now runs the background workers".into());
         }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use clap::value_parser;
 use http::Uri;
 
+use super::dataset::MAX_OBJECTS;
 use super::load::Load;
-use super::stock::MAX_OBJECTS;
 
 /// The most that one PUT may carry.
 const MAX_SIZE: u64 = 5 << 30;

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use tomos_gateway::client::Failure;
 
 use super::client::{Client, Listed, Page, parse};
-use super::stock::Stock;
+use super::dataset::Dataset;
 
 /// Bulk deletes in flight.
 const DELETE_CONCURRENCY: usize = 4;
@@ -55,18 +55,18 @@ pub(super) async fn delete_under(client: &Client, prefix: &str) -> anyhow::Resul
     deletes.try_buffer_unordered(DELETE_CONCURRENCY).try_fold(0, |sum, count| async move { Ok(sum + count) }).await
 }
 
-/// The numbers of the stock's objects that the bucket lacks. The stock grows to take in all that earlier runs kept.
-pub(super) async fn missing(client: &Client, stock: &mut Stock) -> anyhow::Result<Vec<u32>> {
-    let mut present = vec![false; stock.count as usize];
-    let mut listing = std::pin::pin!(pages(client, &stock.prefix));
+/// The numbers of the dataset's objects that the bucket lacks. The dataset grows to take in all that earlier runs kept.
+pub(super) async fn missing(client: &Client, dataset: &mut Dataset) -> anyhow::Result<Vec<u32>> {
+    let mut present = vec![false; dataset.count as usize];
+    let mut listing = std::pin::pin!(pages(client, &dataset.prefix));
     while let Some(page) = listing.try_next().await? {
         for Listed { key, .. } in page {
-            let number = stock.number(&key).with_context(|| format!("{key} was not written by this benchmark"))?;
+            let number = dataset.number(&key).with_context(|| format!("{key} was not written by this benchmark"))?;
             present.resize(present.len().max(number as usize + 1), false);
             present[number as usize] = true;
         }
     }
-    stock.count = present.len() as u64;
+    dataset.count = present.len() as u64;
     Ok((0..).zip(present).filter(|&(_, present)| !present).map(|(number, _)| number).collect())
 }
 

@@ -39,8 +39,8 @@ pub(super) struct Page {
 }
 
 impl Page {
-    /// How many entries it owes, of those `asked` for. A page may end early if it says that more follow.
-    pub(super) fn due(&self, asked: u64) -> u64 {
+    /// How many entries it must have, of those `asked` for. A page may end early if it says that more follow.
+    pub(super) fn expected_len(&self, asked: u64) -> u64 {
         let given = (self.contents.len() + self.common_prefixes.len()) as u64;
         if self.is_truncated { given.clamp(1, asked) } else { asked }
     }

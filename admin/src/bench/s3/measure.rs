@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::client::Client;
 use super::load::{Sample, Target, Work};
-use super::tally::Tally;
+use super::stats::RequestStats;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -52,8 +52,8 @@ pub(super) struct Measurement {
 
 struct Progress {
     started: Instant,
-    turns: AtomicU64,
-    tallies: Mutex<BTreeMap<&'static str, Tally>>,
+    requests_begun: AtomicU64,
+    stats_by_op: Mutex<BTreeMap<&'static str, RequestStats>>,
 }
 
 impl Measurement {
@@ -65,56 +65,57 @@ impl Measurement {
             Work::Load(load) => load.name(),
         };
         let this = Arc::new(self);
-        let progress = Arc::new(Progress { started: Instant::now(), turns: 0.into(), tallies: Mutex::default() });
+        let progress =
+            Arc::new(Progress { started: Instant::now(), requests_begun: 0.into(), stats_by_op: Mutex::default() });
         let mut clients: JoinSet<_> = (0..this.concurrency).map(|_| this.clone().work(progress.clone())).collect();
 
         let bar =
-            ProgressBar::no_length().with_prefix(format!("{load} {}", indicatif::HumanBytes(this.target.stock.size)));
+            ProgressBar::no_length().with_prefix(format!("{load} {}", indicatif::HumanBytes(this.target.dataset.size)));
         bar.set_style(ProgressStyle::with_template("{prefix:.bold}: {human_pos} requests in {elapsed}")?);
         let mut outcome = Ok(());
         loop {
             match tokio::time::timeout(PROGRESS_INTERVAL, clients.join_next()).await {
                 Ok(Some(ended)) => outcome = outcome.and(ended?),
                 Ok(None) => break,
-                Err(_) => bar.set_position(progress.tallies.lock().values().map(|tally| tally.requests).sum()),
+                Err(_) => bar.set_position(progress.stats_by_op.lock().values().map(|stats| stats.requests).sum()),
             }
         }
         let seconds = progress.started.elapsed().as_secs_f64();
         bar.finish_and_clear();
         if !this.stop.is_cancelled() {
-            rows.extend(progress.tallies.lock().iter().map(|(op, tally)| this.row(load, op, tally, seconds)));
+            rows.extend(progress.stats_by_op.lock().iter().map(|(op, stats)| this.row(load, op, stats, seconds)));
         }
         outcome
     }
 
     async fn work(self: Arc<Self>, progress: Arc<Progress>) -> anyhow::Result<()> {
         loop {
-            let turn = progress.turns.fetch_add(1, Ordering::Relaxed);
-            let late = turn > 0 && progress.started.elapsed() >= self.duration;
-            if late || turn >= self.requests || self.stop.is_cancelled() {
+            let sequence = progress.requests_begun.fetch_add(1, Ordering::Relaxed);
+            let late = sequence > 0 && progress.started.elapsed() >= self.duration;
+            if late || sequence >= self.requests || self.stop.is_cancelled() {
                 return Ok(());
             }
-            let sample = self.target.request(&self.client, &self.work, turn).await;
+            let sample = self.target.request(&self.client, &self.work, sequence).await;
             let Sample { op, latency, bytes } = sample.inspect_err(|_| self.stop.cancel())?;
-            progress.tallies.lock().entry(op).or_default().record(latency, bytes);
+            progress.stats_by_op.lock().entry(op).or_default().record(latency, bytes);
         }
     }
 
-    fn row(&self, load: &'static str, op: &'static str, tally: &Tally, seconds: f64) -> Row {
+    fn row(&self, load: &'static str, op: &'static str, stats: &RequestStats, seconds: f64) -> Row {
         let millis = |time: Duration| time.as_micros() as f64 / 1e3;
         Row {
             load,
             op,
-            size: self.target.stock.size,
+            size: self.target.dataset.size,
             concurrency: self.concurrency,
-            requests: tally.requests,
+            requests: stats.requests,
             seconds,
-            requests_per_s: tally.requests as f64 / seconds,
-            mb_per_s: tally.bytes as f64 / 1e6 / seconds,
-            p50_ms: millis(tally.percentile(50)),
-            p90_ms: millis(tally.percentile(90)),
-            p99_ms: millis(tally.percentile(99)),
-            max_ms: millis(tally.slowest),
+            requests_per_s: stats.requests as f64 / seconds,
+            mb_per_s: stats.bytes as f64 / 1e6 / seconds,
+            p50_ms: millis(stats.percentile(50)),
+            p90_ms: millis(stats.percentile(90)),
+            p99_ms: millis(stats.percentile(99)),
+            max_ms: millis(stats.slowest),
         }
     }
 }

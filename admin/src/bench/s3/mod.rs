@@ -7,10 +7,10 @@ mod args;
 mod bucket;
 mod client;
 mod content;
+mod dataset;
 mod load;
 mod measure;
-mod stock;
-mod tally;
+mod stats;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,13 +21,13 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use args::Args;
 use client::Client;
+use dataset::Dataset;
 use load::{Load, Target, Work};
 use measure::Measurement;
 pub(crate) use measure::Row;
-use stock::Stock;
 
-/// Without `--objects`, the stock has this many bytes, in at most [`DEFAULT_OBJECTS`] objects.
-const DEFAULT_STOCK_BYTES: u64 = 256 << 20;
+/// Without `--objects`, the dataset has this many bytes, in at most [`DEFAULT_OBJECTS`] objects.
+const DEFAULT_DATASET_BYTES: u64 = 256 << 20;
 const DEFAULT_OBJECTS: u64 = 1000;
 
 /// Runs the loads, adding to `rows` as each ends, so that a failure does not lose the earlier figures.
@@ -81,7 +81,7 @@ impl Run {
             if created { bucket::delete_if_empty(&self.client).await } else { Ok(()) }
         };
         match (measured, cleaned.await.with_context(|| self.leftovers())) {
-            (Err(failure), Err(mess)) => bail!("{failure:#}\n{mess:#}"),
+            (Err(failure), Err(cleanup)) => bail!("{failure:#}\n{cleanup:#}"),
             (measured, cleaned) => measured.and(cleaned),
         }
     }
@@ -89,12 +89,12 @@ impl Run {
     async fn measure_size(&self, size: u64, rows: &mut Vec<Row>) -> anyhow::Result<()> {
         let Args { load, concurrency, objects, keep, range_size, page_size, .. } = &self.args;
         let root = keep.as_deref().map_or_else(|| self.prefix.clone(), kept_prefix);
-        let count = objects.unwrap_or((DEFAULT_STOCK_BYTES / size).clamp(1, DEFAULT_OBJECTS));
-        let mut stock = Stock { prefix: format!("{root}{size}/"), size, count };
-        let needs_stock = objects.is_some() || keep.is_some() || load.iter().any(|&load| load != Load::Put);
-        let missing = if needs_stock { bucket::missing(&self.client, &mut stock).await? } else { Vec::new() };
+        let count = objects.unwrap_or((DEFAULT_DATASET_BYTES / size).clamp(1, DEFAULT_OBJECTS));
+        let mut dataset = Dataset { prefix: format!("{root}{size}/"), size, count };
+        let needs_dataset = objects.is_some() || keep.is_some() || load.iter().any(|&load| load != Load::Put);
+        let missing = if needs_dataset { bucket::missing(&self.client, &mut dataset).await? } else { Vec::new() };
         let scratch = format!("{}put/", self.prefix);
-        let target = Arc::new(Target { stock, scratch, range_size: *range_size, page_size: *page_size });
+        let target = Arc::new(Target { dataset, scratch, range_size: *range_size, page_size: *page_size });
 
         self.measure(&target, Work::Fill(missing), concurrency.iter().copied().max().unwrap_or(1), rows).await?;
         for &load in load {

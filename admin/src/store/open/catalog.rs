@@ -35,7 +35,7 @@ impl Setup {
         let cluster = Cluster::new(self.network.clone(), map.clone());
         if let Some(catalog) = &self.shared {
             // The database decides which of several gateways makes the store, before any of them labels a drive.
-            if let Some(theirs) = found_first(catalog, &map, &policy).await? {
+            if let Some(theirs) = commit_first_map(catalog, &map, &policy).await? {
                 return self.resume(theirs, found).await;
             }
             enrol().await?;
@@ -44,12 +44,12 @@ impl Setup {
         enrol().await?;
         let start = Start::Create { layout: policy.store.layout };
         let embedded = Embedded::open_on(self.machine.state(), id, cluster.clone(), start).await?;
-        found_first(&embedded.catalog(), &map, &policy).await?;
+        commit_first_map(&embedded.catalog(), &map, &policy).await?;
         Ok(at_current_level(self.assemble(embedded.catalog(), Some(embedded), cluster).await?).await)
     }
 
     /// The servers of a map, each probed, and each at the place where its drive is now.
-    async fn reach(&self, mut map: Map) -> Arc<Cluster> {
+    async fn probed_cluster(&self, mut map: Map) -> Arc<Cluster> {
         let probed = async |map: &Map| {
             let cluster = Cluster::new(self.network.clone(), Arc::new(map.clone()));
             join_all(map.members.iter().map(|member| cluster.probe(member.id, None))).await;
@@ -85,7 +85,7 @@ impl Setup {
     /// Opens the store that a map describes.
     pub(super) async fn resume(&self, map: Map, found: &mut Vec<Found>) -> anyhow::Result<Store> {
         self.refuse_as_new_store(&map, found)?;
-        let cluster = self.reach(self.gather(map, found).await?).await;
+        let cluster = self.probed_cluster(self.attach_drives(map, found).await?).await;
         let map = cluster.map();
         let problem = |it: &Member| Some(format!("\n  server {}: {}", it.id, cluster.condition(it.id)?.problem?));
         let read_only = |it: &Member| {
@@ -197,7 +197,7 @@ async fn at_current_level(store: Store) -> Store {
 }
 
 /// Commits the first map and policy, unless the catalog has a map already, which is then returned.
-async fn found_first(catalog: &Catalog, map: &Map, policy: &Policy) -> Result<Option<Map>, CatalogError> {
+async fn commit_first_map(catalog: &Catalog, map: &Map, policy: &Policy) -> Result<Option<Map>, CatalogError> {
     loop {
         let mut batch = Batch::default();
         if let Some(existing) = blobs::watch_map(catalog, &mut batch).await? {

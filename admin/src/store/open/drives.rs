@@ -11,7 +11,7 @@ use tomos_chunkstore::map::{Address, Map, Member};
 use tomos_chunkstore::{Failure, Network, ServerId, StoreId};
 
 use super::Setup;
-use crate::store::discover::{Found, Place, check_reach};
+use crate::store::discover::{Found, Place, check_reachable};
 
 const DEFAULT_DRIVES: usize = 6;
 /// A drive that takes longer to open is left to join later. While most are still opening, as when every index is being
@@ -47,7 +47,7 @@ impl Setup {
             bail!("the same server, {name}, is named twice");
         }
         let (began, all, waiting) = (Instant::now(), places.len() + earlier, AtomicUsize::new(places.len()));
-        let patience = async || {
+        let timeout = async || {
             tokio::time::sleep(OPEN_LIMIT).await;
             while waiting.load(Relaxed) * 2 > all && began.elapsed() < LONGEST_OPEN {
                 tracing::info!("waiting for the drives to open");
@@ -55,7 +55,7 @@ impl Setup {
             }
         };
         let ask = async |place| {
-            let found = Found::at(place, &self.network, &*self.machine, &self.zone, patience()).await;
+            let found = Found::at(place, &self.network, &*self.machine, &self.zone, timeout()).await;
             waiting.fetch_sub(1, Relaxed);
             found
         };
@@ -98,13 +98,13 @@ impl Setup {
             fresh.next_if_eq(&member.id);
             members.push(member);
         }
-        check_reach(&members)?;
+        check_reachable(&members)?;
         Ok((id, members))
     }
 
     /// Whether what was found is this member's drive. A blank or missing one is known only by its place, and gateways on
     /// different machines may use the same paths, so a directory counts only if the member is known to be on this one.
-    pub(super) fn stands_for(&self, one: &Found, member: &Member, map: &Map, found: &[Found]) -> bool {
+    pub(super) fn is_drive_of(&self, one: &Found, member: &Member, map: &Map, found: &[Found]) -> bool {
         let endpoint = &member.address.endpoint;
         let local_members =
             found.iter().filter(|it| it.local.is_some()).filter_map(|it| map.member(it.label()?.server));
@@ -137,10 +137,10 @@ impl Setup {
 
     /// Finds the rest of a store's local drives and attaches them. Returns the newest map, with the addresses as they
     /// are now.
-    pub(super) async fn gather(&self, mut map: Map, found: &mut Vec<Found>) -> anyhow::Result<Map> {
+    pub(super) async fn attach_drives(&self, mut map: Map, found: &mut Vec<Found>) -> anyhow::Result<Map> {
         // Each drive that is opened may have a newer map, which may name further drives.
         loop {
-            let is_found = |member: &Member| found.iter().any(|one| self.stands_for(one, member, &map, found));
+            let is_found = |member: &Member| found.iter().any(|one| self.is_drive_of(one, member, &map, found));
             let others = map.members.iter().filter(|member| self.may_run(member) && !is_found(member));
             let mut others: Vec<_> = others.map(|member| Place::of(&member.address)).collect();
             others.retain(|place| found.iter().all(|one| one.place != *place));
@@ -153,7 +153,7 @@ impl Setup {
         }
         let before = map.clone();
         for member in &mut map.members {
-            let standing = found.iter().filter(|one| self.stands_for(one, member, &before, found));
+            let standing = found.iter().filter(|one| self.is_drive_of(one, member, &before, found));
             let Some(one) = standing.max_by_key(|one| one.label().is_some()) else { continue };
             if let Some(server) = &one.local {
                 self.network.attach(member.id, server.clone());
@@ -165,7 +165,7 @@ impl Setup {
         for removed in self.network.attached().into_iter().filter(|&id| map.member(id).is_none()) {
             self.network.detach(removed).await;
         }
-        check_reach(&map.members)?;
+        check_reachable(&map.members)?;
         Ok(map)
     }
 

@@ -104,9 +104,9 @@ impl Setup {
             Some(map) => self.resume(map, &mut found).await?,
         };
         let image = store.map();
-        self.attach_latecomers(&store).await?;
+        self.attach_newly_joined(&store).await?;
         store.probe_all().await;
-        let is_member = |one: &Found| image.members.iter().any(|member| self.stands_for(one, member, &image, &found));
+        let is_member = |one: &Found| image.members.iter().any(|member| self.is_drive_of(one, member, &image, &found));
         // One that stands in a member's place shows as that member's problem, for as long as it lasts.
         let strangers = found.iter().filter(|one| !is_member(one) || one.label().is_none());
         for (one, why) in strangers.filter_map(|one| Some((one, one.set_aside.as_ref()?))) {
@@ -122,7 +122,7 @@ impl Setup {
     }
 
     /// A drive that joined just before a crash may be in the embedded catalog's map and in none on the drives.
-    async fn attach_latecomers(&self, store: &Store) -> anyhow::Result<()> {
+    async fn attach_newly_joined(&self, store: &Store) -> anyhow::Result<()> {
         store.blobs.refresh_map().await?;
         let (map, attached) = (store.map(), self.network.attached());
         let is_ours =
@@ -144,7 +144,7 @@ impl Setup {
             store
                 .change(|map, _, _| {
                     for member in &mut map.members {
-                        let named = |it: &Member| found.iter().any(|one| self.stands_for(one, it, image, &found));
+                        let named = |it: &Member| found.iter().any(|one| self.is_drive_of(one, it, image, &found));
                         // A later map than the image may have moved a server that this start did not look for.
                         let here = image.member(member.id).filter(|it| named(it) || map.epoch == image.epoch);
                         here.into_iter().for_each(|here| member.address = here.address.clone());
@@ -160,7 +160,7 @@ impl Setup {
         };
         facts.await.unwrap_or_else(|error| tracing::warn!(%error, "cannot record the map yet"));
         let image = store.map();
-        let is_member = |one: &Found| image.members.iter().any(|member| self.stands_for(one, member, &image, &found));
+        let is_member = |one: &Found| image.members.iter().any(|member| self.is_drive_of(one, member, &image, &found));
         let named = self.named(false);
         for one in found.iter().filter(|one| named.contains(&one.place) && !is_member(one) && one.set_aside.is_none()) {
             let name = one.name.clone();

@@ -15,30 +15,30 @@ use tomos_codec::Layout;
 use tomos_gateway::blobs::Expected;
 
 use super::counts::Counts;
-use super::scan::{GroupScan, Verdict};
+use super::scan::{GroupScan, Liveness};
 use crate::store::{Policy, Store, Wanted};
 use crate::workers::steps::plan::{ChunkState, Holder};
 use crate::workers::{Context, JobError};
 
 /// An upload in flight makes its range look irregular, so one that does is looked at this often before it is walked.
-const LOOKS: usize = 2;
+const COMPARE_ATTEMPTS: usize = 2;
 
 /// What the policy wants of the chunks of each layout. A digest does not tell whose chunks it counts.
-pub(super) struct Wishes {
+pub(super) struct WantedShards {
     policy: std::sync::Arc<Policy>,
     /// The layouts that the buckets with such chunks have chosen; `None` if some of the chunks are to be rewritten.
     choices: Vec<(Layout, Option<Vec<Option<Layout>>>)>,
 }
 
-impl Wishes {
+impl WantedShards {
     /// `None` if digests cannot be used: the catalog does not count every chunk, or groups are smaller than ranges.
-    pub(super) async fn read(store: &Store) -> Result<Option<Wishes>, JobError> {
+    pub(super) async fn read(store: &Store) -> Result<Option<WantedShards>, JobError> {
         let Some(layouts) = store.blobs.layouts_in_use().await?.filter(|_| store.map().groups.len() <= RangeId::COUNT)
         else {
             return Ok(None);
         };
         let (policy, mut holdings) = (store.policy(), Vec::new());
-        for bucket in policy.particular_buckets() {
+        for bucket in policy.buckets_with_own_settings() {
             holdings.extend(store.blobs.holdings(bucket).await?.into_iter().map(|holding| (bucket, holding)));
         }
         let choices_for = |(layout, chunks): (Layout, u64)| {
@@ -48,7 +48,7 @@ impl Wishes {
             (layout, (!held().any(|(bucket, holding)| policy.may_rewrite(*bucket, holding))).then_some(choices))
         };
         let choices = layouts.into_iter().map(choices_for).collect();
-        Ok(Some(Wishes { policy, choices }))
+        Ok(Some(WantedShards { policy, choices }))
     }
 
     /// The shards that every chunk of a layout should have, if that is the same for all.
@@ -71,7 +71,7 @@ struct Range {
 
 impl Range {
     /// For each layout, the state that all its chunks are in. `None` unless the range is regular.
-    fn states(&self, wishes: &Wishes, servers: usize) -> Option<Vec<(Expected, ChunkState)>> {
+    fn states(&self, wanted_shards: &WantedShards, servers: usize) -> Option<Vec<(Expected, ChunkState)>> {
         let mut states = Vec::new();
         for &expected in &self.expected {
             let layout = expected.layout;
@@ -80,7 +80,7 @@ impl Range {
             let holders: Vec<_> = same
                 .filter_map(|&(server, class, _)| Some(Holder { server, index: class.index?, damaged: false }))
                 .collect();
-            let wanted = if expected.live() > 0 { Some(wishes.wanted(layout, servers)?) } else { None };
+            let wanted = if expected.live() > 0 { Some(wanted_shards.wanted(layout, servers)?) } else { None };
             // Whether a surplus shard goes depends on the bucket.
             let may_be_surplus =
                 |it: &Holder| wanted.is_some_and(|wanted| wanted.exact && usize::from(it.index) >= wanted.width);
@@ -101,7 +101,7 @@ pub(super) struct Comparison {
     /// Of the regular ranges.
     pub(super) counts: Counts,
     /// The regular ranges in which something is to be done.
-    pub(super) troubled: BTreeSet<RangeId>,
+    pub(super) pending_work: BTreeSet<RangeId>,
     /// The others, with what the catalog expects there.
     pub(super) irregular: BTreeMap<RangeId, Vec<Expected>>,
 }
@@ -112,7 +112,10 @@ pub(super) fn ranges_of(scan: &GroupScan) -> RangeInclusive<RangeId> {
 }
 
 /// The group's ranges that are not empty, or `None` if a server cannot vouch for its digests.
-async fn look(context: &Context, scan: &mut GroupScan<'_>) -> Result<Option<BTreeMap<RangeId, Range>>, JobError> {
+async fn fetch_ranges(
+    context: &Context,
+    scan: &mut GroupScan<'_>,
+) -> Result<Option<BTreeMap<RangeId, Range>>, JobError> {
     let (store, servers) = (&context.store, scan.answering());
     let answers = join_all(servers.iter().map(|&it| store.cluster().digests(&scan.map, it, ranges_of(scan)))).await;
     let expected = store.blobs.expected(ranges_of(scan)).await?;
@@ -127,7 +130,7 @@ async fn look(context: &Context, scan: &mut GroupScan<'_>) -> Result<Option<BTre
             }
             Ok(None) => return Ok(None),
             Err(Failure::Stale) => return Err(JobError::MapChanged),
-            Err(_) => drop(scan.silent.insert(server)),
+            Err(_) => drop(scan.unresponsive.insert(server)),
         }
     }
     Ok(Some(ranges))
@@ -137,11 +140,11 @@ async fn look(context: &Context, scan: &mut GroupScan<'_>) -> Result<Option<BTre
 pub(super) async fn compare(
     context: &Context,
     scan: &mut GroupScan<'_>,
-    wishes: &Wishes,
+    wanted_shards: &WantedShards,
 ) -> Result<Comparison, JobError> {
     let (mut found, servers) = (Comparison::default(), scan.map.groups[scan.group].row.len());
-    for round in 0..LOOKS {
-        let Some(ranges) = look(context, scan).await? else {
+    for round in 0..COMPARE_ATTEMPTS {
+        let Some(ranges) = fetch_ranges(context, scan).await? else {
             let mut irregular = context.store.blobs.expected(ranges_of(scan)).await?;
             (ranges_of(scan).start().0..=ranges_of(scan).end().0)
                 .for_each(|id| _ = irregular.entry(RangeId(id)).or_default());
@@ -149,16 +152,16 @@ pub(super) async fn compare(
         };
         let doubted = std::mem::take(&mut found.irregular);
         for (id, range) in ranges.into_iter().filter(|(id, _)| round == 0 || doubted.contains_key(id)) {
-            let Some(states) = range.states(wishes, servers) else {
+            let Some(states) = range.states(wanted_shards, servers) else {
                 found.irregular.insert(id, range.expected);
                 continue;
             };
             let mut counts = Counts::default();
             for (expected, state) in states {
-                counts.count_alike(context, scan, &state, Verdict::Live { rewrite: None }, expected.live());
-                counts.count_alike(context, scan, &ChunkState { wanted: None, ..state }, Verdict::Dead, expected.dead);
+                counts.count_many(context, scan, &state, Liveness::Live { rewrite: None }, expected.live());
+                counts.count_many(context, scan, &ChunkState { wanted: None, ..state }, Liveness::Dead, expected.dead);
             }
-            found.troubled.extend((counts.degraded + counts.lost + counts.misplaced > 0).then_some(id));
+            found.pending_work.extend((counts.degraded + counts.lost + counts.misplaced > 0).then_some(id));
             found.counts.add(&counts);
         }
         if found.irregular.is_empty() {

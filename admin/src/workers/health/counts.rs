@@ -5,7 +5,7 @@ use tomos_chunkstore::{BlobId, ServerId};
 use tomos_codec::Layout;
 
 use crate::workers::Context;
-use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::steps::plan::{ChunkState, GroupView, Step};
 
 /// The most blobs whose objects are named as being at risk.
@@ -40,39 +40,46 @@ fn least<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
 
 impl Counts {
     /// Counts a chunk, and notes its blob if that is at risk.
-    pub(super) fn count(&mut self, context: &Context, scan: &GroupScan, state: &ChunkState, verdict: Verdict) {
+    pub(super) fn count(&mut self, context: &Context, scan: &GroupScan, state: &ChunkState, liveness: Liveness) {
         let before = self.degraded + self.lost;
-        self.count_alike(context, scan, state, verdict, 1);
+        self.count_many(context, scan, state, liveness, 1);
         if self.degraded + self.lost > before {
             self.at_risk.push((state.chunk.id.blob, state.tolerance() < 0));
         }
     }
 
     /// Counts so many chunks that are all in one state.
-    pub(super) fn count_alike(
+    pub(super) fn count_many(
         &mut self,
         context: &Context,
         scan: &GroupScan,
         state: &ChunkState,
-        verdict: Verdict,
+        liveness: Liveness,
         chunks: u64,
     ) {
         let (chunk, all_if) = (state.chunk, |condition: bool| if condition { chunks } else { 0 });
         if chunks == 0 {
             return;
         }
-        if verdict == Verdict::Garbage {
+        if liveness == Liveness::Garbage {
             let bytes = state.holders.iter().map(|holder| chunk.shard(holder.index.into()).payload_len() as u64);
             self.garbage_bytes += chunks * bytes.sum::<u64>();
             return;
         }
-        let (writable, awaited) = (|server| scan.is_writable(server), |server| context.is_awaited(server));
+        let (writable, may_be_rebooting) =
+            (|server| scan.is_writable(server), |server| context.may_be_rebooting(server));
         let may_delete = context.may_delete();
-        let view = GroupView { map: &scan.map, group: scan.group, writable: &writable, awaited: &awaited, may_delete };
+        let view = GroupView {
+            map: &scan.map,
+            group: scan.group,
+            writable: &writable,
+            may_be_rebooting: &may_be_rebooting,
+            may_delete,
+        };
         let steps = state.steps(view);
         self.misplaced += all_if(steps.iter().any(|step| !matches!(step, Step::Rebuild { .. })));
-        self.undecided += all_if(verdict == Verdict::Undecided);
-        let (Verdict::Live { rewrite }, Some(wanted)) = (verdict, state.wanted) else { return };
+        self.undecided += all_if(liveness == Liveness::Undecided);
+        let (Liveness::Live { rewrite }, Some(wanted)) = (liveness, state.wanted) else { return };
         let (k, tolerance) = (chunk.layout.k(), state.tolerance());
         self.chunks += chunks;
         *if tolerance < 0 { &mut self.lost } else { &mut self.degraded } += all_if(state.missing().next().is_some());

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use tomos_chunkstore::RangeId;
 use tomos_chunkstore::map::Map;
 
-use super::compare::{Comparison, Wishes, compare, ranges_of};
+use super::compare::{Comparison, WantedShards, compare, ranges_of};
 use super::counts::Counts;
-use super::scan::{GroupScan, Verdict};
+use super::scan::{GroupScan, Liveness};
 use crate::workers::{Context, JobError};
 
 /// What a count of a group found.
@@ -17,12 +17,12 @@ use crate::workers::{Context, JobError};
 pub(super) struct GroupCount {
     pub(super) counts: Counts,
     /// The positions outside which there is nothing to do, in order.
-    pub(super) troubled: Vec<RangeInclusive<u64>>,
+    pub(super) pending_work: Vec<RangeInclusive<u64>>,
     /// A later count might differ although nothing changes: a server that is up did not answer, a chunk is lost only
     /// as long as some shard stays unreadable, or the catalog changed under the walk.
-    pub(super) in_doubt: bool,
+    pub(super) may_change: bool,
     /// The catalog has chunks here of which no shard was seen.
-    pub(super) falls_short: bool,
+    pub(super) has_unseen_chunks: bool,
 }
 
 /// The positions of some ranges, with neighbours joined.
@@ -38,20 +38,21 @@ fn spans(ranges: impl IntoIterator<Item = RangeId>) -> Vec<RangeInclusive<u64>> 
 }
 
 impl GroupCount {
-    /// Without `wishes`, it walks the whole group.
+    /// Without `wanted_shards`, it walks the whole group.
     pub(super) async fn of(
         context: &Context,
         map: Arc<Map>,
         group: usize,
-        wishes: Option<&Wishes>,
+        wanted_shards: Option<&WantedShards>,
     ) -> Result<Self, JobError> {
         let (mut scan, mut count) = (GroupScan::new(context, map, group), GroupCount::default());
-        match wishes {
-            Some(wishes) => {
-                let Comparison { counts, troubled, irregular } = compare(context, &mut scan, wishes).await?;
+        match wanted_shards {
+            Some(wanted_shards) => {
+                let Comparison { counts, pending_work, irregular } = compare(context, &mut scan, wanted_shards).await?;
                 count.counts = counts;
-                count.troubled = spans(troubled.into_iter().chain(irregular.keys().copied()).collect::<BTreeSet<_>>());
-                scan.keep_to(spans(irregular.keys().copied()));
+                count.pending_work =
+                    spans(pending_work.into_iter().chain(irregular.keys().copied()).collect::<BTreeSet<_>>());
+                scan.restrict_to(spans(irregular.keys().copied()));
                 let seen = count.walk(context, &mut scan).await?;
                 let mut short = irregular;
                 short.retain(|id, expected| {
@@ -60,16 +61,16 @@ impl GroupCount {
                 if !short.is_empty() {
                     // A blob that died during the walk is rightly missed.
                     let now = context.store.blobs.expected(ranges_of(&scan)).await?;
-                    count.falls_short = short.iter().any(|(id, before)| now.get(id) == Some(before));
-                    count.in_doubt |= !count.falls_short;
+                    count.has_unseen_chunks = short.iter().any(|(id, before)| now.get(id) == Some(before));
+                    count.may_change |= !count.has_unseen_chunks;
                 }
             }
             None => {
-                count.troubled = vec![scan.map.positions(group)];
+                count.pending_work = vec![scan.map.positions(group)];
                 count.walk(context, &mut scan).await?;
             }
         }
-        count.in_doubt |= scan.silent.iter().any(|&server| context.store.cluster().is_up(server));
+        count.may_change |= scan.unresponsive.iter().any(|&server| context.store.cluster().is_up(server));
         Ok(count)
     }
 
@@ -77,10 +78,10 @@ impl GroupCount {
     async fn walk(&mut self, context: &Context, scan: &mut GroupScan<'_>) -> Result<BTreeMap<RangeId, u64>, JobError> {
         let mut seen = BTreeMap::new();
         while let Some(page) = scan.page().await? {
-            for (state, verdict) in &page {
-                self.counts.count(context, scan, state, *verdict);
-                self.in_doubt |= state.needs_damaged_shards();
-                if matches!(verdict, Verdict::Live { .. }) {
+            for (state, liveness) in &page {
+                self.counts.count(context, scan, state, *liveness);
+                self.may_change |= state.needs_damaged_shards();
+                if matches!(liveness, Liveness::Live { .. }) {
                     *seen.entry(RangeId::of(state.chunk.id.position())).or_default() += 1;
                 }
             }

@@ -23,7 +23,7 @@ use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{BlobId, Cluster, DriveId, Level, ServerId};
 use tomos_gateway::blobs::Totals;
 
-use crate::workers::health::compare::Wishes;
+use crate::workers::health::compare::WantedShards;
 use crate::workers::health::counts::{Counts, MAX_AT_RISK};
 use crate::workers::health::group::GroupCount;
 use crate::workers::{Context, JobError};
@@ -85,7 +85,7 @@ pub(crate) struct Summary {
 struct Counted {
     counts: Counts,
     /// The positions outside which there was nothing to do.
-    troubled: Vec<RangeInclusive<u64>>,
+    pending_work: Vec<RangeInclusive<u64>>,
     /// Of all that the counts depend on; `None` if the group must be counted again in any case.
     signature: Option<u64>,
     /// When to count it again although nothing is known to have changed, and how long that wait was.
@@ -123,7 +123,7 @@ impl Context {
         let server = |id| {
             let condition = cluster.condition(id)?;
             let boot = condition.report.as_ref().map(|report| report.boot).filter(|_| condition.is_up());
-            Some((condition.is_up(), boot, cluster.is_writable(id), self.is_awaited(id)))
+            Some((condition.is_up(), boot, cluster.is_writable(id), self.may_be_rebooting(id)))
         };
         let servers: HashMap<_, _> =
             map.members.iter().map(|it| (it.id, local_hash((it.drive, server(it.id))))).collect();
@@ -156,7 +156,7 @@ impl Context {
     pub(crate) async fn recount(&self, all: bool) -> Result<Counts, JobError> {
         let _refreshing = self.health.refreshing.lock().await;
         if all {
-            self.forget_counts();
+            self.invalidate_all_counts();
         }
         loop {
             match self.recount_once().await {
@@ -167,20 +167,20 @@ impl Context {
     }
 
     /// Has the next count look at every shard and every blob record.
-    pub(crate) fn distrust_digests(&self) {
+    pub(crate) fn request_full_walk(&self) {
         self.health.state.lock().walk_owed = true;
-        self.forget_counts();
+        self.invalidate_all_counts();
     }
 
     /// Waits until no recount is being put off.
     #[cfg(test)]
-    pub(crate) async fn finish_resting(&self) {
+    pub(crate) async fn wait_until_unthrottled(&self) {
         let until = self.health.state.lock().rest_until;
         tokio::time::sleep_until(until.unwrap_or_else(Instant::now).into()).await;
     }
 
     /// Has every group counted again.
-    pub(crate) fn forget_counts(&self) {
+    pub(crate) fn invalidate_all_counts(&self) {
         self.health.state.lock().groups.iter_mut().for_each(|group| group.signature = None);
     }
 
@@ -219,9 +219,9 @@ impl Context {
         let walk_owed = self.health.state.lock().walk_owed;
         let has_digests = !walk_owed && self.store.blobs.level() > Level::FIRST;
         let due = self.groups_due(&map, &signatures, &before, has_digests);
-        let wishes = if has_digests && !due.is_empty() { Wishes::read(&self.store).await? } else { None };
-        self.health.state.lock().search_owed |= has_digests && !due.is_empty() && wishes.is_none();
-        let count = |at: usize| self.count(&map, at, signatures[at], wishes.as_ref());
+        let wanted_shards = if has_digests && !due.is_empty() { WantedShards::read(&self.store).await? } else { None };
+        self.health.state.lock().search_owed |= has_digests && !due.is_empty() && wanted_shards.is_none();
+        let count = |at: usize| self.count(&map, at, signatures[at], wanted_shards.as_ref());
         let mut counting = stream::iter(due.clone()).map(count).buffer_unordered(GROUPS_AT_ONCE);
         while counting.next().await.transpose()?.is_some() {}
         self.health.state.lock().walk_owed &= !(walk_owed && due.len() == map.groups.len());
@@ -233,7 +233,7 @@ impl Context {
             if due.len() == map.groups.len() && still && seen.chunks == before.chunks {
                 let state = &mut *self.health.state.lock();
                 (state.vanished, state.search_owed) = Default::default();
-            } else if owed || (wishes.is_none() && seen.lost > 0 && seen.chunks < after.chunks) {
+            } else if owed || (wanted_shards.is_none() && seen.lost > 0 && seen.chunks < after.chunks) {
                 self.search_for_vanished().await?;
             }
             let rest = (started.elapsed() * (LEISURE - 1)).min(LONGEST_REST);
@@ -272,27 +272,27 @@ impl Context {
         map: &Arc<Map>,
         group: usize,
         signature: u64,
-        wishes: Option<&Wishes>,
+        wanted_shards: Option<&WantedShards>,
     ) -> Result<(), JobError> {
-        let GroupCount { counts, troubled, in_doubt, falls_short } =
-            GroupCount::of(self, map.clone(), group, wishes).await?;
+        let GroupCount { counts, pending_work, may_change, has_unseen_chunks } =
+            GroupCount::of(self, map.clone(), group, wanted_shards).await?;
         let state = &mut *self.health.state.lock();
-        state.search_owed |= falls_short;
+        state.search_owed |= has_unseen_chunks;
         let counted = &mut state.groups[group];
         let waited = counted.again.map_or(Duration::ZERO, |(_, waited)| waited);
-        let wait = (waited * 2).clamp(FIRST_RECOUNT, if in_doubt { LONGEST_RETRY } else { LONGEST_RECOUNT });
-        let again = (counts.undecided > 0 || in_doubt).then(|| (Instant::now() + wait, wait));
-        *counted = Counted { counts, troubled, signature: Some(signature), again };
+        let wait = (waited * 2).clamp(FIRST_RECOUNT, if may_change { LONGEST_RETRY } else { LONGEST_RECOUNT });
+        let again = (counts.undecided > 0 || may_change).then(|| (Instant::now() + wait, wait));
+        *counted = Counted { counts, pending_work, signature: Some(signature), again };
         Ok(())
     }
 
     /// Has a group that was just worked on counted again.
-    pub(crate) fn touch(&self, group: usize) {
+    pub(crate) fn invalidate_count(&self, group: usize) {
         self.health.state.lock().groups.get_mut(group).into_iter().for_each(|counted| counted.signature = None);
     }
 
-    fn troubled(&self, group: usize) -> Vec<RangeInclusive<u64>> {
-        self.health.state.lock().groups.get(group).map(|counted| counted.troubled.clone()).unwrap_or_default()
+    fn pending_work(&self, group: usize) -> Vec<RangeInclusive<u64>> {
+        self.health.state.lock().groups.get(group).map(|counted| counted.pending_work.clone()).unwrap_or_default()
     }
 
     /// The sum of the last counts.

@@ -17,7 +17,7 @@ use crate::workers::{Context, JobError};
 
 /// What a chunk on the drives is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum Liveness {
     /// Reads use it. If its blob is to be rewritten, with which layout.
     Live { rewrite: Option<Layout> },
     /// Its blob is dead, and within its grace period.
@@ -45,12 +45,13 @@ pub(crate) struct GroupScan<'a> {
     /// The position from which the next page is read.
     pub(crate) next: Option<u64>,
     /// The servers that have not answered. Nothing is concluded of what they hold.
-    pub(crate) silent: BTreeSet<ServerId>,
+    pub(crate) unresponsive: BTreeSet<ServerId>,
 }
 
 impl<'a> GroupScan<'a> {
     pub(crate) fn new(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
-        let silent = map.groups[group].servers().filter(|&server| !context.store.cluster().is_up(server)).collect();
+        let unresponsive =
+            map.groups[group].servers().filter(|&server| !context.store.cluster().is_up(server)).collect();
         GroupScan {
             context,
             next: Some(*map.positions(group).start()),
@@ -58,19 +59,19 @@ impl<'a> GroupScan<'a> {
             map,
             group,
             policy: context.store.policy(),
-            silent,
+            unresponsive,
         }
     }
 
     /// A walk through the parts of a group in which its last count found something to do.
-    pub(crate) fn of_troubled(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
+    pub(crate) fn of_pending_work(context: &'a Context, map: Arc<Map>, group: usize) -> Self {
         let mut scan = GroupScan::new(context, map, group);
-        scan.keep_to(context.troubled(group));
+        scan.restrict_to(context.pending_work(group));
         scan
     }
 
     /// Leaves out the positions that are in none of some spans, which are in order.
-    pub(super) fn keep_to(&mut self, spans: Vec<RangeInclusive<u64>>) {
+    pub(super) fn restrict_to(&mut self, spans: Vec<RangeInclusive<u64>>) {
         let whole = self.map.positions(self.group);
         let within = spans.iter().map(|span| *span.start().max(whole.start())..=*span.end().min(whole.end()));
         self.spans = within.filter(|span| !span.is_empty()).collect();
@@ -78,11 +79,11 @@ impl<'a> GroupScan<'a> {
 
     /// The group's servers that have answered so far.
     pub(super) fn answering(&self) -> Vec<ServerId> {
-        self.map.groups[self.group].servers().filter(|server| !self.silent.contains(server)).collect()
+        self.map.groups[self.group].servers().filter(|server| !self.unresponsive.contains(server)).collect()
     }
 
     /// The next chunks, in order; `None` at the end.
-    pub(crate) async fn page(&mut self) -> Result<Option<Vec<(ChunkState, Verdict)>>, JobError> {
+    pub(crate) async fn page(&mut self) -> Result<Option<Vec<(ChunkState, Liveness)>>, JobError> {
         let rest =
             |from: u64| self.spans.iter().find(|it| *it.end() >= from).map(|it| from.max(*it.start())..=*it.end());
         let Some(positions) = self.next.and_then(rest) else {
@@ -106,7 +107,7 @@ impl<'a> GroupScan<'a> {
                     }
                 }
                 Err(Failure::Stale) => return Err(JobError::MapChanged),
-                Err(_) => drop(self.silent.insert(server)),
+                Err(_) => drop(self.unresponsive.insert(server)),
             }
         }
         self.context.totals.chunks_listed.fetch_add(chunks.len() as u64, Ordering::Relaxed);
@@ -121,9 +122,9 @@ impl<'a> GroupScan<'a> {
 
     /// A chunk that was being written or moved while the servers were listed seems short of shards. Those that had none
     /// of it are asked again, now that it is known to be committed.
-    async fn ask_again(&self, page: &mut [(ChunkState, Verdict)]) {
+    async fn ask_again(&self, page: &mut [(ChunkState, Liveness)]) {
         let short: Vec<_> = (0..page.len()).filter(|&at| page[at].0.missing().next().is_some()).collect();
-        for server in self.map.groups[self.group].servers().filter(|server| !self.silent.contains(server)) {
+        for server in self.map.groups[self.group].servers().filter(|server| !self.unresponsive.contains(server)) {
             let lacks = |at: &usize| page[*at].0.holders.iter().all(|holder| holder.server != server);
             for batch in short.iter().copied().filter(lacks).collect::<Vec<_>>().chunks(MAX_BATCH) {
                 let chunks = batch.iter().map(|&at| page[at].0.chunk.id).collect();
@@ -138,7 +139,7 @@ impl<'a> GroupScan<'a> {
 
     /// Has the damaged shards of chunks that seem lost read again. The error may have been a passing one, or each
     /// stripe may still have `k` good blocks, from which enough shards are made whole here for repair to do the rest.
-    async fn retry_damaged(&self, page: &mut [(ChunkState, Verdict)]) {
+    async fn retry_damaged(&self, page: &mut [(ChunkState, Liveness)]) {
         for (state, _) in page.iter_mut().filter(|(state, _)| state.needs_damaged_shards()) {
             let chunk = state.chunk;
             for doubted in state.holders.iter_mut().filter(|holder| holder.damaged) {
@@ -170,29 +171,29 @@ impl<'a> GroupScan<'a> {
         Ok(())
     }
 
-    fn judge(&self, fate: &Fate, shards: &[(ServerId, Held)]) -> (ChunkState, Verdict) {
+    fn judge(&self, fate: &Fate, shards: &[(ServerId, Held)]) -> (ChunkState, Liveness) {
         let (mut chunk, mut wanted) = (shards[0].1.shard.chunk, None);
-        let verdict = match fate {
-            Fate::Abandoned => Verdict::Garbage,
-            Fate::Uncommitted | Fate::Unknown => Verdict::Undecided,
+        let liveness = match fate {
+            Fate::Abandoned => Liveness::Garbage,
+            Fate::Uncommitted | Fate::Unknown => Liveness::Undecided,
             Fate::Recorded(record) => match record.standing(chunk.id) {
                 Standing::Current(recorded) => {
                     chunk = recorded;
                     wanted = Some(self.policy.wanted(record.bucket, &chunk, self.map.groups[self.group].row.len()));
-                    Verdict::Live { rewrite: self.policy.rewrite(record, &chunk) }
+                    Liveness::Live { rewrite: self.policy.rewrite(record, &chunk) }
                 }
-                Standing::Dead => Verdict::Dead,
-                Standing::Pending => Verdict::Undecided,
-                Standing::Superseded => Verdict::Garbage,
+                Standing::Dead => Liveness::Dead,
+                Standing::Pending => Liveness::Undecided,
+                Standing::Superseded => Liveness::Garbage,
             },
         };
         let holders = shards.iter().map(|&(server, held)| holder(&chunk, server, held)).collect();
-        (ChunkState { chunk, wanted, holders }, verdict)
+        (ChunkState { chunk, wanted, holders }, liveness)
     }
 
     /// Whether a server answered and takes shards.
     pub(crate) fn is_writable(&self, server: ServerId) -> bool {
-        !self.silent.contains(&server) && self.context.store.cluster().is_writable(server)
+        !self.unresponsive.contains(&server) && self.context.store.cluster().is_writable(server)
     }
 
     /// Whether a blob with a chunk here could be written with this layout now.

@@ -13,7 +13,7 @@ use tomos_gateway::blobs::{BlobError, Fate, Standing};
 use tomos_gateway::catalog::CatalogError;
 
 use crate::status::JobKind;
-use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::jobs::pack;
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::steps::execute::Drops;
@@ -40,12 +40,12 @@ pub(crate) struct Collect {
     /// Other gateways' open leases, each with its count of renewals and when that was first seen.
     leases: HashMap<LeaseId, (u64, Instant)>,
     /// The garbage that the last run left in segments not worth compacting.
-    residue: u64,
+    uncompacted_garbage: u64,
 }
 
 impl Default for Collect {
     fn default() -> Self {
-        Collect { checked: Instant::now(), swept: (Instant::now(), 0), leases: HashMap::new(), residue: 0 }
+        Collect { checked: Instant::now(), swept: (Instant::now(), 0), leases: HashMap::new(), uncompacted_garbage: 0 }
     }
 }
 
@@ -99,7 +99,7 @@ impl Job for Collect {
             context.recount(true).await?;
         }
         let waiting = context.counts().garbage_bytes > 0
-            || segment_garbage(context) > self.residue
+            || segment_garbage(context) > self.uncompacted_garbage
             || context.erasing_due.load(Ordering::Relaxed);
         Ok(waiting || !blobs.dead(routine_grace(context), &[], 1).await?.is_empty())
     }
@@ -107,7 +107,7 @@ impl Job for Collect {
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let context = &*run.context;
         context.require_authority()?;
-        run.expect(3);
+        run.set_remaining(3);
         if run.request.is_some() {
             context.store.blobs.tend_leases(true).await?;
             self.close_dead_leases(context).await?;
@@ -140,7 +140,7 @@ impl Job for Collect {
         context.erasing_due.store(false, Ordering::Relaxed);
         let (freed, all_compacted) = compact(run, run.request.is_some()).await;
         run.advance(1, freed);
-        self.residue = segment_garbage(context);
+        self.uncompacted_garbage = segment_garbage(context);
         let map = context.store.map();
         let silent = map.groups.iter().flat_map(|group| group.servers()).find(|&it| !context.store.cluster().is_up(it));
         let complete = silent.is_none() && all_packed && all_compacted && counts.garbage_bytes == 0;
@@ -148,7 +148,7 @@ impl Job for Collect {
         let message = match silent {
             Some(server) => format!("gave back {freed}; server {server} is down, and keeps its garbage for now"),
             None if complete => format!("gave back {freed}"),
-            None => format!("gave back {freed}, and some garbage is left{}", run.cause()),
+            None => format!("gave back {freed}, and some garbage is left{}", run.failure_suffix()),
         };
         Ok(Outcome { complete, message })
     }
@@ -161,7 +161,7 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<usize, JobError> {
         let (dead, map) = (context.store.blobs.dead(grace, &after, BLOBS_PER_BATCH).await?, context.store.map());
         let Some(last) = dead.last() else { return Ok(buried) };
         let chunks = dead.iter().flat_map(|blob| blob.record.chunks(blob.id)).map(|chunk| chunk.id);
-        Drops::of_chunks(context, &map, chunks).carry_out(context, &map).await?;
+        Drops::of_chunks(context, &map, chunks).send(context, &map).await?;
         match context.store.blobs.bury(&dead).await {
             // One of them was packed meanwhile, or its pack has changed.
             Err(CatalogError::Conflict) => continue,
@@ -180,10 +180,10 @@ async fn drop_dead(run: &Run, grace: Duration) -> Result<usize, JobError> {
 pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
     let context = &*run.context;
     for (_, group) in context.groups_with(|counts| counts.garbage_bytes) {
-        let mut scan = GroupScan::of_troubled(context, context.store.map(), group);
+        let mut scan = GroupScan::of_pending_work(context, context.store.map(), group);
         while let Some(page) = scan.page().await? {
             let mut drops = Drops::default();
-            for (state, _) in page.iter().filter(|(_, verdict)| *verdict == Verdict::Garbage) {
+            for (state, _) in page.iter().filter(|(_, liveness)| *liveness == Liveness::Garbage) {
                 let (blob, add) = (state.chunk.id.blob, |drops: &mut Drops| {
                     state.holders.iter().for_each(|&holder| drops.add(state.chunk.id, holder));
                 });
@@ -200,12 +200,12 @@ pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
                 };
                 if is_garbage {
                     add(&mut own);
-                    own.carry_out(context, &scan.map).await?;
+                    own.send(context, &scan.map).await?;
                 }
             }
-            drops.carry_out(context, &scan.map).await?;
+            drops.send(context, &scan.map).await?;
         }
-        context.touch(group);
+        context.invalidate_count(group);
     }
     Ok(())
 }

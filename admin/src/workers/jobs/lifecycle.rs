@@ -42,7 +42,7 @@ impl Job for Lifecycle {
             self.cursor = LifecycleCursor::default();
         }
         loop {
-            let step = run.at_leisure(context.objects.lifecycle_step(&mut self.cursor, Timestamp::now())).await?;
+            let step = run.throttled(context.objects.lifecycle_step(&mut self.cursor, Timestamp::now())).await?;
             run.advance(step.examined, 0);
             expired += step.expired;
             if step.finished {

@@ -13,37 +13,37 @@ use crate::workers::steps::execute::Drops;
 use crate::workers::{Context, JobError};
 
 /// Packing begins when this much waits, and then makes no pack smaller than the second.
-const WORTH_PACKING: u64 = 16 << 20;
-const WORTH_A_PACK: u64 = 2 << 20;
+const START_PACKING_AT: u64 = 16 << 20;
+const MIN_PACK_BYTES: u64 = 2 << 20;
 /// Whatever has waited this long is packed, however little it is.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// The repack candidates are looked through this often if anything was packed or deleted, and otherwise that often.
-const TIDY_AFTER_CHANGE: Duration = Duration::from_secs(60);
-const TIDY_ANYWAY: Duration = Duration::from_secs(3600);
-const REST_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// The untidy packs are looked through this often if anything was packed or deleted, and otherwise that often.
+const REPACK_INTERVAL: Duration = Duration::from_secs(60);
+const IDLE_REPACK_INTERVAL: Duration = Duration::from_secs(3600);
+const BACKOFF: Duration = Duration::from_secs(5);
 /// Blobs of format level 1 are taken in for this long between two turns of packing.
-const SWEEP_TURN: Duration = Duration::from_millis(400);
-const BETWEEN_SWEEPS: Duration = Duration::from_secs(60);
+const OLD_BLOBS_SLICE: Duration = Duration::from_millis(400);
+const OLD_BLOBS_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What is known of packing. Whoever packs holds it.
 pub(crate) struct Packer {
     /// Since when the queue has been neither seen empty nor packed whole.
     waiting_since: Instant,
-    /// When the repack candidates were last looked through, and the counts of commits and dead bytes then.
-    tidied: (Instant, (u64, u64)),
+    /// When the untidy packs were last looked through, and the counts of commits and dead bytes then.
+    last_repack: (Instant, (u64, u64)),
     /// How far the blobs of format level 1 have been taken in.
-    swept: Option<BlobId>,
+    old_blobs_cursor: Option<BlobId>,
     /// A gateway that had not yet heard of the upgrade may add more, so there is another sweep after this, if need be.
-    next_sweep: Instant,
+    next_old_blobs_pass: Instant,
 }
 
 impl Default for Packer {
     fn default() -> Self {
         Packer {
             waiting_since: Instant::now(),
-            tidied: (Instant::now(), (0, 0)),
-            swept: None,
-            next_sweep: Instant::now(),
+            last_repack: (Instant::now(), (0, 0)),
+            old_blobs_cursor: None,
+            next_old_blobs_pass: Instant::now(),
         }
     }
 }
@@ -52,13 +52,13 @@ impl Default for Packer {
 pub(crate) async fn keep_packing(context: Arc<Context>) {
     let (mut ticks, mut last_failure) = (context.ticks.subscribe(), None);
     while ticks.changed().await.is_ok() {
-        let outcome = context.packer.lock().await.turn(&context).await;
+        let outcome = context.packer.lock().await.tick(&context).await;
         let failure = outcome.err().map(|error| error.to_string());
         if let Some(why) = &failure {
             if last_failure != failure {
                 context.store.events.record(Severity::Warning, format!("Small objects were not packed: {why}"));
             }
-            tokio::time::sleep(REST_AFTER_FAILURE).await;
+            tokio::time::sleep(BACKOFF).await;
         }
         last_failure = failure;
     }
@@ -68,7 +68,7 @@ pub(crate) async fn keep_packing(context: Arc<Context>) {
 pub(crate) async fn finish(context: &Context, thorough: bool) -> Result<(), JobError> {
     let drained = drain(context).await;
     if may_pack(context) {
-        context.packer.lock().await.tidy(context, thorough).await?;
+        context.packer.lock().await.repack(context, thorough).await?;
     }
     drained
 }
@@ -79,12 +79,12 @@ pub(crate) async fn drain(context: &Context) -> Result<(), JobError> {
         return Ok(());
     }
     let mut packer = context.packer.lock().await;
-    while packer.sweep(context).await? {
-        pass(context, WORTH_A_PACK).await?;
+    while packer.register_old_blobs(context).await? {
+        pack_queue(context, MIN_PACK_BYTES).await?;
     }
     let mut left = context.store.blobs.backlog().await?.bytes();
     while left > 0 {
-        left = match pass(context, 0).await? {
+        left = match pack_queue(context, 0).await? {
             0 => 0,
             packed => left.saturating_sub(packed),
         };
@@ -98,18 +98,24 @@ fn may_pack(context: &Context) -> bool {
 }
 
 impl Packer {
-    async fn turn(&mut self, context: &Context) -> Result<(), JobError> {
+    async fn tick(&mut self, context: &Context) -> Result<(), JobError> {
         if !may_pack(context) {
             return Ok(());
         }
-        if self.next_sweep <= Instant::now() {
-            self.sweep(context).await?;
+        if self.next_old_blobs_pass <= Instant::now() {
+            self.register_old_blobs(context).await?;
         }
         // On full drives, tidying is what makes room for the rest.
         let packed = self.pack_if_due(context).await;
-        let (totals, rested) = (context.store.blobs.totals().await?, self.tidied.0.elapsed());
-        if rested > if self.tidied.1 == (totals.commits, totals.dead_bytes) { TIDY_ANYWAY } else { TIDY_AFTER_CHANGE } {
-            self.tidy(context, false).await?;
+        let (totals, since_repack) = (context.store.blobs.totals().await?, self.last_repack.0.elapsed());
+        if since_repack
+            > if self.last_repack.1 == (totals.commits, totals.dead_bytes) {
+                IDLE_REPACK_INTERVAL
+            } else {
+                REPACK_INTERVAL
+            }
+        {
+            self.repack(context, false).await?;
         }
         packed
     }
@@ -119,34 +125,34 @@ impl Packer {
             let (backlog, began) = (context.store.blobs.backlog().await?, Instant::now());
             if backlog.bytes() == 0 || backlog.is_pressing() || self.waiting_since.elapsed() > LONGEST_WAIT {
                 self.waiting_since = began;
-                return if backlog.bytes() == 0 { Ok(()) } else { pass(context, 0).await.map(drop) };
+                return if backlog.bytes() == 0 { Ok(()) } else { pack_queue(context, 0).await.map(drop) };
             }
-            if backlog.bytes() < WORTH_PACKING || pass(context, WORTH_A_PACK).await? == 0 {
+            if backlog.bytes() < START_PACKING_AT || pack_queue(context, MIN_PACK_BYTES).await? == 0 {
                 return Ok(());
             }
         }
     }
 
     /// Takes in some blobs of format level 1, and says whether there may be more.
-    async fn sweep(&mut self, context: &Context) -> Result<bool, JobError> {
+    async fn register_old_blobs(&mut self, context: &Context) -> Result<bool, JobError> {
         let (blobs, began) = (&context.store.blobs, Instant::now());
         if blobs.layouts_in_use().await?.is_some() {
             return Ok(false);
         }
         loop {
-            self.swept = blobs.count_old_blobs(self.swept).await?;
-            if self.swept.is_none() {
-                self.next_sweep = Instant::now() + BETWEEN_SWEEPS;
+            self.old_blobs_cursor = blobs.count_old_blobs(self.old_blobs_cursor).await?;
+            if self.old_blobs_cursor.is_none() {
+                self.next_old_blobs_pass = Instant::now() + OLD_BLOBS_INTERVAL;
                 return Ok(false);
-            } else if began.elapsed() > SWEEP_TURN {
+            } else if began.elapsed() > OLD_BLOBS_SLICE {
                 return Ok(true);
             }
         }
     }
 
-    async fn tidy(&mut self, context: &Context, thorough: bool) -> Result<(), JobError> {
+    async fn repack(&mut self, context: &Context, thorough: bool) -> Result<(), JobError> {
         let (blobs, totals, mut outcome) = (&context.store.blobs, context.store.blobs.totals().await?, Ok(()));
-        self.tidied = (Instant::now(), (totals.commits, totals.dead_bytes));
+        self.last_repack = (Instant::now(), (totals.commits, totals.dead_bytes));
         for packs in blobs.packs_due(SystemTime::now(), thorough).await? {
             context.require_authority()?;
             let mut repacked = blobs.repack(&packs, thorough).await;
@@ -169,7 +175,7 @@ impl Packer {
 }
 
 /// Goes through the queue once, making no pack of less than `least` bytes, and returns the bytes that left it.
-async fn pass(context: &Context, least: u64) -> Result<u64, JobError> {
+async fn pack_queue(context: &Context, least: u64) -> Result<u64, JobError> {
     let (store, mut cursor, mut bytes, mut failure) = (&context.store, PackCursor::default(), 0, None);
     loop {
         context.require_authority()?;
@@ -184,7 +190,7 @@ async fn pass(context: &Context, least: u64) -> Result<u64, JobError> {
             }
         };
         bytes += packed.bytes;
-        match Drops::of_chunks(context, &store.map(), packed.superseded).carry_out(context, &store.map()).await {
+        match Drops::of_chunks(context, &store.map(), packed.superseded).send(context, &store.map()).await {
             // The count under the new map finds what is left.
             Err(JobError::MapChanged) => {}
             outcome => outcome?,

@@ -11,7 +11,7 @@ use tomos_chunkstore::BlobId;
 use tomos_gateway::blobs::BlobError;
 
 use crate::status::JobKind;
-use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::jobs::{collect, pack};
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::steps::execute;
@@ -39,11 +39,12 @@ impl Job for Protect {
             Some(_) => pack::drain(context).await.inspect_err(|error| run.note_failure(error)).is_err(),
             None => false,
         };
-        let counts = if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
-        run.expect(counts.rewritable + counts.repairable + counts.misplaced);
+        let counts =
+            if run.request.is_some() { context.probe_and_recount().await? } else { context.recount(false).await? };
+        run.set_remaining(counts.rewritable + counts.repairable + counts.misplaced);
         let mut failed = HashSet::new();
         for (_, group) in context.groups_with(|counts| counts.rewritable) {
-            run.give_way().await;
+            run.yield_to_repair().await;
             rewrite_group(run, group, &mut failed).await?;
         }
         // A blob's chunks are in many groups.
@@ -58,9 +59,12 @@ impl Job for Protect {
         let left =
             counts.outdated + counts.lost + if run.request.is_some() { counts.degraded + counts.misplaced } else { 0 };
         let message = match left {
-            0 if unpacked => format!("some small objects could not be packed{}", run.cause()),
+            0 if unpacked => format!("some small objects could not be packed{}", run.failure_suffix()),
             0 => "every chunk has its bucket's codec and layout".into(),
-            _ => format!("{left} chunks do not have their layout yet; they need enough servers up{}", run.cause()),
+            _ => format!(
+                "{left} chunks do not have their layout yet; they need enough servers up{}",
+                run.failure_suffix()
+            ),
         };
         Ok(Outcome { complete: left == 0 && !unpacked, message })
     }
@@ -68,12 +72,12 @@ impl Job for Protect {
 
 async fn rewrite_group(run: &Run, group: usize, failed: &mut HashSet<BlobId>) -> Result<(), JobError> {
     let context = &*run.context;
-    let mut scan = GroupScan::of_troubled(context, context.store.map(), group);
+    let mut scan = GroupScan::of_pending_work(context, context.store.map(), group);
     while let Some(page) = scan.page().await? {
-        let due = |verdict| matches!(verdict, Verdict::Live { rewrite: Some(layout) } if scan.has_room_for(layout));
-        let blobs = page.iter().filter(|(_, verdict)| due(*verdict)).map(|(state, _)| state.chunk.id.blob);
+        let due = |liveness| matches!(liveness, Liveness::Live { rewrite: Some(layout) } if scan.has_room_for(layout));
+        let blobs = page.iter().filter(|(_, liveness)| due(*liveness)).map(|(state, _)| state.chunk.id.blob);
         let blobs: BTreeSet<_> = blobs.filter(|blob| !failed.contains(blob)).collect();
-        let rewrite = |blob| async move { (blob, run.at_leisure(context.store.blobs.rewrite(blob)).await) };
+        let rewrite = |blob| async move { (blob, run.throttled(context.store.blobs.rewrite(blob)).await) };
         let mut rewrites = stream::iter(blobs).map(rewrite).buffer_unordered(BLOBS_AT_ONCE);
         while let Some((blob, outcome)) = rewrites.next().await {
             match outcome {

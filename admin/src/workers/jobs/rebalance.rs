@@ -18,13 +18,13 @@ const MAX_PASSES: usize = 4;
 pub(crate) struct Rebalance;
 
 /// The servers that wait to be let go of, some of them more than once.
-fn leavers(map: &Map) -> impl Iterator<Item = ServerId> {
+fn leaving_servers(map: &Map) -> impl Iterator<Item = ServerId> {
     let draining = map.members.iter().filter(|member| member.role == Role::Draining).map(|member| member.id);
     map.groups.iter().flat_map(|group| &group.former).copied().chain(draining)
 }
 
-fn a_leaver_is_up(context: &Context) -> bool {
-    leavers(&context.store.map()).any(|server| context.store.cluster().is_up(server))
+fn a_leaving_server_is_up(context: &Context) -> bool {
+    leaving_servers(&context.store.map()).any(|server| context.store.cluster().is_up(server))
 }
 
 #[async_trait]
@@ -34,23 +34,23 @@ impl Job for Rebalance {
     }
 
     async fn is_due(&mut self, context: &Context) -> Result<bool, JobError> {
-        Ok(context.may_delete() && (context.counts().misplaced > 0 || a_leaver_is_up(context)))
+        Ok(context.may_delete() && (context.counts().misplaced > 0 || a_leaving_server_is_up(context)))
     }
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let context = &*run.context;
         context.require_authority()?;
         let mut counts =
-            if run.request.is_some() { context.look_afresh().await? } else { context.recount(false).await? };
+            if run.request.is_some() { context.probe_and_recount().await? } else { context.recount(false).await? };
         for _ in 0..MAX_PASSES {
-            run.expect(counts.misplaced + counts.repairable);
+            run.set_remaining(counts.misplaced + counts.repairable);
             collect::sweep_garbage(run).await?;
             let groups =
                 context.groups_with(|counts| counts.misplaced + counts.repairable).into_iter().map(|(_, group)| group);
             execute::groups(run, groups.collect(), false, &|_, steps| !steps.is_empty()).await?;
             release(run).await?;
             counts = context.recount(false).await?;
-            if counts.misplaced == 0 && !a_leaver_is_up(context) {
+            if counts.misplaced == 0 && !a_leaving_server_is_up(context) {
                 break;
             }
         }
@@ -58,18 +58,20 @@ impl Job for Rebalance {
         if run.progress().1 > 0 {
             collect::compact(run, false).await;
         }
-        let leaver = leavers(&context.store.map()).min();
+        let leaving = leaving_servers(&context.store.map()).min();
         let short = run.request.is_some() && counts.degraded + counts.lost > 0;
-        let message = match (counts.misplaced, leaver) {
-            (0, None) if short => return Ok(repair::verdict(run, &counts)),
+        let message = match (counts.misplaced, leaving) {
+            (0, None) if short => return Ok(repair::outcome(run, &counts)),
             (0, None) => "every shard is where it belongs".into(),
             (0, Some(server)) if !context.store.cluster().is_up(server) => {
                 format!("server {server} is down, so what it holds cannot be checked; bring it back or remove it")
             }
-            (0, Some(server)) => format!("server {server} still holds shards that have nowhere to go{}", run.cause()),
-            (left, _) => format!("{left} chunks still have shards to move{}", run.cause()),
+            (0, Some(server)) => {
+                format!("server {server} still holds shards that have nowhere to go{}", run.failure_suffix())
+            }
+            (left, _) => format!("{left} chunks still have shards to move{}", run.failure_suffix()),
         };
-        Ok(Outcome { complete: counts.misplaced == 0 && leaver.is_none(), message })
+        Ok(Outcome { complete: counts.misplaced == 0 && leaving.is_none(), message })
     }
 }
 

@@ -26,16 +26,17 @@ impl Job for Repair {
 
     async fn run(&mut self, run: &Run) -> Result<Outcome, JobError> {
         let counts = restore(run).await?;
-        Ok(verdict(run, &counts))
+        Ok(outcome(run, &counts))
     }
 }
 
 /// Rebuilds every shard that can be, and returns a fresh count. An operator's request waits for no server.
 pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
-    let (context, impatient) = (&*run.context, run.request.is_some());
+    let (context, skip_repair_delay) = (&*run.context, run.request.is_some());
     let _repairing = context.repairing.write().await;
-    let mut counts = if impatient { context.look_afresh().await? } else { context.recount(false).await? };
-    let work = |counts: &Counts| if impatient { counts.degraded } else { counts.repairable };
+    let mut counts =
+        if skip_repair_delay { context.probe_and_recount().await? } else { context.recount(false).await? };
+    let work = |counts: &Counts| if skip_repair_delay { counts.degraded } else { counts.repairable };
     // Each group is tried once at each level of danger, so a chunk that cannot be helped does not hold up the rest.
     let mut tried = std::collections::HashSet::new();
     loop {
@@ -44,23 +45,24 @@ pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
         let Some(&(level, _)) = groups.first() else { break };
         groups.retain(|&(tolerance, _)| tolerance == level);
         groups.truncate(GROUPS_PER_ROUND);
-        run.expect(work(&counts));
+        run.set_remaining(work(&counts));
         let rebuilds = |steps: &[Step]| steps.iter().any(|step| matches!(step, Step::Rebuild { .. }));
         tried.extend(groups.iter().copied());
         let groups: Vec<_> = groups.into_iter().map(|(_, group)| group).collect();
         let worse_has_come = || context.groups_with(work).iter().any(|it| it.0 < level && !tried.contains(it));
         let select = |it: &ChunkState, steps: &[Step]| it.tolerance() <= level && rebuilds(steps);
-        let put_off = execute::groups_until(run, groups.clone(), impatient, &select, &worse_has_come).await?;
+        let put_off = execute::groups_until(run, groups.clone(), skip_repair_delay, &select, &worse_has_come).await?;
         counts = context.recount(false).await?;
         if !put_off.is_empty() {
             put_off.into_iter().for_each(|group| _ = tried.remove(&(level, group)));
             continue;
         }
         // A group whose weakest chunks stayed as they were still has the others to see to.
-        let stuck = context.groups_with(|counts| counts.repairable + u64::from(impatient) * counts.degraded);
+        let stuck = context.groups_with(|counts| counts.repairable + u64::from(skip_repair_delay) * counts.degraded);
         let stuck: Vec<_> = groups.into_iter().filter(|&group| stuck.contains(&(level, group))).collect();
         if !stuck.is_empty() {
-            execute::groups(run, stuck, impatient, &|it, steps| it.tolerance() > level && rebuilds(steps)).await?;
+            execute::groups(run, stuck, skip_repair_delay, &|it, steps| it.tolerance() > level && rebuilds(steps))
+                .await?;
             counts = context.recount(false).await?;
         }
     }
@@ -71,10 +73,10 @@ pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
 }
 
 /// Complete only if the count finds every shard, the journal's too.
-pub(crate) fn verdict(run: &Run, counts: &Counts) -> Outcome {
+pub(crate) fn outcome(run: &Run, counts: &Counts) -> Outcome {
     let journal = run.context.store.embedded.as_ref().map(|embedded| embedded.protection());
     let journal_short = journal.is_some_and(|journal| journal.achieved < journal.intended);
-    let (degraded, lost, cause) = (counts.degraded, counts.lost, run.cause());
+    let (degraded, lost, cause) = (counts.degraded, counts.lost, run.failure_suffix());
     let message = match (lost, degraded) {
         (0, 0) if journal_short => {
             format!("the catalog's journal is short of shards; bring back or add a server{cause}")

@@ -121,7 +121,7 @@ impl Job for Scrub {
         let under_way = (!catches_up).then_some((0, ticket));
         let saved = places_of(context, cursor).await?.filter(|_| catches_up || cursor.under_way == under_way);
         let places = Mutex::new(saved.unwrap_or(Places { after: cursor.finished, ..Places::default() }));
-        context.look_afresh().await?;
+        context.probe_and_recount().await?;
 
         // Before packing, which would take the journal's damage away unseen.
         let mut in_journal = if catches_up { 0 } else { scrub_journal(context).await };
@@ -141,7 +141,7 @@ impl Job for Scrub {
         if catches_up {
             if let Some(server) = skipped {
                 ended.save(context, left).await?;
-                let message = format!("server {server} could not be checked{}", run.cause());
+                let message = format!("server {server} could not be checked{}", run.failure_suffix());
                 return Ok(Outcome { complete: false, message });
             }
             // Only now, so that a drive which keeps failing does not have the journal read at every try.
@@ -151,7 +151,7 @@ impl Job for Scrub {
         let checked = run.progress().0;
         let counts = repair_findings(run).await?;
         ended.save(context, left).await?;
-        let repaired = repair::verdict(run, &counts);
+        let repaired = repair::outcome(run, &counts);
         let mut message = format!("checked {checked} shards, of which {damaged} were damaged; {}", repaired.message);
         if in_journal > 0 {
             message += &format!("; damaged shards in the catalog's journal: {in_journal}");
@@ -183,7 +183,7 @@ async fn scrub_journal(context: &Context) -> u64 {
 async fn scrub_drives(run: &Run, cursor: Cursor, places: &Mutex<Places>) -> Result<Findings, JobError> {
     let (map, cluster) = (run.context.store.map(), run.context.store.cluster());
     let shards = map.members.iter().filter_map(|it| cluster.condition(it.id)?.report).map(|it| it.usage.shards);
-    run.expect(shards.sum::<u64>().saturating_sub(places.lock().checked));
+    run.set_remaining(shards.sum::<u64>().saturating_sub(places.lock().checked));
 
     let mut drives = std::pin::pin!(join_all(map.members.iter().map(|member| scrub_drive(run, member, places))));
     let outcomes = loop {
@@ -212,7 +212,7 @@ async fn repair_findings(run: &Run) -> Result<Counts, JobError> {
     run.maintain_journal(false).await?;
     context.store.probe_all().await;
     context.erasing_due.store(true, Ordering::Relaxed);
-    context.distrust_digests();
+    context.request_full_walk();
     context.search_for_vanished().await?;
     repair::restore(run).await
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tomos_gateway::catalog::{Batch, CatalogError};
 
 use crate::store::Store;
-use crate::store::authority::{Lease, Reading, key, read};
+use crate::store::authority::{CatalogAuthority, Lease, key, read};
 
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const TAKE_OVER_AFTER: Duration = Duration::from_secs(10);
@@ -32,7 +32,7 @@ impl WorkerLease {
         let mut batch = Batch::default();
         let mut reading = read(store, &mut batch).await?;
         reading.suspend_if_behind(store).await?;
-        let Reading { mut lease, mut authority, suspended, .. } = reading;
+        let CatalogAuthority { mut lease, mut authority, suspended, .. } = reading;
         if lease != self.observed.0 {
             self.observed = (lease, Instant::now());
         }

@@ -17,8 +17,8 @@ use crate::workers::runner::progress::Request;
 use crate::workers::{Context, JobError};
 
 /// After a run that left work undone, the job rests this long, then twice as long, up to the longest.
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(60);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 const OUTCOME_KEPT: Duration = Duration::from_secs(2);
 
 /// How a run ended.
@@ -51,7 +51,7 @@ impl Run {
     }
 
     /// Says how much is still to do.
-    pub(crate) fn expect(&self, left: u64) {
+    pub(crate) fn set_remaining(&self, left: u64) {
         let mut progress = self.context.progress.lock();
         let job = progress.job(self.kind);
         job.total = job.done + left;
@@ -78,33 +78,33 @@ impl Run {
     }
 
     /// The last thing that went wrong, as the end of a sentence.
-    pub(crate) fn cause(&self) -> String {
+    pub(crate) fn failure_suffix(&self) -> String {
         self.last_failure.lock().as_ref().map(|failure| format!(" (last failure: {failure})")).unwrap_or_default()
     }
 
     /// Does a step that the drives cannot tell from a client's, and rests as long again unless an operator is waiting.
-    pub(crate) async fn at_leisure<T>(&self, step: impl Future<Output = T>) -> T {
+    pub(crate) async fn throttled<T>(&self, step: impl Future<Output = T>) -> T {
         let started = Instant::now();
         let outcome = step.await;
         if self.request.is_none() {
-            tokio::time::sleep(started.elapsed().min(LONGEST_REST)).await;
+            tokio::time::sleep(started.elapsed().min(MAX_BACKOFF)).await;
         }
         outcome
     }
 
     /// Restores the journal's parity. Unless an operator is waiting, a member that may be rebooting keeps its place.
     pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
-        let patience = if self.request.is_some() { Duration::ZERO } else { self.context.settings.repair_after };
-        self.context.store.maintain_journal_with(verify, patience).await
+        let repair_after = if self.request.is_some() { Duration::ZERO } else { self.context.settings.repair_after };
+        self.context.store.maintain_journal_with(verify, repair_after).await
     }
 
     /// Whether repair is waiting for this run to give way.
-    pub(crate) fn is_in_the_way(&self) -> bool {
+    pub(crate) fn blocks_repair(&self) -> bool {
         matches!(self.kind, JobKind::Rebalance | JobKind::Protect) && self.context.repairing.try_read().is_err()
     }
 
     /// Lets repair go first, since only it makes data safer.
-    pub(crate) async fn give_way(&self) {
+    pub(crate) async fn yield_to_repair(&self) {
         if matches!(self.kind, JobKind::Rebalance | JobKind::Protect) {
             drop(self.context.repairing.read().await);
         }
@@ -113,17 +113,17 @@ impl Run {
 
 /// Runs a job whenever it is asked for or due, until this future is dropped.
 pub(crate) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
-    let (mut ticks, mut rest, mut rest_until) = (context.ticks.subscribe(), FIRST_REST, Instant::now());
+    let (mut ticks, mut backoff, mut not_before) = (context.ticks.subscribe(), FIRST_BACKOFF, Instant::now());
     while ticks.changed().await.is_ok() {
         let (kind, finished) = (job.kind(), context.progress.lock().job(job.kind()).finished_ticket);
         let request = ticks.borrow_and_update().0.get(&kind).copied().filter(|request| request.ticket > finished);
-        if request.is_none() && (Instant::now() < rest_until || !is_due(&context, &mut *job).await) {
+        if request.is_none() && (Instant::now() < not_before || !is_due(&context, &mut *job).await) {
             continue;
         }
         let complete = run_once(&context, &mut *job, request).await;
-        rest = if complete { FIRST_REST } else { (rest * 2).min(LONGEST_REST) };
+        backoff = if complete { FIRST_BACKOFF } else { (backoff * 2).min(MAX_BACKOFF) };
         // Whoever waits for a ticket has time to read its outcome before another run replaces it.
-        rest_until = Instant::now() + rest + if request.is_some() { OUTCOME_KEPT } else { Duration::ZERO };
+        not_before = Instant::now() + backoff + if request.is_some() { OUTCOME_KEPT } else { Duration::ZERO };
     }
 }
 

@@ -151,7 +151,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_served_request_is_not_run_again_when_the_board_is_lost() {
+    async fn a_served_request_is_not_run_again_when_the_progress_record_is_lost() {
         let (catalog, mut progress, mut batch) = (Catalog::in_memory(), Progress::default(), Batch::default());
         progress.job(JobKind::Gc).finished_ticket = Requests::add(&catalog, JobKind::Gc, None).await.unwrap();
         Requests::add(&catalog, JobKind::Scrub, None).await.unwrap();

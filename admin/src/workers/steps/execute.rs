@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{ChunkId, Failure, ServerId};
 
-use crate::workers::health::scan::{GroupScan, Verdict};
+use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::runner::Run;
 use crate::workers::steps::plan::{ChunkState, GroupView, Holder, MAX_STEPS, Step};
 use crate::workers::{Context, JobError};
@@ -40,21 +40,21 @@ struct Task {
 /// Which chunks a job works on.
 pub(crate) type Selection<'a> = &'a (dyn Fn(&ChunkState, &[Step]) -> bool + Sync);
 
-/// Takes every possible step for the selected chunks of some groups. With `impatient`, no server is waited for.
+/// Takes every possible step for the selected chunks of some groups. With `skip_repair_delay`, no server is waited for.
 pub(crate) async fn groups(
     run: &Run,
     groups: Vec<usize>,
-    impatient: bool,
+    skip_repair_delay: bool,
     select: Selection<'_>,
 ) -> Result<(), JobError> {
-    groups_until(run, groups, impatient, select, &|| false).await.map(drop)
+    groups_until(run, groups, skip_repair_delay, select, &|| false).await.map(drop)
 }
 
 /// As [`groups`], but it stops between two batches if `stop` says so, and returns the groups that are unfinished.
 pub(crate) async fn groups_until(
     run: &Run,
     groups: Vec<usize>,
-    impatient: bool,
+    skip_repair_delay: bool,
     select: Selection<'_>,
     stop: &(dyn Fn() -> bool + Sync),
 ) -> Result<Vec<usize>, JobError> {
@@ -62,34 +62,36 @@ pub(crate) async fn groups_until(
     let (context, mut queue) = (&*run.context, groups.into_iter().map(|group| (group, 0)).collect::<VecDeque<_>>());
     let mut most = FIRST_BATCH_CHUNKS;
     while !queue.is_empty() {
-        run.give_way().await;
+        run.yield_to_repair().await;
         let _moving = context.moving_shards.lock().await;
         let (map, mut pages, mut tasks, mut bytes) = (context.store.map(), Vec::new(), Vec::new(), 0);
         while tasks.len() < most
             && bytes < BATCH_BYTES
             && let Some((group, from)) = queue.pop_front()
         {
-            let mut scan = GroupScan::of_troubled(context, map.clone(), group);
+            let mut scan = GroupScan::of_pending_work(context, map.clone(), group);
             scan.next = scan.next.max(Some(from)).filter(|from| map.positions(group).contains(from));
             let (chunks, page) = (scan.page().await?.unwrap_or_default(), pages.len());
-            let (writable, awaited) = (|it| scan.is_writable(it), |it| !impatient && context.is_awaited(it));
+            let (writable, may_be_rebooting) =
+                (|it| scan.is_writable(it), |it| !skip_repair_delay && context.may_be_rebooting(it));
             let view = GroupView {
                 map: &map,
                 group,
                 writable: &writable,
-                awaited: &awaited,
+                may_be_rebooting: &may_be_rebooting,
                 may_delete: context.may_delete(),
             };
-            for (state, _) in
-                chunks.into_iter().filter(|(it, verdict)| *verdict != Verdict::Garbage && select(it, &it.steps(view)))
+            for (state, _) in chunks
+                .into_iter()
+                .filter(|(it, liveness)| *liveness != Liveness::Garbage && select(it, &it.steps(view)))
             {
                 bytes += state.chunk.shard(0).payload_len() as u64;
                 tasks.push(Task { page, state, failed: Vec::new(), mismatches: 0 });
             }
             pages.push((scan, from));
         }
-        let finished = run_batch(run, &map, &pages, tasks, impatient).await;
-        pages.iter().for_each(|(scan, _)| context.touch(scan.group));
+        let finished = run_batch(run, &map, &pages, tasks, skip_repair_delay).await;
+        pages.iter().for_each(|(scan, _)| context.invalidate_count(scan.group));
         let finished = finished?;
         queue.extend(pages.iter().filter_map(|(it, from)| Some((it.group, if finished { it.next? } else { *from }))));
         most = BATCH_CHUNKS.min(most * GROWTH);
@@ -106,19 +108,20 @@ async fn run_batch(
     map: &Arc<Map>,
     pages: &[(GroupScan<'_>, u64)],
     mut tasks: Vec<Task>,
-    impatient: bool,
+    skip_repair_delay: bool,
 ) -> Result<bool, JobError> {
     let (context, mut finished) = (&*run.context, true);
     // Ids follow the order in which chunks were written, and so that in which the drives hold their shards.
     tasks.sort_by_key(|Task { state: it, .. }| (it.tolerance(), it.chunk.id.blob, it.chunk.id.index));
     let work = |task: Task| async move {
         let scan = &pages[task.page].0;
-        let (writable, awaited) = (|it| scan.is_writable(it), |it| !impatient && context.is_awaited(it));
+        let (writable, may_be_rebooting) =
+            (|it| scan.is_writable(it), |it| !skip_repair_delay && context.may_be_rebooting(it));
         let view = GroupView {
             map,
             group: scan.group,
             writable: &writable,
-            awaited: &awaited,
+            may_be_rebooting: &may_be_rebooting,
             may_delete: context.may_delete(),
         };
         work_on(run, view, task).await
@@ -127,7 +130,7 @@ async fn run_batch(
     // In rounds, since a chunk's next step must wait for its drop.
     for _ in 0..MAX_STEPS {
         let round = std::mem::take(&mut tasks).into_iter().take_while(|_| {
-            finished &= !run.is_in_the_way() && up.iter().all(|&server| context.store.cluster().is_up(server));
+            finished &= !run.blocks_repair() && up.iter().all(|&server| context.store.cluster().is_up(server));
             finished
         });
         let mut round = stream::iter(round).map(work).buffer_unordered(CHUNKS_AT_ONCE).boxed();
@@ -138,11 +141,11 @@ async fn run_batch(
                 tasks.push(task);
             }
             if dropped_at.elapsed() > DROPS_WAIT {
-                std::mem::take(&mut drops).carry_out(context, map).await?;
+                std::mem::take(&mut drops).send(context, map).await?;
                 dropped_at = Instant::now();
             }
         }
-        drops.carry_out(context, map).await?;
+        drops.send(context, map).await?;
     }
     Ok(finished)
 }
@@ -270,7 +273,7 @@ impl Drops {
     }
 
     /// A server that fails keeps its shards, and the next count finds them.
-    pub(crate) async fn carry_out(self, context: &Context, map: &Arc<Map>) -> Result<(), JobError> {
+    pub(crate) async fn send(self, context: &Context, map: &Arc<Map>) -> Result<(), JobError> {
         let each = self.0.iter().map(|(&server, shards)| context.delete(map, server, shards));
         join_all(each).await.into_iter().collect()
     }

@@ -45,7 +45,7 @@ pub(crate) struct GroupView<'a> {
     /// Whether a server answered and takes shards.
     pub(crate) writable: &'a (dyn Fn(ServerId) -> bool + Sync),
     /// Whether a server went down so lately that it may only be rebooting.
-    pub(crate) awaited: &'a (dyn Fn(ServerId) -> bool + Sync),
+    pub(crate) may_be_rebooting: &'a (dyn Fn(ServerId) -> bool + Sync),
     pub(crate) may_delete: bool,
 }
 
@@ -151,7 +151,7 @@ impl ChunkState {
             let in_place = damaged.map(|it| it.server).filter(|server| view.row().contains(server));
             let to = home.into_iter().chain(in_place).find(|&server| self.can_take(view, server, index));
             // One more loss would be for good, which is too much to risk on a reboot.
-            let wait = home.is_some_and(view.awaited) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
+            let wait = home.is_some_and(view.may_be_rebooting) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
             Some(Step::Rebuild { index, to: to.or_else(|| self.spare(view).filter(|_| !wait))? })
         })
     }
@@ -164,7 +164,7 @@ impl ChunkState {
                 .iter()
                 .any(|other| other.index != it.index && !other.damaged && view.home(other.index) == Some(it.server))
         };
-        let stuck = |it: &Holder| !view.home(it.index).is_some_and(view.awaited);
+        let stuck = |it: &Holder| !view.home(it.index).is_some_and(view.may_be_rebooting);
         let from =
             self.intact().into_iter().find(|it| stuck(it) && (!view.row().contains(&it.server) || blocks(it)))?;
         let to = self.spare(view)?;
@@ -227,7 +227,8 @@ mod tests {
             let chunk = Chunk { id, codec: Codec::Mojette, layout, len: 1 };
             let mut state = ChunkState { chunk, wanted: Some(wanted), holders };
             let writable = |server| up.contains(&server);
-            let view = GroupView { map: &map, group: 0, writable: &writable, awaited: &|_| false, may_delete: true };
+            let view =
+                GroupView { map: &map, group: 0, writable: &writable, may_be_rebooting: &|_| false, may_delete: true };
             let (before, steps) = (state.tolerance(), state.steps(view));
             assert!(steps.len() < MAX_STEPS, "seed {seed} goes round in circles: {steps:?}");
             for step in steps {

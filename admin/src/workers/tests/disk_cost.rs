@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tomos_chunkstore::disk::{SimulatedDisk, Work};
 
-use super::machine::{Disks, Life, STATE};
+use super::process::{Disks, Process, STATE};
 use crate::status::JobKind;
 
 const OBJECTS: u64 = 8;
@@ -19,8 +19,8 @@ async fn large_objects_cost_a_hard_disk_little_more_than_their_transfer() {
     let drives: Vec<PathBuf> = (0..6).map(|at| format!("/{at}").into()).collect();
     let all = drives.iter().cloned().chain([STATE.into()]).map(|at| (at, SimulatedDisk::new(0, 16 << 30)));
     let disks = Arc::new(Disks(Mutex::new(all.collect())));
-    let life = Life::start(disks.clone(), &drives, Default::default()).await.unwrap();
-    assert!(life.succeeds(http::Request::put("/data"), Bytes::new()).await);
+    let process = Process::start(disks.clone(), &drives, Default::default()).await.unwrap();
+    assert!(process.succeeds(http::Request::put("/data"), Bytes::new()).await);
     let paths: Vec<_> = (0..OBJECTS).map(|key| format!("/data/{key}")).collect();
 
     let start = || drives.iter().for_each(|drive| disks.at(drive).start_metering());
@@ -34,20 +34,20 @@ async fn large_objects_cost_a_hard_disk_little_more_than_their_transfer() {
     let body = Bytes::from(vec![7; SIZE as usize]);
     start();
     for path in &paths {
-        assert!(life.succeeds(http::Request::put(path), body.clone()).await);
+        assert!(process.succeeds(http::Request::put(path), body.clone()).await);
     }
     check("PUTs by one client", 6, 3.3);
-    let gets = paths.iter().map(|path| life.succeeds(http::Request::get(path), Bytes::new()));
+    let gets = paths.iter().map(|path| process.succeeds(http::Request::get(path), Bytes::new()));
     assert!(join_all(gets).await.into_iter().all(|succeeded| succeeded));
     check("GETs by several clients", 4, 1.5);
-    assert!(life.job(JobKind::Scrub).await);
+    assert!(process.job(JobKind::Scrub).await);
     // The limits from here on allow for the journal's upkeep, which is a large part of so small a store.
     check("scrub", 6, 2.0);
     disks.at(&drives[0]).wipe();
     // Taking the blank drive into the map and the journal costs the same however much is stored.
-    life.context.look_afresh().await.unwrap();
-    life.store().maintain_journal(false).await.unwrap();
+    process.context.probe_and_recount().await.unwrap();
+    process.store().maintain_journal(false).await.unwrap();
     start();
-    assert!(life.job(JobKind::Repair).await);
+    assert!(process.job(JobKind::Repair).await);
     check("rebuilding a drive", 5, 3.0);
 }

@@ -8,7 +8,7 @@
 
 mod clients;
 mod disk_cost;
-mod machine;
+mod process;
 mod upkeep_cost;
 
 use std::collections::BTreeSet;
@@ -27,9 +27,9 @@ use crate::status::{JobKind, Status};
 use crate::store::Choices;
 use crate::workers::jobs;
 use clients::Model;
-use machine::{Disks, Life, STATE};
+use process::{Disks, Process, STATE};
 
-const LIVES: usize = 3;
+const RESTARTS: usize = 3;
 const CAPACITY: u64 = 64 << 20;
 const LAYOUTS: [&str; 9] = ["1+1", "1+1", "1+2", "2+1", "2+1", "2+2", "2+2", "3+2", "4+2"];
 /// Longer than the journal waits for a straggler once it has a quorum.
@@ -48,7 +48,7 @@ struct Trial {
     /// The drives that a start names, and those that are to join them.
     drives: Vec<PathBuf>,
     joining: Vec<PathBuf>,
-    /// Every disk as it was at the end of an earlier life, and the drives of that time.
+    /// Every disk as it was at the end of an earlier run, and the drives of that time.
     backup: Option<(Arc<Disks>, Vec<PathBuf>)>,
     /// Whether drives have lost anything since the last repair.
     harmed: bool,
@@ -63,12 +63,12 @@ fn holds_data(name: FileName) -> bool {
 }
 
 /// Work that an operator starts while the clients are busy.
-async fn operate(life: &Life, mut random: fastrand::Rng) {
-    let (store, map) = (life.store(), life.store().map());
+async fn operate(process: &Process, mut random: fastrand::Rng) {
+    let (store, map) = (process.store(), process.store().map());
     let (layout, server) = (store.policy().store.layout, random.choice(&map.members).unwrap());
     let job = match random.u8(..10) {
         0 | 1 => {
-            if let Ok(bucket) = life.context.objects.bucket_id("model").await {
+            if let Ok(bucket) = process.context.objects.bucket_id("model").await {
                 let narrower = Layout::new(random.usize(1..=layout.k()), layout.m()).ok();
                 let _ = store.protect(bucket, random.choice(Codec::ALL), narrower.map(Some)).await;
             }
@@ -92,7 +92,7 @@ async fn operate(life: &Life, mut random: fastrand::Rng) {
         5 => JobKind::Repair,
         _ => JobKind::Gc,
     };
-    life.job(job).await;
+    process.job(job).await;
 }
 
 impl Trial {
@@ -127,7 +127,7 @@ impl Trial {
     }
 
     /// Runs one process, and stops it with a power cut or a kill.
-    fn live<T>(&mut self, work: impl AsyncFnOnce(&mut Trial) -> T) -> T {
+    fn run_process<T>(&mut self, work: impl AsyncFnOnce(&mut Trial) -> T) -> T {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         let outcome = runtime.block_on(work(self));
         let stop = if self.chance(4) { SimulatedDisk::kill } else { SimulatedDisk::crash };
@@ -137,28 +137,32 @@ impl Trial {
     }
 
     /// Starts the store, which must have lost nothing, and makes it whole.
-    async fn start(&mut self) -> Life {
-        let life = Life::start(self.disks.clone(), &self.drives, self.choices).await.unwrap();
-        life.store().blobs.set_pack_below(self.pack_below);
-        self.model.check(&life).await;
+    async fn start(&mut self) -> Process {
+        let process = Process::start(self.disks.clone(), &self.drives, self.choices).await.unwrap();
+        process.store().blobs.set_pack_below(self.pack_below);
+        self.model.check(&process).await;
         if std::mem::take(&mut self.harmed) {
-            assert!(life.job(JobKind::Repair).await, "{:?}", life.context.progress.lock().job(JobKind::Repair).last);
+            assert!(
+                process.job(JobKind::Repair).await,
+                "{:?}",
+                process.context.progress.lock().job(JobKind::Repair).last
+            );
         }
-        life
+        process
     }
 
     async fn create(&mut self) {
-        let (life, zones) = (self.start().await, self.zones);
-        assert!(life.succeeds(http::Request::put("/model"), Bytes::new()).await);
-        let spread = life.store().change(|map, _, _| {
+        let (process, zones) = (self.start().await, self.zones);
+        assert!(process.succeeds(http::Request::put("/model"), Bytes::new()).await);
+        let spread = process.store().change(|map, _, _| {
             map.members.iter_mut().for_each(|member| member.zone = (member.id.0 as usize % zones).to_string());
             Ok(())
         });
         spread.await.unwrap();
-        life.store().maintain_journal(false).await.unwrap();
+        process.store().maintain_journal(false).await.unwrap();
     }
 
-    async fn race(&mut self, life: &Life, power_cut_after: Option<u32>) {
+    async fn race(&mut self, process: &Process, power_cut_after: Option<u32>) {
         let errors = [0.0, 0.0, 0.01, 0.08][self.random.usize(..4)];
         self.disks.set_faults(|| Faults {
             write_errors: errors,
@@ -168,17 +172,17 @@ impl Trial {
         let passes = self.random.usize(..4);
         let pack = async {
             for _ in 0..passes {
-                let _ = jobs::pack::finish(&life.context, true).await;
+                let _ = jobs::pack::finish(&process.context, true).await;
             }
         };
-        tokio::join!(operate(life, self.random.fork()), pack, self.model.steps(life, &mut self.random));
+        tokio::join!(operate(process, self.random.fork()), pack, self.model.steps(process, &mut self.random));
     }
 
     /// The power goes in the middle of things, and then perhaps `m` drives and the state directory are lost.
     fn crash(&mut self) {
-        self.live(async |trial| {
-            let (life, lasts) = (trial.start().await, trial.random.u32(4..150));
-            trial.race(&life, Some(lasts)).await;
+        self.run_process(async |trial| {
+            let (process, lasts) = (trial.start().await, trial.random.u32(4..150));
+            trial.race(&process, Some(lasts)).await;
         });
         self.harmed = self.chance(3);
         for drive in self.random.choose_multiple(&self.drives, if self.harmed { self.parity } else { 0 }) {
@@ -191,26 +195,26 @@ impl Trial {
 
     /// Things go wrong and calm down, and status says what may fail.
     async fn promise(&mut self) -> Status {
-        let life = self.start().await;
+        let process = self.start().await;
         for (drive, zone) in std::mem::take(&mut self.joining).into_iter().zip(["b", "c"].into_iter().cycle()) {
-            life.store().add_server(drive.to_str().unwrap(), Some(zone.into())).await.unwrap();
+            process.store().add_server(drive.to_str().unwrap(), Some(zone.into())).await.unwrap();
             self.drives.push(drive);
-            life.job(JobKind::Rebalance).await;
+            process.job(JobKind::Rebalance).await;
         }
-        self.race(&life, None).await;
+        self.race(&process, None).await;
         self.disks.set_faults(Faults::default);
-        if !self.chance(4) && life.job(JobKind::Repair).await && self.chance(2) {
+        if !self.chance(4) && process.job(JobKind::Repair).await && self.chance(2) {
             let count = self.random.usize(1..=self.parity);
             for drive in self.random.choose_multiple(&self.drives, count) {
                 (0..self.random.usize(1..4)).for_each(|_| self.disks.at(drive).damage_file(holds_data));
             }
             if self.chance(2) {
-                life.job(JobKind::Repair).await;
+                process.job(JobKind::Repair).await;
             }
         }
-        self.model.steps(&life, &mut self.random).await;
-        let status = life.status().await;
-        life.check_digests().await;
+        self.model.steps(&process, &mut self.random).await;
+        let status = process.status().await;
+        process.check_digests().await;
         status
     }
 
@@ -233,7 +237,7 @@ impl Trial {
 
     /// Whatever status says may fail does: it is emptied, damaged, or put back from the backup.
     fn break_promise(&mut self) {
-        let status = self.live(Trial::promise);
+        let status = self.run_process(Trial::promise);
         assert_eq!(status.chunks.lost, 0, "{status:?}");
         let victims = self.victims(&status);
         self.harmed = true;
@@ -270,25 +274,25 @@ impl Trial {
     fn restore_by_mistake(&mut self, backup: &Disks, old: &[PathBuf]) {
         let machine = || old.iter().cloned().chain([STATE.into()]);
         machine().for_each(|directory| self.disks.put_back(directory, backup));
-        self.live(async |trial| {
-            let Ok(life) = Life::start(trial.disks.clone(), old, trial.choices).await else { return };
+        self.run_process(async |trial| {
+            let Ok(process) = Process::start(trial.disks.clone(), old, trial.choices).await else { return };
             for drive in trial.drives.iter().filter(|drive| !old.contains(drive)) {
-                let _ = life.store().add_server(drive.to_str().unwrap(), None).await;
-                let _ = life.store().maintain_journal(false).await;
+                let _ = process.store().add_server(drive.to_str().unwrap(), None).await;
+                let _ = process.store().maintain_journal(false).await;
             }
         });
         machine().for_each(|directory| self.disks.at(directory).wipe());
     }
 
     fn run(mut self) {
-        self.live(Trial::create);
-        for _ in 0..LIVES {
+        self.run_process(Trial::create);
+        for _ in 0..RESTARTS {
             if !self.harmed && (self.backup.is_none() || self.chance(3)) {
                 self.backup = Some((self.disks.map(SimulatedDisk::copy), self.drives.clone()));
             }
             if self.chance(2) { self.crash() } else { self.break_promise() }
         }
-        self.live(async |trial| drop(trial.start().await));
+        self.run_process(async |trial| drop(trial.start().await));
     }
 }
 

@@ -8,14 +8,14 @@ const PRECISION_BITS: u32 = 8;
 
 /// The finished requests of one kind.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct RequestStats {
     pub(super) requests: u64,
     pub(super) bytes: u64,
     pub(super) slowest: Duration,
     by_microseconds: BTreeMap<u64, u64>,
 }
 
-impl Tally {
+impl RequestStats {
     pub(super) fn record(&mut self, latency: Duration, bytes: u64) {
         let micros = latency.as_micros() as u64;
         let dropped = (u64::BITS - micros.leading_zeros()).saturating_sub(PRECISION_BITS);
@@ -42,12 +42,12 @@ mod tests {
 
     #[test]
     fn percentiles_are_within_one_percent() {
-        let mut tally = Tally::default();
-        (1..=1000).rev().for_each(|millis| tally.record(Duration::from_millis(millis), 2));
+        let mut stats = RequestStats::default();
+        (1..=1000).rev().for_each(|millis| stats.record(Duration::from_millis(millis), 2));
         for percent in [50, 90, 99] {
-            let ratio = tally.percentile(percent).div_duration_f64(Duration::from_millis(10 * percent));
+            let ratio = stats.percentile(percent).div_duration_f64(Duration::from_millis(10 * percent));
             assert!((0.99..=1.0).contains(&ratio), "{ratio}");
         }
-        assert_eq!((tally.requests, tally.bytes, tally.slowest), (1000, 2000, Duration::from_secs(1)));
+        assert_eq!((stats.requests, stats.bytes, stats.slowest), (1000, 2000, Duration::from_secs(1)));
     }
 }

@@ -1,4 +1,4 @@
-//! Simulated disks, and one process's life on them.
+//! Simulated disks, and one process that runs on them.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -70,13 +70,13 @@ impl Machine for Disks {
 }
 
 /// One process, from its start to its crash.
-pub(super) struct Life {
+pub(super) struct Process {
     node: Node,
     pub(super) context: Arc<Context>,
 }
 
-impl Life {
-    pub(super) async fn start(disks: Arc<Disks>, drives: &[PathBuf], choices: Choices) -> anyhow::Result<Life> {
+impl Process {
+    pub(super) async fn start(disks: Arc<Disks>, drives: &[PathBuf], choices: Choices) -> anyhow::Result<Process> {
         let mut setup = Setup::new(disks, Network::new(None), drives.to_vec(), "here".into());
         setup.choices = choices;
         let store = setup.open().await?;
@@ -100,7 +100,7 @@ impl Life {
         );
         let context = node.workers.new_context().await?;
         *node.workers.context.lock() = Some(context.clone());
-        Ok(Life { node, context })
+        Ok(Process { node, context })
     }
 
     pub(super) fn store(&self) -> &Store {
@@ -130,7 +130,7 @@ impl Life {
         self.store().probe_all().await;
         let _ = self.store().maintain_journal(false).await;
         self.store().probe_all().await;
-        self.context.finish_resting().await;
+        self.context.wait_until_unthrottled().await;
         // An index that could not be rebuilt while the state directory was failing is tried again after a pause.
         let began = Instant::now();
         while let Err(error) = self.context.recount(false).await {
@@ -148,7 +148,7 @@ impl Life {
         // A count can itself find damage or mend it, after which the next one differs.
         for _ in 0..4 {
             let compared = self.context.recount(true).await.unwrap();
-            self.context.distrust_digests();
+            self.context.request_full_walk();
             both = [compared, self.context.recount(true).await.unwrap()].map(|it| Counts { at_risk: Vec::new(), ..it });
             if both[0] == both[1] {
                 return;

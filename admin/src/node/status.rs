@@ -43,7 +43,7 @@ impl Node {
             if progress.summary.as_ref().is_some_and(|it| it.fingerprint == now) || started.elapsed() > COUNT_WAIT {
                 break progress;
             }
-            self.workers.hurry();
+            self.workers.wake_now();
             tokio::time::sleep(COUNT_POLL).await;
         };
         self.store.refresh_policy().await?;
@@ -206,7 +206,7 @@ impl Node {
         };
         let (vitals, slow) = (condition.details.vitals, condition.why_slow().map(|why| format!("it is slow: {why}")));
         let microseconds = |latency: Option<Duration>| latency.map(|it| it.as_micros() as u64);
-        let problem = self.store.why_unfilled(member).or(condition.problem).or(condition.write_problem);
+        let problem = self.store.blank_drive_problem(member).or(condition.problem).or(condition.write_problem);
         ServerStatus {
             id: member.id.to_string(),
             address: self.store.address_of(member),

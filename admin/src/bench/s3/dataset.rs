@@ -8,18 +8,18 @@ const FOLDERS: u64 = 1000;
 
 /// Objects of one size, numbered from 0.
 #[derive(Clone)]
-pub(super) struct Stock {
+pub(super) struct Dataset {
     pub(super) prefix: String,
     pub(super) size: u64,
     pub(super) count: u64,
 }
 
-impl Stock {
+impl Dataset {
     pub(super) fn key(&self, number: u64) -> String {
         format!("{}{:03}/{:06}", self.prefix, number % FOLDERS, number / FOLDERS)
     }
 
-    /// The inverse of [`Stock::key`].
+    /// The inverse of [`Dataset::key`].
     pub(super) fn number(&self, key: &str) -> Option<u64> {
         let (folder, name) = key.strip_prefix(&self.prefix)?.split_once('/')?;
         let number = u64::from(name.parse::<u32>().ok()?) * FOLDERS + u64::from(folder.parse::<u32>().ok()?);
@@ -48,11 +48,11 @@ mod tests {
     #[test]
     fn ranks_follow_the_order_of_keys() {
         for count in [1, 999, 1000, 2345] {
-            let stock = Stock { prefix: "p/".into(), size: 1, count };
-            let mut keys: Vec<_> = (0..count).map(|number| stock.key(number)).collect();
-            assert!((0..).zip(&keys).all(|(number, key)| stock.number(key) == Some(number)));
+            let dataset = Dataset { prefix: "p/".into(), size: 1, count };
+            let mut keys: Vec<_> = (0..count).map(|number| dataset.key(number)).collect();
+            assert!((0..).zip(&keys).all(|(number, key)| dataset.number(key) == Some(number)));
             keys.sort();
-            assert_eq!((0..count).map(|rank| stock.listed(rank)).collect::<Vec<_>>(), keys);
+            assert_eq!((0..count).map(|rank| dataset.listed(rank)).collect::<Vec<_>>(), keys);
         }
     }
 }
