@@ -25,8 +25,9 @@ pub(super) struct Target {
     renamed: u64,
 }
 
-/// A file that is being saved, and has no name of its own yet.
+/// A file that is being saved, and has no name of its own yet. There is one at a time.
 pub(super) struct Draft {
+    path: PathBuf,
     file: File,
     len: u64,
     pub(super) missing: Vec<Range<u64>>,
@@ -48,6 +49,13 @@ fn resolved(path: &Path) -> std::io::Result<PathBuf> {
         return Err(std::io::Error::other(format!("{} has `..` after a directory that is missing", path.display())));
     }
     Ok(existing.canonicalize()?.join(rest))
+}
+
+impl Drop for Draft {
+    /// Makes room for the next draft. One that was kept has been renamed, and is not found.
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
 }
 
 impl Draft {
@@ -111,10 +119,11 @@ impl Target {
     }
 
     pub(super) fn draft(&self, len: u64) -> anyhow::Result<Draft> {
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(self.root.join(DRAFT));
+        let path = self.root.join(DRAFT);
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
         let file =
             file.and_then(|file| file.set_len(len).map(|()| file)).context("cannot write to the target directory")?;
-        Ok(Draft { file, len, missing: Vec::new() })
+        Ok(Draft { path, file, len, missing: Vec::new() })
     }
 
     /// Gives the draft the object's name. An old version, a partial file and a key that is no path each go apart.
@@ -134,7 +143,6 @@ impl Target {
         if let Some(path) =
             path.as_ref().filter(|it| folder.is_some() && fs::create_dir_all(self.root.join(it)).is_ok())
         {
-            fs::remove_file(self.root.join(DRAFT))?;
             return Ok(Some(path.clone()));
         }
         draft.file.set_modified(UNIX_EPOCH + Duration::from_millis(stored.modified.0))?;
@@ -149,7 +157,7 @@ impl Target {
     fn keep(&mut self, draft: &Draft, wanted: Option<PathBuf>) -> anyhow::Result<Option<PathBuf>> {
         let root = self.root.clone();
         if draft.fate() == Fate::Lost {
-            return Ok(fs::remove_file(root.join(DRAFT)).map(|()| None)?);
+            return Ok(None);
         }
         let place = |path: &Path| {
             let whole = root.join(path);
@@ -157,7 +165,7 @@ impl Target {
             if whole.symlink_metadata().is_ok() {
                 return Err(ErrorKind::AlreadyExists.into());
             }
-            fs::rename(root.join(DRAFT), whole)
+            fs::rename(&draft.path, whole)
         };
         // The keys `a` and `a/b` cannot both be paths, and some file systems ignore case or refuse some characters.
         if let Some(path) = wanted.filter(|path| place(path).is_ok()) {

@@ -100,6 +100,28 @@ fn past_the_tolerance_salvage_uses_a_copy_and_tells_what_is_partial_lost_or_name
 }
 
 #[test]
+fn salvage_goes_on_past_the_lost_members_of_a_nameless_pack() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "small", [3000; 100]);
+    store.cli("gc --grace 0s --wait").succeeds();
+    store.kill();
+    for kind in ["journal", "catalog"] {
+        store.drives.iter().for_each(|drive| drive.delete_files_of(kind));
+    }
+    let contents: Vec<_> = dataset.keys().iter().map(|key| dataset.content(key)).collect();
+    // Which drives hold the pack's directory depends on its placement, so every three in a row are tried.
+    let (drives, mut some_were_saved_and_some_lost) = ([&store.drives[..], &store.drives[..2]].concat(), false);
+    for (attempt, three) in drives.windows(3).enumerate() {
+        let to = store.path(&format!("rescue-{attempt}"));
+        salvage(three, &to).refused(&["under its name"]);
+        let (whole, lost): (Vec<_>, Vec<_>) = report(&to).into_iter().partition(|entry| entry["state"] == "saved");
+        assert!(whole.iter().all(|entry| contents.iter().any(|content| *content == saved(&to, entry))));
+        some_were_saved_and_some_lost |= !whole.is_empty() && !lost.is_empty() && whole.len() + lost.len() == 100;
+    }
+    assert!(some_were_saved_and_some_lost);
+}
+
+#[test]
 fn salvage_refuses_the_drives_of_a_running_store() {
     let store = Store::start();
     salvage(&store.drives, &store.path("rescue")).refused(&["another process"]);
