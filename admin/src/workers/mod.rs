@@ -20,7 +20,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tomos_chunkstore::BlobId;
-use tomos_gateway::blobs::{Fate, Suspension};
+use tomos_gateway::blobs::Fate;
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
 use tomos_gateway::delivery::Deliveries;
 use tomos_gateway::import::Imports;
@@ -107,7 +107,10 @@ impl Workers {
     /// Accepts an imported or restored catalog as the right one, once its records name what the drives hold.
     pub(crate) async fn confirm_catalog(&self) -> Result<(), NodeError> {
         self.store.probe_all().await;
-        if self.store.catalog().get::<Suspension>(&Suspension::key()).await?.is_some() {
+        // A server that has only now answered may be the first to show that the catalog is behind.
+        let mut reading = authority::read(&self.store, &mut Batch::default()).await?;
+        reading.suspend_if_behind(&self.store).await?;
+        if reading.suspended {
             let relinked = relink::run(&*self.new_context().await?).await;
             relinked.map_err(|error| NodeError::Unavailable(format!("{error}; try again")))?;
         }

@@ -1,14 +1,10 @@
 //! The seeks and flushes that large objects take. It counts and never times, so its result is the same on any machine.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-
 use bytes::Bytes;
 use futures_util::future::join_all;
-use parking_lot::Mutex;
-use tomos_chunkstore::disk::{SimulatedDisk, Work};
+use tomos_chunkstore::disk::Work;
 
-use super::process::{Disks, Process, STATE};
+use super::process::{Disks, Process};
 use crate::status::JobKind;
 
 const OBJECTS: u64 = 8;
@@ -16,9 +12,7 @@ const SIZE: u64 = 16 << 20;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn large_objects_cost_a_hard_disk_little_more_than_their_transfer() {
-    let drives: Vec<PathBuf> = (0..6).map(|at| format!("/{at}").into()).collect();
-    let all = drives.iter().cloned().chain([STATE.into()]).map(|at| (at, SimulatedDisk::new(0, 16 << 30)));
-    let disks = Arc::new(Disks(Mutex::new(all.collect())));
+    let (disks, drives) = Disks::blank(6, 16 << 30);
     let process = Process::start(disks.clone(), &drives, Default::default()).await.unwrap();
     assert!(process.succeeds(http::Request::put("/data"), Bytes::new()).await);
     let paths: Vec<_> = (0..OBJECTS).map(|key| format!("/data/{key}")).collect();

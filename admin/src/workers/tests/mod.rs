@@ -7,6 +7,7 @@
 //! The seed fixes the operations and the faults. How threads interleave is left to chance.
 
 mod clients;
+mod confirm;
 mod disk_cost;
 mod process;
 mod upkeep_cost;

@@ -29,6 +29,13 @@ pub(super) const STATE: &str = "";
 pub(super) struct Disks(pub(super) Mutex<BTreeMap<PathBuf, SimulatedDisk>>);
 
 impl Disks {
+    /// A state directory and some drives, and the directories of the drives.
+    pub(super) fn blank(count: usize, capacity: u64) -> (Arc<Disks>, Vec<PathBuf>) {
+        let drives: Vec<PathBuf> = (0..count).map(|at| format!("/{at}").into()).collect();
+        let all = drives.iter().cloned().chain([STATE.into()]).map(|at| (at, SimulatedDisk::new(0, capacity)));
+        (Arc::new(Disks(Mutex::new(all.collect()))), drives)
+    }
+
     pub(super) fn at(&self, directory: impl AsRef<Path>) -> SimulatedDisk {
         self.0.lock()[directory.as_ref()].clone()
     }
@@ -71,7 +78,7 @@ impl Machine for Disks {
 
 /// One process, from its start to its crash.
 pub(super) struct Process {
-    node: Node,
+    pub(super) node: Node,
     pub(super) context: Arc<Context>,
 }
 

@@ -1,14 +1,9 @@
 //! Counting and collecting cost what has changed, not what is stored.
 
-use std::path::PathBuf;
-use std::sync::Arc;
-
 use bytes::Bytes;
-use parking_lot::Mutex;
-use tomos_chunkstore::disk::SimulatedDisk;
 use tomos_codec::Codec;
 
-use super::process::{Disks, Process, STATE};
+use super::process::{Disks, Process};
 use crate::status::JobKind;
 use crate::workers::health::counts::Counts;
 
@@ -16,9 +11,7 @@ const OBJECTS: u64 = 300;
 
 #[tokio::test]
 async fn counting_lists_no_shard_when_servers_are_whole_or_blank() {
-    let drives: Vec<PathBuf> = (0..6).map(|at| format!("/{at}").into()).collect();
-    let all = drives.iter().cloned().chain([STATE.into()]).map(|at| (at, SimulatedDisk::new(0, 1 << 30)));
-    let disks = Arc::new(Disks(Mutex::new(all.collect())));
+    let (disks, drives) = Disks::blank(6, 1 << 30);
     let process = Process::start(disks.clone(), &drives, Default::default()).await.unwrap();
     for path in ["/empty".to_owned(), "/data".to_owned()] {
         assert!(process.succeeds(http::Request::put(path), Bytes::new()).await);
