@@ -3,6 +3,7 @@
 mod advice;
 mod inspect;
 mod master_keys;
+mod servers;
 mod status;
 mod transfers;
 mod verdict;

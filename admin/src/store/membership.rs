@@ -1,12 +1,10 @@
-//! Servers joining, draining and leaving, drives being replaced, and buckets choosing their protection.
+//! Servers joining, draining and leaving.
 
 use std::path::Path;
-use std::sync::Arc;
 
+use tomos_chunkstore::ServerId;
 use tomos_chunkstore::map::{Map, Member, Role};
-use tomos_chunkstore::{DriveId, Label, Report, ServerId};
-use tomos_codec::{Codec, Layout};
-use tomos_gateway::blobs::{BucketId, BucketProtection};
+use tomos_codec::Layout;
 
 use super::discover::{Found, Place, check_reachable};
 use super::{NodeError, Store, active_servers};
@@ -16,18 +14,7 @@ const MAX_ZONE_LEN: usize = 64;
 /// How long a directory that is being added may take to open.
 const OPEN_LIMIT: std::time::Duration = std::time::Duration::from_secs(60);
 
-/// Refuses a layout that needs more servers than there are.
-pub(super) fn check_fits(layout: Layout, servers: usize) -> Result<(), NodeError> {
-    if layout.width() > servers {
-        let needed = layout.width();
-        return Err(NodeError::Refused(format!(
-            "the layout {layout} needs {needed} servers and there are {servers}; add servers, or choose a narrower one"
-        )));
-    }
-    Ok(())
-}
-
-fn member_mut(map: &mut Map, id: ServerId) -> Result<&mut Member, NodeError> {
+pub(super) fn member_mut(map: &mut Map, id: ServerId) -> Result<&mut Member, NodeError> {
     let unknown = || NodeError::NotFound(format!("there is no server {id}; `tomos server list` shows them"));
     map.members.iter_mut().find(|member| member.id == id).ok_or_else(unknown)
 }
@@ -188,114 +175,6 @@ impl Store {
         }
         self.cluster().network().detach(id).await;
         self.events.record(Severity::Info, format!("Server {id} was removed"));
-        Ok(())
-    }
-
-    /// Sets a bucket's codec, layout or both, for new and stored objects.
-    pub(crate) async fn protect(
-        &self,
-        bucket: BucketId,
-        codec: Option<Codec>,
-        layout: Option<Option<Layout>>,
-    ) -> Result<(), NodeError> {
-        self.change(|map, policy, batch| {
-            layout.flatten().map_or(Ok(()), |layout| check_fits(layout, active_servers(map)))?;
-            // With `auto`, the bucket gives up all that it had chosen.
-            let kept = policy.buckets.remove(&bucket).filter(|_| layout != Some(None)).unwrap_or_default();
-            let chosen = BucketProtection { codec: codec.or(kept.codec), layout: layout.unwrap_or(kept.layout) };
-            if chosen == BucketProtection::default() {
-                batch.delete(BucketProtection::key(bucket));
-            } else {
-                batch.put(BucketProtection::key(bucket), &chosen);
-                policy.buckets.insert(bucket, chosen);
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Has a bucket's stored objects rewritten in chunks of the present size.
-    pub(crate) async fn rechunk(&self, bucket: BucketId) -> Result<(), NodeError> {
-        if self.blobs.refresh_level().await? == tomos_chunkstore::Level::FIRST {
-            return Err(NodeError::Refused("larger chunks need format level 2; run `tomos upgrade` first".into()));
-        }
-        self.change(|_, policy, batch| {
-            policy.rechunked.0.insert(bucket);
-            batch.put(super::policy::Rechunked::key(), &policy.rechunked);
-            Ok(())
-        })
-        .await
-    }
-
-    /// The report of a member that answers with a blank drive, or with another of its own than the map names.
-    fn replacement(&self, map: &Map, member: &Member) -> Option<Arc<Report>> {
-        let report = self.cluster().condition(member.id).filter(|condition| condition.answers)?.report?;
-        let replaced = match report.label {
-            None => report.mount_point || !member.mount_point,
-            Some(label) => label.store == map.store && label.server == member.id && label.drive != member.drive,
-        };
-        replaced.then_some(report)
-    }
-
-    /// Labels a member's blank replacement, and says whether it could.
-    async fn label_blank(&self, member: &Member, label: Label) -> bool {
-        let Err(failure) = self.cluster().network().format(&member.into(), label).await else {
-            self.unwritable.lock().remove(&member.id);
-            return true;
-        };
-        let problem = format!("its drive is blank, and cannot be written ({failure})");
-        if self.unwritable.lock().insert(member.id, problem.clone()).as_ref() != Some(&problem) {
-            self.events.record(Severity::Warning, format!("Server {} stays down: {problem}", member.id));
-        }
-        false
-    }
-
-    /// Why a member's blank replacement is not being filled, if this process has tried.
-    pub(crate) fn blank_drive_problem(&self, member: &Member) -> Option<String> {
-        self.replacement(&self.map(), member).filter(|report| report.label.is_none())?;
-        self.unwritable.lock().get(&member.id).cloned()
-    }
-
-    /// Takes in every drive that replaces a member's, labelling it if it is blank. Repair then fills it.
-    pub(crate) async fn adopt_drives(&self) -> Result<(), NodeError> {
-        let _enrolling = self.enrolling.lock().await;
-        let (map, mut adopted) = (self.map(), Vec::new());
-        for member in map.members.iter().filter(|it| it.role != Role::Drained && self.replacement(&map, it).is_some()) {
-            self.cluster().probe(member.id, None).await;
-            let Some(report) = self.replacement(&map, member).filter(|_| self.map().epoch == map.epoch) else {
-                continue;
-            };
-            let label = report.label.unwrap_or(Label { store: map.store, server: member.id, drive: DriveId::random() });
-            if report.label.is_none() && !self.label_blank(member, label).await {
-                continue;
-            }
-            adopted.push((label, report));
-        }
-        if adopted.is_empty() {
-            return Ok(());
-        }
-        let swap = |map: &mut Map| {
-            for (label, report) in &adopted {
-                if let Ok(member) = member_mut(map, label.server) {
-                    (member.drive, member.capacity, member.mount_point) =
-                        (label.drive, report.space.total, report.mount_point);
-                }
-            }
-            Ok(())
-        };
-        if self.embedded.is_some() {
-            self.run_ahead(swap).await?;
-            // Otherwise the journal is restored beside repair, which need not wait for a snapshot.
-            if self.catalog().check_writable().await.is_err() {
-                self.maintain_journal(false).await?;
-            }
-        }
-        for (label, _) in &adopted {
-            self.events
-                .record(Severity::Warning, format!("Server {} has a new drive, which repair will fill", label.server));
-        }
-        self.change(|map, _, _| swap(map)).await?;
-        self.probe_all().await;
         Ok(())
     }
 }

@@ -1,16 +1,18 @@
 //! An open store: its catalog, its servers, and the changes to the map that keep the two in step.
 
 pub(crate) mod authority;
-mod choices;
 mod copies;
 mod discover;
 mod events;
-mod facts;
 mod membership;
 mod monitor;
+mod moves;
 mod open;
 mod policy;
+mod protection;
+mod replacement;
 mod upgrade;
+mod zones;
 
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -25,10 +27,10 @@ use tomos_chunkstore::{Authority, Cluster, ServerId};
 use tomos_gateway::blobs::{self, Blobs, StoreProtection};
 use tomos_gateway::catalog::{Batch, Catalog, CatalogError, Embedded};
 
-pub(crate) use choices::{Choices, LayoutChoice};
 pub(crate) use events::{Events, unix_now};
 pub(crate) use open::{Mode, Setup, newest_catalog};
 pub(crate) use policy::{Policy, Wanted, active_servers};
+pub(crate) use protection::{Choices, LayoutChoice};
 
 /// A change to the map is made again this often while other gateways keep getting in first.
 const MAX_CONFLICTS: usize = 16;

@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, RwLock, watch};
-use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{ChunkId, Failure, ServerId};
+use tomos_chunkstore::ServerId;
 use tomos_gateway::blobs::{BlobError, Suspension};
 use tomos_gateway::catalog::CatalogError;
 use tomos_gateway::objects::{ObjectError, Objects};
@@ -134,30 +133,6 @@ impl Context {
 
     pub(super) fn require_authority(&self) -> Result<(), JobError> {
         if self.may_delete() { Ok(()) } else { Err(JobError::Suspended) }
-    }
-
-    /// Drops shards from a server. If it fails they stay, and a later count finds them.
-    pub(super) async fn delete(
-        &self,
-        map: &Arc<Map>,
-        server: ServerId,
-        shards: &[(ChunkId, Option<u8>)],
-    ) -> Result<(), JobError> {
-        loop {
-            let authority = self.store.right_to_delete().ok_or(JobError::Suspended)?;
-            match self.store.cluster().delete(map, server, authority, shards).await {
-                Ok(()) => return Ok(()),
-                // A probe of our own got there first, with a later count of commits.
-                Err(Failure::Outranked) if self.store.right_to_delete() != Some(authority) => {}
-                Err(Failure::Outranked) => return Err(JobError::Suspended),
-                Err(Failure::Stale) => return Err(JobError::MapChanged),
-                Err(failure) => {
-                    tracing::warn!(%server, %failure, "could not drop shards");
-                    shards.iter().for_each(|(chunk, _)| self.invalidate_count(map.group_of(chunk.position())));
-                    return Ok(());
-                }
-            }
-        }
     }
 
     /// Takes in replaced drives, lets the map and the layout follow the servers, and an old catalog the drives.

@@ -3,6 +3,7 @@
 //! `health` counts the shards, `steps` says what a chunk needs and does it, and `jobs` are loops over those two.
 //! `runner` runs the jobs, on the one gateway that holds the workers' lease. That one also runs imports and deliveries.
 
+mod at_risk;
 mod context;
 mod health;
 mod jobs;
@@ -11,7 +12,6 @@ mod steps;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,15 +19,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tomos_chunkstore::BlobId;
-use tomos_gateway::blobs::Fate;
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
 use tomos_gateway::delivery::Deliveries;
 use tomos_gateway::import::Imports;
-use tomos_gateway::objects::{Objects, WalkCursor};
+use tomos_gateway::objects::Objects;
 
 use crate::status::{JobKind, ObjectAtRisk, Severity};
 use crate::store::{NodeError, Store, authority};
+use at_risk::name_objects;
 use context::{Context, JobError};
 pub(crate) use context::{Settings, Totals};
 pub(crate) use health::Fingerprint;
@@ -38,8 +37,6 @@ pub(crate) use runner::progress::Progress;
 use runner::progress::Requests;
 
 const TICK: Duration = Duration::from_millis(500);
-const OBJECTS_PER_PAGE: usize = 1000;
-const MAX_NAMED: usize = 1000;
 const NAMES_KEPT: Duration = Duration::from_secs(10);
 
 /// The workers as a gateway sees them, whether they run here or on another.
@@ -188,43 +185,4 @@ impl Workers {
         }
         Ok(())
     }
-}
-
-/// The objects that use some blobs or packs, each of which is flagged if it is lost. This walks every object.
-async fn name_objects(context: &Context, blobs: &[(BlobId, bool)]) -> Result<Vec<ObjectAtRisk>, JobError> {
-    let has_packs = blobs.iter().any(|(blob, _)| blob.is_pack());
-    // Reversed, so that where a blob is both, being lost wins.
-    let blobs: HashMap<_, _> = blobs.iter().rev().copied().collect();
-    let (mut named, mut cursor) = (Vec::new(), WalkCursor::default());
-    while !blobs.is_empty()
-        && let Some(page) = context.objects.walk(&mut cursor, OBJECTS_PER_PAGE).await?
-    {
-        let used: Vec<_> = page.iter().flat_map(|holder| &holder.blobs).copied().filter(|_| has_packs).collect();
-        let fates = context.store.blobs.fates(&used).await?;
-        let stored_in = |blob: &BlobId| match fates.get(blob) {
-            Some(Fate::Recorded(record)) => record.pack().unwrap_or(*blob),
-            _ => *blob,
-        };
-        for holder in page {
-            let mut worst = None;
-            for blob in &holder.blobs {
-                let mut lost = blobs.get(&stored_in(blob)).copied();
-                if let Some(Fate::Recorded(record)) = fates.get(blob).filter(|_| lost == Some(true)) {
-                    lost = Some(!context.store.blobs.is_readable(*blob, record).await);
-                }
-                worst = worst.max(lost);
-            }
-            if let Some(lost) = worst {
-                let version = Some(holder.version).filter(|version| version != "null");
-                named.push(ObjectAtRisk { bucket: holder.bucket, key: holder.key, version, lost });
-            }
-        }
-        named.sort_by_key(|object| !object.lost);
-        named.truncate(MAX_NAMED);
-        if named.get(MAX_NAMED - 1).is_some_and(|object| object.lost) {
-            break;
-        }
-        tokio::task::yield_now().await;
-    }
-    Ok(named)
 }

@@ -14,7 +14,7 @@ use tomos_gateway::catalog::{self, Batch, Catalog, CatalogError, Embedded, Start
 
 use super::{Mode, Recovered, Setup, newest_catalog};
 use crate::store::discover::{Found, Place};
-use crate::store::facts::Moves;
+use crate::store::moves::Moves;
 use crate::store::{Policy, Store};
 
 fn export(recovered: &Recovered) -> impl AsyncRead + Unpin + Send + use<> {

@@ -16,7 +16,7 @@ use crate::status::JobKind;
 use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::jobs::pack;
 use crate::workers::runner::{Job, Outcome, Run};
-use crate::workers::steps::execute::Drops;
+use crate::workers::steps::drops::Drops;
 use crate::workers::{Context, JobError};
 
 const BLOBS_PER_BATCH: usize = 2048;

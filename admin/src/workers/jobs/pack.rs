@@ -9,7 +9,7 @@ use tomos_chunkstore::{BlobId, Level};
 use tomos_gateway::blobs::{BlobError, PackCursor};
 
 use crate::status::Severity;
-use crate::workers::steps::execute::Drops;
+use crate::workers::steps::drops::Drops;
 use crate::workers::{Context, JobError};
 
 /// Packing begins when this much waits, and then makes no pack smaller than the second.

@@ -1,17 +1,17 @@
 //! Carrying out the plan for the chunks of a group. The servers do the work among themselves; no shard comes here.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use tomos_chunkstore::map::Map;
-use tomos_chunkstore::{ChunkId, Failure, ServerId};
+use tomos_chunkstore::{Failure, ServerId};
 
 use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::runner::Run;
+use crate::workers::steps::drops::Drops;
 use crate::workers::steps::plan::{ChunkState, GroupView, Holder, MAX_STEPS, Step};
 use crate::workers::{Context, JobError};
 
@@ -249,32 +249,4 @@ async fn confirm_others(
         return Err(Failure::Survivor(other.server, failure.to_string()));
     }
     Ok(())
-}
-
-/// Shards to drop, by server.
-#[derive(Default)]
-pub(crate) struct Drops(BTreeMap<ServerId, Vec<(ChunkId, Option<u8>)>>);
-
-impl Drops {
-    pub(crate) fn add(&mut self, chunk: ChunkId, holder: Holder) {
-        self.0.entry(holder.server).or_default().push((chunk, Some(holder.index)));
-    }
-
-    /// Whichever shards of some chunks the servers that are up have.
-    pub(crate) fn of_chunks(context: &Context, map: &Map, chunks: impl IntoIterator<Item = ChunkId>) -> Self {
-        let mut drops = Drops::default();
-        for chunk in chunks {
-            let servers = map.groups[map.group_of(chunk.position())].servers();
-            for server in servers.filter(|&server| context.store.cluster().is_up(server)) {
-                drops.0.entry(server).or_default().push((chunk, None));
-            }
-        }
-        drops
-    }
-
-    /// A server that fails keeps its shards, and the next count finds them.
-    pub(crate) async fn send(self, context: &Context, map: &Arc<Map>) -> Result<(), JobError> {
-        let each = self.0.iter().map(|(&server, shards)| context.delete(map, server, shards));
-        join_all(each).await.into_iter().collect()
-    }
 }
