@@ -2,11 +2,20 @@
 
 use std::time::Duration;
 
+use tomos_gateway::blobs::Suspension;
+
 use super::Node;
 use crate::status::{ChunkCounts, DriveVitals, Health, JobKind, JobStatus, ServerState, ServerStatus};
 
 /// How long a commit that changes nothing may take before commits count as failing.
 const COMMIT_WAIT: Duration = Duration::from_secs(3);
+
+const DATA_IS_LOST: &str = "Bring back the servers that are down, if you can. `tomos at-risk` names the objects.";
+pub(super) const REPAIRING: &str = "Missing shards are being rebuilt. `tomos repair --wait` follows that.";
+pub(super) const NO_PARITY: &str =
+    "New objects have no parity, so losing a drive loses them. `tomos server add` adds one.";
+pub(super) const UPGRADE_AVAILABLE: &str = "An upgrade of the store's format is available. Once every server and \
+    gateway runs this release and you will not go back, run `tomos upgrade`.";
 
 impl Node {
     /// Why writes through this gateway are failing, if they are. The catalog is tried, since an idle store would
@@ -21,9 +30,21 @@ impl Node {
             Err(_) => Some("the catalog's commits are not finishing".into()),
         }
     }
+    /// A store that is only read is told only of the servers that are down.
+    pub(super) fn advise_on_servers(&self, servers: &[ServerStatus], health: Health) -> Vec<String> {
+        let matters = |server: &&ServerStatus| !self.store.is_read_only() || server.state == ServerState::Down;
+        let for_each = servers.iter().filter(matters).filter_map(|server| advise_on_server(server, health));
+        (health == Health::Lost).then(|| DATA_IS_LOST.into()).into_iter().chain(for_each).collect()
+    }
 }
 
-pub(super) fn advise_on(server: &ServerStatus, health: Health) -> Option<String> {
+pub(super) fn advise_on_suspension(Suspension(reason): Suspension) -> String {
+    format!(
+        "Nothing is deleted from the drives, because {reason}. If this is the right catalog, run `tomos gc --confirm-catalog`."
+    )
+}
+
+fn advise_on_server(server: &ServerStatus, health: Health) -> Option<String> {
     let ServerStatus { id, address, drive: DriveVitals { read_errors, write_errors, damaged_shards, .. }, .. } = server;
     match (server.state, &server.problem) {
         (ServerState::Down, Some(problem)) if health == Health::Lost => Some(format!(

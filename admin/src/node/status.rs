@@ -7,10 +7,11 @@ use tomos_gateway::OtherKeys;
 use tomos_gateway::blobs::{Suspension, Totals};
 use tomos_gateway::objects::Usage;
 
-use super::advice::{advise_on, mark_outdated};
+use super::advice::{NO_PARITY, REPAIRING, UPGRADE_AVAILABLE, advise_on_suspension, mark_outdated};
 use super::verdict::Findings;
 use super::{Node, NodeError};
-use crate::status::{ChunkCounts, Health, Parity, ServerState, ServerStatus, Status, Tolerance};
+use crate::status::{ChunkCounts, Parity, Status, Tolerance};
+use crate::store::Policy;
 use crate::workers::{Fingerprint, Progress};
 
 /// Status waits this long for a count that is under way, which on a small store is all that it takes.
@@ -31,6 +32,7 @@ pub(super) struct Reading {
 }
 
 impl Node {
+    /// Waits a little for a count that was made under the servers as they are now, and reads the catalog.
     async fn read(&self) -> Result<Reading, NodeError> {
         let _ = tokio::time::timeout(PROBE_WAIT, self.store.probe_all()).await;
         let started = Instant::now();
@@ -70,12 +72,9 @@ impl Node {
         let counted_under = progress.summary.as_ref().map(|summary| summary.fingerprint);
         let (counts, layout) = (progress.summary.unwrap_or_default().counts, policy.store.layout);
 
-        // Chunks written since the count have their layout's parity, and the catalog must outlive them all.
-        let newest = policy.layouts().map(|layout| layout.m() as i32).min().unwrap_or(0);
-        let achieved = counts
-            .tolerance
-            .map_or(newest, |counted| if totals.chunks == counts.chunks { counted } else { counted.min(newest) });
+        let achieved = achieved_parity(&policy, counts.tolerance, totals.chunks == counts.chunks);
         let journal = self.store.embedded.as_ref().map(|embedded| embedded.protection());
+        // No object can be read without the catalog.
         let tolerated = journal.map_or(achieved, |journal| achieved.min(journal.achieved as i32)).max(0) as u32;
         let writable =
             map.members.iter().filter(|it| it.role == Role::Active && self.store.cluster().is_writable(it.id)).count();
@@ -93,31 +92,18 @@ impl Node {
             tolerated,
         };
         let (health, summary) = findings.verdict();
-        if health == Health::Lost {
-            advice.push("Bring back the servers that are down, if you can. `tomos at-risk` names the objects.".into());
-        }
         let servers: Vec<_> = map.members.iter().map(|member| self.server_status(member)).collect();
-        let worth_advice = |server: &&ServerStatus| !self.store.is_read_only() || server.state == ServerState::Down;
-        advice.extend(servers.iter().filter(worth_advice).filter_map(|server| advise_on(server, health)));
+        advice.extend(self.advise_on_servers(&servers, health));
         advice.extend(self.store.notes.iter().cloned());
-        if counts.repairable > 0 {
-            advice.push("Missing shards are being rebuilt. `tomos repair --wait` follows that.".into());
-        }
+        advice.extend((counts.repairable > 0).then(|| REPAIRING.into()));
         if writable <= layout.m() && !self.store.is_read_only() {
             advice.push(format!("Writes are refused: they need {} servers that can take them.", layout.m() + 1));
         }
-        if let Some(Suspension(reason)) = suspension {
-            advice.push(format!(
-                "Nothing is deleted from the drives, because {reason}. If this is the right catalog, run `tomos gc --confirm-catalog`."
-            ));
-        }
+        advice.extend(suspension.map(advise_on_suspension));
         let mut bytes = self.drive_bytes(&map, &mut advice);
         (bytes.logical, bytes.garbage) =
             (usage.bytes, (bytes.garbage + totals.dead_bytes + counts.garbage_bytes).min(bytes.stored));
-        if layout.m() == 0 {
-            advice
-                .push("New objects have no parity, so losing a drive loses them. `tomos server add` adds one.".into());
-        }
+        advice.extend((layout.m() == 0).then(|| NO_PARITY.into()));
         match &transfers {
             Some((rules, _)) => advice.extend(super::transfers::advise(rules)),
             None if fresh.is_ok() => {
@@ -127,13 +113,7 @@ impl Node {
         }
         let (rules, imports) = transfers.unwrap_or_default();
         let format = self.format();
-        if format.level < format.highest && !self.store.is_read_only() {
-            advice.push(
-                "An upgrade of the store's format is available. Once every server and gateway runs this \
-                         release and you will not go back, run `tomos upgrade`."
-                    .into(),
-            );
-        }
+        advice.extend((format.level < format.highest && !self.store.is_read_only()).then(|| UPGRADE_AVAILABLE.into()));
         let for_new_chunks = policy.layouts().map(|layout| zones_for_new_chunks(&map, layout));
         let for_journal = self.store.embedded.as_ref().map(|embedded| embedded.zones_tolerated() as u32);
         let zones = for_new_chunks.chain(counts.zone_tolerance).chain(for_journal).min().unwrap_or(0);
@@ -166,6 +146,17 @@ impl Node {
             imports,
             version: env!("CARGO_PKG_VERSION").into(),
         }
+    }
+}
+
+/// The parity of the weakest chunk, given the weakest that was `counted`. Chunks written since the count are taken to
+/// have their layout's.
+fn achieved_parity(policy: &Policy, counted: Option<i32>, counted_every_chunk: bool) -> i32 {
+    let of_new_chunks = policy.layouts().map(|layout| layout.m() as i32).min().unwrap_or(0);
+    match counted {
+        Some(counted) if counted_every_chunk => counted,
+        Some(counted) => counted.min(of_new_chunks),
+        None => of_new_chunks,
     }
 }
 

@@ -21,7 +21,7 @@ pub(super) struct Findings {
 }
 
 impl Findings {
-    /// The worst finding speaks.
+    /// The health, and a sentence about the worst finding.
     pub(super) fn verdict(&self) -> (Health, String) {
         if self.lost_chunks > 0 {
             let (lost, all) = (self.lost_chunks, self.chunks.max(self.lost_chunks));

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use futures_util::TryStreamExt;
 use serde::Serialize;
-use tomos_chunkstore::{BlobId, Network};
+use tomos_chunkstore::{BlobId, Cluster, Network};
 use tomos_gateway::blobs::{self, Blobs};
 use tomos_gateway::catalog::{Batch, Catalog};
 use tomos_gateway::objects::{BlobHolder, ObjectError, Objects, StoredVersion, WalkCursor};
@@ -90,17 +90,10 @@ pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Sum
     let (cluster, warnings) = Setup::new(host.clone(), Network::new(None), drives, String::new()).open_drives().await?;
     let mut summary = Summary { warnings, report: target.report_path(), ..Summary::default() };
 
-    let mut given = Vec::new();
-    if let Some(source) = args.catalog.filter(|_| state_dir.is_none()) {
-        given.push(if source.contains("://") {
-            (Catalog::postgres(&source).await?.read_only(), "the database".to_owned())
-        } else {
-            let file = tokio::fs::File::open(&source).await.with_context(|| format!("cannot read {source}"))?;
-            (Catalog::read_export(host.state(), tokio::io::BufReader::new(file)).await?, source)
-        });
-        let store = blobs::watch_map(&given[0].0, &mut Batch::default()).await?.map(|map| map.store);
-        anyhow::ensure!(store == Some(cluster.map().store), "{} is not the catalog of these drives' store", given[0].1);
-    }
+    let given = match args.catalog.filter(|_| state_dir.is_none()) {
+        Some(source) => vec![open_given_catalog(source, &host, &cluster).await?],
+        None => Vec::new(),
+    };
     let recovered = newest_catalog(host.state(), &cluster, given).await?;
     target.create()?;
 
@@ -148,6 +141,20 @@ pub(crate) async fn run(args: Args, tell: impl Fn(&Entry)) -> anyhow::Result<Sum
     Ok(summary)
 }
 
+/// The database or export that `--catalog` names, with its name for messages.
+async fn open_given_catalog(source: String, host: &Host, cluster: &Cluster) -> anyhow::Result<(Catalog, String)> {
+    let (catalog, name) = if source.contains("://") {
+        // The URL may hold a password, so it is never shown.
+        (Catalog::postgres(&source).await?.read_only(), "the database".to_owned())
+    } else {
+        let file = tokio::fs::File::open(&source).await.with_context(|| format!("cannot read {source}"))?;
+        (Catalog::read_export(host.state(), tokio::io::BufReader::new(file)).await?, source)
+    };
+    let store = blobs::watch_map(&catalog, &mut Batch::default()).await?.map(|map| map.store);
+    anyhow::ensure!(store == Some(cluster.map().store), "{name} is not the catalog of these drives' store");
+    Ok((catalog, name))
+}
+
 /// Saves a version. It fails only if the target cannot be written, and gives `None` for an unfinished upload.
 async fn save(objects: &Objects, holder: &BlobHolder, target: &mut Target) -> anyhow::Result<Option<Entry>> {
     let (name, version) = (format!("{}/{}", holder.bucket, holder.key), Some(holder.version.clone()));
@@ -174,6 +181,7 @@ async fn save(objects: &Objects, holder: &BlobHolder, target: &mut Target) -> an
                 draft.note_missing(at..end);
                 (at, failures, entry.cause) = (end, failures + 1, Some(error.to_string()));
             }
+            // Pieces are read up to the next large boundary, from where all the rest is tried at once again.
             None => failures = u64::from(!at.is_multiple_of(LARGE_PIECE)),
         }
     }

@@ -1,4 +1,11 @@
-//! How far a catalog has come, beside what the servers have seen. One that is behind them may delete nothing.
+//! Finding out whether the catalog is older than the drives, and suspending deletion if it is.
+//!
+//! A catalog from a backup knows nothing of later writes, and would take their shards for garbage. So each catalog has
+//! an *authority*: its incarnation, the term of the workers' lease, and its count of commits. Servers remember the
+//! highest that they have been shown.
+//!
+//! **Invariant:** once a catalog is seen to be behind a server, a suspension is recorded in it. That stays until an
+//! operator confirms the catalog, which gives it a higher incarnation than the servers have reported.
 
 use serde::{Deserialize, Serialize};
 use tomos_chunkstore::Authority;
@@ -33,7 +40,7 @@ fn seen_by_servers(store: &Store) -> Vec<Authority> {
     reports.filter(|it| it.label.is_some_and(|label| label.store == map.store)).map(|it| it.authority).collect()
 }
 
-/// What the catalog says of the workers.
+/// A catalog's authority, and how it compares with what the servers have seen.
 pub(crate) struct CatalogAuthority {
     pub(crate) lease: Lease,
     pub(crate) authority: Authority,

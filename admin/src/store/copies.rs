@@ -12,8 +12,10 @@ use super::{NodeError, Store, active_servers, unix_now};
 use crate::status::Severity;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(10);
+/// In seconds, as are all times here.
 const RETRY_AFTER: u64 = 600;
-/// In seconds. A catalog that has changed is copied once its last copy is a second old for each KiB, within these.
+/// A catalog that has changed is copied again after one second for each KiB of it, but not sooner than this, nor later
+/// than a day.
 const SHORTEST_INTERVAL: u64 = 60;
 const DAY: u64 = 86_400;
 /// The first copy of each of so many days is kept, and the two newest.
@@ -57,6 +59,7 @@ impl Store {
         let export = self.catalog().export().inspect_ok(|bytes| len += bytes.len() as u64);
         let written = cluster.write_catalog_copy(time, servers.clone(), export.map_err(|it| it.to_string()).boxed());
         let holders = written.await.map_err(|why| NodeError::Unavailable(format!("cannot copy the catalog: {why}")))?;
+        // Older copies go only once most of the chosen servers have the new one.
         if holders.len() * 2 > servers.len() {
             let kept = kept(&older.keys().map(|copy| copy.time).chain([time]).collect(), time);
             for (copy, servers) in older.iter().filter(|(copy, _)| !kept.contains(&copy.time)) {

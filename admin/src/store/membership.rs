@@ -73,6 +73,8 @@ impl Store {
         NodeError::Refused(format!("that is already server {}, at {}", member.id, self.address_of(member)))
     }
 
+    /// Makes a server a member in three steps: it enters the map outside every row, its drive is labelled, and it
+    /// becomes active. If the journal cannot commit without it, the image runs ahead instead of the first and last.
     pub(super) async fn enrol(&self, found: &Found, zone: Option<String>) -> Result<ServerId, NodeError> {
         let _enrolling = self.enrolling.lock().await;
         let store = self.map().store;
@@ -139,6 +141,7 @@ impl Store {
                 // An automatic layout may give up data shards, but only while no chunk is stored with them.
                 let (left, mut after) = (active_servers(map), policy.clone());
                 after.update_auto_layout(left.max(1));
+                // It never gives up parity for a drain.
                 let own = if after.store.layout.m() < policy.store.layout.m() { policy.store } else { after.store };
                 if let Some(layout) = fixed.chain(widest).chain([own.layout]).find(|layout| layout.width() > left) {
                     return Err(NodeError::Refused(format!(

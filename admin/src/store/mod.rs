@@ -1,4 +1,11 @@
 //! An open store: its catalog, its servers, and the changes to the map that keep the two in step.
+//!
+//! The map is in the catalog and on every drive. This process works from a copy in memory, its *image*.
+//!
+//! **Invariants:**
+//! - Once the store is open, this process makes a new epoch only in [`Store::change`] or [`Store::run_ahead`], one at a time.
+//! - `change` commits a map before any server is given it, on condition that the catalog's map is still the one it read.
+//! - `run_ahead` lets the image lead the catalog, but never puts a server into a row. The next `change` commits it.
 
 pub(crate) mod authority;
 mod copies;
@@ -32,7 +39,7 @@ pub(crate) use open::{Mode, Setup, newest_catalog};
 pub(crate) use policy::{Policy, Wanted, active_servers};
 pub(crate) use protection::{Choices, LayoutChoice};
 
-/// A change to the map is made again this often while other gateways keep getting in first.
+/// How many times a change to the map is tried while other gateways keep committing first.
 const MAX_CONFLICTS: usize = 16;
 
 /// Why an operator's request was not carried out. Each message names the cause and the fix.
@@ -82,13 +89,13 @@ pub(crate) struct Store {
     pub(crate) events: Events,
     /// What probes tell the servers, while this process runs the workers.
     pub(crate) authority: Mutex<Option<Authority>>,
-    /// Whether nothing may be deleted under it. The servers are still told, so that they know a later catalog exists.
+    /// Whether deletion is suspended. Probes still carry the authority, so that servers know a later catalog exists.
     pub(crate) suspended: AtomicBool,
     /// As last read from the catalog.
     policy: Mutex<Arc<Policy>>,
     /// Why each blank replacement could not be labelled, when that was last tried.
     unwritable: Mutex<HashMap<ServerId, String>>,
-    /// The openings of drives that are second copies of a member's.
+    /// The boot ids of drives that were seen to be second copies of a member's.
     duplicates: Mutex<HashSet<u64>>,
     /// Held while a copy of the catalog is written.
     copying: tokio::sync::Mutex<()>,

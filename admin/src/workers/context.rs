@@ -78,7 +78,7 @@ pub(crate) struct Context {
     pub(super) ticks: watch::Sender<Requests>,
     /// Brings the next tick forward.
     pub(super) wake: Arc<Notify>,
-    /// Held for writing while repair runs.
+    /// Held for writing while repair runs. Jobs that must let it go first wait to read it.
     pub(super) repairing: RwLock<()>,
     /// Held by the one job that is moving or rebuilding shards.
     pub(super) moving_shards: tokio::sync::Mutex<()>,
@@ -135,7 +135,8 @@ impl Context {
         if self.may_delete() { Ok(()) } else { Err(JobError::Suspended) }
     }
 
-    /// Takes in replaced drives, lets the map and the layout follow the servers, and an old catalog the drives.
+    /// Takes in replaced drives, and records in the map what the servers report. If the catalog may be older than the
+    /// drives, it also relinks its records.
     async fn sync_with_servers(&self) -> Result<(), JobError> {
         if self.store.is_read_only() {
             return Ok(());

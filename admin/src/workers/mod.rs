@@ -77,7 +77,7 @@ impl Workers {
         Ok(ticket)
     }
 
-    /// Has the workers look round now rather than at their next tick.
+    /// Brings the workers' next tick forward to now.
     pub(crate) fn wake_now(&self) {
         self.wake.notify_one();
     }
@@ -125,7 +125,8 @@ impl Workers {
         let (mut lease, mut tasks, mut published) = (WorkerLease::default(), JoinSet::new(), Vec::new());
         let serve = async {
             loop {
-                // With the embedded catalog nobody else could run them, and counting needs no lease.
+                // A store that is only read needs no lease to count. If the catalog fails, it is not known who holds the
+                // lease, and things stay as they are; but an embedded catalog has no other process that could.
                 let held = match self.store.is_read_only() {
                     true => Some(true),
                     false => lease.renew(&self.store).await.ok().or(self.store.embedded.as_ref().map(|_| true)),
@@ -155,9 +156,9 @@ impl Workers {
             tasks.spawn(jobs::pack::keep_packing(context.clone()));
             tasks.spawn(self.deliveries.run());
             tasks.spawn(self.imports.run());
-        }
-        for job in jobs::all().into_iter().filter(|_| !self.store.is_read_only()) {
-            tasks.spawn(runner::keep_running(context.clone(), job));
+            for job in jobs::all() {
+                tasks.spawn(runner::keep_running(context.clone(), job));
+            }
         }
         *self.context.lock() = Some(context);
         self.wake_now();

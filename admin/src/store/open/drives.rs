@@ -182,7 +182,7 @@ fn store_of(known: Option<StoreId>, found: &[Found]) -> anyhow::Result<Option<St
     let stores = || found.iter().filter_map(|one| Some(one.report.as_ref().ok()?.label?.store));
     let count = |store| stores().filter(|&other| other == store).count();
     let Some(store) = known.or_else(|| stores().max_by_key(|&store| count(store))) else { return Ok(None) };
-    // The state directory or the database settles a tie.
+    // A tie is an error, unless the state directory or the database says which store this is.
     let is_rival = |other| other != store && count(other) + usize::from(known.is_none()) > count(store);
     if let Some(rival) = found.iter().find(|one| one.label().is_some_and(|label| is_rival(label.store))) {
         rival.refuse_foreign(store)?;
@@ -204,6 +204,8 @@ pub(super) async fn newest_map(
     let on_drives = join_all(found.iter().map(|one| one.map(network))).await;
     let newest = on_drives.into_iter().flatten().map(Arc::unwrap_or_clone).chain(known).max_by_key(|map| map.epoch);
 
+    // Of copies of one server's drive, the best is the one that the map names, then the one that has seen most, then
+    // the one that is in its place.
     let mut ranked: Vec<_> = (0..found.len()).filter_map(|at| Some((at, found[at].label()?))).collect();
     ranked.sort_by_key(|&(at, label)| {
         let member = newest.as_ref().and_then(|map| map.member(label.server));

@@ -1,4 +1,8 @@
 //! Starting a store: making a new one on blank drives, or finding an existing one from whatever is left of it.
+//!
+//! 1. `drives` asks each named place what it holds, and follows the newest map to the rest of the drives.
+//! 2. `catalog` makes a new store if no map is found anywhere, and otherwise opens the catalog that [`Mode`] names.
+//! 3. The catalog is checked against the servers, and only then are new addresses, drives and settings recorded.
 
 mod catalog;
 mod drives;
@@ -21,7 +25,7 @@ use crate::status::Severity;
 use drives::newest_map;
 pub(crate) use recover::{Recovered, newest_catalog};
 
-/// Which catalog a start believes.
+/// Which catalog a start uses.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Mode {
     /// The journal or the database, and no other.

@@ -35,8 +35,10 @@ async fn newest_copy(state: &Arc<dyn Disk>, cluster: &Arc<Cluster>) -> Option<(C
     None
 }
 
-/// Of `others`, the journal, the index in the state directory and the copies on the drives, the catalog that has come
-/// furthest and was not replaced. If they are level, a journal that is proven whole, or else the earlier in that order.
+/// The newest of these catalogs: `others`, the journal, the index in the state directory, and the copies on the drives.
+///
+/// A higher incarnation wins. Within one, a catalog that another has replaced loses, and then more commits win. A tie
+/// goes to a journal that is proven whole, or else to the first in that list.
 pub(crate) async fn newest_catalog(
     state: Arc<dyn Disk>,
     cluster: &Arc<Cluster>,

@@ -20,7 +20,7 @@ use crate::store::{Policy, Store, Wanted};
 use crate::workers::steps::plan::{ChunkState, Holder};
 use crate::workers::{Context, JobError};
 
-/// An upload in flight makes its range look irregular, so one that does is looked at this often before it is walked.
+/// An upload in flight makes its range look irregular, so such a range is compared this many times before it is walked.
 const COMPARE_ATTEMPTS: usize = 2;
 
 /// What the policy wants of the chunks of each layout. A digest does not tell whose chunks it counts.
@@ -87,10 +87,12 @@ impl Range {
             if expected.irregular > 0 || holders.is_empty() || holders.iter().any(may_be_surplus) {
                 return None;
             }
+            // It stands for every chunk of the layout, so only the layout matters.
             let id = ChunkId { blob: BlobId { lease: LeaseId(0), serial: 0 }, index: 0, encoding: EncodingId(0) };
             let chunk = Chunk { id, codec: Default::default(), layout, len: 0 };
             states.push((expected, ChunkState { chunk, wanted, holders }));
         }
+        // Any digest that matched nothing is of shards that the catalog does not expect.
         (states.iter().map(|(_, state)| state.holders.len()).sum::<usize>() == self.held.len()).then_some(states)
     }
 }

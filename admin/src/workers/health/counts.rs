@@ -20,9 +20,11 @@ pub(crate) struct Counts {
     pub(crate) misplaced: u64,
     /// Those of the degraded for which a shard can be rebuilt now.
     pub(crate) repairable: u64,
-    /// Those whose blob is to be rewritten, and of these, for how many that can be done now.
+    /// Those whose blob is to be rewritten.
     pub(crate) outdated: u64,
+    /// Those of the outdated that can be rewritten now.
     pub(crate) rewritable: u64,
+    /// Chunks on the drives that may yet be committed.
     pub(crate) undecided: u64,
     pub(crate) garbage_bytes: u64,
     /// The servers, and the zones, that the weakest chunk may lose.

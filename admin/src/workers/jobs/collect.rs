@@ -1,13 +1,19 @@
 //! Giving space back: dead blobs, the leftovers of failed uploads and old encodings, then the segments they were in.
 //!
-//! Each deletion rests on something that the catalog says, never on something that could not be found.
+//! **Invariants:**
+//! - Each deletion rests on something that the catalog says, never on something that could not be found.
+//! - A dead blob's shards are dropped before its record. Those that stay, on a server that is down, then have no record
+//!   and become garbage once their lease is closed.
+//! - In a store whose catalog was ever restored, a pack with no record is examined before it is dropped.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use futures_util::future::join_all;
+use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{LeaseId, Report};
 use tomos_gateway::blobs::{BlobError, Fate, Standing};
 use tomos_gateway::catalog::CatalogError;
@@ -17,6 +23,7 @@ use crate::workers::health::scan::{GroupScan, Liveness};
 use crate::workers::jobs::pack;
 use crate::workers::runner::{Job, Outcome, Run};
 use crate::workers::steps::drops::Drops;
+use crate::workers::steps::plan::ChunkState;
 use crate::workers::{Context, JobError};
 
 const BLOBS_PER_BATCH: usize = 2048;
@@ -27,8 +34,9 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 const LEASE_SILENCE: Duration = Duration::from_secs(180);
 /// While a drive is full, space matters more than slow reads of deleted objects.
 const GRACE_WHEN_FULL: Duration = Duration::from_secs(60);
-/// The share of a segment that must be garbage: unasked, and on request or on a full drive.
+/// The share of a segment that must be garbage for a routine run to compact it.
 const ROUTINE_PERCENT: u8 = 30;
+/// The same on request, or on a full drive.
 const THOROUGH_PERCENT: u8 = 5;
 /// On request, a drive that holds no more than this is compacted for any garbage at all.
 const SMALL_DRIVE: u64 = 1 << 30;
@@ -49,7 +57,7 @@ impl Default for Collect {
     }
 }
 
-fn reports(context: &Context) -> Vec<std::sync::Arc<Report>> {
+fn reports(context: &Context) -> Vec<Arc<Report>> {
     let (map, cluster) = (context.store.map(), context.store.cluster());
     map.members.iter().filter_map(|it| cluster.condition(it.id).filter(|it| it.is_up())?.report).collect()
 }
@@ -64,8 +72,8 @@ fn routine_grace(context: &Context) -> Duration {
 }
 
 impl Collect {
-    /// Closes the leases of gateways that are gone, and says whether there were any.
-    async fn close_dead_leases(&mut self, context: &Context) -> Result<bool, JobError> {
+    /// Closes the leases of gateways that are gone.
+    async fn close_dead_leases(&mut self, context: &Context) -> Result<(), JobError> {
         let (blobs, mut dead) = (&context.store.blobs, Vec::new());
         let before = std::mem::take(&mut self.leases);
         for (lease, renewals) in blobs.foreign_leases().await? {
@@ -76,8 +84,7 @@ impl Collect {
                 dead.push(lease);
             }
         }
-        blobs.close_leases(&dead).await?;
-        Ok(!dead.is_empty())
+        Ok(blobs.close_leases(&dead).await?)
     }
 }
 
@@ -117,19 +124,7 @@ impl Job for Collect {
         drop_dead(run, grace).await?;
         let mut all_packed = true;
         if run.request.is_some() {
-            let packed = loop {
-                let packed = pack::finish(context, grace.is_zero()).await;
-                context.store.blobs.tend_leases(true).await?;
-                // The packs that this emptied. On full drives, their space is needed for emptying the next ones.
-                let made_room = drop_dead(run, grace).await? > 0;
-                if !(made_room && matches!(packed, Err(JobError::Blobs(BlobError::Full)))) {
-                    break packed;
-                }
-                context.recount(true).await?;
-                sweep_garbage(run).await?;
-                run.advance(0, compact(run, true).await.0);
-            };
-            all_packed = packed.inspect_err(|error| run.note_failure(error)).is_ok();
+            all_packed = repack(run, grace).await?;
             context.store.catalog().tidy().await.unwrap_or_else(|error| run.note_failure(&error));
         }
         run.advance(1, 0);
@@ -151,6 +146,24 @@ impl Job for Collect {
             None => format!("gave back {freed}, and some garbage is left{}", run.failure_suffix()),
         };
         Ok(Outcome { complete, message })
+    }
+}
+
+/// Packs what waits, empties the packs that are due, and drops those. It says whether all of that could be done.
+///
+/// On full drives it goes in rounds: the space of the packs that were emptied is needed for emptying the next ones.
+async fn repack(run: &Run, grace: Duration) -> Result<bool, JobError> {
+    let context = &*run.context;
+    loop {
+        let packed = pack::finish(context, grace.is_zero()).await;
+        context.store.blobs.tend_leases(true).await?;
+        let made_room = drop_dead(run, grace).await? > 0;
+        if !(made_room && matches!(packed, Err(JobError::Blobs(BlobError::Full)))) {
+            return Ok(packed.inspect_err(|error| run.note_failure(error)).is_ok());
+        }
+        context.recount(true).await?;
+        sweep_garbage(run).await?;
+        run.advance(0, compact(run, true).await.0);
     }
 }
 
@@ -184,23 +197,11 @@ pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
         while let Some(page) = scan.page().await? {
             let mut drops = Drops::default();
             for (state, _) in page.iter().filter(|(_, liveness)| *liveness == Liveness::Garbage) {
-                let (blob, add) = (state.chunk.id.blob, |drops: &mut Drops| {
-                    state.holders.iter().for_each(|&holder| drops.add(state.chunk.id, holder));
-                });
-                let was_restored = context.store.right_to_delete().is_none_or(|authority| authority.incarnation > 0);
-                if !(was_restored && blob.is_pack()) {
-                    add(&mut drops);
-                    continue;
-                }
-                // It may be a later pack that holds the only copy of blobs which this catalog names.
-                let (_packing, mut own) = (context.packer.lock().await, Drops::default());
-                let is_garbage = match &context.store.blobs.fates(&[blob]).await?[&blob] {
-                    Fate::Recorded(record) => record.standing(state.chunk.id) == Standing::Superseded,
-                    _ => context.store.blobs.release_pack(blob).await?,
-                };
-                if is_garbage {
-                    add(&mut own);
-                    own.send(context, &scan.map).await?;
+                let may_be_restored = context.store.right_to_delete().is_none_or(|authority| authority.incarnation > 0);
+                if may_be_restored && state.chunk.id.blob.is_pack() {
+                    drop_pack_if_unneeded(context, &scan.map, state).await?;
+                } else {
+                    drops.add_all(state);
                 }
             }
             drops.send(context, &scan.map).await?;
@@ -210,11 +211,27 @@ pub(crate) async fn sweep_garbage(run: &Run) -> Result<(), JobError> {
     Ok(())
 }
 
+/// To a restored catalog, a later pack looks like garbage, and may hold the only copy of blobs that the catalog names.
+/// The packer is held until the shards are gone, so that no packing changes the answer meanwhile.
+async fn drop_pack_if_unneeded(context: &Context, map: &Arc<Map>, state: &ChunkState) -> Result<(), JobError> {
+    let (blobs, pack) = (&context.store.blobs, state.chunk.id.blob);
+    let _packing = context.packer.lock().await;
+    let is_garbage = match &blobs.fates(&[pack]).await?[&pack] {
+        Fate::Recorded(record) => record.standing(state.chunk.id) == Standing::Superseded,
+        _ => blobs.release_pack(pack).await?,
+    };
+    let mut drops = Drops::default();
+    if is_garbage {
+        drops.add_all(state);
+    }
+    drops.send(context, map).await
+}
+
 /// Compacts every server that is up. Returns the bytes freed, and whether none of them failed.
 pub(crate) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
     let (store, map) = (&run.context.store, run.context.store.map());
     // Drives that share a file system share the room that is kept for this, so they take turns.
-    let mut turns = HashMap::<_, std::sync::Arc<tokio::sync::Mutex<()>>>::new();
+    let mut turns = HashMap::<_, Arc<tokio::sync::Mutex<()>>>::new();
     let each = map.members.iter().filter_map(|member| {
         let report = store.cluster().condition(member.id).filter(|it| it.is_up())?.report?;
         let percent = match (thorough, report.is_full()) {
@@ -226,7 +243,7 @@ pub(crate) async fn compact(run: &Run, thorough: bool) -> (u64, bool) {
         Some(async move {
             let _turn = turn.lock().await;
             let mut freed = 0;
-            // Bounded by what was there at the start, for the same reason as the batches of dead blobs.
+            // Bounded by what was there at the start, so that a run ends even while deletions keep coming.
             while freed <= report.usage.bytes {
                 match store.cluster().compact(map, member.id, percent).await {
                     Ok(0) => break,

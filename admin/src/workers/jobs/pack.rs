@@ -12,28 +12,29 @@ use crate::status::Severity;
 use crate::workers::steps::drops::Drops;
 use crate::workers::{Context, JobError};
 
-/// Packing begins when this much waits, and then makes no pack smaller than the second.
+/// Packing begins when this many bytes wait.
 const START_PACKING_AT: u64 = 16 << 20;
+/// It then leaves waiting what would make a smaller pack than this.
 const MIN_PACK_BYTES: u64 = 2 << 20;
 /// Whatever has waited this long is packed, however little it is.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// The untidy packs are looked through this often if anything was packed or deleted, and otherwise that often.
+/// How often packs that are due to be emptied or merged are looked for: after a commit or a deletion, and otherwise.
 const REPACK_INTERVAL: Duration = Duration::from_secs(60);
 const IDLE_REPACK_INTERVAL: Duration = Duration::from_secs(3600);
 const BACKOFF: Duration = Duration::from_secs(5);
-/// Blobs of format level 1 are taken in for this long between two turns of packing.
+/// Blobs of format level 1 are counted and queued for this long at a time, between two ticks of packing.
 const OLD_BLOBS_SLICE: Duration = Duration::from_millis(400);
 const OLD_BLOBS_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What is known of packing. Whoever packs holds it.
+/// The state of packing. Whoever packs must hold its lock.
 pub(crate) struct Packer {
     /// Since when the queue has been neither seen empty nor packed whole.
     waiting_since: Instant,
-    /// When the untidy packs were last looked through, and the counts of commits and dead bytes then.
+    /// When packs to empty were last looked for, and the counts of commits and dead bytes then.
     last_repack: (Instant, (u64, u64)),
     /// How far the blobs of format level 1 have been taken in.
     old_blobs_cursor: Option<BlobId>,
-    /// A gateway that had not yet heard of the upgrade may add more, so there is another sweep after this, if need be.
+    /// A gateway that had not yet heard of the upgrade may add more, so another pass follows at this time, if need be.
     next_old_blobs_pass: Instant,
 }
 
@@ -105,16 +106,12 @@ impl Packer {
         if self.next_old_blobs_pass <= Instant::now() {
             self.register_old_blobs(context).await?;
         }
-        // On full drives, tidying is what makes room for the rest.
+        // On full drives, repacking is what makes room for the rest.
         let packed = self.pack_if_due(context).await;
         let (totals, since_repack) = (context.store.blobs.totals().await?, self.last_repack.0.elapsed());
-        if since_repack
-            > if self.last_repack.1 == (totals.commits, totals.dead_bytes) {
-                IDLE_REPACK_INTERVAL
-            } else {
-                REPACK_INTERVAL
-            }
-        {
+        let is_idle = self.last_repack.1 == (totals.commits, totals.dead_bytes);
+        let interval = if is_idle { IDLE_REPACK_INTERVAL } else { REPACK_INTERVAL };
+        if since_repack > interval {
             self.repack(context, false).await?;
         }
         packed

@@ -31,6 +31,9 @@ impl Job for Repair {
 }
 
 /// Rebuilds every shard that can be, and returns a fresh count. An operator's request waits for no server.
+///
+/// Each round takes the groups whose weakest chunk has the lowest tolerance, its `level`, and rebuilds the chunks at
+/// that level. It is cut short if a group turns up that is worse off.
 pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
     let (context, skip_repair_delay) = (&*run.context, run.request.is_some());
     let _repairing = context.repairing.write().await;

@@ -16,7 +16,7 @@ use crate::store::unix_now;
 use crate::workers::runner::progress::Request;
 use crate::workers::{Context, JobError};
 
-/// After a run that left work undone, the job rests this long, then twice as long, up to the longest.
+/// The pause before a job runs again unasked. It doubles with each run that leaves work undone, up to the maximum.
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 const OUTCOME_KEPT: Duration = Duration::from_secs(2);
@@ -82,7 +82,8 @@ impl Run {
         self.last_failure.lock().as_ref().map(|failure| format!(" (last failure: {failure})")).unwrap_or_default()
     }
 
-    /// Does a step that the drives cannot tell from a client's, and rests as long again unless an operator is waiting.
+    /// Does a step that the drives cannot tell from a client's work, and then sleeps as long as it took, unless an
+    /// operator is waiting.
     pub(crate) async fn throttled<T>(&self, step: impl Future<Output = T>) -> T {
         let started = Instant::now();
         let outcome = step.await;

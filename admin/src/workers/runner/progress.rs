@@ -10,7 +10,8 @@ use tomos_gateway::catalog::{Attempts, Batch, Catalog, CatalogError, Record, Tab
 use crate::status::{JobKind, JobStatus};
 use crate::workers::health::Summary;
 
-pub(crate) const JOBS: [(JobKind, &str); 6] = [
+/// Each job, with the unit in which it counts its progress.
+const JOBS: [(JobKind, &str); 6] = [
     (JobKind::Repair, "chunks"),
     (JobKind::Scrub, "shards"),
     (JobKind::Gc, "steps"),
@@ -40,24 +41,19 @@ impl Record for Progress {
 impl Default for Progress {
     fn default() -> Self {
         let idle = |(kind, unit): (JobKind, &str)| {
-            let (running, seconds_left, last) = (false, None, None);
-            let [done, total, bytes, bytes_per_second, finished_ticket] = [0; 5];
-            let unit = unit.into();
-            (
+            let status = JobStatus {
                 kind,
-                JobStatus {
-                    kind,
-                    running,
-                    done,
-                    total,
-                    unit,
-                    bytes,
-                    bytes_per_second,
-                    seconds_left,
-                    finished_ticket,
-                    last,
-                },
-            )
+                running: false,
+                done: 0,
+                total: 0,
+                unit: unit.into(),
+                bytes: 0,
+                bytes_per_second: 0,
+                seconds_left: None,
+                finished_ticket: 0,
+                last: None,
+            };
+            (kind, status)
         };
         Progress { summary: None, jobs: JOBS.into_iter().map(idle).collect() }
     }

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{ChunkId, Failure, ServerId};
 
-use super::plan::Holder;
+use super::plan::{ChunkState, Holder};
 use crate::workers::{Context, JobError};
 
 /// Shards to drop, by server. `None` is whichever shard of the chunk the server has.
@@ -21,6 +21,11 @@ pub(crate) struct Drops(BTreeMap<ServerId, Vec<(ChunkId, Option<u8>)>>);
 impl Drops {
     pub(crate) fn add(&mut self, chunk: ChunkId, holder: Holder) {
         self.0.entry(holder.server).or_default().push((chunk, Some(holder.index)));
+    }
+
+    /// Adds every shard of a chunk that was seen.
+    pub(crate) fn add_all(&mut self, state: &ChunkState) {
+        state.holders.iter().for_each(|&holder| self.add(state.chunk.id, holder));
     }
 
     /// Whichever shards of some chunks the servers that are up have.

@@ -1,4 +1,9 @@
 //! Carrying out the plan for the chunks of a group. The servers do the work among themselves; no shard comes here.
+//!
+//! **Invariants:**
+//! - One batch runs at a time, under one map. A server with a later map refuses it, and the job starts again.
+//! - A shard is dropped only after what replaces it has been written by this step or read back from its drive.
+//! - A chunk takes no further step until its drop has been sent.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,7 +20,7 @@ use crate::workers::steps::drops::Drops;
 use crate::workers::steps::plan::{ChunkState, GroupView, Holder, MAX_STEPS, Step};
 use crate::workers::{Context, JobError};
 
-/// A batch is gathered from group after group until it has this many chunks, or this many bytes in a shard of each.
+/// A batch takes a page from group after group until it has this many chunks, or one shard of each makes this many bytes.
 const BATCH_CHUNKS: usize = 64 << 10;
 const BATCH_BYTES: u64 = 8 << 30;
 /// The first batch has this many, so that repair begins at once, and each later one has `GROWTH` times as many.
@@ -102,7 +107,7 @@ pub(crate) async fn groups_until(
     Ok(queue.into_iter().map(|(group, _)| group).collect())
 }
 
-/// Says whether it came to the end, and did not stop for repair or because a server went down.
+/// Works on the chunks of a batch. It returns `false` if it stopped early, to let repair run or because a server went down.
 async fn run_batch(
     run: &Run,
     map: &Arc<Map>,
@@ -197,7 +202,7 @@ async fn take(run: &Run, view: GroupView<'_>, task: &Task, step: Step) -> Result
             survivors.rotate_left(task.mismatches % state.intact().len());
             survivors.sort_by_key(|&(server, _)| cluster.is_slow(server));
             survivors.truncate(chunk.layout.k());
-            // The first of a chain takes nothing in, so each survivor gets its turn there.
+            // The first of a chain receives nothing, so that place goes round the survivors, by the chunk's hash.
             survivors.rotate_left(chunk.id.position().reverse_bits().rotate_right(32) as usize % chunk.layout.k());
             let rebuild = async {
                 if state.holders.iter().any(|holder| holder.server == to)

@@ -1,4 +1,10 @@
-//! What to do next about one chunk, given where its shards are. Pure, so that counting and moving_shards always agree.
+//! What to do next about one chunk, given where its shards are. It is pure, so the count and the jobs always agree.
+//!
+//! **Invariants:**
+//! - A shard is dropped only if another copy of it is intact, or if it is beyond the wanted number and every wanted
+//!   shard is intact.
+//! - No step gives a server a second shard of a chunk.
+//! - Without the right to delete, the only step is to rebuild. A move ends in a drop.
 
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{Chunk, ServerId};
@@ -110,15 +116,18 @@ impl ChunkState {
 
     /// The next step, if any can be taken now. Homes are cleared before shards are rebuilt onto them.
     pub(crate) fn next_step(&self, view: GroupView) -> Option<Step> {
-        let tidy = || self.needless(view).map(Step::Drop).or_else(|| self.move_home(view));
-        let last = || self.move_aside(view);
-        view.may_delete
-            .then(tidy)
-            .flatten()
+        if !view.may_delete {
+            return self.rebuild(view);
+        }
+        self.needless(view)
+            .map(Step::Drop)
+            .or_else(|| self.move_home(view))
             .or_else(|| self.rebuild(view))
-            .or_else(|| view.may_delete.then(last).flatten())
+            .or_else(|| self.move_aside(view))
     }
 
+    /// A second copy of a shard, or a shard beyond the wanted number. One of those that is intact and has a place is
+    /// kept as extra parity, unless an operator asked for an exact number.
     fn needless(&self, view: GroupView) -> Option<Holder> {
         // Of several copies, keep an intact one, at its home if possible, and otherwise in the row.
         let rank = |it: &Holder| {
@@ -145,12 +154,13 @@ impl ChunkState {
         })
     }
 
+    /// Rebuilds a missing shard at its home, or else over a damaged copy in the row, or else on a spare.
     fn rebuild(&self, view: GroupView) -> Option<Step> {
         self.missing().filter(|_| self.tolerance() >= 0).find_map(|index| {
             let (home, damaged) = (view.home(index), self.holders.iter().filter(|it| it.index == index));
             let in_place = damaged.map(|it| it.server).filter(|server| view.row().contains(server));
             let to = home.into_iter().chain(in_place).find(|&server| self.can_take(view, server, index));
-            // One more loss would be for good, which is too much to risk on a reboot.
+            // No spare is used while the home may only be rebooting, unless the chunk has lost all of two or more parities.
             let wait = home.is_some_and(view.may_be_rebooting) && (self.tolerance() > 0 || self.chunk.layout.m() < 2);
             Some(Step::Rebuild { index, to: to.or_else(|| self.spare(view).filter(|_| !wait))? })
         })
