@@ -185,7 +185,7 @@ impl Node {
             self.store.protect(bucket, codec, layout).await?;
         }
         // The catalog must survive whatever its objects now do.
-        self.store.maintain_journal(false).await?;
+        self.store.maintain_journal().await?;
         self.start_job(JobKind::Protect, None).await
     }
 

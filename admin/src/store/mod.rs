@@ -214,7 +214,7 @@ impl Store {
     /// Commits an image that has run ahead, if the journal can now. If not, the drives keep it until it can.
     async fn catch_up(&self) {
         let committed = async {
-            self.maintain_journal(false).await?;
+            self.maintain_journal().await?;
             self.change(|_, _, _| Ok(())).await
         };
         if let Err(error) = committed.await {

@@ -124,7 +124,7 @@ impl Store {
             if failed.as_ref().is_some_and(|(at, then)| at.elapsed() < backoff && *then == servers) {
                 continue;
             }
-            let outcome = self.maintain_journal_with(false, repair_after).await;
+            let outcome = self.maintain_journal_with(repair_after).await;
             if let (Err(error), None) = (&outcome, &failed) {
                 self.events.record(Severity::Warning, format!("The catalog's journal needs drives: {error}"));
             }
@@ -133,13 +133,13 @@ impl Store {
         }
     }
 
-    /// Brings the embedded catalog's journal to full parity; with `verify`, after reading all of it.
-    pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
-        self.maintain_journal_with(verify, Duration::ZERO).await
+    /// Brings the embedded catalog's journal to full parity.
+    pub(crate) async fn maintain_journal(&self) -> Result<(), CatalogError> {
+        self.maintain_journal_with(Duration::ZERO).await
     }
 
     /// As [`Store::maintain_journal`], but a member that is down keeps its place for as long as `repair_after`.
-    pub(crate) async fn maintain_journal_with(&self, verify: bool, repair_after: Duration) -> Result<(), CatalogError> {
+    pub(crate) async fn maintain_journal_with(&self, repair_after: Duration) -> Result<(), CatalogError> {
         let Some(embedded) = &self.embedded else { return Ok(()) };
         let (map, cluster) = (self.map(), self.cluster());
         let layout = self.policy().journal_layout(active_servers(&map));
@@ -152,7 +152,7 @@ impl Store {
                 return Err(CatalogError::Unavailable("too few drives took the new map".into()));
             }
         }
-        embedded.maintain_with(layout, verify, repair_after).await
+        embedded.maintain_with(layout, false, repair_after).await
     }
 
     /// Keeps a copy of the map in the state directory, so that a start needs no list of drives.

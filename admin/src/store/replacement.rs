@@ -73,7 +73,7 @@ impl Store {
             self.run_ahead(swap).await?;
             // Otherwise the journal is restored beside repair, which need not wait for a snapshot.
             if self.catalog().check_writable().await.is_err() {
-                self.maintain_journal(false).await?;
+                self.maintain_journal().await?;
             }
         }
         for (label, _) in &adopted {

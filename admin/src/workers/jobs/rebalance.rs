@@ -86,7 +86,7 @@ async fn release(run: &Run) -> Result<(), JobError> {
         let answers = reachable.into_iter().zip(lists);
         empty.extend(answers.filter(|(_, list)| list.as_ref().is_ok_and(|it| it.0.is_empty())).map(|it| (at, it.0)));
     }
-    if let Err(error) = run.maintain_journal(false).await {
+    if let Err(error) = run.maintain_journal().await {
         run.note_failure(&error);
     }
     let edit = |now: &mut Map| {

@@ -69,7 +69,7 @@ pub(crate) async fn restore(run: &Run) -> Result<Counts, JobError> {
             counts = context.recount(false).await?;
         }
     }
-    if let Err(error) = run.maintain_journal(false).await {
+    if let Err(error) = run.maintain_journal().await {
         run.note_failure(&error);
     }
     Ok(counts)

@@ -209,7 +209,7 @@ async fn scrub_drives(run: &Run, cursor: Cursor, places: &Mutex<Places>) -> Resu
 /// Mends the journal, counts every shard without trusting a digest, and restores what is missing.
 async fn repair_findings(run: &Run) -> Result<Counts, JobError> {
     let context = &*run.context;
-    run.maintain_journal(false).await?;
+    run.maintain_journal().await?;
     context.store.probe_all().await;
     context.erasing_due.store(true, Ordering::Relaxed);
     context.request_full_walk();

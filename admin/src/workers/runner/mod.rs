@@ -94,9 +94,9 @@ impl Run {
     }
 
     /// Restores the journal's parity. Unless an operator is waiting, a member that may be rebooting keeps its place.
-    pub(crate) async fn maintain_journal(&self, verify: bool) -> Result<(), CatalogError> {
+    pub(crate) async fn maintain_journal(&self) -> Result<(), CatalogError> {
         let repair_after = if self.request.is_some() { Duration::ZERO } else { self.context.settings.repair_after };
-        self.context.store.maintain_journal_with(verify, repair_after).await
+        self.context.store.maintain_journal_with(repair_after).await
     }
 
     /// Whether repair is waiting for this run to give way.

@@ -40,7 +40,7 @@ async fn large_objects_cost_a_hard_disk_little_more_than_their_transfer() {
     disks.at(&drives[0]).wipe();
     // Taking the blank drive into the map and the journal costs the same however much is stored.
     process.context.probe_and_recount().await.unwrap();
-    process.store().maintain_journal(false).await.unwrap();
+    process.store().maintain_journal().await.unwrap();
     start();
     assert!(process.job(JobKind::Repair).await);
     check("rebuilding a drive", 5, 3.0);

@@ -160,7 +160,7 @@ impl Trial {
             Ok(())
         });
         spread.await.unwrap();
-        process.store().maintain_journal(false).await.unwrap();
+        process.store().maintain_journal().await.unwrap();
     }
 
     async fn race(&mut self, process: &Process, power_cut_after: Option<u32>) {
@@ -279,7 +279,7 @@ impl Trial {
             let Ok(process) = Process::start(trial.disks.clone(), old, trial.choices).await else { return };
             for drive in trial.drives.iter().filter(|drive| !old.contains(drive)) {
                 let _ = process.store().add_server(drive.to_str().unwrap(), None).await;
-                let _ = process.store().maintain_journal(false).await;
+                let _ = process.store().maintain_journal().await;
             }
         });
         machine().for_each(|directory| self.disks.at(directory).wipe());

@@ -135,7 +135,7 @@ impl Process {
     /// Status after what a running gateway does by itself within a second or two, short of repairing any chunk.
     pub(super) async fn status(&self) -> Status {
         self.store().probe_all().await;
-        let _ = self.store().maintain_journal(false).await;
+        let _ = self.store().maintain_journal().await;
         self.store().probe_all().await;
         self.context.wait_until_unthrottled().await;
         // An index that could not be rebuilt while the state directory was failing is tried again after a pause.
@@ -144,7 +144,7 @@ impl Process {
             assert!(began.elapsed() < Duration::from_secs(30), "{error}");
             tokio::time::sleep(Duration::from_millis(50)).await;
             self.store().probe_all().await;
-            let _ = self.store().maintain_journal(false).await;
+            let _ = self.store().maintain_journal().await;
         }
         self.node.status().await
     }
