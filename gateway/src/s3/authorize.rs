@@ -76,6 +76,8 @@ pub(super) struct Context<'a> {
     pub(super) key: &'a str,
     pub(super) version_id: Option<&'a VersionId>,
     version: Option<Version>,
+    /// For a part or a completion that a policy will judge, the upload that it belongs to.
+    continued_upload: Option<Box<Upload>>,
     /// The entity tags that this key's object must have.
     if_match: Option<&'a str>,
     pub(super) policy: Option<Arc<Policy>>,
@@ -139,7 +141,17 @@ impl<'a> Context<'a> {
         if call.request.header(owner_header).is_some_and(|expected| expected != bucket.owner()) {
             return Err(Code::AccessDenied.because("The bucket does not have the expected owner"));
         }
-        let mut context = Context { call, bucket, key, version_id, version, if_match, policy: None, grant: None };
+        let mut context = Context {
+            call,
+            bucket,
+            key,
+            version_id,
+            version,
+            continued_upload: None,
+            if_match,
+            policy: None,
+            grant: None,
+        };
         if need != Need::PolicyOwner || !context.owns_bucket() {
             context.policy = call.objects.setting(&context.bucket).await?;
         }
@@ -163,16 +175,10 @@ impl<'a> Context<'a> {
         };
         let continues_upload =
             context.has_policies() && action == "PutObject" && call.request.query.get("uploadId").is_some();
-        let upload = match context.upload_id() {
-            Ok(id) if continues_upload => call.objects.upload(&context.bucket, key, id).await?,
-            _ => None,
-        };
-        let mut facts = context.facts();
-        if let Some(Upload { attributes, terms, .. }) = &upload {
-            (facts.new_tags, facts.new_lock, facts.creation_headers) =
-                (&attributes.tags, attributes.lock, Some(&terms[..]));
+        if continues_upload && let Ok(id) = context.upload_id() {
+            context.continued_upload = call.objects.upload(&context.bucket, key, id).await?.map(Box::new);
         }
-        if context.decide(action, &facts, otherwise) {
+        if context.decide(action, &context.facts(), otherwise) {
             return Ok(context);
         }
         // SDKs ask for a bucket's region without credentials.
@@ -203,7 +209,9 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// A part or a completion has the tags, lock and headers that its upload began with, whatever it sends itself.
     fn facts(&self) -> Facts<'_> {
+        let upload = self.continued_upload.as_deref();
         Facts {
             request: self.request,
             caller: self.caller,
@@ -213,9 +221,9 @@ impl<'a> Context<'a> {
             existing_tags: self.version.as_ref().map_or(&[], |version| &version.attributes.tags),
             if_match: self.if_match,
             prefix: self.request.query.get("prefix").filter(|_| self.request.operation.starts_with("List")),
-            new_tags: &self.request.new_tags,
-            new_lock: self.request.new_lock,
-            creation_headers: None,
+            new_tags: upload.map_or(&self.request.new_tags[..], |upload| &upload.attributes.tags),
+            new_lock: upload.map_or(self.request.new_lock, |upload| upload.attributes.lock),
+            creation_headers: upload.map(|upload| &upload.terms[..]),
         }
     }
 
@@ -278,7 +286,8 @@ impl<'a> Context<'a> {
             return Ok(());
         }
         let (bucket, version) = self.objects.lookup(&self.bucket.name, key, version_id).await?;
-        let read = Context { bucket, key, version_id, version, policy: self.policy.clone(), ..*self };
+        let policy = self.policy.clone();
+        let read = Context { bucket, key, version_id, version, continued_upload: None, policy, ..*self };
         let need = match read.content() {
             Ok(_) if !read.owns_bucket() => Need::ObjectAcl(Read),
             _ => Need::BucketAcl(Read),

@@ -52,19 +52,7 @@ pub(super) fn for_new_object(cx: &Context<'_>) -> Result<Lock> {
     if lock.retention.is_some() || lock.legal_hold.is_some() {
         check_enabled(cx)?;
     }
-    require_setting(cx, lock)?;
     Ok(lock)
-}
-
-/// Requires the permissions that giving a new object this lock takes.
-pub(super) fn require_setting(cx: &Context<'_>, lock: Lock) -> Result<()> {
-    if lock.retention.is_some() {
-        cx.require("PutObjectRetention", Need::Locker)?;
-    }
-    if lock.legal_hold.is_some() {
-        cx.require("PutObjectLegalHold", Need::Locker)?;
-    }
-    Ok(())
 }
 
 pub(super) fn bypasses_governance(cx: &Context<'_>, key: &str, version: Option<&VersionId>) -> bool {

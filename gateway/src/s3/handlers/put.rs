@@ -4,11 +4,9 @@ use bytes::Bytes;
 
 use super::metadata::{self, Metadata};
 use super::{acl, encryption, lifecycle, lock, multipart, replication};
-use crate::objects::acl::Acl;
 use crate::objects::acl::Permission::Write;
 use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
-use crate::objects::multipart::Upload;
 use crate::objects::version::{Attributes, Version, VersionId};
 use crate::objects::write::WriteCondition;
 use crate::objects::writer::{ContentWriter, Written};
@@ -53,33 +51,44 @@ pub(super) async fn check_storable(cx: &Context<'_>, sum: Option<Algorithm>) -> 
     }
 }
 
-/// The attributes of a new object. Each one beyond the plain needs a permission of its own.
+/// The attributes that the request gives a new object, if the caller may set them.
 pub(super) async fn attributes(cx: &Context<'_>, metadata: Metadata) -> Result<Attributes> {
-    let metadata = metadata::with_class_and_redirect(metadata, cx.request)?;
-    let acl = acl::for_new_object(cx).await?;
-    require_setting_acl(cx, &acl)?;
-    if !cx.request.new_tags.is_empty() {
-        cx.require("PutObjectTagging", Need::BucketAcl(Write))?;
-    }
-    Ok(Attributes { acl, metadata, tags: cx.request.new_tags.clone(), lock: lock::for_new_object(cx)? })
+    let attributes = Attributes {
+        metadata: metadata::with_class_and_redirect(metadata, cx.request)?,
+        acl: acl::for_new_object(cx).await?,
+        tags: cx.request.new_tags.clone(),
+        lock: lock::for_new_object(cx)?,
+    };
+    require_setting(cx, &attributes)?;
+    Ok(attributes)
 }
 
-/// Whoever an administrator let in may complete another's upload only if it could have begun that itself.
+/// Requires the permissions, besides `PutObject`, that it takes to make an object with these attributes.
+fn require_setting(cx: &Context<'_>, attributes: &Attributes) -> Result<()> {
+    let Attributes { acl, tags, lock, .. } = attributes;
+    for (is_needed, action, need) in [
+        (acl.reaches_beyond(cx.bucket.owner()), "PutObjectAcl", Need::BucketAcl(Write)),
+        (!tags.is_empty(), "PutObjectTagging", Need::BucketAcl(Write)),
+        (lock.retention.is_some(), "PutObjectRetention", Need::Locker),
+        (lock.legal_hold.is_some(), "PutObjectLegalHold", Need::Locker),
+    ] {
+        if is_needed {
+            cx.require(action, need)?;
+        }
+    }
+    Ok(())
+}
+
+/// A user who is let in by a grant or by its own policy may complete someone else's upload only if it may set the
+/// ACL, tags and lock which that upload carries.
 pub(super) async fn require_for_upload_of_another(cx: &Context<'_>) -> Result<()> {
     if cx.owns_bucket() || !cx.acts_for_owner() {
         return Ok(());
     }
-    let upload = cx.objects.upload(&cx.bucket, cx.key, cx.upload_id()?).await?;
-    let Some(Upload { attributes, .. }) = upload.filter(|it| it.initiator != cx.writer()) else { return Ok(()) };
-    require_setting_acl(cx, &attributes.acl)?;
-    lock::require_setting(cx, attributes.lock)
-}
-
-fn require_setting_acl(cx: &Context<'_>, acl: &Acl) -> Result<()> {
-    if acl.reaches_beyond(cx.bucket.owner()) {
-        cx.require("PutObjectAcl", Need::BucketAcl(Write))?;
+    match cx.objects.upload(&cx.bucket, cx.key, cx.upload_id()?).await? {
+        Some(upload) if upload.initiator != cx.writer() => require_setting(cx, &upload.attributes),
+        _ => Ok(()),
     }
-    Ok(())
 }
 
 /// A [`ContentWriter`] that may also compute a checksum.

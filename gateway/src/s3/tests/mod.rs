@@ -13,6 +13,9 @@ use crate::identity::NewKey;
 
 const PEER: Peer = Peer { address: IpAddr::V4(Ipv4Addr::LOCALHOST), tls: false };
 const SECRET: &str = "a made-up secret";
+/// Completes an upload of one empty part.
+const PARTS: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
+    <ETag>d41d8cd98f00b204e9800998ecf8427e</ETag></Part></CompleteMultipartUpload>";
 
 #[derive(Debug)]
 struct Reply {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{send, start};
+use super::{PARTS, send, start};
 use crate::objects::{Protocol, Target};
 use crate::s3::operations::OPERATIONS;
 
@@ -108,8 +108,6 @@ DeleteBucket DELETE /empty"#;
 const NEVER_FOUND: [&str; 2] = ["GetBucketMetadataConfiguration", "GetBucketMetadataTableConfiguration"];
 const FORM: &str = "--b\r\nContent-Disposition: form-data; name=\"key\"\r\n\r\nposted\r\n\
     --b\r\nContent-Disposition: form-data; name=\"file\"\r\n\r\ncontent\r\n--b--\r\n";
-const PARTS: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
-    <ETag>d41d8cd98f00b204e9800998ecf8427e</ETag></Part></CompleteMultipartUpload>";
 
 #[tokio::test]
 async fn every_operation_is_for_its_owner_alone() {

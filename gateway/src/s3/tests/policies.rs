@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{S3, send, start};
+use super::{PARTS, S3, send, start};
 
 async fn deny(s3: &S3, action: &str, condition: Value) -> u16 {
     let statement =
@@ -22,6 +22,35 @@ async fn parts_are_judged_by_the_request_that_began_their_upload() {
     for (upload, header, allowed) in [(encrypted, "", true), (plain, "x-amz-server-side-encryption: AES256", false)] {
         let part = format!("PUT /own/key?partNumber=1&uploadId={}|{header}", upload.element("UploadId").unwrap());
         assert_eq!(send(&s3, "owner", &part).await.is_allowed(), allowed);
+    }
+}
+
+#[tokio::test]
+async fn completing_the_upload_of_another_needs_the_permissions_that_beginning_it_would() {
+    let s3 = start().await;
+    s3.0.objects.blobs().raise_level().await.unwrap();
+    send(&s3, "owner", "PUT /own|x-amz-bucket-object-lock-enabled: true").await;
+    let compliance = json!({ "StringEquals": { "s3:object-lock-mode": "COMPLIANCE" } });
+    let policy = json!({ "Statement": [
+        { "Effect": "Allow", "Action": ["s3:PutObject", "s3:PutObjectRetention"], "Resource": "arn:aws:s3:::own/*" },
+        { "Effect": "Deny", "Action": "s3:PutObjectRetention", "Resource": "*", "Condition": compliance },
+    ] });
+    s3.set_user_policy("other", Some(&policy.to_string())).await.unwrap();
+    let lock = "x-amz-object-lock-retain-until-date: 2200-01-01T00:00:00Z, x-amz-object-lock-mode:";
+    for (headers, allowed) in [
+        (String::new(), true),
+        (format!("{lock} GOVERNANCE"), true),
+        (format!("{lock} COMPLIANCE"), false),
+        ("x-amz-object-lock-legal-hold: ON".to_owned(), false),
+        ("x-amz-tagging: class=public".to_owned(), false),
+        ("x-amz-acl: public-read".to_owned(), false),
+    ] {
+        let begin = format!("POST /own/key?uploads|{headers}");
+        assert_eq!(send(&s3, "other", &begin).await.is_allowed(), allowed, "beginning with {headers}");
+        let upload = format!("/own/key?uploadId={}", send(&s3, "owner", &begin).await.element("UploadId").unwrap());
+        assert!(send(&s3, "owner", &format!("PUT {upload}&partNumber=1")).await.is_allowed());
+        let completion = send(&s3, "other", &format!("POST {upload}||{PARTS}")).await;
+        assert_eq!(completion.is_allowed(), allowed, "completing with {headers}");
     }
 }
 
