@@ -88,10 +88,14 @@ fn read_entries(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
     }
     let read = |object: &Element| {
         object.only(&["Key", "VersionId", "ETag", "Size", "LastModifiedTime"])?;
-        let text = |name| object.child(name).map(Element::value).filter(|value| !value.is_empty()).map(str::to_owned);
+        // Markup must not be read as an empty value, which would delete the current version, or drop the condition.
+        let text = |name| -> Result<Option<String>> {
+            let text = object.child(name).map(Element::verbatim).transpose()?;
+            Ok(text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()))
+        };
         let (if_size, if_modified_at) = (object.parsed("Size")?, object.read("LastModifiedTime", parse_time)?);
-        let deletion = Deletion { if_match: text("ETag"), if_size, if_modified_at, ..Deletion::default() };
-        Ok(Entry { key: object.required("Key")?.verbatim()?, version: text("VersionId"), deletion })
+        let deletion = Deletion { if_match: text("ETag")?, if_size, if_modified_at, ..Deletion::default() };
+        Ok(Entry { key: object.required("Key")?.verbatim()?, version: text("VersionId")?, deletion })
     };
     Ok((root.all("Object").map(read).collect::<Result<_>>()?, root.parsed("Quiet")?.unwrap_or(false)))
 }

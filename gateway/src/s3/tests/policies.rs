@@ -75,6 +75,19 @@ async fn a_deny_is_either_enforced_or_refused() {
 }
 
 #[tokio::test]
+async fn markup_in_a_version_or_an_entity_tag_does_not_widen_a_deletion() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    send(&s3, "owner", "PUT /own/key||content").await;
+    for name in ["VersionId", "ETag"] {
+        let object = format!("<Object><Key>key</Key><{name}><Value>another</Value></{name}></Object>");
+        let reply = send(&s3, "owner", &format!("POST /own?delete||<Delete>{object}</Delete>")).await;
+        assert_eq!(reply.element("Code"), Some("MalformedXML"), "{name}");
+        assert_eq!(send(&s3, "owner", "GET /own/key").await.body, "content");
+    }
+}
+
+#[tokio::test]
 async fn markup_in_a_lifecycle_prefix_does_not_widen_the_rule() {
     let s3 = start().await;
     send(&s3, "owner", "PUT /own").await;
