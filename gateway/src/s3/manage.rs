@@ -77,7 +77,7 @@ impl S3 {
         {
             return Err(refused(format!("it is larger than {MAX_POLICY_BYTES} bytes")));
         }
-        Policy::of_identity(text.to_owned()).and_then(|policy| policy.check_denials_of_identity()).map_err(refused)
+        Policy::of_identity(text.to_owned()).and_then(|policy| policy.check_denials(None)).map_err(refused)
     }
 
     /// Replaces or removes a user's policy. It binds the next request with any of the user's keys and sessions.

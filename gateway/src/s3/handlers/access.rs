@@ -37,7 +37,7 @@ fn read_policy(document: &[u8], bucket: &str) -> Result<Policy, String> {
     if !policy.concerns_only(bucket) {
         return Err(format!("it names a resource outside the bucket {bucket}"));
     }
-    policy.check_denials(bucket).map(|()| policy)
+    policy.check_denials(Some(bucket)).map(|()| policy)
 }
 
 pub(in crate::s3) async fn put_policy(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {

@@ -72,11 +72,13 @@ impl<T> Choice<T> {
     }
 }
 
-fn matching_actions(pattern: &Pattern) -> impl Iterator<Item = String> {
-    actions::all().filter(|action| Matcher::new(None).matches(pattern, action))
-}
-
 impl Policy {
+    /// The actions of S3 that one of its action patterns matches, in lower case and without `s3:`.
+    fn actions_matching(&self, pattern: &Pattern) -> impl Iterator<Item = String> {
+        let service = if self.is_of_identity { "s3:" } else { "" };
+        actions::all().filter(move |action| Matcher::new(None).matches(pattern, &format!("{service}{action}")))
+    }
+
     /// What the policy says of `action`, if anything. One that is too costly to evaluate denies.
     pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>) -> Option<Effect> {
         let (action, user) = (action.to_ascii_lowercase(), facts.caller.user());
@@ -131,41 +133,35 @@ impl Policy {
     }
 
     /// Refuses a `Deny` of an action that none of its resources can have, which would protect nothing.
-    pub(super) fn check_denials(&self, bucket: &str) -> Result<(), String> {
+    /// `bucket` is the bucket whose policy this is. A user's policy has none, and may name any.
+    pub(super) fn check_denials(&self, bucket: Option<&str>) -> Result<(), String> {
         for Statement { effect, actions, resources, .. } in &self.statements {
             if *effect == Effect::Allow || actions.negated || resources.negated {
                 continue;
             }
-            let has_objects = resources.has(Pattern::can_match_a_slash);
-            let has_bucket = resources.has(|resource| Matcher::new(Some(bucket)).matches(resource, bucket));
-            let applies = |action: String| if actions::concerns_objects(&action) { has_objects } else { has_bucket };
-            if !actions.items.iter().all(|pattern| matching_actions(pattern).any(applies)) {
-                let missing = if has_objects { "" } else { "/*" };
-                return Err(format!(
-                    "a Deny has an action that applies to none of its resources; add {ARN_PREFIX}{bucket}{missing}"
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// The same for a user's policy, whose resources may be any bucket's.
-    pub(super) fn check_denials_of_identity(&self) -> Result<(), String> {
-        for Statement { effect, actions, resources, .. } in &self.statements {
-            if *effect == Effect::Allow || actions.negated || resources.negated {
-                continue;
-            }
-            let only_concerns = |objects: bool| {
+            // Whether one of its patterns matches only actions on objects, or only actions on buckets.
+            let has_action_only_on = |objects: bool| {
                 actions.has(|pattern| {
-                    let is_named = |action: &String| Matcher::new(None).matches(pattern, &format!("s3:{action}"));
-                    let mut named = actions::all().filter(is_named).peekable();
+                    let mut named = self.actions_matching(pattern).peekable();
                     named.peek().is_some() && named.all(|action| actions::concerns_objects(&action) == objects)
                 })
             };
-            if only_concerns(true) && !resources.has(Pattern::can_match_a_slash) {
-                return Err("a Deny has an action on objects, and none of its resources is an object; add /*".into());
-            } else if only_concerns(false) && resources.items.iter().all(Pattern::has_a_slash) {
-                return Err("a Deny has an action on buckets, and none of its resources is a bucket; add one".into());
+            let names_objects = resources.has(Pattern::can_match_a_slash);
+            let names_a_bucket = resources.has(|resource| match bucket {
+                Some(bucket) => Matcher::new(Some(bucket)).matches(resource, bucket),
+                None => !resource.has_a_slash(),
+            });
+            let arn = bucket.map(|bucket| format!("{ARN_PREFIX}{bucket}"));
+            if !names_objects && has_action_only_on(true) {
+                let arn = arn.unwrap_or_default();
+                return Err(format!(
+                    "a Deny has an action on objects, and none of its resources is an object; add {arn}/*"
+                ));
+            } else if !names_a_bucket && has_action_only_on(false) {
+                let arn = arn.as_deref().unwrap_or("one");
+                return Err(format!(
+                    "a Deny has an action on buckets, and none of its resources is a bucket; add {arn}"
+                ));
             }
         }
         Ok(())
@@ -175,9 +171,9 @@ impl Policy {
     pub(super) fn newer_word(&self) -> Option<String> {
         self.statements.iter().find_map(|statement| {
             let key = statement.conditions.iter().map(|condition| &condition.key).find(|key| key.is_newer());
-            let action =
-                statement.actions.items.iter().find(|it| matching_actions(it).all(|it| actions::is_newer(&it)));
-            key.map(|key| key.name.clone()).or_else(|| matching_actions(action?).next())
+            let is_newer = |pattern: &&Pattern| self.actions_matching(pattern).all(|it| actions::is_newer(&it));
+            let action = statement.actions.items.iter().find(is_newer);
+            key.map(|key| key.name.clone()).or_else(|| self.actions_matching(action?).next())
         })
     }
 

@@ -66,6 +66,23 @@ async fn a_copy_is_judged_by_the_tags_that_it_will_have() {
 }
 
 #[tokio::test]
+async fn a_deny_that_fits_none_of_its_resources_is_refused_with_the_one_to_add() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    for (action, resource, missing) in [
+        ("s3:DeleteObject", "own", Some("arn:aws:s3:::own/*")),
+        ("s3:DeleteBucket", "own/*", Some("arn:aws:s3:::own")),
+        ("s3:Delete*", "own", None),
+        ("s3:DeleteBucket", "own*", None),
+    ] {
+        let resource = format!("arn:aws:s3:::{resource}");
+        let statement = json!({ "Effect": "Deny", "Principal": "*", "Action": action, "Resource": resource });
+        let reply = send(&s3, "owner", &format!("PUT /own?policy||{}", json!({ "Statement": statement }))).await;
+        assert_eq!(reply.element("Message").and_then(|message| message.rsplit("; add ").next()), missing);
+    }
+}
+
+#[tokio::test]
 async fn a_deny_is_either_enforced_or_refused() {
     let s3 = start().await;
     assert_eq!(deny(&s3, "s3:Delete*", json!({ "StringEquals": { "s3:ExistingObjectTag/keep": "yes" } })).await, 400);
