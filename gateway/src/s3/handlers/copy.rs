@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 use futures_util::TryStreamExt;
 use http::HeaderMap;
 
-use super::put::{self, Sink};
-use super::{cors, encryption, get, metadata, multipart};
+use super::sink::Sink;
+use super::{cause, cors, encryption, get, metadata, multipart, new_object};
 use crate::objects::checksum::{Algorithm, StoredChecksum};
 use crate::objects::encryption::{Cipher, Encryption};
 use crate::objects::version::VersionId;
@@ -129,7 +129,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     let new_metadata = replaces(cx.request, "x-amz-metadata-directive")?;
     let metadata =
         if new_metadata { metadata::from_request(cx.request)? } else { original.attributes.metadata.clone() };
-    let mut attributes = put::attributes(cx, metadata).await?;
+    let mut attributes = new_object::attributes(cx, metadata).await?;
     if !replaces(cx.request, "x-amz-tagging-directive")? {
         attributes.tags.clone_from(&original.attributes.tags);
         if !attributes.tags.is_empty() {
@@ -138,7 +138,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         }
         cx.require_for_tags(&attributes.tags)?;
     }
-    let (cipher, mut condition) = (encryption::for_new_object(cx).await?, put::condition_that_holds(cx).await?);
+    let (cipher, mut condition) = (encryption::for_new_object(cx).await?, new_object::condition_that_holds(cx).await?);
     let old_algorithm = content.checksum.algorithm();
     let algorithm = checksums::requested(cx.request)?.or(old_algorithm);
     let same_bucket = source.cx.bucket.id == cx.bucket.id;
@@ -151,7 +151,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if is_itself && same_form && !new_metadata && !restates {
         return Err(Code::InvalidRequest.because("Copying an object to itself must change its metadata or encryption"));
     }
-    let cause = super::notification::plain_cause(cx);
+    let cause = cause::plain(cx);
     let (checksum, version) = if same_bucket && same_form {
         let checksum = content.open_checksum(source.cipher.as_ref())?;
         (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition, &cause).await?)
@@ -175,7 +175,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if let Some(content) = &version.content {
         xml.etag(&content.etag()).modified(version.modified).object_checksum(checksum.as_ref());
     }
-    source.name_in(put::stored_with_body(cx, &version, xml.response()).await)
+    source.name_in(new_object::stored_with_body(cx, &version, xml.response()).await)
 }
 
 pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {

@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, stream};
 
-use super::lock;
-use super::notification::plain_cause;
-use super::replication::cause_of;
+use super::{cause, lock};
 use crate::Timestamp;
 use crate::objects::version::Version;
 use crate::objects::write::Deletion;
@@ -67,7 +65,7 @@ pub(in crate::s3) async fn one(cx: &Context<'_>) -> Result<Response> {
     authorize_conditions(cx, cx.key, &deletion).await?;
     let marker = cx
         .objects
-        .delete(&cx.bucket, cx.key, &deletion, &cause_of(cx)?)
+        .delete(&cx.bucket, cx.key, &deletion, &cause::maybe_replica(cx)?)
         .await?
         .filter(|version| version.content.is_none());
     let mut response = response::no_content()?;
@@ -120,7 +118,7 @@ async fn authorize(cx: &Context<'_>, entry: &Entry) -> Result<Deletion> {
 
 /// Makes the deletions of one key, in order. A run of those that name a version shares a commit.
 async fn delete_of_key(cx: &Context<'_>, key: &str, deletions: &[(usize, Deletion)]) -> Vec<(usize, Outcome)> {
-    let (mut outcomes, cause): (Vec<Outcome>, _) = (Vec::new(), plain_cause(cx));
+    let (mut outcomes, cause): (Vec<Outcome>, _) = (Vec::new(), cause::plain(cx));
     while let [(_, next), ..] = &deletions[outcomes.len()..] {
         let rest = deletions[outcomes.len()..].iter().map(|(_, deletion)| deletion);
         let run: Vec<_> = rest.take_while(|deletion| deletion.version.is_some()).collect();

@@ -9,8 +9,8 @@ use multer::{Field, Multipart};
 
 use super::form_policy::{self, Fields};
 use super::metadata::{self, CONTENT_HEADERS};
-use super::put::{self, Sink};
-use super::{encryption, lock, tagging};
+use super::sink::{self, Sink};
+use super::{cause, encryption, lock, new_object, tagging};
 use crate::objects::acl::Permission::Write;
 use crate::objects::version::Version;
 use crate::objects::write::WriteCondition;
@@ -123,7 +123,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     request.note_caller(caller);
     let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
     admitted.store(true, Relaxed);
-    let attributes = put::attributes(&cx, metadata::from_request(&request)?).await?;
+    let attributes = new_object::attributes(&cx, metadata::from_request(&request)?).await?;
     let claimed = checksums::sent(&request)?;
     let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);
 
@@ -136,7 +136,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
         }
         // A form does not say how long its file is.
         if size % QUOTA_STEP_BYTES < piece.len() as u64 {
-            put::check_quota(&cx, size).await?;
+            sink::check_quota(&cx, size).await?;
         }
         sink.write(&piece).await?;
     }
@@ -154,16 +154,9 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     }
     let version = cx
         .objects
-        .put(
-            &cx.bucket,
-            cx.key,
-            &written,
-            &attributes,
-            &WriteCondition::default(),
-            &super::notification::plain_cause(&cx),
-        )
+        .put(&cx.bucket, cx.key, &written, &attributes, &WriteCondition::default(), &cause::plain(&cx))
         .await?;
-    Ok(put::stored(&cx, &version, &written, success(&request, &fields, &version)).await)
+    Ok(new_object::stored(&cx, &version, &written, success(&request, &fields, &version)).await)
 }
 
 fn success(request: &Request, fields: &Fields, version: &Version) -> Response {

@@ -1,12 +1,9 @@
 //! A bucket's lifecycle configuration. Since its rules delete data, anything unclear in one is refused.
 
-use std::collections::HashSet;
-
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
-use tomos_chunkstore::random_bytes;
 
-use super::tagging::{read_tag, write_tags};
+use super::rules::{MAX_RULES, STATUSES, check_ids_differ, invalid, read_filter, read_id, write_filter};
 use crate::Timestamp;
 use crate::catalog::{Batch, Record};
 use crate::objects::bucket::Bucket;
@@ -16,18 +13,12 @@ use crate::objects::version::Version;
 use crate::s3::authorize::Context;
 use crate::s3::encoding::{Names, encode_component, format_http_date};
 use crate::s3::error::Code;
-use crate::s3::limits::MAX_KEY_BYTES;
 use crate::s3::payload::Payload;
 use crate::s3::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 
-pub(super) const MAX_RULES: usize = 1000;
-const MAX_ID_CHARS: usize = 255;
 const MAX_VERSIONS_KEPT: u32 = 100;
-pub(super) const STATUSES: Names<bool> = Names(&[("Enabled", true), ("Disabled", false)]);
-const LARGER: &str = "ObjectSizeGreaterThan";
-const SMALLER: &str = "ObjectSizeLessThan";
 const NONCURRENT: &str = "NoncurrentVersionExpiration";
 const ABORT: &str = "AbortIncompleteMultipartUpload";
 
@@ -44,10 +35,6 @@ impl Record for VaryingTransitionSize {
 
 impl Setting for VaryingTransitionSize {
     const KIND: SettingKind = SettingKind::TransitionSize;
-}
-
-fn invalid(problem: impl Into<String>) -> S3Error {
-    Code::InvalidArgument.because(problem.into())
 }
 
 fn positive(parent: &Element, name: &str, most: u32) -> Result<Option<u32>> {
@@ -67,45 +54,6 @@ fn date(parent: &Element) -> Result<Option<Timestamp>> {
         Some(date) if date != date.ceil_to_midnight() => Err(invalid("Date must be at midnight, UTC")),
         date => Ok(date),
     }
-}
-
-/// A rule's id, which is made up if it has none.
-pub(super) fn read_id(rule: &Element, name: &str) -> Result<String> {
-    match rule.text_of(name) {
-        Some(id) if id.chars().count() > MAX_ID_CHARS => {
-            Err(invalid(format!("A rule's ID may have {MAX_ID_CHARS} characters")))
-        }
-        id => Ok(id.map_or_else(|| hex::encode(random_bytes::<16>()), str::to_owned)),
-    }
-}
-
-pub(super) fn check_ids_differ<'a>(ids: impl ExactSizeIterator<Item = &'a String>) -> Result<()> {
-    let count = ids.len();
-    (ids.collect::<HashSet<_>>().len() == count).then_some(()).ok_or_else(|| invalid("Two rules have the same ID"))
-}
-
-/// A prefix or a suffix in a filter.
-pub(super) fn read_part_of_key(element: &Element) -> Result<String> {
-    let fits = |text: &String| text.len() <= MAX_KEY_BYTES && !text.contains('\0');
-    Some(element.verbatim()?).filter(fits).ok_or_else(|| invalid("A rule's prefix or suffix must be that of a key"))
-}
-
-pub(super) fn read_filter(rule: &Element) -> Result<Filter> {
-    let prefix = |parent: &Element| parent.child("Prefix").map(read_part_of_key).transpose();
-    let filter = match (rule.child("Filter"), prefix(rule)?) {
-        (Some(filter), None) if filter.children.len() <= 1 => {
-            filter.only(&["And", "Prefix", "Tag", LARGER, SMALLER])?
-        }
-        (None, prefix @ Some(_)) => return Ok(Filter { prefix, bare_prefix: true, ..Filter::default() }),
-        _ => return Err(malformed("a rule needs either <Prefix> or <Filter>, and several conditions need <And>")),
-    };
-    let all = filter.child("And").unwrap_or(filter).only(&["Prefix", "Tag*", LARGER, SMALLER])?;
-    let (larger_than, smaller_than) = (all.parsed(LARGER)?, all.parsed(SMALLER)?);
-    if larger_than.zip(smaller_than).is_some_and(|(low, high)| low >= high) {
-        return Err(invalid(format!("{LARGER} must be below {SMALLER}")));
-    }
-    let tags = all.all("Tag").map(read_tag).collect::<Result<_>>()?;
-    Ok(Filter { prefix: prefix(all)?, tags, larger_than, smaller_than, bare_prefix: false })
 }
 
 fn read_expiration(element: &Element) -> Result<Expiration> {
@@ -161,20 +109,6 @@ fn read(root: &Element) -> Result<Lifecycle> {
     let rules: Vec<Rule> = root.children.iter().map(read_rule).collect::<Result<_>>()?;
     check_ids_differ(rules.iter().map(|rule| &rule.id))?;
     Ok(Lifecycle { rules })
-}
-
-pub(super) fn write_filter<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
-    fn conditions<'x>(xml: &'x mut Writer, filter: &Filter) -> &'x mut Writer {
-        write_tags(xml.leaves("Prefix", &filter.prefix), &filter.tags)
-            .leaves(LARGER, filter.larger_than)
-            .leaves(SMALLER, filter.smaller_than)
-    }
-    match filter.prefix.iter().len() + filter.tags.len() + filter.larger_than.iter().chain(&filter.smaller_than).count()
-    {
-        _ if filter.bare_prefix => conditions(xml, filter),
-        0 | 1 => xml.group("Filter", |xml| conditions(xml, filter)),
-        _ => xml.group("Filter", |xml| xml.group("And", |xml| conditions(xml, filter))),
-    }
 }
 
 fn write_rule<'x>(xml: &'x mut Writer, rule: &Rule) -> &'x mut Writer {

@@ -3,6 +3,7 @@
 pub(super) mod access;
 pub(super) mod acl;
 pub(super) mod buckets;
+pub(super) mod cause;
 pub(super) mod copy;
 pub(super) mod cors;
 pub(super) mod delete;
@@ -15,9 +16,12 @@ pub(super) mod list;
 pub(super) mod lock;
 pub(super) mod metadata;
 pub(super) mod multipart;
+mod new_object;
 pub(super) mod notification;
 pub(super) mod put;
 pub(super) mod replication;
+mod rules;
+mod sink;
 pub(super) mod tagging;
 pub(super) mod unset;
 pub(super) mod website;
@@ -62,6 +66,6 @@ async fn amend(cx: &Context<'_>, change: impl FnOnce(&mut Attributes)) -> Result
     let (version, _) = cx.content()?;
     let mut attributes = version.attributes.clone();
     change(&mut attributes);
-    cx.objects.amend(&cx.bucket, cx.key, version, attributes, &replication::cause_of(cx)?).await?;
+    cx.objects.amend(&cx.bucket, cx.key, version, attributes, &cause::maybe_replica(cx)?).await?;
     Ok(get::with_version_id(response::ok()?, cx, version))
 }

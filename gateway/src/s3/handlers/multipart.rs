@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 
-use super::{encryption, get, metadata, put};
+use super::{cause, encryption, get, metadata, new_object, sink};
 use crate::Timestamp;
 use crate::objects::ObjectError;
 use crate::objects::checksum::{Algorithm, Coverage};
@@ -66,12 +66,12 @@ pub(in crate::s3) async fn create(cx: &Context<'_>) -> Result<Response> {
         id: UploadId::new(initiated),
         initiated,
         initiator: cx.writer().to_owned(),
-        attributes: put::attributes(cx, metadata::from_request(cx.request)?).await?,
+        attributes: new_object::attributes(cx, metadata::from_request(cx.request)?).await?,
         checksum: checksum_kind(cx.request)?,
         encryption: encryption::for_new_object(cx).await?.map(|cipher| cipher.encryption),
         terms: policy::creation_headers(cx.request),
     };
-    put::check_storable(cx, upload.checksum.map(|(algorithm, _)| algorithm)).await?;
+    sink::check_storable(cx, upload.checksum.map(|(algorithm, _)| algorithm)).await?;
     cx.objects.create_upload(&cx.bucket, cx.key, &upload).await?;
     let mut xml = Writer::new("InitiateMultipartUploadResult");
     let mut response = xml.leaf("Bucket", &cx.bucket.name).leaf("Key", cx.key).leaf("UploadId", upload.id).response();
@@ -100,7 +100,7 @@ pub(super) async fn open_part(cx: &Context<'_>) -> Result<(Upload, u16, Option<C
 pub(in crate::s3) async fn upload_part(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     let (upload, number, cipher) = open_part(cx).await?;
     let algorithm = upload.checksum.map(|(algorithm, _)| algorithm).or(payload.claimed_algorithm());
-    let written = put::receive(cx, payload, cipher, algorithm).await?;
+    let written = sink::receive(cx, payload, cipher, algorithm).await?;
     let part = cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?;
     let mut response = response::ok()?;
     response.headers_mut().set("etag", format!("\"{}\"", part.etag()));
@@ -122,15 +122,15 @@ fn read_parts(document: &[u8]) -> Result<Vec<ChosenPart>> {
 }
 
 pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
-    put::require_for_upload_of_another(cx).await?;
+    new_object::require_for_upload_of_another(cx).await?;
     let completion = Completion {
         upload: cx.upload_id()?,
         parts: read_parts(&payload.document(MAX_LIST_DOCUMENT_BYTES).await?)?,
         checksum: checksums::sent(cx.request)?,
         size: cx.request.header_number("x-amz-mp-object-size")?,
-        condition: put::condition(cx).await?,
+        condition: new_object::condition(cx).await?,
         customer_key: encryption::customer_key(cx.request, "")?,
-        cause: super::replication::cause_of(cx)?,
+        cause: cause::maybe_replica(cx)?,
     };
     if let Some(claimed) = cx.request.header("x-amz-checksum-type")
         && let Some(upload) = cx.objects.upload(&cx.bucket, cx.key, completion.upload).await?
@@ -144,7 +144,7 @@ pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> 
     if let Some(content) = &version.content {
         xml.etag(&content.etag()).object_checksum(checksum.as_ref());
     }
-    Ok(put::stored_with_body(cx, &version, xml.response()).await)
+    Ok(new_object::stored_with_body(cx, &version, xml.response()).await)
 }
 
 pub(in crate::s3) async fn abort(cx: &Context<'_>) -> Result<Response> {

@@ -1,12 +1,9 @@
-//! A bucket's notification configuration, and what a request's events say of it.
+//! A bucket's notification configuration.
 
-use super::lifecycle::{check_ids_differ, read_id, read_part_of_key};
-use crate::objects::outbox::Cause;
+use super::rules::{check_ids_differ, invalid, read_id, read_part_of_key, store_rules};
 use crate::objects::outbox::notification::{EventKind, Notification, Rule};
-use crate::objects::outbox::queue::Rules;
 use crate::objects::targets::is_target_name;
 use crate::s3::authorize::Context;
-use crate::s3::error::Code;
 use crate::s3::payload::Payload;
 use crate::s3::response::{self, Response};
 use crate::s3::xml::{Element, Writer};
@@ -14,46 +11,7 @@ use crate::s3::{Result, S3Error};
 
 const MAX_RULES: usize = 100;
 const MAX_ARN_BYTES: usize = 256;
-/// Each is an entry in the batch of every write that it covers.
-const MAX_ROUTES: usize = 20;
 const OTHER_DESTINATIONS: [&str; 3] = ["TopicConfiguration", "CloudFunctionConfiguration", "EventBridgeConfiguration"];
-
-/// The request as the cause of a change that a client made.
-pub(super) fn plain_cause(cx: &Context<'_>) -> Cause {
-    let kind = match cx.request.operation {
-        "PutObject" => Some(EventKind::Put),
-        "PostObject" => Some(EventKind::Post),
-        "CopyObject" => Some(EventKind::Copy),
-        "CompleteMultipartUpload" => Some(EventKind::Completed),
-        "DeleteObject" | "DeleteObjects" => Some(EventKind::Deleted),
-        "PutObjectTagging" => Some(EventKind::TagsPut),
-        "DeleteObjectTagging" => Some(EventKind::TagsDeleted),
-        "PutObjectAcl" => Some(EventKind::AclPut),
-        "PutObjectRetention" => Some(EventKind::RetentionPut),
-        _ => None,
-    };
-    let (user, request_id) = (cx.caller.user().unwrap_or("Anonymous").to_owned(), cx.request.id.clone());
-    Cause { kind, user, address: Some(cx.request.peer.address), request_id, replica: None }
-}
-
-/// Stores rules that send something elsewhere. A key or a session that is held to less than an administrator may do
-/// needs the same leave as the bucket's owner.
-pub(super) async fn store_rules(cx: &Context<'_>, rules: &impl Rules) -> Result<()> {
-    let mut routes: Vec<_> =
-        rules.outlets().into_iter().map(|(_, route, _)| (route.target, route.destination)).collect();
-    routes.sort();
-    routes.dedup();
-    if routes.len() > MAX_ROUTES {
-        return Err(invalid(format!("A bucket's rules may name at most {MAX_ROUTES} destinations")));
-    }
-    super::require_upgrade(cx.objects, "A rule that sends something elsewhere").await?;
-    let by_administrator = cx.caller.key().is_some_and(|key| key.is_administrator()) && !cx.caller.has_policy();
-    Ok(cx.objects.set_rules(&cx.bucket, rules, by_administrator).await?)
-}
-
-fn invalid(problem: impl Into<String>) -> S3Error {
-    Code::InvalidArgument.because(problem.into())
-}
 
 fn webhook_in(arn: &str) -> Result<String> {
     match arn.split(':').collect::<Vec<_>>()[..] {

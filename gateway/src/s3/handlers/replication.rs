@@ -1,13 +1,10 @@
-//! A bucket's replication configuration, and the writes of other stores' replication.
+//! A bucket's replication configuration.
 
-use super::lifecycle::{MAX_RULES, STATUSES, check_ids_differ, read_filter, read_id, write_filter};
-use super::notification::{plain_cause, store_rules};
-use crate::objects::acl::Permission::Write;
+use super::rules::{MAX_RULES, STATUSES, check_ids_differ, invalid, read_filter, read_id, store_rules, write_filter};
+use crate::objects::outbox::Route;
 use crate::objects::outbox::replication::{Replication, Rule};
-use crate::objects::outbox::{Cause, Route};
 use crate::objects::targets::is_target_name;
-use crate::objects::version::VersionId;
-use crate::s3::authorize::{Context, Need};
+use crate::s3::authorize::Context;
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
 use crate::s3::request::check_bucket_name;
@@ -15,39 +12,12 @@ use crate::s3::response::{self, Response};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 
-/// Says that a write is a replica, and of which version. Other stores pass it over.
-pub(crate) const REPLICA_HEADER: &str = "x-tomos-replica-of";
 const ARN_PREFIX: &str = "arn:tomos:replication::";
 const MAX_NAME_BYTES: usize = 2048;
 const MARKERS: &str = "DeleteMarkerReplication";
 const EXISTING: &str = "ExistingObjectReplication";
 const SOURCES: &str = "SourceSelectionCriteria";
 const KMS_OBJECTS: &str = "SseKmsEncryptedObjects";
-
-/// The request as the cause of a change. A replica is not replicated further, so it needs a permission of its own.
-pub(super) fn cause_of(cx: &Context<'_>) -> Result<Cause> {
-    let replica = match cx.request.header(REPLICA_HEADER) {
-        Some(id) => Some(VersionId::parse(id).unwrap_or(VersionId::Null)),
-        // As MinIO sends it.
-        None => cx.request.header_is("x-amz-replication-status", "REPLICA").then_some(VersionId::Null),
-    };
-    // A presigned URL does not cover these headers, and the first release could not read the mark.
-    let replica = replica
-        .filter(|_| cx.caller.signed_headers_with_v4() && cx.objects.blobs().level() > tomos_chunkstore::Level::FIRST);
-    if replica.is_some() {
-        let action = match cx.request.operation {
-            "DeleteObject" => "ReplicateDelete",
-            "PutObjectTagging" | "DeleteObjectTagging" => "ReplicateTags",
-            _ => "ReplicateObject",
-        };
-        cx.require(action, Need::BucketAcl(Write))?;
-    }
-    Ok(Cause { replica, ..plain_cause(cx) })
-}
-
-fn invalid(problem: &'static str) -> S3Error {
-    Code::InvalidArgument.because(problem)
-}
 
 /// An element that holds a status, if it is there.
 fn read_switch(parent: Option<&Element>, name: &str) -> Result<Option<bool>> {
