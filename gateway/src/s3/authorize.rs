@@ -2,6 +2,14 @@
 //!
 //! A key's own limits come first, and then `decision` weighs each action that the request needs. An administrator counts
 //! as the owner of every bucket and object.
+//!
+//! - A handler gets a [`Context`] only after the permission in its row of `operations` has been checked. The exception is
+//!   [`Need::PerKey`], whose handler must ask about each key itself.
+//! - The context holds the bucket and the version that the decision was made on. A handler reads that version, and not
+//!   a fresh one, whose ACL or tags may differ.
+//! - Whatever else a request does, such as setting tags or bypassing a lock, the handler asks for with
+//!   [`Context::require`] or [`Context::may`].
+//! - That a key is absent is told only to a caller who may know it.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -37,7 +45,7 @@ pub(super) const READING: Permission =
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Need {
     BucketOwner,
-    /// The bucket's owner, whom not even a deny keeps from mending the policy.
+    /// The bucket's owner, to whom the bucket's policy does not apply here, so that it cannot lock the owner out.
     PolicyOwner,
     BucketAcl(acl::Permission),
     /// Whoever may write to the bucket, but only its owner for a given version.
@@ -152,18 +160,13 @@ impl<'a> Context<'a> {
             policy: None,
             grant: None,
         };
-        if need != Need::PolicyOwner || !context.owns_bucket() {
-            context.policy = call.objects.setting(&context.bucket).await?;
-        }
-        if let Some(user) = call.caller.user().filter(|_| !context.owns_bucket()) {
-            let grants = call.objects.setting::<Grants>(&context.bucket).await?;
-            context.grant = grants.and_then(|grants| grants.0.get(user).copied());
-        }
+        context.load_policy_and_grant(need).await?;
         let action = if version_id.is_some() { permission.version_action } else { permission.action };
         if needs_version && context.content().is_err() {
             return Err(context.explain_absence(action));
         }
         let otherwise = match need {
+            // A policy may allow some keys and not others. With none, a caller who may delete no key is refused now.
             Need::PerKey if context.has_policies() => return Ok(context),
             Need::Uploader if !context.meets(need, version_id) => match context.upload().await {
                 Ok(upload) => call.caller.user() == Some(&upload.initiator),
@@ -185,12 +188,26 @@ impl<'a> Context<'a> {
         Err(S3Error::access_denied().with_header("x-amz-bucket-region", region(&context.bucket)))
     }
 
-    /// Only those who may list the bucket may learn that a key is absent, and a website's visitors who could read it.
+    async fn load_policy_and_grant(&mut self, need: Need) -> Result<()> {
+        let is_owner = self.owns_bucket();
+        if need != Need::PolicyOwner || !is_owner {
+            self.policy = self.call.objects.setting(&self.bucket).await?;
+        }
+        if let Some(user) = self.call.caller.user().filter(|_| !is_owner) {
+            let grants = self.call.objects.setting::<Grants>(&self.bucket).await?;
+            self.grant = grants.and_then(|grants| grants.0.get(user).copied());
+        }
+        Ok(())
+    }
+
+    /// The error for a version that is absent or a delete marker. It is `AccessDenied` unless the caller may list the
+    /// bucket, or visits a website whose policy would let it read the page.
     fn explain_absence(&self, action: &str) -> S3Error {
         let listing = Facts { key: "", prefix: Some(self.key), ..self.facts() };
         let may_list = self.decide("ListBucket", &listing, self.meets(Need::BucketAcl(Read), None));
         let may_know = may_list || (self.request.is_website && self.decide(action, &self.facts(), false));
-        if !self.decide(action, &self.facts(), true) || !may_know {
+        let is_denied_by_policy = !self.decide(action, &self.facts(), true);
+        if is_denied_by_policy || !may_know {
             return S3Error::access_denied();
         }
         let error = match (self.version_id, &self.version) {
@@ -231,8 +248,9 @@ impl<'a> Context<'a> {
         self.policy.is_some() || self.caller.has_policy()
     }
 
-    /// Whether what the caller uploads is the bucket owner's. One who was let in by an administrator then keeps no
-    /// right to it once that ends, and the owner can read it.
+    /// Whether what the caller uploads belongs to the bucket's owner. It does if the caller is an administrator, or is
+    /// let in by a grant or by its own policy. So the owner can read it, and the caller keeps no right to it once its
+    /// access is revoked.
     pub(super) fn acts_for_owner(&self) -> bool {
         let by_policy = |user| {
             let policy = self.caller.principal().and_then(|it| it.policy.as_ref());
@@ -248,6 +266,7 @@ impl<'a> Context<'a> {
         self.caller.is_admin() || self.caller.user() == Some(self.bucket.owner())
     }
 
+    /// Whether ownership or an ACL gives the caller what is needed. Policies and grants are not consulted.
     fn meets(&self, need: Need, version_id: Option<&VersionId>) -> bool {
         let (user, bucket) = (self.caller.user(), &self.bucket);
         let acl_allows = |acl: &acl::Acl, wanted| {
@@ -319,7 +338,7 @@ impl<'a> Context<'a> {
         found.ok_or_else(|| ObjectError::NoSuchKey.into())
     }
 
-    /// The same for a request that reads it. As on Amazon, a named key opens nothing for anonymous callers.
+    /// The same for a request that reads it. As on Amazon, anonymous callers cannot read what is under SSE-KMS.
     pub(super) fn readable_content(&self) -> Result<(&Version, &Content)> {
         let (version, content) = self.content()?;
         if self.caller.key().is_some() || !matches!(content.encryption, Some(Encryption::Kms(_))) {

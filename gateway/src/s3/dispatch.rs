@@ -1,4 +1,8 @@
 //! The path of every request: parse, authenticate, route, authorise, handle, and account.
+//!
+//! The order matters. Nothing is decided from a request before its signature has been checked. What it would copy or
+//! set is read before it is authorised, since a policy may ask about that. An object's content is read by its handler,
+//! after authorisation, unless the signature cannot be checked without it.
 
 use std::time::Instant;
 
@@ -34,7 +38,8 @@ impl S3 {
         B: Body<Data = Bytes> + Send + 'static,
     {
         let id = hex::encode_upper(fastrand::u64(..).to_be_bytes());
-        let mut response = if trusted_key.is_none() && request.headers().contains_key("x-amz-copy-source") {
+        let may_be_answered_early = trusted_key.is_none() && request.headers().contains_key("x-amz-copy-source");
+        let mut response = if may_be_answered_early {
             let (s3, id) = (self.clone(), id.clone());
             early::respond(move |early| {
                 request.extensions_mut().insert(early);
@@ -48,6 +53,7 @@ impl S3 {
         response
     }
 
+    /// Parses and performs a request, turns an error into a response, and records the outcome.
     async fn answer<B>(&self, request: http::Request<B>, peer: Peer, trusted_key: Option<&str>, id: &str) -> Response
     where
         B: Body<Data = Bytes> + Send + 'static,
@@ -114,6 +120,8 @@ impl S3 {
         response
     }
 
+    /// Authenticates, routes, authorises and handles a request. It leaves the request's slot in `place`, for the
+    /// response's body to hold.
     async fn perform(
         &self,
         request: &mut Request,
@@ -158,17 +166,21 @@ impl S3 {
             request.note_caller(&caller);
         }
         let call = Call { objects: &self.0.objects, identity: &self.0.identity, request, caller: &caller };
-        for _ in 0..MAX_RESTARTS {
-            match run(call, operation, payload).await {
-                Err(error)
-                    if error.code == Code::OperationAborted
-                        && payload.can_restart()
-                        && !early::is_answered(request) => {}
-                outcome => return outcome,
-            }
-        }
-        Err(Code::SlowDown.because("The object keeps changing during the request"))
+        run_with_restarts(call, operation, payload).await
     }
+}
+
+/// `OperationAborted` means that what the request was authorised against has changed, and that nothing was committed.
+/// It starts again from authorisation, if its body can be read again and no response has begun.
+async fn run_with_restarts(call: Call<'_>, operation: &'static Operation, payload: &mut Payload) -> Result<Response> {
+    for _ in 0..MAX_RESTARTS {
+        let outcome = run(call, operation, payload).await;
+        let has_changed = outcome.as_ref().is_err_and(|error| error.code == Code::OperationAborted);
+        if !has_changed || !payload.can_restart() || early::is_answered(call.request) {
+            return outcome;
+        }
+    }
+    Err(Code::SlowDown.because("The object keeps changing during the request"))
 }
 
 async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payload) -> Result<Response> {
@@ -179,6 +191,7 @@ async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payloa
         }
         Handler::Guarded(permission, handler) => {
             let context = Context::admit(call, permission, operation.writes()).await?;
+            // A batch delete has not been authorised yet: its keys are in the body.
             if permission.need != Need::PerKey {
                 payload.vouch();
             }

@@ -34,6 +34,7 @@ pub(super) async fn respond(begin: impl FnOnce(EarlyAnswer) -> BoxFuture<'static
     let rest = stream::unfold(Some(work), |work| async {
         let mut work = work?;
         Some(match timeout(COPY_SILENCE, &mut work).await {
+            // The result of a copy and its errors are XML documents, whose declaration has been sent already.
             Ok(response) => (response.into_body().into_document().split_off(DECLARATION.len()), None),
             Err(_) => (Bytes::from_static(b" "), Some(work)),
         })
@@ -66,7 +67,7 @@ pub(super) async fn answer_if_slow<T>(
     }
 }
 
-/// Whether headers have gone out, which a second attempt could belie.
+/// Whether headers have gone out. The copy must not start again then, since they might no longer be true of it.
 pub(super) fn is_answered(request: &Request) -> bool {
     request.parts.extensions.get().is_some_and(|EarlyAnswer(sender)| sender.is_closed())
 }

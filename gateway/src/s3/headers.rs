@@ -43,7 +43,7 @@ pub(super) const CREATION_HEADERS: [(&str, &str); 13] = [
     ("x-amz-website-redirect-location", MAKERS),
 ];
 
-/// A header with one of these in its name binds the server, and is refused unless it is listed here.
+/// A header with one of these in its name sets a condition or asks for protection, so an unknown one is refused.
 const BINDING_WORDS: [&str; 9] = ["if-", "acl", "encrypt", "expected", "grant", "hold", "lock", "mfa", "retention"];
 const OTHER_KNOWN: [&str; 22] = [
     "if-modified-since",
@@ -91,14 +91,12 @@ impl Request {
     fn is_refused(&self, name: &str) -> bool {
         let writes = !self.parts.method.is_safe();
         if CONDITIONS.iter().any(|(own, _)| *own == name) {
-            // A batch answers for each key, after the policy has had its say.
-            let is_answered_later = name == "if-match" && self.operation == "DeleteObjects";
+            // A batch refuses it key by key, after each has been authorised.
+            let is_refused_later = name == "if-match" && self.operation == "DeleteObjects";
             // Making a bucket never changes one that exists.
-            return writes
-                && !(name == "if-none-match" && self.operation == "CreateBucket")
-                && self.applied(name).is_none()
-                && !lists(STEPS_OF_AN_UPLOAD, self.operation)
-                && !is_answered_later;
+            let always_holds = name == "if-none-match" && self.operation == "CreateBucket";
+            let may_be_ignored = !writes || always_holds || lists(STEPS_OF_AN_UPLOAD, self.operation);
+            return self.applied(name).is_none() && !may_be_ignored && !is_refused_later;
         }
         let is_known = OTHER_KNOWN.contains(&name) || CREATION_HEADERS.iter().any(|(own, _)| *own == name);
         (writes && NOT_BUILT.contains(&name)) || (!is_known && BINDING_WORDS.iter().any(|word| name.contains(word)))

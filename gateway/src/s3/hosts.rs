@@ -58,7 +58,7 @@ impl Domains {
         host_name(url).is_ok_and(|host| self.subdomain(&host).is_some_and(|bucket| !bucket.is_empty()))
     }
 
-    /// The least that comes before one of the names in `host`; nothing if it is one of them.
+    /// What comes before the longest of these names that `host` ends in. It is empty if `host` is that name.
     fn subdomain<'a>(&self, host: &'a str) -> Option<&'a str> {
         let before = |name: &String| if host == name { Some("") } else { host.strip_suffix(name)?.strip_suffix('.') };
         self.0.iter().filter_map(before).min_by_key(|rest| rest.len())

@@ -41,7 +41,7 @@ fn newest_first<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = 
         .map(|it| str::from_utf8(it).unwrap_or("").trim())
 }
 
-/// An entry that cannot be read is nobody's address, and above all not the proxy's.
+/// An entry that cannot be read becomes 0.0.0.0, so that its client is not taken to have the proxy's address.
 fn address(entry: &str) -> IpAddr {
     let address = entry.parse().or_else(|_| entry.parse::<SocketAddr>().map(|with_port| with_port.ip()));
     address.unwrap_or(Ipv4Addr::UNSPECIFIED.into()).to_canonical()
@@ -58,7 +58,7 @@ impl TrustedProxies {
         let (mut peer, mut version) = (Peer { address: from.to_canonical(), tls: tls.is_some() }, tls);
         if self.has(peer.address) {
             let headers = request.headers_mut();
-            // What comes before the first stranger was written by that stranger.
+            // The first address that is not a trusted proxy is the client, who could have forged all earlier entries.
             for entry in newest_first(headers, "x-forwarded-for") {
                 (peer.address, version) = (address(entry), None);
                 if !self.has(peer.address) {

@@ -121,7 +121,7 @@ pub(super) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> 
     text.map(|text| VersionId::parse(text).ok_or_else(|| invalid_version_id(text))).transpose()
 }
 
-/// An id of another form than ours is a mistake, unless the bucket has, or is about to have, those of another store.
+/// Refuses an id that Tomos could not have made, unless the bucket has imported versions or is being imported into.
 pub(super) fn check_version_id(bucket: &Bucket, id: Option<&VersionId>) -> Result<()> {
     match id {
         Some(VersionId::Foreign(text))
@@ -172,7 +172,6 @@ impl Request {
             check_key(key)?;
         }
         let (bucket, key, virtual_host) = (bucket.to_owned(), key.to_owned(), in_host.is_some());
-        let (operation, (copy_source, new_tags, new_lock)) = (UNMATCHED, Default::default());
         Ok(Request {
             id: String::new(),
             parts,
@@ -183,10 +182,10 @@ impl Request {
             is_website,
             peer,
             version_id: None,
-            operation,
-            copy_source,
-            new_tags,
-            new_lock,
+            operation: UNMATCHED,
+            copy_source: None,
+            new_tags: Tags::new(),
+            new_lock: Lock::default(),
             log: None,
         })
     }

@@ -17,7 +17,8 @@ use crate::objects::ObjectError;
 
 pub(super) type Response = http::Response<ResponseBody>;
 
-/// A body of known length, but for that of a slow copy. If an object cannot be read to its end, it fails, which cuts the connection.
+/// A response's body. Its length is known, except for a slow copy. If an object cannot be read to its end, the body
+/// fails, which cuts the connection.
 #[derive(Default)]
 pub struct ResponseBody {
     first: Bytes,

@@ -69,36 +69,37 @@ fn level(request: &Request) -> Level {
     }
 }
 
+/// Whether a parameter that selects no known operation seems meant to select one. It is then refused: to ignore it would
+/// turn `DELETE /bucket?something` into the deletion of the bucket.
+fn is_unknown_subresource(request: &Request, is_signed: bool, name: &str, value: &str) -> bool {
+    let is_bare_name = value.is_empty()
+        && match request.parts.method.is_safe() {
+            // Pages add such names to the URLs of public objects, to get past caches.
+            true if !is_signed || !name.starts_with(|it: char| it.is_ascii_alphabetic()) => false,
+            true => !MAY_BE_EMPTY.split(' ').any(|own| own == name) && !name.starts_with("response-"),
+            false => !["versionId", "content-type"].contains(&name),
+        };
+    let is_get_part = name == "part" && (is_signed || value.is_empty());
+    let is_for_another_service = request.bucket.is_empty() && ["Action", "max-directory-buckets"].contains(&name);
+    is_bare_name || is_get_part || is_for_another_service || NOT_BUILT.contains(&name)
+}
+
+/// The parameter that selects the operation, or nothing for a plain one.
 fn subresource(request: &Request, is_signed: bool) -> Result<&str> {
-    let is_safe = request.parts.method.is_safe();
     let mut found = None;
     for (name, value) in request.query.0.iter().filter(|(name, _)| !name.starts_with("X-") && !name.starts_with("x-")) {
-        let is_bare = value.is_empty()
-            && match is_safe {
-                // Pages add such names to the URLs of public objects, to get past caches.
-                true if !is_signed || !name.starts_with(|it: char| it.is_ascii_alphabetic()) => false,
-                true => !MAY_BE_EMPTY.split(' ').any(|own| own == name) && !name.starts_with("response-"),
-                false => !["versionId", "content-type"].contains(&name.as_str()),
-            };
-        let is_for_another_service =
-            request.bucket.is_empty() && ["Action", "max-directory-buckets"].contains(&&**name);
         if is_built(name) {
             if found.replace(name.as_str()).is_some_and(|other| other != name) {
                 return Err(Code::InvalidArgument.because("The query names more than one subresource"));
             }
-        } else if is_bare
-            || (name == "part" && (is_signed || value.is_empty()))
-            || NOT_BUILT.contains(&name.as_str())
-            || is_for_another_service
-        {
+        } else if is_unknown_subresource(request, is_signed, name, value) {
             return Err(S3Error::not_implemented(format_args!("?{name}")));
         }
     }
-    if !is_safe {
-        let is_part = found == Some("uploadId") && request.parts.method == Method::PUT;
-        if !is_part && request.query.get("partNumber").is_some() {
-            return Err(Code::InvalidArgument.because("partNumber belongs to the PUT of a part, with uploadId"));
-        }
+    // Otherwise a part that lacks its upload's id would replace the whole object.
+    let is_part = found == Some("uploadId") && request.parts.method == Method::PUT;
+    if !request.parts.method.is_safe() && !is_part && request.query.get("partNumber").is_some() {
+        return Err(Code::InvalidArgument.because("partNumber belongs to the PUT of a part, with uploadId"));
     }
     Ok(found.unwrap_or_default())
 }

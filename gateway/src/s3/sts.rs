@@ -28,7 +28,8 @@ pub(super) fn is_addressed(request: &Request) -> bool {
 
 /// Reads the call's parameters, and names its operation.
 pub(super) async fn read(request: &mut Request, caller: &Caller, payload: &mut Payload) -> Result<Query> {
-    // Else whoever saw one request, or was given a presigned one, could make it ask for credentials.
+    // The action is in the body. If that were not signed, whoever saw a request or was given a presigned URL could
+    // replace the body with one that asks for credentials.
     let covers_body = request.header(CONTENT_SHA256).is_none_or(|hash| hex::decode(hash).is_ok());
     if !caller.signed_headers_with_v4() || !covers_body {
         return Err(

@@ -1,4 +1,7 @@
 //! Authentication: finding out, once and before routing, whose request this is.
+//!
+//! A request is signed in at most one way. One whose signature fails is refused, and never taken as anonymous. A
+//! signature covers only the stated hash of a body, so [`Payload`] must still check the body against that.
 
 mod principal;
 mod signing;
@@ -17,6 +20,7 @@ use super::error::Code;
 use super::limits::{MAX_CLOCK_SKEW, MAX_UNHASHED_BODY_BYTES};
 use super::payload::Payload;
 use super::request::{Query, Request, header};
+use super::response::SetHeader;
 use super::{Result, S3Error};
 use crate::Timestamp;
 use crate::identity::{AccessKey, Credential, Identity};
@@ -36,7 +40,7 @@ pub(super) struct Proof {
     pub(super) place: &'static str,
     /// When it was signed. A presigned URL of version 2 does not say.
     pub(super) time: Option<Timestamp>,
-    /// Whether the signature leaves the body open, whatever hash the request gives.
+    /// Whether the body is not signed, whatever hash the request gives.
     pub(super) omits_body: bool,
 }
 
@@ -147,48 +151,59 @@ pub(super) async fn authenticate(
     }
     let authorization = request.parts.headers.get(http::header::AUTHORIZATION).filter(|value| !value.is_empty());
     let is_v2_header = authorization.map(|value| value.as_bytes().starts_with(b"AWS "));
-    let in_query = [["X-Amz-Algorithm", "X-Amz-Signature"], ["AWSAccessKeyId", "Signature"]]
+    let [v4_in_query, v2_in_query] = [["X-Amz-Algorithm", "X-Amz-Signature"], ["AWSAccessKeyId", "Signature"]]
         .map(|names| names.iter().any(|name| request.query.get(name).is_some()));
-    let outcome = match (is_v2_header, in_query) {
+    let outcome = match (is_v2_header, [v4_in_query, v2_in_query]) {
         (None, [false, false]) => (Caller(None), None),
-        (None, [true, false]) => {
-            let claim = v4::Claim::from_query(&request.query)?;
-            let token = request.query.get("X-Amz-Security-Token").or(request.header(TOKEN));
-            let principal = Principal::find(identity, claim.access_key, token).await?;
-            let declared = request.header(CONTENT_SHA256).filter(|_| claim.signs(CONTENT_SHA256));
-            let hash = declared.or(request.query.get("X-Amz-Content-Sha256")).unwrap_or(UNSIGNED_PAYLOAD).to_owned();
-            let signer = claim.verify(&principal.credential, &request.parts, &request.query, &hash)?;
-            let caller = Caller::signed(principal, v4::ALGORITHM, IN_QUERY, claim.time());
-            let caller = caller.omitting_body(hash == UNSIGNED_PAYLOAD);
-            // A hash that is signed in the query binds the body as one in a header does.
-            if hash != UNSIGNED_PAYLOAD {
-                super::response::SetHeader::set(&mut request.parts.headers, CONTENT_SHA256, hash);
-            }
-            (caller, Some(signer))
-        }
-        (Some(false), [false, false]) => {
-            let claim = v4::Claim::from_header(&request.parts)?;
-            let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
-            let signer = match request.header(CONTENT_SHA256) {
-                Some(hash) => claim.verify(&principal.credential, &request.parts, &request.query, hash)?,
-                None => Box::pin(verify_unhashed(&claim, &principal.credential, request, payload)).await?,
-            };
-            (Caller::signed(principal, v4::ALGORITHM, IN_HEADER, claim.time()), Some(signer))
-        }
-        (Some(true), [false, false]) | (None, [false, true]) => {
-            // Version 2 does not sign these parameters as such, so they must become headers before the check.
-            request.adopt_query_headers()?;
-            let claim = v2::Claim::read(request)?;
-            let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
-            claim.verify(&principal.credential, request)?;
-            let place = if is_v2_header.is_some() { IN_HEADER } else { IN_QUERY };
-            let caller = Caller::signed(principal, v2::ALGORITHM, place, claim.time);
-            return Ok((caller.omitting_body(request.header(CONTENT_SHA256).is_none_or(str::is_empty)), None));
-        }
+        (None, [true, false]) => v4_presigned(identity, request).await?,
+        (Some(false), [false, false]) => v4_in_header(identity, request, payload).await?,
+        (Some(true), [false, false]) => return Ok((v2_signed(identity, request, IN_HEADER).await?, None)),
+        (None, [false, true]) => return Ok((v2_signed(identity, request, IN_QUERY).await?, None)),
         _ => return Err(Code::InvalidArgument.because("Only one way of authenticating may be used at a time")),
     };
+    // Version 4 signs these as parameters, so they become headers only after the check.
     request.adopt_query_headers()?;
     Ok(outcome)
+}
+
+async fn v4_presigned(identity: &Identity, request: &mut Request) -> Result<(Caller, Option<ChunkSigner>)> {
+    let claim = v4::Claim::from_query(&request.query)?;
+    let token = request.query.get("X-Amz-Security-Token").or(request.header(TOKEN));
+    let principal = Principal::find(identity, claim.access_key, token).await?;
+    let declared = request.header(CONTENT_SHA256).filter(|_| claim.signs(CONTENT_SHA256));
+    let hash = declared.or(request.query.get("X-Amz-Content-Sha256")).unwrap_or(UNSIGNED_PAYLOAD).to_owned();
+    let signer = claim.verify(&principal.credential, &request.parts, &request.query, &hash)?;
+    let caller = Caller::signed(principal, v4::ALGORITHM, IN_QUERY, claim.time());
+    let caller = caller.omitting_body(hash == UNSIGNED_PAYLOAD);
+    // A hash that is signed in the query binds the body as one in a header does.
+    if hash != UNSIGNED_PAYLOAD {
+        request.parts.headers.set(CONTENT_SHA256, hash);
+    }
+    Ok((caller, Some(signer)))
+}
+
+async fn v4_in_header(
+    identity: &Identity,
+    request: &Request,
+    payload: &mut Payload,
+) -> Result<(Caller, Option<ChunkSigner>)> {
+    let claim = v4::Claim::from_header(&request.parts)?;
+    let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
+    let signer = match request.header(CONTENT_SHA256) {
+        Some(hash) => claim.verify(&principal.credential, &request.parts, &request.query, hash)?,
+        None => Box::pin(verify_unhashed(&claim, &principal.credential, request, payload)).await?,
+    };
+    Ok((Caller::signed(principal, v4::ALGORITHM, IN_HEADER, claim.time()), Some(signer)))
+}
+
+async fn v2_signed(identity: &Identity, request: &mut Request, place: &'static str) -> Result<Caller> {
+    // Version 2 signs `x-amz-*` parameters as headers, so they must become headers before the check.
+    request.adopt_query_headers()?;
+    let claim = v2::Claim::read(request)?;
+    let principal = Principal::find(identity, claim.access_key, request.header(TOKEN)).await?;
+    claim.verify(&principal.credential, request)?;
+    let caller = Caller::signed(principal, v2::ALGORITHM, place, claim.time);
+    Ok(caller.omitting_body(request.header(CONTENT_SHA256).is_none_or(str::is_empty)))
 }
 
 /// curl signs a body's hash without sending it, so the body must be read first.

@@ -116,6 +116,7 @@ impl ChunkSigner {
     }
 }
 
+/// A URL under `base_url` that reads `path`, which is `/BUCKET/KEY`, until it expires.
 pub(crate) fn presign_get(
     credential: &Credential,
     base_url: &str,

@@ -114,6 +114,7 @@ impl<'a> Claim<'a> {
         let canonical = |(path, query): (&str, &str), tail: &[u8]| {
             [parts.method.as_str().as_bytes(), path.as_bytes(), query.as_bytes(), tail].join(&b'\n')
         };
+        // The canonical path and query, and then the spellings that clients sign in their place.
         let targets = [(&*path, &*query), (typed_path, &query), (typed_path, typed_query)];
         let matching = |tail: &[u8]| {
             let mut signatures = targets.iter().map(|target| scope.sign_request(&key, &canonical(*target, tail)));

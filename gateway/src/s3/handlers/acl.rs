@@ -110,17 +110,22 @@ fn check_allowed(bucket: &Bucket, acl: &Acl) -> Result<()> {
     }
 }
 
+/// The owner and the grants of a new object.
 pub(super) async fn for_new_object(cx: &Context<'_>) -> Result<Acl> {
-    let bucket_owner = cx.bucket.owner();
-    let hands_over = cx.request.header("x-amz-acl") == Some("bucket-owner-full-control");
-    let is_taken =
-        cx.bucket.ignores_acls() || hands_over && cx.bucket.ownership == Some(Ownership::BucketOwnerPreferred);
-    let owner = if is_taken || cx.acts_for_owner() { bucket_owner } else { cx.writer() };
+    let (bucket_owner, canned_name) = (cx.bucket.owner(), cx.request.header("x-amz-acl"));
+    let is_handed_over = canned_name == Some("bucket-owner-full-control")
+        && cx.bucket.ownership == Some(Ownership::BucketOwnerPreferred);
+    let goes_to_bucket_owner = cx.bucket.ignores_acls() || is_handed_over || cx.acts_for_owner();
+    let owner = if goes_to_bucket_owner { bucket_owner } else { cx.writer() };
     let Some(acl) = from_headers(cx, owner, bucket_owner).await? else { return Ok(Acl::private(owner)) };
-    // Where ACLs are off, one that gives the bucket's owner everything is still accepted.
-    let is_moot = acl == Acl::private(bucket_owner)
-        && (cx.writer() == owner || cx.request.header("x-amz-acl") != Some("private"));
-    if is_moot { Ok(acl) } else { check_allowed(&cx.bucket, &acl).map(|()| acl) }
+    // Where ACLs are off, one that gives the bucket's owner everything is still accepted. Another writer's `private`
+    // is not such an ACL: it asks to keep the object from that owner.
+    let is_private_to_another = canned_name == Some("private") && cx.writer() != owner;
+    if acl == Acl::private(bucket_owner) && !is_private_to_another {
+        Ok(acl)
+    } else {
+        check_allowed(&cx.bucket, &acl).map(|()| acl)
+    }
 }
 
 fn read_grants(root: &Element, owner: &str) -> Result<Vec<Written>> {

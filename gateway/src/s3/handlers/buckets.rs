@@ -125,21 +125,27 @@ pub(in crate::s3) async fn create(call: &Call<'_>, payload: &mut Payload) -> Res
         bucket.set_lock(LockSettings::default())?;
     }
     if let Some(existing) = call.objects.create_bucket(&bucket, tags.as_ref()).await? {
-        // Applications that make their bucket at each start go on after this code, and fail after the other.
-        if existing.owner() != user && grant_of(call, &existing).await?.is_some() {
-            return Err(Code::BucketAlreadyOwnedByYou.because("The bucket has been granted to you; it is unchanged"));
-        } else if existing.owner() != user {
-            return Err(Code::BucketAlreadyExists.because("Another user has a bucket of that name"));
-        }
-        // As in Amazon's default region, making one's own bucket again succeeds, but only if that changes nothing.
-        let as_asked = existing.acl == bucket.acl && bucket.lock.is_none() && bucket.ownership.is_none();
-        if !as_asked || !bucket.location.is_empty() || tags.is_some() {
-            return Err(Code::BucketAlreadyOwnedByYou.because("You already own this bucket; it is unchanged"));
-        }
+        check_repeated_creation(call, &existing, &bucket, tags.is_some()).await?;
     }
     let mut response = response::ok()?;
     response.headers_mut().set("location", format!("/{}", bucket.name));
     Ok(response)
+}
+
+/// As in Amazon's default region, making one's own bucket again succeeds, but only if that asks for nothing new.
+async fn check_repeated_creation(call: &Call<'_>, existing: &Bucket, asked: &Bucket, has_tags: bool) -> Result<()> {
+    if existing.owner() != asked.owner() {
+        // Applications that make their bucket at each start go on after the first code, and fail after the second.
+        return Err(match grant_of(call, existing).await? {
+            Some(_) => Code::BucketAlreadyOwnedByYou.because("The bucket has been granted to you; it is unchanged"),
+            None => Code::BucketAlreadyExists.because("Another user has a bucket of that name"),
+        });
+    }
+    let has_settings = asked.lock.is_some() || asked.ownership.is_some() || !asked.location.is_empty() || has_tags;
+    if has_settings || existing.acl != asked.acl {
+        return Err(Code::BucketAlreadyOwnedByYou.because("You already own this bucket; it is unchanged"));
+    }
+    Ok(())
 }
 
 pub(in crate::s3) async fn head(cx: &Context<'_>) -> Result<Response> {
@@ -149,7 +155,7 @@ pub(in crate::s3) async fn head(cx: &Context<'_>) -> Result<Response> {
 }
 
 pub(in crate::s3) async fn delete(cx: &Context<'_>) -> Result<Response> {
-    // Else its owner could make it again without one.
+    // Otherwise its owner could escape the quota by deleting the bucket and making it again.
     if cx.bucket.has_setting(SettingKind::Quota) && !cx.caller.is_admin() {
         return Err(Code::AccessDenied.because("Only an administrator may delete a bucket that has a quota"));
     }

@@ -1,4 +1,7 @@
 //! CopyObject and UploadPartCopy.
+//!
+//! A copy within a bucket shares its source's blobs if it keeps their encryption and their kind of checksum. Any other
+//! reads the source and writes it anew. Either way the source is authorised apart from the target, as a read.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -10,7 +13,7 @@ use super::sink::Sink;
 use super::{cause, cors, encryption, get, metadata, multipart, new_object};
 use crate::objects::checksum::{Algorithm, StoredChecksum};
 use crate::objects::encryption::{Cipher, Encryption};
-use crate::objects::version::VersionId;
+use crate::objects::version::{Attributes, VersionId};
 use crate::objects::writer::Written;
 use crate::objects::{ObjectError, Objects, Versioning};
 use crate::s3::authorize::{Context, Need};
@@ -123,21 +126,27 @@ fn replaces(request: &Request, directive: &str) -> Result<bool> {
     }
 }
 
-pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
-    let source = Source::open(cx).await?;
-    let (original, content) = source.cx.content()?;
-    let new_metadata = replaces(cx.request, "x-amz-metadata-directive")?;
-    let metadata =
-        if new_metadata { metadata::from_request(cx.request)? } else { original.attributes.metadata.clone() };
+/// The copy's metadata and tags are each the source's, unless the request replaces them.
+async fn attributes(cx: &Context<'_>, source: &Source<'_>, new_metadata: bool) -> Result<Attributes> {
+    let original = &source.cx.content()?.0.attributes;
+    let metadata = if new_metadata { metadata::from_request(cx.request)? } else { original.metadata.clone() };
     let mut attributes = new_object::attributes(cx, metadata).await?;
     if !replaces(cx.request, "x-amz-tagging-directive")? {
-        attributes.tags.clone_from(&original.attributes.tags);
+        attributes.tags.clone_from(&original.tags);
         if !attributes.tags.is_empty() {
             let action = if source.cx.version_id.is_some() { "GetObjectVersionTagging" } else { "GetObjectTagging" };
             source.cx.require(action, Need::EitherOwner)?;
         }
         cx.require_for_tags(&attributes.tags)?;
     }
+    Ok(attributes)
+}
+
+pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
+    let source = Source::open(cx).await?;
+    let content = source.cx.content()?.1;
+    let new_metadata = replaces(cx.request, "x-amz-metadata-directive")?;
+    let attributes = attributes(cx, &source, new_metadata).await?;
     let (cipher, mut condition) = (encryption::for_new_object(cx).await?, new_object::condition_that_holds(cx).await?);
     let old_algorithm = content.checksum.algorithm();
     let algorithm = checksums::requested(cx.request)?.or(old_algorithm);
@@ -156,6 +165,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         let checksum = content.open_checksum(source.cipher.as_ref())?;
         (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition, &cause).await?)
     } else {
+        // An early answer names the new version before it is committed, so its id is reserved then.
         let reserved = OnceLock::new();
         let head = async {
             let version = cx.objects.reserve_version(&cx.bucket, cx.key).await?;
@@ -163,7 +173,8 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
             source.early_headers(encryption, reserved.get_or_init(|| version).clone()).await
         };
         let rewrite = source.rewrite(cx, 0..content.size, cipher.clone(), algorithm);
-        // Clients that take a lock with a condition go by the status alone. A retry cannot add a second version.
+        // A conditional copy is never answered early: clients that use one as a lock would take the 200 for success.
+        // If such a client times out and retries, its condition keeps it from adding a second version.
         let written = match condition.if_match.as_ref().or(condition.if_none_match.as_ref()) {
             Some(_) => rewrite.await?,
             None => early::answer_if_slow(cx.request, rewrite, head).await?,

@@ -1,4 +1,7 @@
 //! DeleteObject and DeleteObjects.
+//!
+//! A batch reaches its handler unauthorised if there is a policy, so every entry passes through [`authorize`] before any
+//! is deleted. Conditions and locks are checked by the object layer, in the commit that deletes.
 
 use std::collections::BTreeMap;
 
@@ -119,6 +122,7 @@ async fn authorize(cx: &Context<'_>, entry: &Entry) -> Result<Deletion> {
 /// Makes the deletions of one key, in order. A run of those that name a version shares a commit.
 async fn delete_of_key(cx: &Context<'_>, key: &str, deletions: &[(usize, Deletion)]) -> Vec<(usize, Outcome)> {
     let (mut outcomes, cause): (Vec<Outcome>, _) = (Vec::new(), cause::plain(cx));
+    // `delete_versions` may do only the first few of a run, so each round goes on after the outcomes so far.
     while let [(_, next), ..] = &deletions[outcomes.len()..] {
         let rest = deletions[outcomes.len()..].iter().map(|(_, deletion)| deletion);
         let run: Vec<_> = rest.take_while(|deletion| deletion.version.is_some()).collect();

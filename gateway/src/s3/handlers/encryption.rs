@@ -82,7 +82,6 @@ pub(super) fn key_for_reading(request: &Request) -> Result<Option<Secret>> {
     customer_key(request, "")
 }
 
-/// The named key that an algorithm and a key's name choose; `None` for the master key.
 /// Puts the key's own name in place of an alias or an ARN, so that a policy sees the key that will be used.
 pub(super) async fn resolve_key_name(objects: &Objects, request: &mut Request) -> Result<()> {
     if let Some(text) = request.header(KMS_KEY) {
@@ -92,6 +91,7 @@ pub(super) async fn resolve_key_name(objects: &Objects, request: &mut Request) -
     Ok(())
 }
 
+/// The KMS key that an algorithm and a key's name choose; `None` for the master key.
 fn kms_key(algorithm: &str, name: Option<&str>) -> Result<Option<String>> {
     match (algorithm, name) {
         ("AES256", None) => Ok(None),

@@ -1,6 +1,7 @@
 //! PostObject: an upload from a browser's form. Its fields become the headers of an equivalent PUT, which is
 //! authorised as any other; the file itself is streamed.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::stream;
@@ -29,7 +30,10 @@ const PERMISSION: Permission =
 /// The parser holds what it cannot yet place, so this much may come before the file starts.
 const MAX_BYTES_BEFORE_FILE: usize = MAX_FORM_BYTES + 8 * CONNECTION_BUFFER_BYTES;
 
+/// A form does not say how long its file is, so the quota is checked each time this much more has come.
 const QUOTA_STEP_BYTES: u64 = 4 << 20;
+
+/// The error for fields that are too large.
 fn too_large() -> S3Error {
     Code::MaxPostPreDataLengthExceededError.because(format!("The fields may have at most {MAX_FORM_BYTES} bytes"))
 }
@@ -63,6 +67,7 @@ async fn read_fields<'r>(form: &mut Multipart<'r>) -> Result<(Fields, Field<'r>)
     Err(Code::InvalidArgument.because("The form needs a field named file"))
 }
 
+/// The PUT whose key and headers are the form's fields.
 fn as_put(post: &Request, fields: &Fields) -> Result<Request> {
     let mut request = post.clone();
     request.key = fields.get("key").cloned().unwrap_or_default();
@@ -89,6 +94,42 @@ fn as_put(post: &Request, fields: &Fields) -> Result<Request> {
     Ok(request)
 }
 
+/// Puts the last part of the file's path in place of `${filename}` in the key.
+fn expand_key(fields: &mut Fields, path: &str) -> Result<()> {
+    let file_name = path.rsplit(['/', '\\']).next().unwrap_or_default();
+    let key = fields.get_mut("key").ok_or_else(|| Code::InvalidArgument.because("The form needs a field named key"))?;
+    // Both lengths are bounded first, since the key may name the file many times. A name that is cut is still too long.
+    check_key(key)?;
+    *key = key.replace("${filename}", &file_name[..file_name.floor_char_boundary(MAX_KEY_BYTES + 4)]);
+    check_key(key)
+}
+
+/// Writes the file to the sink, and fails unless its size is among those that the form's policy allows.
+async fn receive_file(
+    cx: &Context<'_>,
+    mut file: Field<'_>,
+    sink: &mut Sink,
+    sizes: RangeInclusive<u64>,
+) -> Result<()> {
+    let mut size = 0;
+    while let Some(piece) = file.chunk().await.map_err(malformed)? {
+        size += piece.len() as u64;
+        if size > *sizes.end() {
+            let error = Code::EntityTooLarge.because("The file is larger than the policy allows");
+            return Err(error.with("ProposedSize", size).with("MaxSizeAllowed", sizes.end()));
+        }
+        if size % QUOTA_STEP_BYTES < piece.len() as u64 {
+            sink::check_quota(cx, size).await?;
+        }
+        sink.write(&piece).await?;
+    }
+    if size < *sizes.start() {
+        let error = Code::EntityTooSmall.because("The file is smaller than the policy allows");
+        return Err(error.with("ProposedSize", size).with("MinSizeAllowed", sizes.start()));
+    }
+    Ok(())
+}
+
 pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
     let boundary =
         multer::parse_boundary(call.request.header("content-type").unwrap_or_default()).map_err(malformed)?;
@@ -106,13 +147,9 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
         Ok(Some((piece, (payload, bytes))))
     });
     let mut form = Multipart::new(pieces, boundary);
-    let (mut fields, mut file) = read_fields(&mut form).await?;
+    let (mut fields, file) = read_fields(&mut form).await?;
 
-    let file_name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
-    let key = fields.get_mut("key").ok_or_else(|| Code::InvalidArgument.because("The form needs a field named key"))?;
-    check_key(key)?;
-    *key = key.replace("${filename}", &file_name[..file_name.floor_char_boundary(MAX_KEY_BYTES + 4)]);
-    check_key(key)?;
+    expand_key(&mut fields, file.file_name().unwrap_or_default())?;
     fields.insert("bucket".to_owned(), call.request.bucket.clone());
 
     let signer = auth::authenticate_form(call.identity, |name| fields.get(name).map(String::as_str)).await?;
@@ -127,24 +164,10 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     let claimed = checksums::sent(&request)?;
     let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);
 
-    let (mut sink, mut size) = (Sink::new(&cx, encryption::for_new_object(&cx).await?, None, algorithm).await?, 0);
-    while let Some(piece) = file.chunk().await.map_err(malformed)? {
-        size += piece.len() as u64;
-        if size > *sizes.end() {
-            let error = Code::EntityTooLarge.because("The file is larger than the policy allows");
-            return Err(error.with("ProposedSize", size).with("MaxSizeAllowed", sizes.end()));
-        }
-        // A form does not say how long its file is.
-        if size % QUOTA_STEP_BYTES < piece.len() as u64 {
-            sink::check_quota(&cx, size).await?;
-        }
-        sink.write(&piece).await?;
-    }
-    if size < *sizes.start() {
-        let error = Code::EntityTooSmall.because("The file is smaller than the policy allows");
-        return Err(error.with("ProposedSize", size).with("MinSizeAllowed", sizes.start()));
-    }
-    drop((file, form));
+    let mut sink = Sink::new(&cx, encryption::for_new_object(&cx).await?, None, algorithm).await?;
+    receive_file(&cx, file, &mut sink, sizes).await?;
+    drop(form);
+    // The body's length and hash are verified only at its end.
     while payload.next().await?.is_some() {}
     let written = sink.finish().await?;
     let is_intact = claimed.is_none_or(|(_, text)| written.checksum.as_ref().is_some_and(|own| own.matches(&text)))

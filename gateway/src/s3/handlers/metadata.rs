@@ -17,7 +17,7 @@ pub(super) const CONTENT_HEADERS: [&str; 6] =
 pub(crate) const STORAGE_CLASS: &str = "x-amz-storage-class";
 pub(crate) const REDIRECT: &str = "x-amz-website-redirect-location";
 const MAX_REDIRECT_BYTES: usize = 2048;
-/// Classes that are read at once. They are only shown: every object has its bucket's protection.
+/// Storage classes that need no restore before a read. They are only shown: every object has its bucket's protection.
 pub(crate) const CLASSES: [&str; 5] =
     ["GLACIER_IR", "INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY", "STANDARD_IA"];
 const CLASSES_NOT_BUILT: [&str; 9] = [

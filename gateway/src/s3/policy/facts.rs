@@ -33,21 +33,18 @@ pub(crate) struct Facts<'a> {
 impl<'a> Facts<'a> {
     /// For a request that concerns no object.
     pub(in crate::s3) fn of(request: &'a Request, caller: &'a Caller) -> Self {
-        let (key, version_id, existing_tags, if_match, prefix, new_tags, new_lock, creation_headers) =
-            Default::default();
-        let bucket = &request.bucket;
         Facts {
             request,
             caller,
-            bucket,
-            key,
-            version_id,
-            existing_tags,
-            if_match,
-            prefix,
-            new_tags,
-            new_lock,
-            creation_headers,
+            bucket: &request.bucket,
+            key: "",
+            version_id: None,
+            existing_tags: &[],
+            if_match: None,
+            prefix: None,
+            new_tags: &[],
+            new_lock: Lock::default(),
+            creation_headers: None,
         }
     }
 }
@@ -86,6 +83,11 @@ fn tag(tags: &[(String, String)], key: &str) -> Option<String> {
 
 fn header(facts: &Facts<'_>, name: &str) -> Option<String> {
     facts.request.parts.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
+}
+
+/// Whether it is a step of a multipart upload that makes no object yet.
+fn precedes_completion(request: &Request) -> bool {
+    matches!(request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy")
 }
 
 /// The headers of a request that begins an upload, about which a policy may ask at each later step.
@@ -161,16 +163,11 @@ impl Key {
             "s3:if-match" => ("", |facts, _| facts.if_match.map(str::to_owned)),
             // With entity tags in place of the star, the write could replace an object.
             "s3:if-none-match" => ("put", |facts, name| {
-                let is_a_step =
-                    matches!(facts.request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy");
-                let condition = if is_a_step { facts.request.header(name) } else { facts.request.applied(name) };
+                let request = facts.request;
+                let condition = if precedes_completion(request) { request.header(name) } else { request.applied(name) };
                 condition.filter(|it| *it == "*").map(str::to_owned)
             }),
-            "s3:objectcreationoperation" => ("put", |facts, _| {
-                let is_a_step =
-                    matches!(facts.request.operation, "CreateMultipartUpload" | "UploadPart" | "UploadPartCopy");
-                Some((!is_a_step).to_string())
-            }),
+            "s3:objectcreationoperation" => ("put", |facts, _| Some((!precedes_completion(facts.request)).to_string())),
             _ if CREATION_HEADERS.iter().any(|(header, _)| name.strip_prefix("s3:") == Some(header)) => {
                 ("put", |facts, name| match facts.creation_headers {
                     Some(headers) => tag(headers, name),
@@ -204,7 +201,7 @@ impl Key {
         }
     }
 
-    /// None if the request lacks the key.
+    /// The items of a list, or each spelling of a single value. It is empty if the request lacks the key.
     pub(super) fn values(&self, action: &str, facts: &Facts<'_>) -> Vec<String> {
         // A new bucket's ACL and ownership are asked about like a new object's.
         if !action.starts_with(self.actions) && (action, self.actions) != ("createbucket", "put") {

@@ -1,4 +1,7 @@
-//! The policies of buckets, users and sessions. One is accepted only if every word of it is understood, so that none means less than it says.
+//! The policies of buckets, users and sessions.
+//!
+//! A policy is accepted only if every field, action, operator and key in it is understood, so that no part of it is
+//! silently ignored. The exception is a user's or a session's statement about a service that Tomos does not have.
 
 mod actions;
 mod condition;
@@ -167,7 +170,7 @@ impl Policy {
         Ok(())
     }
 
-    /// A key or an action in it for which the first release would refuse it.
+    /// A condition key or an action that the first release does not know, and for which it would refuse the policy.
     pub(super) fn newer_word(&self) -> Option<String> {
         self.statements.iter().find_map(|statement| {
             let key = statement.conditions.iter().map(|condition| &condition.key).find(|key| key.is_newer());

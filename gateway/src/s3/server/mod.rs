@@ -32,7 +32,8 @@ impl S3 {
         self.boxed_serving(listener, tls, stop).await;
     }
 
-    /// An `async fn` is compiled into the crate that awaits it. The box keeps the service in this one, which evens out the build.
+    /// An `async fn` is compiled into the crate that awaits it. The box keeps the service in this one, which evens out
+    /// the build.
     #[inline(never)]
     fn boxed_serving(
         &self,
