@@ -59,12 +59,12 @@ pub(super) enum Need {
     /// The owner of the object or of the bucket.
     EitherOwner,
     /// The bucket's owner.
-    Locker,
+    BucketOwnerForVersion,
 }
 
 impl Need {
     fn concerns_a_version(self) -> bool {
-        matches!(self, Need::ObjectAcl(_) | Need::EitherOwner | Need::Locker)
+        matches!(self, Need::ObjectAcl(_) | Need::EitherOwner | Need::BucketOwnerForVersion)
     }
 }
 
@@ -115,7 +115,7 @@ impl Call<'_> {
 }
 
 impl<'a> Context<'a> {
-    pub(super) async fn admit(call: Call<'a>, permission: &Permission, writes: bool) -> Result<Self> {
+    pub(super) async fn authorize(call: Call<'a>, permission: &Permission, writes: bool) -> Result<Self> {
         let Request { bucket, key, .. } = call.request;
         call.check_key_limits(bucket, writes)?;
         let (id, if_match) = (call.request.version_id.as_ref(), call.request.applied("if-match"));
@@ -124,7 +124,7 @@ impl<'a> Context<'a> {
     }
 
     /// Authorises the reading of a copy's source.
-    pub(super) async fn admit_source(call: Call<'a>, source: &'a CopySource) -> Result<Self> {
+    pub(super) async fn authorize_copy_source(call: Call<'a>, source: &'a CopySource) -> Result<Self> {
         let (CopySource { bucket, key, version }, if_match) =
             (source, call.request.header("x-amz-copy-source-if-match"));
         call.check_key_limits(bucket, false)?;
@@ -165,23 +165,23 @@ impl<'a> Context<'a> {
         if needs_version && context.content().is_err() {
             return Err(context.explain_absence(action));
         }
-        let otherwise = match need {
+        let allowed_by_acl = match need {
             // A policy may allow some keys and not others. With none, a caller who may delete no key is refused now.
             Need::PerKey if context.has_policies() => return Ok(context),
-            Need::Uploader if !context.meets(need, version_id) => match context.upload().await {
+            Need::Uploader if !context.acl_allows(need, version_id) => match context.upload().await {
                 Ok(upload) => call.caller.user() == Some(&upload.initiator),
                 // A writer whose own upload has ended is told so.
-                Err(error) if error.code == Code::NoSuchUpload => context.meets(Need::BucketAcl(Write), None),
+                Err(error) if error.code == Code::NoSuchUpload => context.acl_allows(Need::BucketAcl(Write), None),
                 Err(error) => return Err(error),
             },
-            _ => context.meets(need, version_id),
+            _ => context.acl_allows(need, version_id),
         };
         let continues_upload =
             context.has_policies() && action == "PutObject" && call.request.query.get("uploadId").is_some();
         if continues_upload && let Ok(id) = context.upload_id() {
             context.continued_upload = call.objects.upload(&context.bucket, key, id).await?.map(Box::new);
         }
-        if context.decide(action, &context.facts(), otherwise) {
+        if context.decide(action, &context.facts(), allowed_by_acl) {
             return Ok(context);
         }
         // SDKs ask for a bucket's region without credentials.
@@ -204,7 +204,7 @@ impl<'a> Context<'a> {
     /// bucket, or visits a website whose policy would let it read the page.
     fn explain_absence(&self, action: &str) -> S3Error {
         let listing = Facts { key: "", prefix: Some(self.key), ..self.facts() };
-        let may_list = self.decide("ListBucket", &listing, self.meets(Need::BucketAcl(Read), None));
+        let may_list = self.decide("ListBucket", &listing, self.acl_allows(Need::BucketAcl(Read), None));
         let may_know = may_list || (self.request.is_website && self.decide(action, &self.facts(), false));
         let is_denied_by_policy = !self.decide(action, &self.facts(), true);
         if is_denied_by_policy || !may_know {
@@ -267,19 +267,19 @@ impl<'a> Context<'a> {
     }
 
     /// Whether ownership or an ACL gives the caller what is needed. Policies and grants are not consulted.
-    fn meets(&self, need: Need, version_id: Option<&VersionId>) -> bool {
+    fn acl_allows(&self, need: Need, version_id: Option<&VersionId>) -> bool {
         let (user, bucket) = (self.caller.user(), &self.bucket);
-        let acl_allows = |acl: &acl::Acl, wanted| {
+        let grants = |acl: &acl::Acl, wanted| {
             !bucket.ignores_acls() && acl.allows(user, wanted, bucket.blocks().ignore_public_acls)
         };
         let object = self.version.as_ref().map(|version| &version.attributes.acl);
         let owns_object = self.caller.is_admin() || object.is_some_and(|acl| user == Some(bucket.owner_of(acl)));
         match need {
-            Need::BucketOwner | Need::PolicyOwner | Need::Locker | Need::Uploader => self.owns_bucket(),
+            Need::BucketOwner | Need::PolicyOwner | Need::BucketOwnerForVersion | Need::Uploader => self.owns_bucket(),
             Need::Delete if version_id.is_some() => self.owns_bucket(),
-            Need::Delete | Need::PerKey => self.meets(Need::BucketAcl(Write), None),
-            Need::BucketAcl(wanted) => self.owns_bucket() || acl_allows(&bucket.acl, wanted),
-            Need::ObjectAcl(wanted) => owns_object || object.is_some_and(|acl| acl_allows(acl, wanted)),
+            Need::Delete | Need::PerKey => self.acl_allows(Need::BucketAcl(Write), None),
+            Need::BucketAcl(wanted) => self.owns_bucket() || grants(&bucket.acl, wanted),
+            Need::ObjectAcl(wanted) => owns_object || object.is_some_and(|acl| grants(acl, wanted)),
             Need::EitherOwner => self.owns_bucket() || owns_object,
         }
     }
@@ -290,13 +290,17 @@ impl<'a> Context<'a> {
     }
 
     pub(super) fn may_at(&self, key: &str, version_id: Option<&VersionId>, action: &str, need: Need) -> bool {
-        self.decide(action, &Facts { key, version_id, ..self.facts() }, self.meets(need, version_id))
+        self.decide(action, &Facts { key, version_id, ..self.facts() }, self.acl_allows(need, version_id))
     }
 
     /// For one entry of a batch.
     pub(super) fn may_delete(&self, key: &str, version_id: Option<&VersionId>, if_match: Option<&str>) -> bool {
         let action = if version_id.is_some() { "DeleteObjectVersion" } else { "DeleteObject" };
-        self.decide(action, &Facts { key, version_id, if_match, ..self.facts() }, self.meets(Need::Delete, version_id))
+        self.decide(
+            action,
+            &Facts { key, version_id, if_match, ..self.facts() },
+            self.acl_allows(Need::Delete, version_id),
+        )
     }
 
     /// Fails unless the caller may read an object of this bucket, or owns the bucket and no policy forbids that.
@@ -323,8 +327,9 @@ impl<'a> Context<'a> {
 
     /// Authorises a new object again, now that its tags are known not to be those in the request.
     pub(super) fn require_for_tags(&self, new_tags: &[(String, String)]) -> Result<()> {
-        let (facts, otherwise) = (Facts { new_tags, ..self.facts() }, self.meets(Need::BucketAcl(Write), None));
-        let allows = |action| self.decide(action, &facts, otherwise);
+        let (facts, allowed_by_acl) =
+            (Facts { new_tags, ..self.facts() }, self.acl_allows(Need::BucketAcl(Write), None));
+        let allows = |action| self.decide(action, &facts, allowed_by_acl);
         if allows("PutObject") && (new_tags.is_empty() || allows("PutObjectTagging")) {
             Ok(())
         } else {

@@ -25,7 +25,7 @@ fn is_granted(access: Access, action: &str) -> bool {
 
 impl Call<'_> {
     /// Whether the user's policy allows the action, unless that or the session's policy rules it out.
-    pub(super) fn ask_own_policies(&self, action: &str, facts: &Facts<'_>) -> Result<bool, Refusal> {
+    pub(super) fn evaluate_own_policies(&self, action: &str, facts: &Facts<'_>) -> Result<bool, Refusal> {
         let Some(principal) = self.caller.principal() else { return Ok(false) };
         let effect = principal.policy.as_ref().and_then(|policy| policy.evaluate(action, facts));
         match principal.session_policy.as_ref().map(|policy| policy.evaluate(action, facts)) {
@@ -38,7 +38,7 @@ impl Call<'_> {
 
     /// For an action that concerns no bucket which exists, and that every user may do unless its policies object.
     pub(super) fn require_of_own_policies(&self, action: &str) -> Result<()> {
-        let verdict = self.ask_own_policies(action, &Facts::of(self.request, self.caller));
+        let verdict = self.evaluate_own_policies(action, &Facts::of(self.request, self.caller));
         verdict.map(drop).map_err(|why| {
             self.request.note_refusal(why, action);
             S3Error::access_denied()
@@ -47,10 +47,10 @@ impl Call<'_> {
 }
 
 impl Context<'_> {
-    /// `otherwise` is what ownership and ACLs say.
-    pub(super) fn weigh(&self, action: &str, facts: &Facts<'_>, otherwise: bool) -> Result<(), Refusal> {
-        let is_allowed = self.ask_own_policies(action, facts)?
-            || otherwise
+    /// `allowed_by_acl` is what ownership and ACLs say.
+    pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> Result<(), Refusal> {
+        let is_allowed = self.evaluate_own_policies(action, facts)?
+            || allowed_by_acl
             || self.grant.is_some_and(|access| is_granted(access, action));
         let is_allowed = match self.policy.as_ref().and_then(|policy| Some((policy.evaluate(action, facts)?, policy))) {
             Some((Effect::Deny, _)) => return Err("the bucket's policy denies"),
@@ -63,7 +63,7 @@ impl Context<'_> {
         is_allowed.then_some(()).ok_or("no grant, policy or ACL allows")
     }
 
-    pub(super) fn decide(&self, action: &str, facts: &Facts<'_>, otherwise: bool) -> bool {
-        self.weigh(action, facts, otherwise).map_err(|why| self.request.note_refusal(why, action)).is_ok()
+    pub(super) fn decide(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> bool {
+        self.evaluate(action, facts, allowed_by_acl).map_err(|why| self.request.note_refusal(why, action)).is_ok()
     }
 }

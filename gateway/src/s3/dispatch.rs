@@ -20,7 +20,7 @@ use super::limits::MAX_RESTARTS;
 use super::metrics::UNMATCHED;
 use super::operations::{Handler, Operation};
 use super::payload::Payload;
-use super::places::Place;
+use super::places::RequestSlot;
 use super::request::{Request, parse_version_id};
 use super::response::{Response, SetHeader};
 use super::{Peer, Result, S3, S3Error, early, handlers, routing, sts, visitors, website};
@@ -69,7 +69,7 @@ impl S3 {
         let span =
             tracing::info_span!("s3", id, client = %peer.address, method = parts.method.as_str(), path = uri.path());
         let mut payload = Payload::new(body, self.0.budgets.clone(), self.0.metrics.bytes_in.clone());
-        let (mut operation, mut place) = (UNMATCHED, None);
+        let (mut operation, mut slot) = (UNMATCHED, None);
         let addressing = match trusted_key {
             Some(_) => Addressing::Path,
             None => Addressing::of(&parts, &front.domains, &front.website_domains),
@@ -89,17 +89,17 @@ impl S3 {
                 Ok(request) => Request { id: id.to_owned(), log: log.clone(), ..request },
                 Err(error) => return fail(error, false),
             };
-            request.note_caller(&Caller::NOBODY);
+            request.note_caller(&Caller::ANONYMOUS);
             let health_check =
                 (trusted_key.is_none() && visitors::is_health_check(&request)).then(|| request.key.clone());
-            let perform = self.perform(&mut request, &mut payload, trusted_key, &mut place);
+            let perform = self.perform(&mut request, &mut payload, trusted_key, &mut slot);
             let outcome = match health_check {
                 Some(path) => Ok(Box::pin(visitors::check_health(&self.0.objects, &path, perform)).await),
                 None => perform.await,
             };
             let mut response = outcome.unwrap_or_else(|error| {
-                let response = fail(error.of(&request), sts::is_addressed(&request));
-                visitors::signpost(&request, front.dashboard_port).unwrap_or(response)
+                let response = fail(error.with_request_details(&request), sts::is_addressed(&request));
+                visitors::dashboard_hint(&request, front.dashboard_port).unwrap_or(response)
             });
             operation = request.operation;
             if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
@@ -114,34 +114,34 @@ impl S3 {
             response.headers_mut().set("connection", "close");
         }
         log.iter().for_each(|entry| entry.note_response(&response));
-        response.body_mut().place = place;
+        response.body_mut().slot = slot;
         response.body_mut().sent = Some(self.0.metrics.bytes_out.clone());
         self.0.metrics.record(operation, response.status(), started.elapsed());
         response
     }
 
-    /// Authenticates, routes, authorises and handles a request. It leaves the request's slot in `place`, for the
+    /// Authenticates, routes, authorises and handles a request. It leaves the request's slot in `slot`, for the
     /// response's body to hold.
     async fn perform(
         &self,
         request: &mut Request,
         payload: &mut Payload,
         trusted_key: Option<&str>,
-        place: &mut Option<Place>,
+        slot: &mut Option<RequestSlot>,
     ) -> Result<Response> {
         let catalog = self.0.objects.catalog();
         catalog.check_current().await.map_err(ObjectError::from)?;
         if request.is_website && request.parts.method != Method::OPTIONS {
-            *place = Some(self.0.places.take(None)?);
+            *slot = Some(self.0.slots.take(None)?);
             return Box::pin(website::serve(&self.0.objects, &self.0.identity, request)).await;
         }
         let (caller, chunk_signer) = match trusted_key {
             Some(key) => (Caller::trusted(Principal::find(&self.0.identity, key, None).await?), None),
             None => auth::authenticate(&self.0.identity, request, payload).await?,
         };
-        *place = Some(self.0.places.take(caller.user())?);
+        *slot = Some(self.0.slots.take(caller.user())?);
         if caller.key().is_some() {
-            payload.vouch();
+            payload.mark_known();
         }
         request.note_caller(&caller);
         if sts::is_addressed(request) {
@@ -161,7 +161,7 @@ impl S3 {
             if catalog.is_read_only() {
                 return Err(Code::AccessDenied.because("The store was started with --read-only"));
             }
-            payload.expect(request, chunk_signer)?;
+            payload.prepare(request, chunk_signer)?;
             handlers::read_intent(&self.0.objects, request, payload).await?;
             request.note_caller(&caller);
         }
@@ -190,10 +190,10 @@ async fn run(call: Call<'_>, operation: &'static Operation, payload: &mut Payloa
             handler(&call, payload).await
         }
         Handler::Guarded(permission, handler) => {
-            let context = Context::admit(call, permission, operation.writes()).await?;
+            let context = Context::authorize(call, permission, operation.writes()).await?;
             // A batch delete has not been authorised yet: its keys are in the body.
             if permission.need != Need::PerKey {
-                payload.vouch();
+                payload.mark_known();
             }
             handler(&context, payload).await
         }

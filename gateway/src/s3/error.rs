@@ -122,7 +122,7 @@ impl S3Error {
     }
 
     /// Names the bucket, key or version that the code speaks of.
-    pub(super) fn about(self, bucket: &str, key: &str, version: Option<impl fmt::Display>) -> Self {
+    pub(super) fn with_resource(self, bucket: &str, key: &str, version: Option<impl fmt::Display>) -> Self {
         use Code::*;
         match (self.code, version) {
             (NoSuchVersion, Some(id)) => self.with("Key", key).with("VersionId", id),
@@ -149,8 +149,8 @@ impl S3Error {
     }
 
     /// Adds the elements that Amazon takes from the request.
-    pub(super) fn of(self, request: &Request) -> Self {
-        let error = self.about(&request.bucket, &request.key, request.query.get("versionId"));
+    pub(super) fn with_request_details(self, request: &Request) -> Self {
+        let error = self.with_resource(&request.bucket, &request.key, request.query.get("versionId"));
         let resource_type = if request.key.is_empty() { "BUCKET" } else { "OBJECT" };
         let header = |name| request.header(name).unwrap_or_default();
         match error.code {

@@ -42,7 +42,10 @@ pub fn chunked(input: &[u8]) {
         let body = StreamBody::new(stream::iter(frames));
         let mut payload = Payload::new(body, Arc::default(), Default::default());
         payload
-            .expect(&request(b"/bucket/key", &[("x-amz-content-sha256", b"STREAMING-UNSIGNED-PAYLOAD-TRAILER")])?, None)
+            .prepare(
+                &request(b"/bucket/key", &[("x-amz-content-sha256", b"STREAMING-UNSIGNED-PAYLOAD-TRAILER")])?,
+                None,
+            )
             .ok()?;
         tokio::task::unconstrained(payload.document(input.len())).now_or_never()?.ok()
     };

@@ -23,28 +23,28 @@ const CONDITIONS: [(&str, &str); 6] = [
 /// These change no object, so a condition that was meant for the completion can be passed over.
 const STEPS_OF_AN_UPLOAD: &str = "CreateMultipartUpload UploadPart UploadPartCopy AbortMultipartUpload";
 
-const MAKERS: &str = "PutObject CopyObject CreateMultipartUpload PostObject";
-const SETTERS_OF_ACLS: &str =
+const OBJECT_CREATORS: &str = "PutObject CopyObject CreateMultipartUpload PostObject";
+const ACL_SETTERS: &str =
     "PutObject CopyObject CreateMultipartUpload PostObject CreateBucket PutBucketAcl PutObjectAcl";
 /// Headers that describe what is being made. Policies know them as `s3:` and the name.
 pub(super) const CREATION_HEADERS: [(&str, &str); 13] = [
-    ("x-amz-acl", SETTERS_OF_ACLS),
-    ("x-amz-grant-full-control", SETTERS_OF_ACLS),
-    ("x-amz-grant-read", SETTERS_OF_ACLS),
-    ("x-amz-grant-read-acp", SETTERS_OF_ACLS),
-    ("x-amz-grant-write", SETTERS_OF_ACLS),
-    ("x-amz-grant-write-acp", SETTERS_OF_ACLS),
+    ("x-amz-acl", ACL_SETTERS),
+    ("x-amz-grant-full-control", ACL_SETTERS),
+    ("x-amz-grant-read", ACL_SETTERS),
+    ("x-amz-grant-read-acp", ACL_SETTERS),
+    ("x-amz-grant-write", ACL_SETTERS),
+    ("x-amz-grant-write-acp", ACL_SETTERS),
     ("x-amz-metadata-directive", "CopyObject"),
     ("x-amz-object-ownership", "CreateBucket"),
-    ("x-amz-server-side-encryption", MAKERS),
-    ("x-amz-server-side-encryption-aws-kms-key-id", MAKERS),
-    ("x-amz-server-side-encryption-customer-algorithm", MAKERS),
-    ("x-amz-storage-class", MAKERS),
-    ("x-amz-website-redirect-location", MAKERS),
+    ("x-amz-server-side-encryption", OBJECT_CREATORS),
+    ("x-amz-server-side-encryption-aws-kms-key-id", OBJECT_CREATORS),
+    ("x-amz-server-side-encryption-customer-algorithm", OBJECT_CREATORS),
+    ("x-amz-storage-class", OBJECT_CREATORS),
+    ("x-amz-website-redirect-location", OBJECT_CREATORS),
 ];
 
 /// A header with one of these in its name sets a condition or asks for protection, so an unknown one is refused.
-const BINDING_WORDS: [&str; 9] = ["if-", "acl", "encrypt", "expected", "grant", "hold", "lock", "mfa", "retention"];
+const PROTECTIVE_WORDS: [&str; 9] = ["if-", "acl", "encrypt", "expected", "grant", "hold", "lock", "mfa", "retention"];
 const OTHER_KNOWN: [&str; 22] = [
     "if-modified-since",
     "if-range",
@@ -76,7 +76,7 @@ fn lists(operations: &str, operation: &str) -> bool {
     operations.split(' ').any(|name| name == operation)
 }
 
-fn is_amazons(name: &str) -> bool {
+fn is_amz_header(name: &str) -> bool {
     name.starts_with("x-amz-") && !name.starts_with("x-amz-meta-")
 }
 
@@ -99,7 +99,7 @@ impl Request {
             return self.applied(name).is_none() && !may_be_ignored && !is_refused_later;
         }
         let is_known = OTHER_KNOWN.contains(&name) || CREATION_HEADERS.iter().any(|(own, _)| *own == name);
-        (writes && NOT_BUILT.contains(&name)) || (!is_known && BINDING_WORDS.iter().any(|word| name.contains(word)))
+        (writes && NOT_BUILT.contains(&name)) || (!is_known && PROTECTIVE_WORDS.iter().any(|word| name.contains(word)))
     }
 
     /// Removes the optional headers that are empty, and refuses those that can be neither acted on nor passed over.
@@ -111,16 +111,16 @@ impl Request {
             }
             // Without these the request would do more than was asked.
             _ if name.contains("if-") || name == "x-amz-copy-source-range" => false,
-            _ => value.is_empty() && is_amazons(name),
+            _ => value.is_empty() && is_amz_header(name),
         };
         let headers = &mut self.parts.headers;
         let is_absent =
             |name: &&HeaderName| headers.get_all(*name).iter().all(|it| is_empty(name.as_str(), it.as_bytes()));
         let absent: Vec<_> =
-            headers.keys().filter(|name| is_amazons(name.as_str())).filter(is_absent).cloned().collect();
+            headers.keys().filter(|name| is_amz_header(name.as_str())).filter(is_absent).cloned().collect();
         absent.iter().for_each(|name| drop(headers.remove(name)));
         let mut names = self.parts.headers.keys().map(HeaderName::as_str);
-        match names.find(|name| (is_amazons(name) || name.starts_with("if-")) && self.is_refused(name)) {
+        match names.find(|name| (is_amz_header(name) || name.starts_with("if-")) && self.is_refused(name)) {
             Some(name) => {
                 Err(S3Error::not_implemented(format_args!("{name} on {}", self.operation)).with("Header", name))
             }

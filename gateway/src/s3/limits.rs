@@ -30,10 +30,10 @@ pub(super) const MAX_XML_DEPTH: usize = 16;
 pub(super) const MAX_XML_ELEMENTS: usize = 60_000;
 /// A signed body that comes without its hash, and so must be read before its signature can be checked.
 pub(super) const MAX_UNHASHED_BODY_BYTES: usize = 8 << 20;
-/// All bodies that are held whole, together: so much for known callers, and as much again for strangers.
+/// All bodies that are held whole, together: so much for known callers, and as much again for unknown ones.
 pub(super) const BUFFER_BUDGET_BYTES: usize = 16 << 20;
 /// Requests whose bodies are being read before anyone is known to have a right to send them.
-pub(super) const MAX_STRANGERS: usize = 64;
+pub(super) const MAX_UNKNOWN_SENDERS: usize = 64;
 pub(super) const BUFFER_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) const MAX_CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);

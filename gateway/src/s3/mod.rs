@@ -103,7 +103,7 @@ struct Service {
     identity: Identity,
     front: Front,
     metrics: metrics::Metrics,
-    places: places::Places,
+    slots: places::RequestSlots,
     budgets: Arc<payload::Budgets>,
 }
 
@@ -121,7 +121,7 @@ impl S3 {
             identity,
             front,
             metrics: metrics::Metrics::new(),
-            places: places::Places::new(),
+            slots: places::RequestSlots::new(),
             budgets: Arc::default(),
         }))
     }

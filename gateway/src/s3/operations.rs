@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 
 use super::Result;
 use super::authorize::Need::{
-    BucketAcl, BucketOwner, Delete, EitherOwner, Locker, ObjectAcl, PerKey, PolicyOwner, Uploader,
+    BucketAcl, BucketOwner, BucketOwnerForVersion, Delete, EitherOwner, ObjectAcl, PerKey, PolicyOwner, Uploader,
 };
 use super::authorize::{Call, Context, Permission};
 use super::handlers::{
@@ -138,10 +138,10 @@ operations! {
         [GetBucketObjectLockConfiguration; BucketOwner] lock::get_settings;
     PutObjectLockConfiguration PUT Bucket "object-lock"
         [PutBucketObjectLockConfiguration; BucketOwner] lock::put_settings(body);
-    GetObjectRetention GET Object "retention" [GetObjectRetention; Locker] lock::get_retention;
-    PutObjectRetention PUT Object "retention" [PutObjectRetention; Locker] lock::put_retention;
-    GetObjectLegalHold GET Object "legal-hold" [GetObjectLegalHold; Locker] lock::get_legal_hold;
-    PutObjectLegalHold PUT Object "legal-hold" [PutObjectLegalHold; Locker] lock::put_legal_hold;
+    GetObjectRetention GET Object "retention" [GetObjectRetention; BucketOwnerForVersion] lock::get_retention;
+    PutObjectRetention PUT Object "retention" [PutObjectRetention; BucketOwnerForVersion] lock::put_retention;
+    GetObjectLegalHold GET Object "legal-hold" [GetObjectLegalHold; BucketOwnerForVersion] lock::get_legal_hold;
+    PutObjectLegalHold PUT Object "legal-hold" [PutObjectLegalHold; BucketOwnerForVersion] lock::put_legal_hold;
 
     GetBucketLifecycleConfiguration GET Bucket "lifecycle" [GetLifecycleConfiguration; BucketOwner] lifecycle::get;
     PutBucketLifecycleConfiguration PUT Bucket "lifecycle"

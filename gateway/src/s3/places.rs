@@ -1,6 +1,6 @@
 //! The bound on requests under way.
 //!
-//! Any request may take a shared place. When those are gone, each user can still have a few places from a reserve, so
+//! Any request may take a shared slot. When those are gone, each user can still have a few slots from a reserve, so
 //! that one busy user cannot shut out the rest.
 
 use std::sync::Arc;
@@ -12,28 +12,28 @@ use super::Result;
 use super::error::Code;
 use super::limits::{RESERVED_REQUESTS, RESERVED_REQUESTS_PER_USER, SHARED_REQUESTS};
 
-/// The user in each reserved place that is taken. Anonymous callers count as one user, with an empty name.
+/// The user in each reserved slot that is taken. Anonymous callers count as one user, with an empty name.
 type Holders = Arc<Mutex<Vec<String>>>;
 
-pub(super) struct Places {
+pub(super) struct RequestSlots {
     shared: Arc<Semaphore>,
     reserve: Holders,
 }
 
-/// One request's place, until it is dropped.
-pub(super) enum Place {
+/// One request's slot, until it is dropped.
+pub(super) enum RequestSlot {
     Shared { _permit: OwnedSemaphorePermit },
     Reserved { reserve: Holders, user: String },
 }
 
-impl Places {
+impl RequestSlots {
     pub(super) fn new() -> Self {
-        Places { shared: Arc::new(Semaphore::new(SHARED_REQUESTS)), reserve: Holders::default() }
+        RequestSlots { shared: Arc::new(Semaphore::new(SHARED_REQUESTS)), reserve: Holders::default() }
     }
 
-    pub(super) fn take(&self, user: Option<&str>) -> Result<Place> {
+    pub(super) fn take(&self, user: Option<&str>) -> Result<RequestSlot> {
         if let Ok(permit) = self.shared.clone().try_acquire_owned() {
-            return Ok(Place::Shared { _permit: permit });
+            return Ok(RequestSlot::Shared { _permit: permit });
         }
         let (user, mut holders) = (user.unwrap_or_default(), self.reserve.lock());
         let own = holders.iter().filter(|holder| *holder == user).count();
@@ -41,13 +41,13 @@ impl Places {
             return Err(Code::SlowDown.because("The server is at its limit of requests"));
         }
         holders.push(user.to_owned());
-        Ok(Place::Reserved { reserve: self.reserve.clone(), user: user.to_owned() })
+        Ok(RequestSlot::Reserved { reserve: self.reserve.clone(), user: user.to_owned() })
     }
 }
 
-impl Drop for Place {
+impl Drop for RequestSlot {
     fn drop(&mut self) {
-        let Place::Reserved { reserve, user } = self else { return };
+        let RequestSlot::Reserved { reserve, user } = self else { return };
         let mut holders = reserve.lock();
         if let Some(at) = holders.iter().position(|holder| holder == user) {
             holders.swap_remove(at);
@@ -61,8 +61,8 @@ mod tests {
 
     #[test]
     fn the_reserve_is_bounded_for_each_user_and_in_all() {
-        let places = Places::new();
-        let take_all = |user| std::iter::from_fn(|| places.take(user).ok()).collect::<Vec<_>>();
+        let slots = RequestSlots::new();
+        let take_all = |user| std::iter::from_fn(|| slots.take(user).ok()).collect::<Vec<_>>();
         let mut held = [Some("busy"), None, Some("ann"), Some("sam"), Some("zoe")].map(take_all);
         assert_eq!(held.each_ref().map(Vec::len), [512 + 16, 16, 16, 16, 0]);
         held[2].clear();

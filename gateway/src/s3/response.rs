@@ -11,7 +11,7 @@ use http_body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
 use super::error::Code;
-use super::places::Place;
+use super::places::RequestSlot;
 use super::{Result, S3Error};
 use crate::objects::ObjectError;
 
@@ -27,7 +27,7 @@ pub struct ResponseBody {
     /// In place of the three above, if the length is not known.
     open_ended: Option<BoxStream<'static, Bytes>>,
     /// The request counts as under way until its body has gone.
-    pub(super) place: Option<Place>,
+    pub(super) slot: Option<RequestSlot>,
     pub(super) sent: Option<Counter>,
 }
 

@@ -36,7 +36,7 @@ pub(super) async fn read(request: &mut Request, caller: &Caller, payload: &mut P
             Code::AccessDenied.because("STS needs a SigV4 Authorization header whose signature covers the body")
         );
     }
-    payload.expect(request, None)?;
+    payload.prepare(request, None)?;
     let body = payload.document(MAX_FORM_BYTES).await?;
     let fields = str::from_utf8(&body).ok().and_then(decode_pairs);
     let mut fields = Query(fields.ok_or_else(|| Code::ValidationError.because("The body is not a URL-encoded form"))?);

@@ -11,7 +11,7 @@ use super::response::{Response, SetHeader};
 use crate::objects::Objects;
 
 /// How long a health check waits for the catalog.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 fn is_anonymous_read(request: &Request) -> bool {
     matches!(request.parts.method, Method::GET | Method::HEAD)
@@ -32,20 +32,20 @@ pub(super) async fn check_health(
     path: &str,
     as_object: impl Future<Output = super::Result<Response>>,
 ) -> Response {
-    if let Ok(Ok(object)) = timeout(PATIENCE, as_object).await {
+    if let Ok(Ok(object)) = timeout(CHECK_TIMEOUT, as_object).await {
         return object;
     }
     let blobs = objects.blobs();
-    let is_well = path == "health/live"
-        || (timeout(PATIENCE, blobs.is_ready()).await == Ok(true)
+    let is_healthy = path == "health/live"
+        || (timeout(CHECK_TIMEOUT, blobs.is_ready()).await == Ok(true)
             && (path != "health/cluster" || blobs.write_failure().is_none()));
     let mut response = Response::default();
-    *response.status_mut() = if is_well { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    *response.status_mut() = if is_healthy { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     response
 }
 
 /// A page for a browser that asks for the service itself.
-pub(super) fn signpost(request: &Request, dashboard_port: Option<u16>) -> Option<Response> {
+pub(super) fn dashboard_hint(request: &Request, dashboard_port: Option<u16>) -> Option<Response> {
     let wants_page = request.bucket.is_empty() && request.header("accept")?.contains("text/html");
     let port = dashboard_port.filter(|_| wants_page && is_anonymous_read(request))?;
     let host = request.header("host")?.parse::<http::uri::Authority>().ok()?;

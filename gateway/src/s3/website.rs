@@ -27,7 +27,7 @@ const ABOUT_THE_PAGE: [&str; 6] =
 /// What an owner writes into a redirect is part of a URL already, such as `#!/` or `?page=`.
 const NEVER_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 
-struct Visit<'a> {
+struct PageRequest<'a> {
     objects: &'a Objects,
     identity: &'a Identity,
     request: &'a Request,
@@ -35,28 +35,28 @@ struct Visit<'a> {
 
 pub(super) async fn serve(objects: &Objects, identity: &Identity, request: &mut Request) -> Result<Response> {
     request.operation = "Website";
-    request.note_caller(&Caller::NOBODY);
+    request.note_caller(&Caller::ANONYMOUS);
     if !matches!(request.parts.method, Method::GET | Method::HEAD) {
         return Err(Code::MethodNotAllowed.because("A website can only be read").with_header("allow", "GET, HEAD"));
     }
     let website = objects.setting(&objects.bucket(&request.bucket).await?).await?.ok_or_else(not_configured)?;
-    let visit = Visit { objects, identity, request };
+    let page_request = PageRequest { objects, identity, request };
     let (suffix, error_key, rules) = match &*website {
-        Website::RedirectAll(redirect) => return Ok(visit.follow(redirect, "")),
+        Website::RedirectAll(redirect) => return Ok(page_request.follow(redirect, "")),
         Website::Pages { index_suffix, error_key, rules } => (index_suffix, error_key, rules),
     };
-    if let Some(redirect) = visit.route(rules, None) {
+    if let Some(redirect) = page_request.route(rules, None) {
         return Ok(redirect);
     }
-    let error = match visit.page(suffix).await {
+    let error = match page_request.page(suffix).await {
         Err(error) => error,
         page => return page,
     };
-    if let Some(redirect) = visit.route(rules, Some(error.status().as_u16())) {
+    if let Some(redirect) = page_request.route(rules, Some(error.status().as_u16())) {
         return Ok(redirect);
     }
     match error_key.as_ref().filter(|_| matches!(error.status().as_u16(), 403 | 404)) {
-        Some(key) => visit.error_document(key, error).await,
+        Some(key) => page_request.error_document(key, error).await,
         None => Err(error),
     }
 }
@@ -68,20 +68,21 @@ fn redirect_to(status: StatusCode, location: impl AsRef<[u8]>) -> Response {
     response
 }
 
-impl Visit<'_> {
-    /// Reads an object, with a part or the conditions of the request if it is `the_one_asked_for`.
-    async fn read(&self, key: &str, method: &Method, the_one_asked_for: bool) -> Result<Response> {
+impl PageRequest<'_> {
+    /// Reads an object, with the request's range and conditions if it `is_requested_page`.
+    async fn read(&self, key: &str, method: &Method, is_requested_page: bool) -> Result<Response> {
         check_key(key)?;
         let mut request = Request { key: key.to_owned(), operation: "GetObject", ..self.request.clone() };
-        let names = ABOUT_THE_CLIENT.iter().chain(ABOUT_THE_PAGE.iter().filter(|_| the_one_asked_for));
+        let names = ABOUT_THE_CLIENT.iter().chain(ABOUT_THE_PAGE.iter().filter(|_| is_requested_page));
         (request.parts.method, request.parts.headers) = (method.clone(), HeaderMap::new());
         for (name, value) in names.filter_map(|name| Some((name, self.request.parts.headers.get(*name)?))) {
             request.parts.headers.insert(*name, value.clone());
         }
-        let call = Call { objects: self.objects, identity: self.identity, request: &request, caller: &Caller::NOBODY };
+        let call =
+            Call { objects: self.objects, identity: self.identity, request: &request, caller: &Caller::ANONYMOUS };
         let mut attempts = 1..MAX_RESTARTS;
         let read = async || {
-            let cx = Context::admit(call, &READING, false).await?;
+            let cx = Context::authorize(call, &READING, false).await?;
             match cx.readable_content()?.0.attributes.metadata.iter().find(|(name, _)| name == REDIRECT) {
                 Some((_, location)) => {
                     let location = self.with_query(&String::from_utf8_lossy(location));

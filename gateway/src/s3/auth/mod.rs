@@ -48,7 +48,7 @@ const IN_HEADER: &str = "REST-HEADER";
 const IN_QUERY: &str = "REST-QUERY-STRING";
 
 impl Caller {
-    pub(super) const NOBODY: Caller = Caller(None);
+    pub(super) const ANONYMOUS: Caller = Caller(None);
 
     fn signed(principal: Principal, algorithm: &'static str, place: &'static str, time: Option<Timestamp>) -> Self {
         Caller(Some((principal, Proof { algorithm, place, time, omits_body: false })))

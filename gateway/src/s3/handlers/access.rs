@@ -46,8 +46,8 @@ pub(in crate::s3) async fn put_policy(cx: &Context<'_>, payload: &mut Payload) -
     if cx.bucket.blocks().block_public_policy && policy.is_public() {
         return Err(Code::AccessDenied.because("The bucket's BlockPublicPolicy setting forbids a public policy"));
     }
-    if let Some(word) = policy.newer_word() {
-        super::require_upgrade(cx.objects, &format!("A policy with {word}")).await?;
+    if let Some(name) = policy.name_needing_upgrade() {
+        super::require_upgrade(cx.objects, &format!("A policy with {name}")).await?;
     }
     cx.objects.set_setting(&cx.bucket, Some(&policy)).await?;
     response::no_content()

@@ -35,14 +35,14 @@ const GROUPS: [(&str, Grantee); 3] = [
 ];
 
 /// A grant as a client writes it: how it names the grantee (`id`, `uri` or `emailaddress`), the name, and the right.
-type Written = (String, String, Permission);
+type RequestedGrant = (String, String, Permission);
 
-async fn resolve(call: &Call<'_>, owner: &str, written: Vec<Written>) -> Result<Acl> {
-    if written.len() > MAX_GRANTS {
+async fn resolve(call: &Call<'_>, owner: &str, requested: Vec<RequestedGrant>) -> Result<Acl> {
+    if requested.len() > MAX_GRANTS {
         return Err(Code::MalformedACLError.because(format!("An ACL may have at most {MAX_GRANTS} grants")));
     }
     let mut grants = Vec::new();
-    for (kind, name, permission) in written {
+    for (kind, name, permission) in requested {
         let grantee = match kind.to_ascii_lowercase().as_str() {
             _ if name.len() > MAX_GRANTEE_BYTES => None,
             "id" => call.identity.user(&name).await?.map(|user| Grantee::User(user.name)),
@@ -81,16 +81,16 @@ fn canned(name: &str, owner: &str, bucket_owner: &str) -> Result<Acl> {
 }
 
 pub(super) async fn from_headers(call: &Call<'_>, owner: &str, bucket_owner: &str) -> Result<Option<Acl>> {
-    let mut written = Vec::new();
+    let mut requested = Vec::new();
     for (header, permission) in GRANT_HEADERS {
         for grantee in call.request.header(header).into_iter().flat_map(|list| list.split(',')) {
             let (kind, name) = grantee.split_once('=').unwrap_or(("", grantee));
-            written.push((kind.trim().to_owned(), name.trim().trim_matches('"').to_owned(), permission));
+            requested.push((kind.trim().to_owned(), name.trim().trim_matches('"').to_owned(), permission));
         }
     }
-    match (call.request.header("x-amz-acl").filter(|name| !name.is_empty()), written.is_empty()) {
+    match (call.request.header("x-amz-acl").filter(|name| !name.is_empty()), requested.is_empty()) {
         (None, true) => Ok(None),
-        (None, false) => resolve(call, owner, written).await.map(Some),
+        (None, false) => resolve(call, owner, requested).await.map(Some),
         (Some(name), true) => canned(name, owner, bucket_owner).map(Some),
         (Some(_), false) => Err(Code::InvalidRequest.because("A request cannot have both a canned ACL and grants")),
     }
@@ -128,7 +128,7 @@ pub(super) async fn for_new_object(cx: &Context<'_>) -> Result<Acl> {
     }
 }
 
-fn read_grants(root: &Element, owner: &str) -> Result<Vec<Written>> {
+fn read_grants(root: &Element, owner: &str) -> Result<Vec<RequestedGrant>> {
     root.only(&["Owner", "AccessControlList"])?;
     if root.child("Owner").and_then(|named| named.child("ID")).is_some_and(|id| id.value() != owner) {
         return Err(Code::AccessDenied.because("An ACL cannot change the owner"));
@@ -150,12 +150,12 @@ async fn replacement(cx: &Context<'_>, payload: &mut Payload, owner: &str) -> Re
         Some(acl) if document.is_empty() => acl,
         Some(_) => return Err(Code::InvalidRequest.because("A request cannot have an ACL in both headers and body")),
         None => {
-            let written = Element::parse(&document, "AccessControlPolicy").and_then(|root| read_grants(&root, owner));
-            let written = written.map_err(|error| match error.code {
+            let requested = Element::parse(&document, "AccessControlPolicy").and_then(|root| read_grants(&root, owner));
+            let requested = requested.map_err(|error| match error.code {
                 Code::MalformedXML => Code::MalformedACLError.because(error.to_string()),
                 _ => error,
             });
-            resolve(cx, owner, written?).await?
+            resolve(cx, owner, requested?).await?
         }
     };
     check_allowed(&cx.bucket, &acl).map(|()| acl)

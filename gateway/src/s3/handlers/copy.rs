@@ -67,13 +67,13 @@ impl<'a> Source<'a> {
     async fn open(target: &Context<'a>) -> Result<Self> {
         let name = target.request.copy_source.as_ref();
         let name = name.ok_or_else(|| Code::InternalError.because("The copy has no source"))?;
-        let cx = Context::admit_source(**target, name).await.map_err(|error| match error.code {
+        let cx = Context::authorize_copy_source(**target, name).await.map_err(|error| match error.code {
             Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker"),
-            _ => error.about(&name.bucket, &name.key, name.version.as_ref()),
+            _ => error.with_resource(&name.bucket, &name.key, name.version.as_ref()),
         })?;
         let (version, content) = cx.readable_content()?;
         if let Some(condition) = get::unmet_condition(cx.request, CONDITIONS, version, content) {
-            return Err(get::failed(condition));
+            return Err(get::precondition_failed(condition));
         }
         let customer_key = encryption::customer_key(cx.request, "x-amz-copy-source-")?;
         let cipher = cx.objects.open_cipher(content.encryption.as_ref(), customer_key.as_ref()).await?;
@@ -82,7 +82,7 @@ impl<'a> Source<'a> {
 
     /// The headers of an answer that is given before the copy has ended.
     async fn early_headers(&self, encryption: Option<&Encryption>, version: VersionId) -> Result<HeaderMap> {
-        let mut headers = self.name_in(Response::default())?.into_parts().0.headers;
+        let mut headers = self.with_source_version_id(Response::default())?.into_parts().0.headers;
         encryption::set_headers(&mut headers, encryption, self.cx.request);
         if version != VersionId::Null {
             headers.set("x-amz-version-id", version.to_string());
@@ -108,7 +108,7 @@ impl<'a> Source<'a> {
         sink.finish().await
     }
 
-    fn name_in(&self, mut response: Response) -> Result<Response> {
+    fn with_source_version_id(&self, mut response: Response) -> Result<Response> {
         if self.cx.bucket.versioning != Versioning::Off {
             response.headers_mut().set("x-amz-copy-source-version-id", self.cx.content()?.0.id().to_string());
         }
@@ -151,17 +151,17 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     let old_algorithm = content.checksum.algorithm();
     let algorithm = checksums::requested(cx.request)?.or(old_algorithm);
     let same_bucket = source.cx.bucket.id == cx.bucket.id;
-    let same_form =
+    let same_cipher_and_checksum =
         cipher.as_ref().map(|cipher| &cipher.encryption) == content.encryption.as_ref() && algorithm == old_algorithm;
-    let restates = ["x-amz-storage-class", "x-amz-server-side-encryption", metadata::REDIRECT]
+    let sets_storage_headers = ["x-amz-storage-class", "x-amz-server-side-encryption", metadata::REDIRECT]
         .iter()
         .any(|name| cx.request.header(name).is_some());
     let is_itself = same_bucket && source.cx.key == cx.key && source.cx.version_id.is_none();
-    if is_itself && same_form && !new_metadata && !restates {
+    if is_itself && same_cipher_and_checksum && !new_metadata && !sets_storage_headers {
         return Err(Code::InvalidRequest.because("Copying an object to itself must change its metadata or encryption"));
     }
     let cause = cause::plain(cx);
-    let (checksum, version) = if same_bucket && same_form {
+    let (checksum, version) = if same_bucket && same_cipher_and_checksum {
         let checksum = content.open_checksum(source.cipher.as_ref())?;
         (checksum, cx.objects.put_shared(&cx.bucket, cx.key, content, &attributes, &condition, &cause).await?)
     } else {
@@ -186,7 +186,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     if let Some(content) = &version.content {
         xml.etag(&content.etag()).modified(version.modified).object_checksum(checksum.as_ref());
     }
-    source.name_in(new_object::stored_with_body(cx, &version, xml.response()).await)
+    source.with_source_version_id(new_object::with_version_headers(cx, &version, xml.response()).await)
 }
 
 pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
@@ -198,9 +198,9 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
         cx.request.header("x-amz-copy-source-range").map_or(Ok(0..size), |header| range::to_copy(header, size))?;
     let algorithm = upload.checksum.map(|(algorithm, _)| algorithm);
     let is_one_blob = range == (0..size) && content.part_count().is_none();
-    let same_form =
+    let same_cipher_and_checksum =
         upload.encryption == content.encryption && (algorithm.is_none() || algorithm == content.checksum.algorithm());
-    let part = if source.cx.bucket.id == cx.bucket.id && is_one_blob && same_form {
+    let part = if source.cx.bucket.id == cx.bucket.id && is_one_blob && same_cipher_and_checksum {
         let mut content = content.clone();
         if algorithm.is_none() {
             content.checksum = StoredChecksum::None;
@@ -216,5 +216,5 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
     let mut xml = Writer::new("CopyPartResult");
     let mut response = xml.etag(&part.etag()).modified(part.modified).part_checksum(checksum.as_ref()).response();
     encryption::set_headers(response.headers_mut(), upload.encryption.as_ref(), cx.request);
-    source.name_in(response)
+    source.with_source_version_id(response)
 }

@@ -133,12 +133,12 @@ async fn receive_file(
 pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Result<Response> {
     let boundary =
         multer::parse_boundary(call.request.header("content-type").unwrap_or_default()).map_err(malformed)?;
-    let admitted = &AtomicBool::new(false);
+    let is_authorized = &AtomicBool::new(false);
     let pieces = stream::try_unfold((&mut *payload, 0), move |(payload, bytes)| async move {
         // The parser takes all that is ready, so it is made to pause after each piece.
         tokio::task::yield_now().await;
-        if admitted.load(Relaxed) {
-            payload.vouch();
+        if is_authorized.load(Relaxed) {
+            payload.mark_known();
         } else if bytes > MAX_BYTES_BEFORE_FILE {
             return Err(too_large());
         }
@@ -158,8 +158,8 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
     encryption::resolve_key_name(call.objects, &mut request).await?;
     let caller = if signer.key().is_some() { &signer } else { call.caller };
     request.note_caller(caller);
-    let cx = Context::admit(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
-    admitted.store(true, Relaxed);
+    let cx = Context::authorize(Call { request: &request, caller, ..*call }, &PERMISSION, true).await?;
+    is_authorized.store(true, Relaxed);
     let attributes = new_object::attributes(&cx, metadata::from_request(&request)?).await?;
     let claimed = checksums::sent(&request)?;
     let algorithm = claimed.as_ref().map(|(algorithm, _)| *algorithm).or(checksums::requested(&request)?);
@@ -179,7 +179,7 @@ pub(in crate::s3) async fn upload(call: &Call<'_>, payload: &mut Payload) -> Res
         .objects
         .put(&cx.bucket, cx.key, &written, &attributes, &WriteCondition::default(), &cause::plain(&cx))
         .await?;
-    Ok(new_object::stored(&cx, &version, &written, success(&request, &fields, &version)).await)
+    Ok(new_object::with_content_headers(&cx, &version, &written, success(&request, &fields, &version)).await)
 }
 
 fn success(request: &Request, fields: &Fields, version: &Version) -> Response {

@@ -39,7 +39,7 @@ pub(super) fn unmet_condition(
     names.into_iter().zip(unmet).find_map(|(name, unmet)| unmet.then_some(name))
 }
 
-pub(super) fn failed(condition: &str) -> S3Error {
+pub(super) fn precondition_failed(condition: &str) -> S3Error {
     S3Error::from(ObjectError::PreconditionFailed).with("Condition", condition)
 }
 
@@ -63,7 +63,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
     metadata::override_headers(headers, cx.request, cx.caller.user().is_some())?;
     if let Some(condition) = unmet_condition(cx.request, CONDITIONS, version, content) {
         if CONDITIONS[..2].contains(&condition) {
-            return Err(failed(condition));
+            return Err(precondition_failed(condition));
         }
         *response.status_mut() = StatusCode::NOT_MODIFIED;
         return Ok(response);

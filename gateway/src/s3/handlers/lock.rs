@@ -57,15 +57,15 @@ pub(super) fn for_new_object(cx: &Context<'_>) -> Result<Lock> {
 
 pub(super) fn bypasses_governance(cx: &Context<'_>, key: &str, version: Option<&VersionId>) -> bool {
     cx.request.header_is("x-amz-bypass-governance-retention", "true")
-        && cx.may_at(key, version, "BypassGovernanceRetention", Need::Locker)
+        && cx.may_at(key, version, "BypassGovernanceRetention", Need::BucketOwnerForVersion)
 }
 
 pub(super) fn set_headers(headers: &mut HeaderMap, cx: &Context<'_>, lock: Lock) {
-    if let Some(retention) = lock.retention.filter(|_| cx.may("GetObjectRetention", Need::Locker)) {
+    if let Some(retention) = lock.retention.filter(|_| cx.may("GetObjectRetention", Need::BucketOwnerForVersion)) {
         headers.set(MODE_HEADER, MODES.name(retention.mode));
         headers.set(UNTIL_HEADER, retention.until.to_string());
     }
-    if let Some(hold) = lock.legal_hold.filter(|_| cx.may("GetObjectLegalHold", Need::Locker)) {
+    if let Some(hold) = lock.legal_hold.filter(|_| cx.may("GetObjectLegalHold", Need::BucketOwnerForVersion)) {
         headers.set(HOLD_HEADER, HOLDS.name(hold));
     }
 }

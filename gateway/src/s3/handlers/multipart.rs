@@ -144,7 +144,7 @@ pub(in crate::s3) async fn complete(cx: &Context<'_>, payload: &mut Payload) -> 
     if let Some(content) = &version.content {
         xml.etag(&content.etag()).object_checksum(checksum.as_ref());
     }
-    Ok(new_object::stored_with_body(cx, &version, xml.response()).await)
+    Ok(new_object::with_version_headers(cx, &version, xml.response()).await)
 }
 
 pub(in crate::s3) async fn abort(cx: &Context<'_>) -> Result<Response> {
@@ -152,7 +152,7 @@ pub(in crate::s3) async fn abort(cx: &Context<'_>) -> Result<Response> {
     if let Some(time) = cx.request.header(IF_INITIATED) {
         let invalid = || Code::InvalidArgument.because("The time is not a date").argument(IF_INITIATED, time);
         if parse_http_date(time).ok_or_else(invalid)?.seconds() != cx.upload().await?.initiated.seconds() {
-            return Err(get::failed(IF_INITIATED));
+            return Err(get::precondition_failed(IF_INITIATED));
         }
     }
     match cx.objects.abort_upload_if_present(&cx.bucket, cx.key, cx.upload_id()?).await? {

@@ -47,8 +47,8 @@ fn require_setting(cx: &Context<'_>, attributes: &Attributes) -> Result<()> {
     for (is_needed, action, need) in [
         (acl.reaches_beyond(cx.bucket.owner()), "PutObjectAcl", Need::BucketAcl(Write)),
         (!tags.is_empty(), "PutObjectTagging", Need::BucketAcl(Write)),
-        (lock.retention.is_some(), "PutObjectRetention", Need::Locker),
-        (lock.legal_hold.is_some(), "PutObjectLegalHold", Need::Locker),
+        (lock.retention.is_some(), "PutObjectRetention", Need::BucketOwnerForVersion),
+        (lock.legal_hold.is_some(), "PutObjectLegalHold", Need::BucketOwnerForVersion),
     ] {
         if is_needed {
             cx.require(action, need)?;
@@ -70,18 +70,23 @@ pub(super) async fn require_for_upload_of_another(cx: &Context<'_>) -> Result<()
 }
 
 /// Adds the headers that describe a version just made of `written`.
-pub(super) async fn stored(cx: &Context<'_>, version: &Version, written: &Written, mut response: Response) -> Response {
+pub(super) async fn with_content_headers(
+    cx: &Context<'_>,
+    version: &Version,
+    written: &Written,
+    mut response: Response,
+) -> Response {
     if let Some(content) = &version.content {
         let checksum = written.checksum.as_ref();
         response.headers_mut().set("etag", format!("\"{}\"", content.etag()));
         checksums::set_headers(response.headers_mut(), checksum, checksum.map(|sum| sum.coverage()));
     }
-    stored_with_body(cx, version, response).await
+    with_version_headers(cx, version, response).await
 }
 
 /// The same for a response whose body gives the entity tag and the checksum. Clients would take a checksum in its
 /// headers for that of the body.
-pub(super) async fn stored_with_body(cx: &Context<'_>, version: &Version, mut response: Response) -> Response {
+pub(super) async fn with_version_headers(cx: &Context<'_>, version: &Version, mut response: Response) -> Response {
     let headers = response.headers_mut();
     if version.id() != VersionId::Null {
         headers.set("x-amz-version-id", version.id().to_string());

@@ -13,5 +13,5 @@ pub(in crate::s3) async fn object(cx: &Context<'_>, payload: &mut Payload) -> Re
     let cause = cause::maybe_replica(cx)?;
     let written = sink::receive(cx, payload, cipher, algorithm).await?;
     let version = cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition, &cause).await?;
-    Ok(new_object::stored(cx, &version, &written, response::ok()?).await)
+    Ok(new_object::with_content_headers(cx, &version, &written, response::ok()?).await)
 }

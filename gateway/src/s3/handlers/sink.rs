@@ -75,7 +75,7 @@ pub(super) async fn receive(
         sink.write(&piece).await?;
     }
     let mut written = sink.finish().await?;
-    let verified = payload.conclude(|| written.md5)?;
+    let verified = payload.verify_md5(|| written.md5)?;
     written.checksum = written.checksum.take().or(verified);
     Ok(written)
 }

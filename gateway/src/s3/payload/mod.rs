@@ -1,7 +1,7 @@
 //! A request's body, decoded and verified: its length, its signature or hash, and its checksums.
 //!
 //! Pieces are handed on as they come, and the verdict comes with the end. So nothing may be committed until
-//! [`Payload::next`] has returned `None` and [`Payload::conclude`] has passed.
+//! [`Payload::next`] has returned `None` and [`Payload::verify_md5`] has passed.
 
 mod chunked;
 mod source;
@@ -73,7 +73,7 @@ impl Payload {
     }
 
     /// Learns from the headers how the body is encoded and what to verify.
-    pub(super) fn expect(&mut self, request: &Request, signer: Option<ChunkSigner>) -> Result<()> {
+    pub(super) fn prepare(&mut self, request: &Request, signer: Option<ChunkSigner>) -> Result<()> {
         self.has_framing = ["content-length", "transfer-encoding"].iter().any(|name| request.header(name).is_some());
         if request.header("transfer-encoding").is_none() {
             self.stated_len = request.header_number("content-length")?.or(self.stated_len);
@@ -177,7 +177,7 @@ impl Payload {
     }
 
     /// The last check of a body, given its MD5. Returns its verified checksum, if the client sent one.
-    pub(super) fn conclude(&mut self, md5: impl FnOnce() -> [u8; 16]) -> Result<Option<Checksum>> {
+    pub(super) fn verify_md5(&mut self, md5: impl FnOnce() -> [u8; 16]) -> Result<Option<Checksum>> {
         if let Some((expected, actual)) = self.md5.map(|expected| (expected, md5())).filter(|pair| pair.0 != pair.1) {
             let error = Code::BadDigest.because("The body does not match Content-MD5");
             return Err(error
@@ -197,7 +197,7 @@ impl Payload {
             buffer.append(&piece).await?;
         }
         let document = Bytes::from_owner(buffer);
-        self.conclude(|| Md5::digest(&document).into())?;
+        self.verify_md5(|| Md5::digest(&document).into())?;
         Ok(self.document.insert(document).clone())
     }
 
@@ -216,9 +216,9 @@ impl Payload {
         Ok(&self.pending)
     }
 
-    /// Says that the sender is a known or authorised caller, and so no longer counts among the strangers.
-    pub(super) fn vouch(&mut self) {
-        self.source.vouch();
+    /// Says that the sender has been authenticated or authorised, and so no longer uses the budgets of unknown senders.
+    pub(super) fn mark_known(&mut self) {
+        self.source.mark_known();
     }
 
     pub(super) fn is_finished(&self) -> bool {

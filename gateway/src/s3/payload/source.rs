@@ -14,20 +14,21 @@ use tokio::time::{Instant, timeout};
 use super::{incomplete, too_long};
 use crate::s3::Result;
 use crate::s3::error::Code;
-use crate::s3::limits::{BUFFER_BUDGET_BYTES, BUFFER_WAIT, IDLE_TIMEOUT, MAX_STRANGERS, MIN_BYTES_PER_SECOND};
+use crate::s3::limits::{BUFFER_BUDGET_BYTES, BUFFER_WAIT, IDLE_TIMEOUT, MAX_UNKNOWN_SENDERS, MIN_BYTES_PER_SECOND};
 
-/// What all bodies share. Strangers have shares of their own, so that they cannot crowd out users.
+/// What all bodies share. A sender is unknown until it has been authenticated or authorised. Unknown senders have
+/// budgets of their own, so that they cannot crowd out users.
 pub(crate) struct Budgets {
     bytes: Arc<Semaphore>,
-    strangers: Arc<Semaphore>,
-    strangers_bytes: Arc<Semaphore>,
+    unknown_senders: Arc<Semaphore>,
+    unknown_bytes: Arc<Semaphore>,
 }
 
 impl Default for Budgets {
     fn default() -> Self {
-        let [bytes, strangers, strangers_bytes] =
-            [BUFFER_BUDGET_BYTES, MAX_STRANGERS, BUFFER_BUDGET_BYTES].map(|permits| Arc::new(Semaphore::new(permits)));
-        Budgets { bytes, strangers, strangers_bytes }
+        let [bytes, unknown_senders, unknown_bytes] = [BUFFER_BUDGET_BYTES, MAX_UNKNOWN_SENDERS, BUFFER_BUDGET_BYTES]
+            .map(|permits| Arc::new(Semaphore::new(permits)));
+        Budgets { bytes, unknown_senders, unknown_bytes }
     }
 }
 
@@ -40,13 +41,13 @@ async fn take(budget: &Arc<Semaphore>, permits: usize) -> Result<OwnedSemaphoreP
 
 pub(super) struct Source {
     budgets: Arc<Budgets>,
-    is_stranger: bool,
-    /// A stranger's place, taken when its body is first read.
-    place: Option<OwnedSemaphorePermit>,
+    is_unknown: bool,
+    /// An unknown sender's slot, taken when its body is first read.
+    slot: Option<OwnedSemaphorePermit>,
     /// `None` after the end.
     body: Option<UnsyncBoxBody<Bytes, ()>>,
     /// How much longer the client may keep us waiting. Each byte earns some back.
-    patience: Duration,
+    time_left: Duration,
     received: Counter,
 }
 
@@ -57,19 +58,19 @@ impl Source {
         received: Counter,
     ) -> Self {
         let body = (!body.is_end_stream()).then(|| body.map_err(drop).boxed_unsync());
-        Source { budgets, is_stranger: true, place: None, body, patience: IDLE_TIMEOUT, received }
+        Source { budgets, is_unknown: true, slot: None, body, time_left: IDLE_TIMEOUT, received }
     }
 
-    pub(super) fn vouch(&mut self) {
-        (self.is_stranger, self.place) = (false, None);
+    pub(super) fn mark_known(&mut self) {
+        (self.is_unknown, self.slot) = (false, None);
     }
 
     pub(super) fn buffer(&self, stated_len: Option<u64>, limit: usize) -> Result<Buffer> {
         if stated_len.is_some_and(|len| len > limit as u64) {
             return Err(too_long(limit));
         }
-        let budget = if self.is_stranger { &self.budgets.strangers_bytes } else { &self.budgets.bytes };
-        Ok(Buffer { bytes: Vec::new(), limit, budget: budget.clone(), paid: None })
+        let budget = if self.is_unknown { &self.budgets.unknown_bytes } else { &self.budgets.bytes };
+        Ok(Buffer { bytes: Vec::new(), limit, budget: budget.clone(), permits: None })
     }
 
     pub(super) fn is_finished(&self) -> bool {
@@ -78,18 +79,18 @@ impl Source {
 
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>> {
         while let Some(body) = &mut self.body {
-            if self.is_stranger && self.place.is_none() {
-                self.place = Some(take(&self.budgets.strangers, 1).await?);
+            if self.is_unknown && self.slot.is_none() {
+                self.slot = Some(take(&self.budgets.unknown_senders, 1).await?);
             }
             let since = Instant::now();
-            let frame = timeout(self.patience, body.frame()).await;
-            self.patience = self.patience.saturating_sub(since.elapsed());
+            let frame = timeout(self.time_left, body.frame()).await;
+            self.time_left = self.time_left.saturating_sub(since.elapsed());
             let frame = frame.map_err(|_| Code::RequestTimeout.because("The body came too slowly"))?;
             match frame.transpose().map_err(|()| incomplete())?.map(|frame| frame.into_data()) {
                 Some(Ok(bytes)) => {
                     self.received.inc_by(bytes.len() as u64);
                     let earned = Duration::from_micros(bytes.len() as u64 * 1_000_000 / MIN_BYTES_PER_SECOND);
-                    self.patience = (self.patience + earned).min(IDLE_TIMEOUT);
+                    self.time_left = (self.time_left + earned).min(IDLE_TIMEOUT);
                     return Ok(Some(bytes));
                 }
                 Some(Err(_http_trailers)) => {}
@@ -105,7 +106,7 @@ pub(super) struct Buffer {
     bytes: Vec<u8>,
     limit: usize,
     budget: Arc<Semaphore>,
-    paid: Option<OwnedSemaphorePermit>,
+    permits: Option<OwnedSemaphorePermit>,
 }
 
 impl Buffer {
@@ -114,9 +115,9 @@ impl Buffer {
             return Err(too_long(self.limit));
         }
         let permit = take(&self.budget, piece.len()).await?;
-        match &mut self.paid {
-            Some(paid) => paid.merge(permit),
-            None => self.paid = Some(permit),
+        match &mut self.permits {
+            Some(permits) => permits.merge(permit),
+            None => self.permits = Some(permit),
         }
         self.bytes.extend_from_slice(piece);
         Ok(())

@@ -171,7 +171,7 @@ impl Policy {
     }
 
     /// A condition key or an action that the first release does not know, and for which it would refuse the policy.
-    pub(super) fn newer_word(&self) -> Option<String> {
+    pub(super) fn name_needing_upgrade(&self) -> Option<String> {
         self.statements.iter().find_map(|statement| {
             let key = statement.conditions.iter().map(|condition| &condition.key).find(|key| key.is_newer());
             let is_newer = |pattern: &&Pattern| self.actions_matching(pattern).all(|it| actions::is_newer(&it));

@@ -42,25 +42,32 @@ impl S3 {
         stop: CancellationToken,
     ) -> BoxFuture<'_, ()> {
         Box::pin(async move {
-            let greet =
-                |stream, from: SocketAddr| self.clone().greet(stream, from.ip(), tls.clone(), stop.child_token());
-            accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), greet).await;
+            let accept = |stream, from: SocketAddr| {
+                self.clone().serve_connection(stream, from.ip(), tls.clone(), stop.child_token())
+            };
+            accept_connections(listener, MAX_CONNECTIONS, (&stop, SHUTDOWN_GRACE), accept).await;
         })
     }
 
-    async fn greet(self, stream: TcpStream, from: IpAddr, tls: Option<Arc<ServerConfig>>, stop: CancellationToken) {
-        let Some(tls) = tls else { return self.converse(stream, from, None, &stop).await };
+    async fn serve_connection(
+        self,
+        stream: TcpStream,
+        from: IpAddr,
+        tls: Option<Arc<ServerConfig>>,
+        stop: CancellationToken,
+    ) {
+        let Some(tls) = tls else { return self.serve_http(stream, from, None, &stop).await };
         match stop.run_until_cancelled(timeout(IDLE_TIMEOUT, TlsAcceptor::from(tls).accept(stream))).await {
             Some(Ok(Ok(stream))) => {
                 let version = stream.get_ref().1.protocol_version();
-                Box::pin(self.converse(stream, from, version, &stop)).await
+                Box::pin(self.serve_http(stream, from, version, &stop)).await
             }
             Some(Ok(Err(error))) => tracing::debug!(%error, "a TLS handshake failed"),
             _ => {}
         }
     }
 
-    async fn converse(
+    async fn serve_http(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
         from: IpAddr,

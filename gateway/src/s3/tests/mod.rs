@@ -1,8 +1,8 @@
 //! Authorisation, tested on the whole service in process.
 
+mod anonymous;
 mod permissions;
 mod policies;
-mod strangers;
 
 use http_body_util::{BodyExt, Full};
 use tomos_chunkstore::Secret;

@@ -8,7 +8,7 @@ use super::*;
 use crate::s3::encoding::{encode_base64, encode_component};
 
 #[tokio::test]
-async fn stalled_strangers_do_not_keep_users_out() {
+async fn stalled_anonymous_uploads_do_not_keep_users_out() {
     let s3 = start().await;
     let stall = || {
         let body = StreamBody::new(stream::pending::<Result<Frame<Bytes>, ()>>());
@@ -16,7 +16,7 @@ async fn stalled_strangers_do_not_keep_users_out() {
         assert!(tokio::task::unconstrained(answer.as_mut()).now_or_never().is_none());
         answer
     };
-    let _stalled: Vec<_> = (0..limits::MAX_STRANGERS).map(|_| stall()).collect();
+    let _stalled: Vec<_> = (0..limits::MAX_UNKNOWN_SENDERS).map(|_| stall()).collect();
     assert_eq!(send(&s3, "", "PUT /own/key?tagging||<Tagging/>").await.element("Code"), Some("SlowDown"));
     assert!(send(&s3, "owner", "PUT /own||<CreateBucketConfiguration/>").await.is_allowed());
 }
