@@ -11,19 +11,21 @@ use http::Method;
 use http_body::Body;
 use tracing::Instrument;
 
-use super::access_log::Entry;
 use super::auth::{self, Caller, Principal};
 use super::authorize::{Call, Context, Need};
+use super::endpoints::{dashboard_hint, health, sts, website};
 use super::error::Code;
-use super::hosts::Addressing;
 use super::limits::MAX_RESTARTS;
-use super::metrics::UNMATCHED;
 use super::operations::{Handler, Operation};
 use super::payload::Payload;
-use super::places::RequestSlot;
-use super::request::{Request, parse_version_id};
-use super::response::{Response, SetHeader};
-use super::{Peer, Result, S3, S3Error, early, handlers, routing, sts, visitors, website};
+use super::protocol::hosts::Addressing;
+use super::protocol::request::{Request, parse_version_id};
+use super::protocol::response::{Response, SetHeader};
+use super::server::access_log::Entry;
+use super::server::early_response;
+use super::server::metrics::UNMATCHED;
+use super::server::slots::RequestSlot;
+use super::{Peer, Result, S3, S3Error, handlers, routing};
 use crate::objects::ObjectError;
 
 impl S3 {
@@ -41,7 +43,7 @@ impl S3 {
         let may_be_answered_early = trusted_key.is_none() && request.headers().contains_key("x-amz-copy-source");
         let mut response = if may_be_answered_early {
             let (s3, id) = (self.clone(), id.clone());
-            early::respond(move |early| {
+            early_response::respond(move |early| {
                 request.extensions_mut().insert(early);
                 Box::pin(async move { s3.answer(request, peer, None, &id).await })
             })
@@ -90,16 +92,15 @@ impl S3 {
                 Err(error) => return fail(error, false),
             };
             request.note_caller(&Caller::ANONYMOUS);
-            let health_check =
-                (trusted_key.is_none() && visitors::is_health_check(&request)).then(|| request.key.clone());
+            let health_check = (trusted_key.is_none() && health::is_addressed(&request)).then(|| request.key.clone());
             let perform = self.perform(&mut request, &mut payload, trusted_key, &mut slot);
             let outcome = match health_check {
-                Some(path) => Ok(Box::pin(visitors::check_health(&self.0.objects, &path, perform)).await),
+                Some(path) => Ok(Box::pin(health::answer(&self.0.objects, &path, perform)).await),
                 None => perform.await,
             };
             let mut response = outcome.unwrap_or_else(|error| {
                 let response = fail(error.with_request_details(&request), sts::is_addressed(&request));
-                visitors::dashboard_hint(&request, front.dashboard_port).unwrap_or(response)
+                dashboard_hint::page(&request, front.dashboard_port).unwrap_or(response)
             });
             operation = request.operation;
             if request.parts.headers.contains_key(http::header::ORIGIN) && request.parts.method != Method::OPTIONS {
@@ -176,7 +177,7 @@ async fn run_with_restarts(call: Call<'_>, operation: &'static Operation, payloa
     for _ in 0..MAX_RESTARTS {
         let outcome = run(call, operation, payload).await;
         let has_changed = outcome.as_ref().is_err_and(|error| error.code == Code::OperationAborted);
-        if !has_changed || !payload.can_restart() || early::is_answered(call.request) {
+        if !has_changed || !payload.can_restart() || early_response::is_answered(call.request) {
             return outcome;
         }
     }

@@ -5,8 +5,8 @@ use std::fmt;
 
 use http::{HeaderMap, StatusCode};
 
-use super::request::Request;
-use super::response::{Response, SetHeader};
+use super::protocol::request::Request;
+use super::protocol::response::{Response, SetHeader};
 use super::xml::Writer;
 use crate::blobs::BlobError;
 use crate::catalog::CatalogError;

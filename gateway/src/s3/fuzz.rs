@@ -8,10 +8,10 @@ use http_body::Frame;
 use http_body_util::StreamBody;
 
 use super::Peer;
-use super::hosts::Addressing;
 use super::payload::Payload;
 use super::policy::Policy;
-use super::request::Request;
+use super::protocol::hosts::Addressing;
+use super::protocol::request::Request;
 use super::xml::Element;
 
 fn request(target: &[u8], headers: &[(&str, &[u8])]) -> Option<Request> {
@@ -58,11 +58,11 @@ pub fn chunked(input: &[u8]) {
 pub fn range(input: &[u8]) {
     let header = String::from_utf8_lossy(input);
     for size in [0, 1, 1000, u64::MAX] {
-        for range in super::range::requested(&header, size)
+        for range in super::protocol::range::requested(&header, size)
             .ok()
             .flatten()
             .into_iter()
-            .chain(super::range::to_copy(&header, size))
+            .chain(super::protocol::range::to_copy(&header, size))
         {
             assert!(range.start < range.end && range.end <= size);
         }

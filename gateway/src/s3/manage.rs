@@ -2,10 +2,10 @@
 
 use super::auth::{Caller, Principal};
 use super::error::Code;
-use super::hosts::Addressing;
 use super::limits::MAX_POLICY_BYTES;
 use super::policy::{Facts, Policy};
-use super::request::{Request, check_bucket_name};
+use super::protocol::hosts::Addressing;
+use super::protocol::request::{Request, check_bucket_name};
 use super::{Peer, Result, S3, S3Error};
 use crate::identity::{AccessKey, IdentityError};
 use crate::objects::acl::{Acl, Permission};

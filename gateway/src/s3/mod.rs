@@ -2,40 +2,34 @@
 //!
 //! A request goes through `dispatch`: it is parsed, authenticated once, matched to a row of the table in `operations`,
 //! authorised as that row says, and only then given to a handler.
+//!
+//! | Step | Where |
+//! |---|---|
+//! | connections, the bound on requests, the access log and metrics | `server` |
+//! | reading a request's head and body, and writing a response | `protocol`, `payload`, `xml`, `error` |
+//! | who is calling | `auth` |
+//! | which operation it is | `routing`, `operations` |
+//! | whether the caller may | `authorize`, `policy` |
+//! | doing it | `handlers`; `endpoints` for STS, websites and health checks |
 
-mod access_log;
 mod auth;
 mod authorize;
-pub(crate) mod checksums;
-mod decision;
 mod dispatch;
-mod early;
-pub(crate) mod encoding;
+mod endpoints;
 mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handlers;
-mod headers;
-mod hosts;
-mod json;
 mod limits;
 mod manage;
-mod metrics;
 mod operations;
 mod payload;
-mod places;
 mod policy;
-mod proxies;
-mod range;
-mod request;
-mod response;
+mod protocol;
 mod routing;
 mod server;
-mod sts;
 #[cfg(test)]
 mod tests;
-mod visitors;
-mod website;
 pub(crate) mod xml;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -48,18 +42,21 @@ use http::{HeaderValue, Method};
 use http_body::Body;
 use prometheus_client::registry::Registry;
 
-pub use access_log::AccessLog;
 pub use auth::verify_signature;
 pub use error::S3Error;
 pub(crate) use handlers::cause::REPLICA_HEADER;
 pub use handlers::cors::CorsOrigins;
 pub(crate) use handlers::metadata::{CLASSES, REDIRECT, STORAGE_CLASS, stored_headers};
-pub use hosts::Domains;
-pub use metrics::Totals;
-pub use proxies::{TlsVersion, TrustedProxies};
-pub(crate) use request::check_key;
-pub use response::ResponseBody;
+pub use protocol::hosts::Domains;
+pub(crate) use protocol::request::check_key;
+pub use protocol::response::ResponseBody;
+pub(crate) use protocol::{checksums, encoding};
+pub use server::access_log::AccessLog;
+pub use server::metrics::Totals;
+pub use server::proxies::{TlsVersion, TrustedProxies};
 
+use self::server::metrics::Metrics;
+use self::server::slots::RequestSlots;
 use crate::identity::Identity;
 use crate::objects::Objects;
 
@@ -102,8 +99,8 @@ struct Service {
     objects: Objects,
     identity: Identity,
     front: Front,
-    metrics: metrics::Metrics,
-    slots: places::RequestSlots,
+    metrics: Metrics,
+    slots: RequestSlots,
     budgets: Arc<payload::Budgets>,
 }
 
@@ -120,8 +117,8 @@ impl S3 {
             objects,
             identity,
             front,
-            metrics: metrics::Metrics::new(),
-            slots: places::RequestSlots::new(),
+            metrics: Metrics::new(),
+            slots: RequestSlots::new(),
             budgets: Arc::default(),
         }))
     }

@@ -12,7 +12,7 @@ use super::handlers::{
     put, replication, tagging, unset, website,
 };
 use super::payload::Payload;
-use super::response::Response;
+use super::protocol::response::Response;
 use crate::objects::acl::Permission::{Read, ReadAcl, Write, WriteAcl};
 
 #[derive(Clone, Copy, PartialEq)]

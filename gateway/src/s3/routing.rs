@@ -5,7 +5,7 @@ use http::Method;
 use super::error::Code;
 use super::handlers::unset;
 use super::operations::{Level, OPERATIONS, Operation};
-use super::request::Request;
+use super::protocol::request::Request;
 use super::{CorsOrigins, Result, S3Error};
 
 /// Subresources of S3 that are not built. They must not fall through to the plain operation.

@@ -12,9 +12,9 @@ use super::{EMPTY_SHA256, UNSIGNED_PAYLOAD, mismatch, same_signature};
 use crate::Timestamp;
 use crate::identity::Credential;
 use crate::s3::Result;
-use crate::s3::encoding::{encode_component, encode_path, parse_number};
 use crate::s3::error::Code;
 use crate::s3::limits::MAX_PRESIGNED_LIFETIME;
+use crate::s3::protocol::encoding::{encode_component, encode_path, parse_number};
 
 /// When and for what a signature was made. Any region is accepted.
 pub(super) struct Scope<'a> {

@@ -6,9 +6,9 @@ use super::{check_skew, expired, mismatch_of, no_date, same_signature};
 use crate::Timestamp;
 use crate::identity::Credential;
 use crate::s3::Result;
-use crate::s3::encoding::{encode_base64, parse_http_date, parse_number};
 use crate::s3::error::Code;
-use crate::s3::request::Request;
+use crate::s3::protocol::encoding::{encode_base64, parse_http_date, parse_number};
+use crate::s3::protocol::request::Request;
 use crate::s3::routing::is_subresource;
 
 pub(super) const ALGORITHM: &str = "AWS";

@@ -15,10 +15,10 @@ use super::{CONTENT_SHA256, check_skew, expired, mismatch, mismatch_of, no_date,
 use crate::Timestamp;
 use crate::identity::Credential;
 use crate::s3::Result;
-use crate::s3::encoding::{decode_path, encode_component, encode_path, parse_http_date};
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_CLOCK_SKEW, MAX_PRESIGNED_LIFETIME};
-use crate::s3::request::{Query, header};
+use crate::s3::protocol::encoding::{decode_path, encode_component, encode_path, parse_http_date};
+use crate::s3::protocol::request::{Query, header};
 
 pub(super) const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const SIGNATURE_PARAMETER: &str = "X-Amz-Signature";

@@ -4,12 +4,12 @@ use crate::objects::acl::{Ownership, PublicAccessBlock};
 use crate::objects::bucket::Bucket;
 use crate::s3::Result;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::{Names, decode_document};
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_DOCUMENT_BYTES, MAX_POLICY_BYTES};
 use crate::s3::payload::Payload;
 use crate::s3::policy::Policy;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::{Names, decode_document};
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer};
 
 pub(super) const OWNERSHIPS: Names<Ownership> = Names(&[

@@ -4,11 +4,11 @@ use crate::objects::acl::Permission::{FullControl, Read, ReadAcl, Write, WriteAc
 use crate::objects::acl::{Acl, Grant, Grantee, Ownership, Permission};
 use crate::objects::bucket::Bucket;
 use crate::s3::authorize::{Call, Context};
-use crate::s3::encoding::Names;
 use crate::s3::error::Code;
 use crate::s3::limits::MAX_DOCUMENT_BYTES;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::encoding::Names;
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

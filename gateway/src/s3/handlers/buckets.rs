@@ -8,11 +8,11 @@ use crate::objects::lock::LockSettings;
 use crate::objects::settings::{BucketTags, SettingKind};
 use crate::objects::{Access, ObjectError, Versioning};
 use crate::s3::authorize::{Call, Context};
-use crate::s3::encoding::Names;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_BUCKETS_PAGE, MAX_DOCUMENT_BYTES};
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::Names;
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

@@ -16,13 +16,15 @@ use crate::objects::encryption::{Cipher, Encryption};
 use crate::objects::version::{Attributes, VersionId};
 use crate::objects::writer::Written;
 use crate::objects::{ObjectError, Objects, Versioning};
+use crate::s3::Result;
 use crate::s3::authorize::{Context, Need};
-use crate::s3::encoding::decode_path;
 use crate::s3::error::Code;
-use crate::s3::request::{CopySource, Request, check_bucket_name, check_key, parse_version_id};
-use crate::s3::response::{Response, SetHeader};
+use crate::s3::protocol::encoding::decode_path;
+use crate::s3::protocol::request::{CopySource, Request, check_bucket_name, check_key, parse_version_id};
+use crate::s3::protocol::response::{Response, SetHeader};
+use crate::s3::protocol::{checksums, range};
+use crate::s3::server::early_response;
 use crate::s3::xml::Writer;
-use crate::s3::{Result, checksums, early, range};
 
 const CONDITIONS: [&str; 4] = [
     "x-amz-copy-source-If-Match",
@@ -177,7 +179,7 @@ pub(in crate::s3) async fn object(cx: &Context<'_>) -> Result<Response> {
         // If such a client times out and retries, its condition keeps it from adding a second version.
         let written = match condition.if_match.as_ref().or(condition.if_none_match.as_ref()) {
             Some(_) => rewrite.await?,
-            None => early::answer_if_slow(cx.request, rewrite, head).await?,
+            None => early_response::answer_if_slow(cx.request, rewrite, head).await?,
         };
         condition.reserved = reserved.get().cloned();
         (written.checksum.clone(), cx.objects.put(&cx.bucket, cx.key, &written, &attributes, &condition, &cause).await?)
@@ -209,7 +211,8 @@ pub(in crate::s3) async fn part(cx: &Context<'_>) -> Result<Response> {
     } else {
         let head = source.early_headers(upload.encryption.as_ref(), VersionId::Null);
         let written =
-            early::answer_if_slow(cx.request, source.rewrite(cx, range, cipher.clone(), algorithm), head).await?;
+            early_response::answer_if_slow(cx.request, source.rewrite(cx, range, cipher.clone(), algorithm), head)
+                .await?;
         cx.objects.put_part(&cx.bucket, cx.key, upload.id, number, &written).await?
     };
     let checksum = part.open_checksum(cipher.as_ref())?;

@@ -13,8 +13,8 @@ use crate::s3::Result;
 use crate::s3::authorize::{Call, Context};
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 
 const MAX_RULES: usize = 100;

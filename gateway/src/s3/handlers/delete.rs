@@ -11,14 +11,14 @@ use super::{cause, lock};
 use crate::Timestamp;
 use crate::objects::version::Version;
 use crate::objects::write::Deletion;
-use crate::s3::access_log::BatchEntry;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::parse_http_date;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
 use crate::s3::payload::Payload;
-use crate::s3::request::{check_key, check_version_id, parse_version_id};
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::parse_http_date;
+use crate::s3::protocol::request::{check_key, check_version_id, parse_version_id};
+use crate::s3::protocol::response::{self, Response, SetHeader};
+use crate::s3::server::access_log::BatchEntry;
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

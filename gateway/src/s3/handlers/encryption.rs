@@ -11,11 +11,11 @@ use crate::objects::bucket::Bucket;
 use crate::objects::encryption::{Cipher, DefaultEncryption, Encryption, KeyChoice};
 use crate::objects::settings::{Setting, SettingKind};
 use crate::s3::authorize::Context;
-use crate::s3::encoding::{Names, decode_base64, encode_base64};
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::{Names, decode_base64, encode_base64};
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

@@ -16,14 +16,15 @@ use crate::objects::acl::Permission::Write;
 use crate::objects::version::Version;
 use crate::objects::write::WriteCondition;
 use crate::s3::authorize::{Call, Context, Need, Permission};
-use crate::s3::encoding::{encode_base64, encode_component};
 use crate::s3::error::Code;
 use crate::s3::limits::{CONNECTION_BUFFER_BYTES, MAX_FORM_BYTES, MAX_KEY_BYTES};
 use crate::s3::payload::Payload;
-use crate::s3::request::{Request, check_key};
-use crate::s3::response::{Response, SetHeader};
+use crate::s3::protocol::checksums;
+use crate::s3::protocol::encoding::{encode_base64, encode_component};
+use crate::s3::protocol::request::{Request, check_key};
+use crate::s3::protocol::response::{Response, SetHeader};
 use crate::s3::xml::{Element, Writer};
-use crate::s3::{Result, S3Error, auth, checksums};
+use crate::s3::{Result, S3Error, auth};
 
 const PERMISSION: Permission =
     Permission { action: "PutObject", version_action: "PutObject", need: Need::BucketAcl(Write) };

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 use std::ops::RangeInclusive;
 
 use crate::Timestamp;
-use crate::s3::encoding::{decode_base64, decode_document, parse_number};
 use crate::s3::error::Code;
-use crate::s3::json::Json;
+use crate::s3::policy::json::Json;
+use crate::s3::protocol::encoding::{decode_base64, decode_document, parse_number};
 use crate::s3::{Result, S3Error};
 
 /// A form's fields, under lower-case names.

@@ -10,13 +10,14 @@ use crate::objects::encryption::{Cipher, check_customer_key};
 use crate::objects::version::{Content, Version, open_checksums};
 use crate::objects::{ObjectError, Versioning};
 use crate::s3::authorize::{Context, Need};
-use crate::s3::encoding::{format_http_date, parse_http_date};
 use crate::s3::error::Code;
 use crate::s3::limits::MAX_PAGE;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, ResponseBody, SetHeader};
+use crate::s3::protocol::encoding::{format_http_date, parse_http_date};
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response, ResponseBody, SetHeader};
+use crate::s3::protocol::{checksums, range};
 use crate::s3::xml::Writer;
-use crate::s3::{Result, S3Error, checksums, range};
+use crate::s3::{Result, S3Error};
 
 /// In the order in which they are applied. If one of the last two is not met, the object is "not modified".
 const CONDITIONS: [&str; 4] = ["If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since"];

@@ -11,10 +11,10 @@ use crate::objects::lifecycle::{Expiration, Filter, Lifecycle, NoncurrentExpirat
 use crate::objects::settings::{Setting, SettingKind};
 use crate::objects::version::Version;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::{Names, encode_component, format_http_date};
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::{Names, encode_component, format_http_date};
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

@@ -11,11 +11,11 @@ use crate::objects::multipart::UploadId;
 use crate::objects::version::Version;
 use crate::s3::Result;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::encode_path;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_MARKER_BYTES, MAX_PAGE};
-use crate::s3::request::{check_version_id, parse_version_id};
-use crate::s3::response::Response;
+use crate::s3::protocol::encoding::encode_path;
+use crate::s3::protocol::request::{check_version_id, parse_version_id};
+use crate::s3::protocol::response::Response;
 use crate::s3::xml::Writer;
 
 /// What the four listings have in common.

@@ -6,11 +6,11 @@ use crate::Timestamp;
 use crate::objects::lock::{Lock, LockSettings, Mode, Period, Retention};
 use crate::objects::version::VersionId;
 use crate::s3::authorize::{Context, Need};
-use crate::s3::encoding::{HOLDS, MODES, Names};
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::encoding::{HOLDS, MODES, Names};
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

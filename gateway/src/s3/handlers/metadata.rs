@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use crate::objects::version::Attributes;
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_METADATA_BYTES, MAX_USER_METADATA_BYTES};
-use crate::s3::request::Request;
+use crate::s3::protocol::request::Request;
 use crate::s3::{Result, S3Error};
 
 pub(super) type Metadata = Vec<(String, Vec<u8>)>;

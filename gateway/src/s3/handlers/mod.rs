@@ -30,8 +30,8 @@ use super::Result;
 use super::authorize::Context;
 use super::error::Code;
 use super::payload::Payload;
-use super::request::Request;
-use super::response::{self, Response};
+use super::protocol::request::Request;
+use super::protocol::response::{self, Response};
 use crate::objects::Objects;
 use crate::objects::version::Attributes;
 

@@ -12,13 +12,13 @@ use crate::objects::lifecycle::Lifecycle;
 use crate::objects::multipart::{MAX_PARTS, Upload, UploadId};
 use crate::objects::version::open_checksums;
 use crate::s3::authorize::Context;
-use crate::s3::checksums::{self, ALGORITHMS, COVERAGES};
-use crate::s3::encoding::{encode_component, format_http_date, parse_http_date};
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_LIST_DOCUMENT_BYTES, MAX_PAGE};
 use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response, SetHeader};
+use crate::s3::protocol::checksums::{self, ALGORITHMS, COVERAGES};
+use crate::s3::protocol::encoding::{encode_component, format_http_date, parse_http_date};
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response, SetHeader};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error, policy};
 

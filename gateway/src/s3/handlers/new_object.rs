@@ -6,9 +6,10 @@ use crate::objects::acl::Permission::Write;
 use crate::objects::version::{Attributes, Version, VersionId};
 use crate::objects::write::WriteCondition;
 use crate::objects::writer::Written;
+use crate::s3::Result;
 use crate::s3::authorize::{Context, Need};
-use crate::s3::response::{Response, SetHeader};
-use crate::s3::{Result, checksums};
+use crate::s3::protocol::checksums;
+use crate::s3::protocol::response::{Response, SetHeader};
 
 /// The request's condition. One that names entity tags tells about the object, so its caller must be able to read that.
 pub(super) async fn condition(cx: &Context<'_>) -> Result<WriteCondition> {

@@ -5,7 +5,7 @@ use crate::objects::outbox::notification::{EventKind, Notification, Rule};
 use crate::objects::targets::is_target_name;
 use crate::s3::authorize::Context;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer};
 use crate::s3::{Result, S3Error};
 

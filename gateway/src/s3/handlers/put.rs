@@ -1,10 +1,11 @@
 //! PutObject.
 
 use super::{cause, encryption, metadata, new_object, sink};
+use crate::s3::Result;
 use crate::s3::authorize::Context;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response};
-use crate::s3::{Result, checksums};
+use crate::s3::protocol::checksums;
+use crate::s3::protocol::response::{self, Response};
 
 pub(in crate::s3) async fn object(cx: &Context<'_>, payload: &mut Payload) -> Result<Response> {
     let attributes = new_object::attributes(cx, metadata::from_request(cx.request)?).await?;

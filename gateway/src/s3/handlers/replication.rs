@@ -7,8 +7,8 @@ use crate::objects::targets::is_target_name;
 use crate::s3::authorize::Context;
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::request::check_bucket_name;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::request::check_bucket_name;
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

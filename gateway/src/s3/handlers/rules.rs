@@ -8,9 +8,9 @@ use super::tagging::{read_tag, write_tags};
 use crate::objects::lifecycle::Filter;
 use crate::objects::outbox::queue::Rules;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::Names;
 use crate::s3::error::Code;
 use crate::s3::limits::MAX_KEY_BYTES;
+use crate::s3::protocol::encoding::Names;
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

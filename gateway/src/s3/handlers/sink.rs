@@ -7,9 +7,10 @@ use crate::objects::checksum::{Algorithm, Hasher};
 use crate::objects::encryption::Cipher;
 use crate::objects::version::VersionId;
 use crate::objects::writer::{ContentWriter, Written};
+use crate::s3::Result;
 use crate::s3::authorize::Context;
 use crate::s3::payload::Payload;
-use crate::s3::{Result, checksums};
+use crate::s3::protocol::checksums;
 
 /// A [`ContentWriter`] that may also compute a checksum.
 pub(super) struct Sink {

@@ -5,11 +5,11 @@ use crate::objects::settings::BucketTags;
 use crate::objects::version::Tags;
 use crate::s3::Result;
 use crate::s3::authorize::Context;
-use crate::s3::encoding::decode_pairs;
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::request::Request;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::encoding::decode_pairs;
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer};
 
 const MAX_OBJECT_TAGS: usize = 10;

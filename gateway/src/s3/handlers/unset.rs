@@ -4,7 +4,7 @@
 use crate::s3::authorize::Context;
 use crate::s3::error::Code;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer};
 use crate::s3::{Result, S3Error};
 

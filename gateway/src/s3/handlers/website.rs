@@ -1,4 +1,4 @@
-//! A bucket's website configuration. `s3::website` serves the pages.
+//! A bucket's website configuration. `endpoints::website` serves the pages.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +8,7 @@ use crate::s3::authorize::Context;
 use crate::s3::error::Code;
 use crate::s3::limits::MAX_KEY_BYTES;
 use crate::s3::payload::Payload;
-use crate::s3::response::{self, Response};
+use crate::s3::protocol::response::{self, Response};
 use crate::s3::xml::{Element, Writer, malformed};
 use crate::s3::{Result, S3Error};
 

@@ -9,9 +9,9 @@ use crate::objects::short_key_name;
 use crate::objects::version::VersionId;
 use crate::s3::TlsVersion;
 use crate::s3::auth::{Caller, UNSIGNED_PAYLOAD};
-use crate::s3::encoding::{HOLDS, MODES};
-use crate::s3::headers::CREATION_HEADERS;
-use crate::s3::request::{CopySource, Request};
+use crate::s3::protocol::encoding::{HOLDS, MODES};
+use crate::s3::protocol::headers::CREATION_HEADERS;
+use crate::s3::protocol::request::{CopySource, Request};
 
 /// What a policy is evaluated against.
 pub(crate) struct Facts<'a> {

@@ -4,10 +4,10 @@
 //! statements and resources of IAM without checking them, so they are read here from its text. A stored policy may
 //! therefore hold one that cannot be read. If such a statement names the action, it denies.
 
+use super::json::Json;
 use super::parse::{choice, conditions, each};
 use super::pattern::{Matcher, Pattern, Syntax};
 use super::{Facts, Policy};
-use crate::s3::json::Json;
 
 const IAM_ARN_PREFIX: &str = "arn:aws:iam::";
 

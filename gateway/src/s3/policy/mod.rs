@@ -1,12 +1,13 @@
 //! The policies of buckets, users and sessions.
 //!
 //! A policy is accepted only if every field, action, operator and key in it is understood, so that no part of it is
-//! silently ignored. The exception is a user's or a session's statement about a service that Tomos does not have.
+//! silently ignored. The exception is a user's or a session's statement about another service than S3 and STS.
 
 mod actions;
 mod condition;
 mod facts;
 mod iam;
+pub(super) mod json;
 mod parse;
 mod pattern;
 

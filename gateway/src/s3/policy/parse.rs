@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::condition::Condition;
+use super::json::Json;
 use super::pattern::{Matcher, Pattern, Syntax};
 use super::{ARN_PREFIX, Choice, Effect, Policy, Statement, actions};
-use crate::s3::json::Json;
 
 type Object = BTreeMap<String, Json>;
 

@@ -1,5 +1,10 @@
-//! Accepting connections and speaking HTTP/1.1 on them.
+//! Accepting connections and speaking HTTP/1.1 on them. The files below bound, log and count the requests.
 
+pub(super) mod access_log;
+pub(super) mod early_response;
+pub(super) mod metrics;
+pub(super) mod proxies;
+pub(super) mod slots;
 mod socket;
 
 use std::convert::Infallible;

@@ -5,7 +5,7 @@ use http_body::Frame;
 use http_body_util::StreamBody;
 
 use super::*;
-use crate::s3::encoding::{encode_base64, encode_component};
+use crate::s3::protocol::encoding::{encode_base64, encode_component};
 
 #[tokio::test]
 async fn stalled_anonymous_uploads_do_not_keep_users_out() {
@@ -40,7 +40,7 @@ async fn a_link_is_no_signature_for_another_api() {
     let s3 = start().await;
     let link = s3.presign_get("root", "http://host", "api", "v1/keys", None, Duration::from_secs(60)).await.unwrap();
     let (parts, ()) = http::Request::get(link).body(()).unwrap().into_parts();
-    let query = request::Query::parse(&parts).unwrap();
+    let query = protocol::request::Query::parse(&parts).unwrap();
     let [credential, signature, date] =
         ["X-Amz-Credential", "X-Amz-Signature", "X-Amz-Date"].map(|name| query.get(name).unwrap());
     let recast = http::Request::get(parts.uri)

@@ -7,9 +7,9 @@ use quick_xml::Reader;
 use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::Event;
 
-use crate::s3::encoding::{Names, decode_document};
 use crate::s3::error::Code;
 use crate::s3::limits::{MAX_XML_DEPTH, MAX_XML_ELEMENTS};
+use crate::s3::protocol::encoding::{Names, decode_document};
 use crate::s3::{Result, S3Error};
 
 /// Amazon does not mind a root's name, so SDKs have been released that send the names of their own types.

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Write};
 
 use crate::Timestamp;
-use crate::s3::response::{Response, SetHeader};
+use crate::s3::protocol::response::{Response, SetHeader};
 
 pub(crate) const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";
 

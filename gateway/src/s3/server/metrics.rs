@@ -8,10 +8,10 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-use super::operations::OPERATIONS;
+use crate::s3::operations::OPERATIONS;
 
 /// The label of a request that failed before it was matched to an operation.
-pub(super) const UNMATCHED: &str = "Unmatched";
+pub(in crate::s3) const UNMATCHED: &str = "Unmatched";
 const LATENCY_BOUNDS: [f64; 13] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0];
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -28,18 +28,18 @@ pub struct Totals {
     pub latency_micros: u64,
 }
 
-pub(super) struct Metrics {
+pub(in crate::s3) struct Metrics {
     by_outcome: Family<Labels<2>, Counter>,
     latency: Family<Labels<1>, Histogram>,
     requests: Counter,
     errors: Counter,
     latency_micros: Counter,
-    pub(super) bytes_in: Counter,
-    pub(super) bytes_out: Counter,
+    pub(in crate::s3) bytes_in: Counter,
+    pub(in crate::s3) bytes_out: Counter,
 }
 
 impl Metrics {
-    pub(super) fn new() -> Self {
+    pub(in crate::s3) fn new() -> Self {
         let by_outcome = Family::default();
         // Series that exist from the start show their first increase as a rate.
         for operation in OPERATIONS {
@@ -56,14 +56,14 @@ impl Metrics {
         }
     }
 
-    pub(super) fn register(&self, registry: &mut Registry) {
+    pub(in crate::s3) fn register(&self, registry: &mut Registry) {
         registry.register("s3_requests", "S3 requests by operation and class of status", self.by_outcome.clone());
         registry.register("s3_request_duration_seconds", "Time until the response's status line", self.latency.clone());
         registry.register("s3_received_bytes", "Bytes of request bodies", self.bytes_in.clone());
         registry.register("s3_sent_bytes", "Bytes of response bodies", self.bytes_out.clone());
     }
 
-    pub(super) fn record(&self, operation: &'static str, status: StatusCode, took: Duration) {
+    pub(in crate::s3) fn record(&self, operation: &'static str, status: StatusCode, took: Duration) {
         let class = match status.as_u16() {
             ..300 => "2xx",
             300..400 => "3xx",
@@ -77,7 +77,7 @@ impl Metrics {
         self.latency_micros.inc_by(took.as_micros() as u64);
     }
 
-    pub(super) fn totals(&self) -> Totals {
+    pub(in crate::s3) fn totals(&self) -> Totals {
         Totals {
             requests: self.requests.get(),
             errors: self.errors.get(),

@@ -10,12 +10,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use http_body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
-use super::error::Code;
-use super::places::RequestSlot;
-use super::{Result, S3Error};
 use crate::objects::ObjectError;
+use crate::s3::error::Code;
+use crate::s3::server::slots::RequestSlot;
+use crate::s3::{Result, S3Error};
 
-pub(super) type Response = http::Response<ResponseBody>;
+pub(in crate::s3) type Response = http::Response<ResponseBody>;
 
 /// A response's body. Its length is known, except for a slow copy. If an object cannot be read to its end, the body
 /// fails, which cuts the connection.
@@ -27,8 +27,8 @@ pub struct ResponseBody {
     /// In place of the three above, if the length is not known.
     open_ended: Option<BoxStream<'static, Bytes>>,
     /// The request counts as under way until its body has gone.
-    pub(super) slot: Option<RequestSlot>,
-    pub(super) sent: Option<Counter>,
+    pub(in crate::s3) slot: Option<RequestSlot>,
+    pub(in crate::s3) sent: Option<Counter>,
 }
 
 fn empty(status: StatusCode) -> Response {
@@ -37,15 +37,15 @@ fn empty(status: StatusCode) -> Response {
     response
 }
 
-pub(super) fn ok() -> Result<Response> {
+pub(in crate::s3) fn ok() -> Result<Response> {
     Ok(empty(StatusCode::OK))
 }
 
-pub(super) fn no_content() -> Result<Response> {
+pub(in crate::s3) fn no_content() -> Result<Response> {
     Ok(empty(StatusCode::NO_CONTENT))
 }
 
-pub(super) trait SetHeader {
+pub(in crate::s3) trait SetHeader {
     /// Sets a header, unless the value holds characters that a header cannot.
     fn set(&mut self, name: &'static str, value: impl AsRef<[u8]>);
 }
@@ -60,18 +60,21 @@ impl SetHeader for HeaderMap {
 
 impl ResponseBody {
     /// Waits for the first piece, so that an object that cannot be read gets an error status.
-    pub(super) async fn stream(mut pieces: BoxStream<'static, Result<Bytes, ObjectError>>, len: u64) -> Result<Self> {
+    pub(in crate::s3) async fn stream(
+        mut pieces: BoxStream<'static, Result<Bytes, ObjectError>>,
+        len: u64,
+    ) -> Result<Self> {
         let first = pieces.next().await.transpose()?.unwrap_or_default();
         let rest = (len > first.len() as u64).then_some(pieces);
         Ok(ResponseBody { first, rest, remaining: len, ..ResponseBody::default() })
     }
 
-    pub(super) fn open_ended(pieces: BoxStream<'static, Bytes>) -> Self {
+    pub(in crate::s3) fn open_ended(pieces: BoxStream<'static, Bytes>) -> Self {
         ResponseBody { open_ended: Some(pieces), ..ResponseBody::default() }
     }
 
     /// The whole of a body that was made from text.
-    pub(super) fn into_document(self) -> Bytes {
+    pub(in crate::s3) fn into_document(self) -> Bytes {
         self.first
     }
 }

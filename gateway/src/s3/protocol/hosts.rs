@@ -13,7 +13,7 @@ pub struct Domains(Vec<String>);
 
 /// Where a request names its bucket.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Addressing {
+pub(in crate::s3) enum Addressing {
     Path,
     Host(String),
     Website(String),
@@ -67,7 +67,7 @@ impl Domains {
 
 impl Addressing {
     /// Where one domain lies within another, the longer decides.
-    pub(super) fn of(parts: &Parts, api: &Domains, websites: &Domains) -> Addressing {
+    pub(in crate::s3) fn of(parts: &Parts, api: &Domains, websites: &Domains) -> Addressing {
         if api.0.is_empty() && websites.0.is_empty() {
             return Addressing::Path;
         }

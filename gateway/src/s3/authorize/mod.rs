@@ -11,15 +11,17 @@
 //!   [`Context::require`] or [`Context::may`].
 //! - That a key is absent is told only to a caller who may know it.
 
+pub(super) mod decision;
+
 use std::ops::Deref;
 use std::sync::Arc;
 
 use super::auth::Caller;
-use super::encoding::format_http_date;
 use super::error::Code;
 use super::handlers::buckets::region;
 use super::policy::{Effect, Facts, Policy};
-use super::request::{CopySource, Request, check_version_id};
+use super::protocol::encoding::format_http_date;
+use super::protocol::request::{CopySource, Request, check_version_id};
 use super::{Result, S3Error};
 use crate::identity::Identity;
 use crate::objects::acl::Permission::{Read, Write};

@@ -8,13 +8,13 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::S3Error;
-use super::auth::Caller;
-use super::decision::Refusal;
-use super::error::Code;
-use super::request::Request;
-use super::response::Response;
 use crate::Timestamp;
+use crate::s3::S3Error;
+use crate::s3::auth::Caller;
+use crate::s3::authorize::decision::Refusal;
+use crate::s3::error::Code;
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::Response;
 
 /// Takes each line, without its end. It must not block.
 #[derive(Clone)]
@@ -34,10 +34,10 @@ impl fmt::Debug for AccessLog {
 
 /// One key of a batch delete.
 #[derive(Serialize)]
-pub(super) struct BatchEntry {
-    pub(super) key: String,
-    pub(super) version: Option<String>,
-    pub(super) error: Option<String>,
+pub(in crate::s3) struct BatchEntry {
+    pub(in crate::s3) key: String,
+    pub(in crate::s3) version: Option<String>,
+    pub(in crate::s3) error: Option<String>,
 }
 
 /// It holds no query and no header, since those may hold signatures and keys.
@@ -73,20 +73,20 @@ struct Line {
 }
 
 /// A request's line. It is written when this is dropped, so a request that is cut short leaves one too.
-pub(super) struct Entry {
+pub(in crate::s3) struct Entry {
     line: Mutex<Line>,
     started: Instant,
     log: AccessLog,
 }
 
 impl Entry {
-    pub(super) fn begin(log: &AccessLog, id: &str, client: IpAddr, method: &http::Method) -> Arc<Entry> {
+    pub(in crate::s3) fn begin(log: &AccessLog, id: &str, client: IpAddr, method: &http::Method) -> Arc<Entry> {
         let (time, id, method) = (Timestamp::now().to_string(), id.to_owned(), method.to_string());
         let line = Mutex::new(Line { time, id, client: Some(client), method, ..Line::default() });
         Arc::new(Entry { line, started: Instant::now(), log: log.clone() })
     }
 
-    pub(super) fn note_error(&self, error: &S3Error) {
+    pub(in crate::s3) fn note_error(&self, error: &S3Error) {
         let mut line = self.line.lock();
         let is_unexplained =
             error.code == Code::AccessDenied && error.to_string() == S3Error::access_denied().to_string();
@@ -94,7 +94,7 @@ impl Entry {
         line.error = Some(error.code.to_string());
     }
 
-    pub(super) fn note_response(&self, response: &Response) {
+    pub(in crate::s3) fn note_response(&self, response: &Response) {
         let mut line = self.line.lock();
         line.status = Some(response.status().as_u16());
         let version = response.headers().get("x-amz-version-id").and_then(|it| it.to_str().ok());
@@ -120,7 +120,7 @@ impl Request {
     }
 
     /// Notes what the request names, and who sends it, as far as those are known.
-    pub(super) fn note_caller(&self, caller: &Caller) {
+    pub(in crate::s3) fn note_caller(&self, caller: &Caller) {
         self.note(|line| {
             (line.operation, line.bucket, line.key) = (self.operation, self.bucket.clone(), self.key.clone());
             line.version = self.query.get("versionId").map(str::to_owned);
@@ -130,11 +130,11 @@ impl Request {
         });
     }
 
-    pub(super) fn note_refusal(&self, why: Refusal, action: &str) {
+    pub(in crate::s3) fn note_refusal(&self, why: Refusal, action: &str) {
         self.note(|line| line.refusal = Some(format!("{why} s3:{action}")));
     }
 
-    pub(super) fn note_keys(&self, keys: impl FnOnce() -> Vec<BatchEntry>) {
+    pub(in crate::s3) fn note_keys(&self, keys: impl FnOnce() -> Vec<BatchEntry>) {
         self.note(|line| line.keys = keys());
     }
 }

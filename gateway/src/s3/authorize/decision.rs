@@ -3,10 +3,10 @@
 //! A deny in any policy wins. A session's policy must allow. Then any one allow will do: from the user's policy, a
 //! grant, the bucket's policy, an ACL or ownership.
 
-use super::authorize::{Call, Context};
-use super::policy::{Effect, Facts};
-use super::{Result, S3Error};
+use super::{Call, Context};
 use crate::objects::Access;
+use crate::s3::policy::{Effect, Facts};
+use crate::s3::{Result, S3Error};
 
 /// What a grant allows. Destroying versions and changing settings or ACLs stay with the bucket's owner.
 const GRANTED_TO_READERS: &str = "GetObject GetObjectVersion GetObjectAttributes GetObjectVersionAttributes \
@@ -16,7 +16,7 @@ const GRANTED_TO_WRITERS: &str = "PutObject DeleteObject PutObjectTagging Delete
     ListMultipartUploadParts ListBucketMultipartUploads ReplicateObject ReplicateDelete ReplicateTags";
 
 /// Why an action was refused. It goes to the access log, and not to the caller, who may not read the policies.
-pub(super) type Refusal = &'static str;
+pub(in crate::s3) type Refusal = &'static str;
 
 fn is_granted(access: Access, action: &str) -> bool {
     let lists = |actions: &str| actions.split_whitespace().any(|name| name == action);
@@ -25,7 +25,7 @@ fn is_granted(access: Access, action: &str) -> bool {
 
 impl Call<'_> {
     /// Whether the user's policy allows the action, unless that or the session's policy rules it out.
-    pub(super) fn evaluate_own_policies(&self, action: &str, facts: &Facts<'_>) -> Result<bool, Refusal> {
+    pub(in crate::s3) fn evaluate_own_policies(&self, action: &str, facts: &Facts<'_>) -> Result<bool, Refusal> {
         let Some(principal) = self.caller.principal() else { return Ok(false) };
         let effect = principal.policy.as_ref().and_then(|policy| policy.evaluate(action, facts));
         match principal.session_policy.as_ref().map(|policy| policy.evaluate(action, facts)) {
@@ -37,7 +37,7 @@ impl Call<'_> {
     }
 
     /// For an action that concerns no bucket which exists, and that every user may do unless its policies object.
-    pub(super) fn require_of_own_policies(&self, action: &str) -> Result<()> {
+    pub(in crate::s3) fn require_of_own_policies(&self, action: &str) -> Result<()> {
         let verdict = self.evaluate_own_policies(action, &Facts::of(self.request, self.caller));
         verdict.map(drop).map_err(|why| {
             self.request.note_refusal(why, action);
@@ -48,7 +48,7 @@ impl Call<'_> {
 
 impl Context<'_> {
     /// `allowed_by_acl` is what ownership and ACLs say.
-    pub(super) fn evaluate(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> Result<(), Refusal> {
+    pub(in crate::s3) fn evaluate(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> Result<(), Refusal> {
         let is_allowed = self.evaluate_own_policies(action, facts)?
             || allowed_by_acl
             || self.grant.is_some_and(|access| is_granted(access, action));
@@ -63,7 +63,7 @@ impl Context<'_> {
         is_allowed.then_some(()).ok_or("no grant, policy or ACL allows")
     }
 
-    pub(super) fn decide(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> bool {
+    pub(in crate::s3) fn decide(&self, action: &str, facts: &Facts<'_>, allowed_by_acl: bool) -> bool {
         self.evaluate(action, facts, allowed_by_acl).map_err(|why| self.request.note_refusal(why, action)).is_ok()
     }
 }

@@ -12,18 +12,18 @@ use http::HeaderMap;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::Result;
-use super::limits::COPY_SILENCE;
-use super::request::Request;
-use super::response::{Response, ResponseBody, SetHeader};
-use super::xml::DECLARATION;
+use crate::s3::Result;
+use crate::s3::limits::COPY_SILENCE;
+use crate::s3::protocol::request::Request;
+use crate::s3::protocol::response::{Response, ResponseBody, SetHeader};
+use crate::s3::xml::DECLARATION;
 
 /// An extension of a request that may be answered early.
 #[derive(Clone)]
-pub(super) struct EarlyAnswer(mpsc::Sender<HeaderMap>);
+pub(in crate::s3) struct EarlyAnswer(mpsc::Sender<HeaderMap>);
 
 /// The response of the work that `begin` starts, or one that waits for it if the work gives its headers early.
-pub(super) async fn respond(begin: impl FnOnce(EarlyAnswer) -> BoxFuture<'static, Response>) -> Response {
+pub(in crate::s3) async fn respond(begin: impl FnOnce(EarlyAnswer) -> BoxFuture<'static, Response>) -> Response {
     let (sender, mut early) = mpsc::channel(1);
     let mut work = begin(EarlyAnswer(sender));
     let headers = tokio::select! {
@@ -47,7 +47,7 @@ pub(super) async fn respond(begin: impl FnOnce(EarlyAnswer) -> BoxFuture<'static
 }
 
 /// Does `work`, and if that takes long, answers meanwhile with the headers from `head`.
-pub(super) async fn answer_if_slow<T>(
+pub(in crate::s3) async fn answer_if_slow<T>(
     request: &Request,
     work: impl Future<Output = Result<T>>,
     head: impl Future<Output = Result<HeaderMap>>,
@@ -68,6 +68,6 @@ pub(super) async fn answer_if_slow<T>(
 }
 
 /// Whether headers have gone out. The copy must not start again then, since they might no longer be true of it.
-pub(super) fn is_answered(request: &Request) -> bool {
+pub(in crate::s3) fn is_answered(request: &Request) -> bool {
     request.parts.extensions.get().is_some_and(|EarlyAnswer(sender)| sender.is_closed())
 }

@@ -6,76 +6,76 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
-use super::access_log::Entry;
 use super::encoding::{decode_base64, decode_pairs, decode_path, encode_path, parse_number};
-use super::error::Code;
 use super::hosts::Addressing;
-use super::limits::{MAX_HEAD_BYTES, MAX_KEY_BYTES, MAX_QUERY_PARAMETERS};
-use super::metrics::UNMATCHED;
-use super::{Peer, Result, S3Error};
 use crate::objects::bucket::Bucket;
 use crate::objects::lock::Lock;
 use crate::objects::settings::SettingKind;
 use crate::objects::version::{Tags, VersionId};
+use crate::s3::error::Code;
+use crate::s3::limits::{MAX_HEAD_BYTES, MAX_KEY_BYTES, MAX_QUERY_PARAMETERS};
+use crate::s3::server::access_log::Entry;
+use crate::s3::server::metrics::UNMATCHED;
+use crate::s3::{Peer, Result, S3Error};
 
 /// Parameters that look like headers, but belong to a signature.
 const SIGNATURE_PARAMETERS: [&str; 7] =
     ["algorithm", "credential", "date", "expires", "signedheaders", "signature", "content-sha256"];
 
 #[derive(Clone)]
-pub(super) struct Request {
+pub(in crate::s3) struct Request {
     /// As in `x-amz-request-id`.
-    pub(super) id: String,
-    pub(super) parts: Parts,
-    pub(super) query: Query,
+    pub(in crate::s3) id: String,
+    pub(in crate::s3) parts: Parts,
+    pub(in crate::s3) query: Query,
     /// Empty for the service itself.
-    pub(super) bucket: String,
+    pub(in crate::s3) bucket: String,
     /// Empty for a bucket.
-    pub(super) key: String,
+    pub(in crate::s3) key: String,
     /// Whether the host, not the path, named the bucket.
-    pub(super) virtual_host: bool,
+    pub(in crate::s3) virtual_host: bool,
     /// Whether the host named the bucket's website.
-    pub(super) is_website: bool,
-    pub(super) peer: Peer,
+    pub(in crate::s3) is_website: bool,
+    pub(in crate::s3) peer: Peer,
     /// Its name, once the request has been routed.
-    pub(super) operation: &'static str,
+    pub(in crate::s3) operation: &'static str,
     /// The version that it names, once it has been routed.
-    pub(super) version_id: Option<VersionId>,
+    pub(in crate::s3) version_id: Option<VersionId>,
     /// What a copy would read.
-    pub(super) copy_source: Option<CopySource>,
+    pub(in crate::s3) copy_source: Option<CopySource>,
     /// What the request would set on an object, from its headers or its body. Policies may ask about these.
-    pub(super) new_tags: Tags,
-    pub(super) new_lock: Lock,
+    pub(in crate::s3) new_tags: Tags,
+    pub(in crate::s3) new_lock: Lock,
     /// Its line in the access log, if there is one.
-    pub(super) log: Option<Arc<Entry>>,
+    pub(in crate::s3) log: Option<Arc<Entry>>,
 }
 
 #[derive(Clone)]
-pub(super) struct CopySource {
-    pub(super) bucket: String,
-    pub(super) key: String,
-    pub(super) version: Option<VersionId>,
+pub(in crate::s3) struct CopySource {
+    pub(in crate::s3) bucket: String,
+    pub(in crate::s3) key: String,
+    pub(in crate::s3) version: Option<VersionId>,
 }
 
 /// Decoded parameters, in the order sent.
 #[derive(Clone)]
-pub(super) struct Query(pub(super) Vec<(String, String)>);
+pub(in crate::s3) struct Query(pub(in crate::s3) Vec<(String, String)>);
 
 fn invalid_uri() -> S3Error {
     Code::InvalidURI.because("Couldn't parse the specified URI.")
 }
 
 impl Query {
-    pub(super) fn parse(parts: &Parts) -> Result<Self> {
+    pub(in crate::s3) fn parse(parts: &Parts) -> Result<Self> {
         let pairs = decode_pairs(parts.uri.query().unwrap_or_default());
         pairs.filter(|pairs| pairs.len() <= MAX_QUERY_PARAMETERS).map(Query).ok_or_else(invalid_uri)
     }
 
-    pub(super) fn get(&self, name: &str) -> Option<&str> {
+    pub(in crate::s3) fn get(&self, name: &str) -> Option<&str> {
         self.0.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
     }
 
-    pub(super) fn number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
+    pub(in crate::s3) fn number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
         read_number(name, self.get(name).filter(|value| !value.is_empty()))
     }
 }
@@ -85,11 +85,11 @@ fn read_number<N: FromStr>(name: &str, text: Option<&str>) -> Result<Option<N>> 
     text.map(|text| parse_number(text).ok_or_else(|| invalid().argument(name, text))).transpose()
 }
 
-pub(super) fn header<'a>(parts: &'a Parts, name: &str) -> Option<&'a str> {
+pub(in crate::s3) fn header<'a>(parts: &'a Parts, name: &str) -> Option<&'a str> {
     std::str::from_utf8(parts.headers.get(name)?.as_bytes()).ok()
 }
 
-pub(super) fn check_bucket_name(name: &str) -> Result<()> {
+pub(in crate::s3) fn check_bucket_name(name: &str) -> Result<()> {
     let is_label = |label: &str| {
         let plain = label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
         plain && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
@@ -117,12 +117,12 @@ fn invalid_version_id(text: &str) -> S3Error {
     Code::InvalidArgument.because("Invalid version id specified").argument("versionId", text)
 }
 
-pub(super) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> {
+pub(in crate::s3) fn parse_version_id(text: Option<&str>) -> Result<Option<VersionId>> {
     text.map(|text| VersionId::parse(text).ok_or_else(|| invalid_version_id(text))).transpose()
 }
 
 /// Refuses an id that Tomos could not have made, unless the bucket has imported versions or is being imported into.
-pub(super) fn check_version_id(bucket: &Bucket, id: Option<&VersionId>) -> Result<()> {
+pub(in crate::s3) fn check_version_id(bucket: &Bucket, id: Option<&VersionId>) -> Result<()> {
     match id {
         Some(VersionId::Foreign(text))
             if !bucket.has_foreign_ids() && !bucket.has_setting(SettingKind::ImportSource) =>
@@ -151,7 +151,7 @@ fn check_head(parts: &Parts) -> Result<()> {
 
 impl Request {
     /// The path is not normalised: `a//b` and `a/../b` are keys like any other.
-    pub(super) fn parse(parts: Parts, peer: Peer, addressing: Addressing) -> Result<Self> {
+    pub(in crate::s3) fn parse(parts: Parts, peer: Peer, addressing: Addressing) -> Result<Self> {
         check_head(&parts)?;
         let is_website = matches!(addressing, Addressing::Website(_));
         // A page's query is for its scripts.
@@ -190,20 +190,20 @@ impl Request {
         })
     }
 
-    pub(super) fn header(&self, name: &str) -> Option<&str> {
+    pub(in crate::s3) fn header(&self, name: &str) -> Option<&str> {
         header(&self.parts, name)
     }
 
-    pub(super) fn header_number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
+    pub(in crate::s3) fn header_number<N: FromStr>(&self, name: &str) -> Result<Option<N>> {
         read_number(name, self.header(name))
     }
 
-    pub(super) fn header_is(&self, name: &str, value: &str) -> bool {
+    pub(in crate::s3) fn header_is(&self, name: &str, value: &str) -> bool {
         self.header(name).is_some_and(|own| own.eq_ignore_ascii_case(value))
     }
 
     /// Presigners move `x-amz-*` headers into the query. This moves them back.
-    pub(super) fn adopt_query_headers(&mut self) -> Result<()> {
+    pub(in crate::s3) fn adopt_query_headers(&mut self) -> Result<()> {
         for (name, value) in &self.query.0 {
             let Some((prefix, rest)) = name.split_at_checked("x-amz-".len()) else { continue };
             if !prefix.eq_ignore_ascii_case("x-amz-")
@@ -226,7 +226,7 @@ impl Request {
     }
 
     /// The URL of this request's object, as the client would address it.
-    pub(super) fn object_url(&self) -> String {
+    pub(in crate::s3) fn object_url(&self) -> String {
         let scheme = if self.peer.tls { "https" } else { "http" };
         let host = self.header("host").unwrap_or_default();
         let bucket = if self.virtual_host { String::new() } else { format!("/{}", self.bucket) };

@@ -7,27 +7,27 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 
 #[derive(Debug)]
-pub(super) enum Json {
+pub(in crate::s3) enum Json {
     Text(String),
     List(Vec<Json>),
     Object(BTreeMap<String, Json>),
 }
 
 impl Json {
-    pub(super) fn text(&self) -> Option<&str> {
+    pub(in crate::s3) fn text(&self) -> Option<&str> {
         if let Json::Text(text) = self { Some(text) } else { None }
     }
 
-    pub(super) fn object(&self) -> Option<&BTreeMap<String, Json>> {
+    pub(in crate::s3) fn object(&self) -> Option<&BTreeMap<String, Json>> {
         if let Json::Object(object) = self { Some(object) } else { None }
     }
 
-    pub(super) fn items(&self) -> &[Json] {
+    pub(in crate::s3) fn items(&self) -> &[Json] {
         if let Json::List(items) = self { items } else { std::slice::from_ref(self) }
     }
 
     /// The items, if there are some and all are text.
-    pub(super) fn texts(&self) -> Option<Vec<&str>> {
+    pub(in crate::s3) fn texts(&self) -> Option<Vec<&str>> {
         self.items().iter().map(Json::text).collect::<Option<Vec<_>>>().filter(|texts| !texts.is_empty())
     }
 }

@@ -6,19 +6,19 @@ use http::{HeaderMap, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use quick_xml::escape::escape;
 
-use super::auth::Caller;
-use super::authorize::{Call, Context, READING};
-use super::encoding::encode_path;
-use super::error::Code;
-use super::handlers::get;
-use super::handlers::metadata::REDIRECT;
-use super::handlers::website::{Redirect, Rule, Website, not_configured};
-use super::limits::MAX_RESTARTS;
-use super::request::{Request, check_key};
-use super::response::{Response, SetHeader};
-use super::{Result, S3Error};
 use crate::identity::Identity;
 use crate::objects::Objects;
+use crate::s3::auth::Caller;
+use crate::s3::authorize::{Call, Context, READING};
+use crate::s3::error::Code;
+use crate::s3::handlers::get;
+use crate::s3::handlers::metadata::REDIRECT;
+use crate::s3::handlers::website::{Redirect, Rule, Website, not_configured};
+use crate::s3::limits::MAX_RESTARTS;
+use crate::s3::protocol::encoding::encode_path;
+use crate::s3::protocol::request::{Request, check_key};
+use crate::s3::protocol::response::{Response, SetHeader};
+use crate::s3::{Result, S3Error};
 
 /// The headers that a page is read with: first those that policies ask about, then those that select a part of it.
 const ABOUT_THE_CLIENT: [&str; 2] = ["referer", "user-agent"];
@@ -33,7 +33,7 @@ struct PageRequest<'a> {
     request: &'a Request,
 }
 
-pub(super) async fn serve(objects: &Objects, identity: &Identity, request: &mut Request) -> Result<Response> {
+pub(in crate::s3) async fn serve(objects: &Objects, identity: &Identity, request: &mut Request) -> Result<Response> {
     request.operation = "Website";
     request.note_caller(&Caller::ANONYMOUS);
     if !matches!(request.parts.method, Method::GET | Method::HEAD) {
@@ -163,7 +163,7 @@ impl PageRequest<'_> {
 }
 
 /// An error, for a person with a browser.
-pub(super) fn error_page(error: &S3Error, request_id: &str) -> Response {
+pub(in crate::s3) fn error_page(error: &S3Error, request_id: &str) -> Response {
     let status = error.status();
     let mut page = format!("<!DOCTYPE html>\n<title>{status}</title>\n<h1>{status}</h1>\n<ul>\n");
     let first = [("Code", error.code.to_string()), ("Message", error.to_string())];

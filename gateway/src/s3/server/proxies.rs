@@ -8,8 +8,8 @@ use http::HeaderMap;
 use ipnet::IpNet;
 use rustls::ProtocolVersion;
 
-use super::Peer;
-use super::response::SetHeader;
+use crate::s3::Peer;
+use crate::s3::protocol::response::SetHeader;
 
 /// The peers whose `X-Forwarded-For`, `-Proto` and `-Host` are believed.
 #[derive(Clone, Debug, Default)]
@@ -17,7 +17,7 @@ pub struct TrustedProxies(Arc<[IpNet]>);
 
 /// An extension of a request whose client spoke TLS to this very process.
 #[derive(Clone, Copy, Debug)]
-pub struct TlsVersion(pub(super) ProtocolVersion);
+pub struct TlsVersion(pub(in crate::s3) ProtocolVersion);
 
 /// Reads addresses and networks, with commas between them.
 impl FromStr for TrustedProxies {

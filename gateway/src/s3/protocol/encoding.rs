@@ -22,12 +22,12 @@ pub(crate) fn encode_path(text: &str) -> PercentEncode<'_> {
 }
 
 /// Fails unless the result is UTF-8 with no zero byte.
-pub(super) fn decode_path(text: &str) -> Option<Cow<'_, str>> {
+pub(in crate::s3) fn decode_path(text: &str) -> Option<Cow<'_, str>> {
     percent_decode_str(text).decode_utf8().ok().filter(|decoded| !decoded.contains('\0'))
 }
 
 /// The pairs of a query string, in which `+` is a space. A name without `=` has an empty value.
-pub(super) fn decode_pairs(text: &str) -> Option<Vec<(String, String)>> {
+pub(in crate::s3) fn decode_pairs(text: &str) -> Option<Vec<(String, String)>> {
     let decode = |text: &str| match text.contains('+') {
         true => decode_path(&text.replace('+', " ")).map(Cow::into_owned),
         false => decode_path(text).map(Cow::into_owned),
@@ -40,16 +40,16 @@ pub(crate) fn encode_base64(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
 
-pub(super) fn decode_base64(text: &str) -> Option<Vec<u8>> {
+pub(in crate::s3) fn decode_base64(text: &str) -> Option<Vec<u8>> {
     STANDARD.decode(text).ok()
 }
 
 /// Digits only: `str::parse` would take a sign.
-pub(super) fn parse_number<N: std::str::FromStr>(text: &str) -> Option<N> {
+pub(in crate::s3) fn parse_number<N: std::str::FromStr>(text: &str) -> Option<N> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 
-pub(super) fn format_http_date(time: Timestamp) -> String {
+pub(in crate::s3) fn format_http_date(time: Timestamp) -> String {
     httpdate::fmt_http_date(time.into())
 }
 
@@ -64,7 +64,7 @@ pub(crate) fn parse_http_date(text: &str) -> Option<Timestamp> {
 }
 
 /// A document's text, without any byte-order mark: UTF-8, or UTF-16 as PowerShell writes it.
-pub(super) fn decode_document(bytes: &[u8]) -> Option<Cow<'_, str>> {
+pub(in crate::s3) fn decode_document(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (units, []) = bytes.as_chunks() else { return None };
         char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok().map(Cow::Owned)

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Result;
-use super::error::Code;
+use crate::s3::Result;
+use crate::s3::error::Code;
 
 /// A position too large for any object is as good as the largest.
 fn position(text: &str) -> Option<u64> {
@@ -12,7 +12,7 @@ fn position(text: &str) -> Option<u64> {
 
 /// The part of an object that a `Range` header asks for.
 /// As on Amazon, a header that is malformed or names several ranges asks for nothing special.
-pub(super) fn requested(header: &str, size: u64) -> Result<Option<Range<u64>>> {
+pub(in crate::s3) fn requested(header: &str, size: u64) -> Result<Option<Range<u64>>> {
     let Some((first, last)) = header.strip_prefix("bytes=").and_then(|range| range.trim().split_once('-')) else {
         return Ok(None);
     };
@@ -32,7 +32,7 @@ pub(super) fn requested(header: &str, size: u64) -> Result<Option<Range<u64>>> {
 }
 
 /// The range to copy, which must have both ends and lie within the source.
-pub(super) fn to_copy(header: &str, size: u64) -> Result<Range<u64>> {
+pub(in crate::s3) fn to_copy(header: &str, size: u64) -> Result<Range<u64>> {
     let ends = header.strip_prefix("bytes=").and_then(|range| range.split_once('-'));
     match ends.and_then(|(first, last)| position(first).zip(position(last))) {
         Some((first, last)) if first <= last && last < size => Ok(first..last + 1),

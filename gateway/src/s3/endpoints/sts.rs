@@ -4,30 +4,30 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::auth::{CONTENT_SHA256, Caller, Principal};
-use super::authorize::Call;
-use super::encoding::{decode_pairs, parse_number};
-use super::error::Code;
-use super::limits::{MAX_FORM_BYTES, MAX_SESSION_POLICY_BYTES, SESSION_SECONDS};
-use super::payload::Payload;
-use super::policy::{Effect, Facts, Policy};
-use super::request::{Query, Request};
-use super::response::Response;
-use super::xml::Writer;
-use super::{Result, S3Error};
 use crate::identity::sessions::Session;
+use crate::s3::auth::{CONTENT_SHA256, Caller, Principal};
+use crate::s3::authorize::Call;
+use crate::s3::error::Code;
+use crate::s3::limits::{MAX_FORM_BYTES, MAX_SESSION_POLICY_BYTES, SESSION_SECONDS};
+use crate::s3::payload::Payload;
+use crate::s3::policy::{Effect, Facts, Policy};
+use crate::s3::protocol::encoding::{decode_pairs, parse_number};
+use crate::s3::protocol::request::{Query, Request};
+use crate::s3::protocol::response::Response;
+use crate::s3::xml::Writer;
+use crate::s3::{Result, S3Error};
 
 const DEFAULT_SECONDS: u64 = 3600;
 const MAX_NAME_BYTES: usize = 64;
 /// Parameters that would narrow a session or guard it, in ways that are not built.
 const NOT_BUILT: [&str; 3] = ["PolicyArns", "SerialNumber", "TokenCode"];
 
-pub(super) fn is_addressed(request: &Request) -> bool {
+pub(in crate::s3) fn is_addressed(request: &Request) -> bool {
     request.parts.method == Method::POST && request.bucket.is_empty()
 }
 
 /// Reads the call's parameters, and names its operation.
-pub(super) async fn read(request: &mut Request, caller: &Caller, payload: &mut Payload) -> Result<Query> {
+pub(in crate::s3) async fn read(request: &mut Request, caller: &Caller, payload: &mut Payload) -> Result<Query> {
     // The action is in the body. If that were not signed, whoever saw a request or was given a presigned URL could
     // replace the body with one that asks for credentials.
     let covers_body = request.header(CONTENT_SHA256).is_none_or(|hash| hex::decode(hash).is_ok());
@@ -92,7 +92,7 @@ fn open_session(call: &Call<'_>, principal: &Principal, fields: &Query) -> Resul
     Ok(Session::new(&principal.credential, name.to_owned(), Duration::from_secs(seconds), policy))
 }
 
-pub(super) fn answer(call: &Call<'_>, fields: &Query) -> Result<Response> {
+pub(in crate::s3) fn answer(call: &Call<'_>, fields: &Query) -> Result<Response> {
     call.check_key_limits("", false)?;
     let principal = call.caller.principal().ok_or_else(S3Error::access_denied)?;
     let user = &principal.credential.key.user;
@@ -123,7 +123,7 @@ pub(super) fn answer(call: &Call<'_>, fields: &Query) -> Result<Response> {
 }
 
 /// An error in the shape that clients of STS read.
-pub(super) fn error_response(error: &S3Error, request_id: &str) -> Response {
+pub(in crate::s3) fn error_response(error: &S3Error, request_id: &str) -> Response {
     let mut xml = Writer::for_sts("ErrorResponse");
     xml.group("Error", |xml| {
         xml.leaf("Type", if error.status().is_server_error() { "Receiver" } else { "Sender" });

@@ -3,17 +3,17 @@
 use http::HeaderMap;
 
 use super::encoding::Names;
-use super::error::Code;
 use super::request::Request;
 use super::response::SetHeader;
-use super::xml::Writer;
-use super::{Result, S3Error};
 use crate::objects::checksum::Algorithm::{
     self, Crc32, Crc32c, Crc64Nvme, Md5, Sha1, Sha256, Sha512, XxHash3, XxHash64, XxHash128,
 };
 use crate::objects::checksum::{Checksum, Coverage, Hasher};
+use crate::s3::error::Code;
+use crate::s3::xml::Writer;
+use crate::s3::{Result, S3Error};
 
-pub(super) const ALGORITHMS: Names<Algorithm> = Names(&[
+pub(in crate::s3) const ALGORITHMS: Names<Algorithm> = Names(&[
     ("CRC32", Crc32),
     ("CRC32C", Crc32c),
     ("CRC64NVME", Crc64Nvme),
@@ -37,12 +37,12 @@ pub(crate) const HEADERS: Names<Algorithm> = Names(&[
     ("x-amz-checksum-xxhash64", XxHash64),
     ("x-amz-checksum-xxhash128", XxHash128),
 ]);
-pub(super) const COVERAGES: Names<Coverage> =
+pub(in crate::s3) const COVERAGES: Names<Coverage> =
     Names(&[("FULL_OBJECT", Coverage::FullObject), ("COMPOSITE", Coverage::Composite)]);
 
 /// A checksum of the body that the client sends in a header or promises in a trailer.
-pub(super) struct Claimed {
-    pub(super) algorithm: Algorithm,
+pub(in crate::s3) struct Claimed {
+    pub(in crate::s3) algorithm: Algorithm,
     in_header: Option<String>,
     hasher: Hasher,
 }
@@ -52,7 +52,7 @@ fn by_header(name: &str) -> Result<Algorithm> {
 }
 
 /// The checksum in a request's headers.
-pub(super) fn sent(request: &Request) -> Result<Option<(Algorithm, String)>> {
+pub(in crate::s3) fn sent(request: &Request) -> Result<Option<(Algorithm, String)>> {
     let is_value = |name: &&str| {
         name.strip_prefix("x-amz-checksum-").is_some_and(|rest| !["algorithm", "mode", "type"].contains(&rest))
     };
@@ -65,14 +65,14 @@ pub(super) fn sent(request: &Request) -> Result<Option<(Algorithm, String)>> {
 }
 
 /// The algorithm that a request asks the server to use.
-pub(super) fn requested(request: &Request) -> Result<Option<Algorithm>> {
+pub(in crate::s3) fn requested(request: &Request) -> Result<Option<Algorithm>> {
     let name = request.header("x-amz-checksum-algorithm").or(request.header("x-amz-sdk-checksum-algorithm"));
     let by_name = |name: &str| by_header(&format!("x-amz-checksum-{}", name.to_ascii_lowercase()));
     name.map(by_name).transpose()
 }
 
 impl Claimed {
-    pub(super) fn read(request: &Request) -> Result<Option<Self>> {
+    pub(in crate::s3) fn read(request: &Request) -> Result<Option<Self>> {
         let (algorithm, in_header) = match (sent(request)?, request.header("x-amz-trailer")) {
             (None, None) => return Ok(None),
             (Some((algorithm, value)), None) => (algorithm, Some(value)),
@@ -82,11 +82,11 @@ impl Claimed {
         Ok(Some(Claimed { algorithm, in_header, hasher: Hasher::new(algorithm) }))
     }
 
-    pub(super) fn update(&mut self, bytes: &[u8]) {
+    pub(in crate::s3) fn update(&mut self, bytes: &[u8]) {
         self.hasher.update(bytes);
     }
 
-    pub(super) fn verify(self, trailers: &[(String, String)]) -> Result<Checksum> {
+    pub(in crate::s3) fn verify(self, trailers: &[(String, String)]) -> Result<Checksum> {
         let name = HEADERS.name(self.algorithm);
         let claimed = match (&self.in_header, trailers) {
             (Some(value), []) => value,
@@ -99,7 +99,7 @@ impl Claimed {
     }
 }
 
-pub(super) fn set_headers(headers: &mut HeaderMap, checksum: Option<&Checksum>, coverage: Option<Coverage>) {
+pub(in crate::s3) fn set_headers(headers: &mut HeaderMap, checksum: Option<&Checksum>, coverage: Option<Coverage>) {
     let Some(checksum) = checksum else { return };
     headers.set(HEADERS.name(checksum.algorithm), checksum.to_string());
     if let Some(coverage) = coverage {
@@ -108,18 +108,18 @@ pub(super) fn set_headers(headers: &mut HeaderMap, checksum: Option<&Checksum>, 
 }
 
 impl Writer {
-    pub(super) fn part_checksum(&mut self, checksum: Option<&Checksum>) -> &mut Self {
+    pub(in crate::s3) fn part_checksum(&mut self, checksum: Option<&Checksum>) -> &mut Self {
         checksum
             .into_iter()
             .fold(self, |xml, sum| xml.leaf(&format!("Checksum{}", ALGORITHMS.name(sum.algorithm)), sum))
     }
 
-    pub(super) fn object_checksum(&mut self, checksum: Option<&Checksum>) -> &mut Self {
+    pub(in crate::s3) fn object_checksum(&mut self, checksum: Option<&Checksum>) -> &mut Self {
         self.part_checksum(checksum).leaves("ChecksumType", checksum.map(|sum| COVERAGES.name(sum.coverage())))
     }
 
     /// Which checksum an object or upload has, without its value.
-    pub(super) fn checksum_kind(&mut self, kind: Option<(Algorithm, Coverage)>) -> &mut Self {
+    pub(in crate::s3) fn checksum_kind(&mut self, kind: Option<(Algorithm, Coverage)>) -> &mut Self {
         self.leaves("ChecksumAlgorithm", kind.map(|(algorithm, _)| ALGORITHMS.name(algorithm)))
             .leaves("ChecksumType", kind.map(|(_, coverage)| COVERAGES.name(coverage)))
     }

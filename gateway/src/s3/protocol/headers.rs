@@ -7,7 +7,7 @@ use http::HeaderName;
 
 use super::encoding::decode_base64;
 use super::request::Request;
-use super::{Result, S3Error};
+use crate::s3::{Result, S3Error};
 
 const CONTEXT: &str = "x-amz-server-side-encryption-context";
 
@@ -27,7 +27,7 @@ const OBJECT_CREATORS: &str = "PutObject CopyObject CreateMultipartUpload PostOb
 const ACL_SETTERS: &str =
     "PutObject CopyObject CreateMultipartUpload PostObject CreateBucket PutBucketAcl PutObjectAcl";
 /// Headers that describe what is being made. Policies know them as `s3:` and the name.
-pub(super) const CREATION_HEADERS: [(&str, &str); 13] = [
+pub(in crate::s3) const CREATION_HEADERS: [(&str, &str); 13] = [
     ("x-amz-acl", ACL_SETTERS),
     ("x-amz-grant-full-control", ACL_SETTERS),
     ("x-amz-grant-read", ACL_SETTERS),
@@ -82,7 +82,7 @@ fn is_amz_header(name: &str) -> bool {
 
 impl Request {
     /// A condition or one of the [`CREATION_HEADERS`], if this request's operation acts on it.
-    pub(super) fn applied(&self, name: &str) -> Option<&str> {
+    pub(in crate::s3) fn applied(&self, name: &str) -> Option<&str> {
         let value = self.header(name)?;
         let (_, operations) = CONDITIONS.iter().chain(&CREATION_HEADERS).find(|(own, _)| *own == name)?;
         lists(operations, self.operation).then_some(value)
@@ -103,7 +103,7 @@ impl Request {
     }
 
     /// Removes the optional headers that are empty, and refuses those that can be neither acted on nor passed over.
-    pub(super) fn screen_headers(&mut self) -> Result<()> {
+    pub(in crate::s3) fn screen_headers(&mut self) -> Result<()> {
         let is_empty = |name: &str, value: &[u8]| match name {
             CONTEXT => {
                 let context = str::from_utf8(value).ok().and_then(decode_base64);

@@ -8,30 +8,30 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Result;
-use super::error::Code;
-use super::limits::{RESERVED_REQUESTS, RESERVED_REQUESTS_PER_USER, SHARED_REQUESTS};
+use crate::s3::Result;
+use crate::s3::error::Code;
+use crate::s3::limits::{RESERVED_REQUESTS, RESERVED_REQUESTS_PER_USER, SHARED_REQUESTS};
 
 /// The user in each reserved slot that is taken. Anonymous callers count as one user, with an empty name.
 type Holders = Arc<Mutex<Vec<String>>>;
 
-pub(super) struct RequestSlots {
+pub(in crate::s3) struct RequestSlots {
     shared: Arc<Semaphore>,
     reserve: Holders,
 }
 
 /// One request's slot, until it is dropped.
-pub(super) enum RequestSlot {
+pub(in crate::s3) enum RequestSlot {
     Shared { _permit: OwnedSemaphorePermit },
     Reserved { reserve: Holders, user: String },
 }
 
 impl RequestSlots {
-    pub(super) fn new() -> Self {
+    pub(in crate::s3) fn new() -> Self {
         RequestSlots { shared: Arc::new(Semaphore::new(SHARED_REQUESTS)), reserve: Holders::default() }
     }
 
-    pub(super) fn take(&self, user: Option<&str>) -> Result<RequestSlot> {
+    pub(in crate::s3) fn take(&self, user: Option<&str>) -> Result<RequestSlot> {
         if let Ok(permit) = self.shared.clone().try_acquire_owned() {
             return Ok(RequestSlot::Shared { _permit: permit });
         }
