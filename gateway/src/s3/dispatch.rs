@@ -1,8 +1,8 @@
 //! The path of every request: parse, authenticate, route, authorise, handle, and account.
 //!
-//! The order matters. Nothing is decided from a request before its signature has been checked. What it would copy or
-//! set is read before it is authorised, since a policy may ask about that. An object's content is read by its handler,
-//! after authorisation, unless the signature cannot be checked without it.
+//! The order matters. A request is routed only after its signature has been checked. What it would copy or set is read
+//! before it is authorised, since a policy may ask about that. An object's content is read by its handler, after
+//! authorisation, unless the signature cannot be checked without it.
 
 use std::time::Instant;
 
@@ -171,8 +171,8 @@ impl S3 {
     }
 }
 
-/// `OperationAborted` means that what the request was authorised against has changed, and that nothing was committed.
-/// It starts again from authorisation, if its body can be read again and no response has begun.
+/// `OperationAborted` means that something which the request had read has been replaced since. The request starts again
+/// from authorisation, if its body can be read again and no response has begun.
 async fn run_with_restarts(call: Call<'_>, operation: &'static Operation, payload: &mut Payload) -> Result<Response> {
     for _ in 0..MAX_RESTARTS {
         let outcome = run(call, operation, payload).await;

@@ -69,8 +69,8 @@ fn level(request: &Request) -> Level {
     }
 }
 
-/// Whether a parameter that selects no known operation seems meant to select one. It is then refused: to ignore it would
-/// turn `DELETE /bucket?something` into the deletion of the bucket.
+/// Whether a parameter that selects no known operation seems meant to select one. It is then refused: to ignore it
+/// would turn `DELETE /bucket?something` into the deletion of the bucket.
 fn is_unknown_subresource(request: &Request, is_signed: bool, name: &str, value: &str) -> bool {
     let is_bare_name = value.is_empty()
         && match request.parts.method.is_safe() {

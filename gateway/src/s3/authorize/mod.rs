@@ -1,10 +1,10 @@
 //! Deciding whether a caller may do something.
 //!
-//! A key's own limits come first, and then `decision` weighs each action that the request needs. An administrator counts
-//! as the owner of every bucket and object.
+//! A key's own limits come first, and then `decision` evaluates each action that the request needs. An administrator
+//! counts as the owner of every bucket and object.
 //!
-//! - A handler gets a [`Context`] only after the permission in its row of `operations` has been checked. The exception is
-//!   [`Need::PerKey`], whose handler must ask about each key itself.
+//! - A handler gets a [`Context`] only after the permission in its row of `operations` has been checked. The exception
+//!   is [`Need::PerKey`], whose handler must ask about each key itself.
 //! - The context holds the bucket and the version that the decision was made on. A handler reads that version, and not
 //!   a fresh one, whose ACL or tags may differ.
 //! - Whatever else a request does, such as setting tags or bypassing a lock, the handler asks for with

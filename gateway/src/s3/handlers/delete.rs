@@ -1,7 +1,7 @@
 //! DeleteObject and DeleteObjects.
 //!
-//! A batch reaches its handler unauthorised if there is a policy, so every entry passes through [`authorize`] before any
-//! is deleted. Conditions and locks are checked by the object layer, in the commit that deletes.
+//! A batch reaches its handler unauthorised if there is a policy, so every entry passes through [`authorize`] before
+//! any is deleted. Conditions and locks are checked by the object layer, in the commit that deletes.
 
 use std::collections::BTreeMap;
 

@@ -25,7 +25,7 @@ const ABORT: &str = "AbortIncompleteMultipartUpload";
 const SIZE_HEADER: &str = "x-amz-transition-default-minimum-object-size";
 const SIZES: Names<bool> = Names(&[("all_storage_classes_128K", false), ("varies_by_storage_class", true)]);
 
-/// Present if the rules were put with `varies_by_storage_class`. It is only shown again, since no rule has a transition.
+/// Present if the rules were put with `varies_by_storage_class`. It has no effect, since no rule has a transition.
 #[derive(Serialize, Deserialize)]
 struct VaryingTransitionSize;
 

@@ -1,4 +1,4 @@
-//! Writing the content of a new object or part. Nothing here commits: what is written stays unseen until a handler does.
+//! Writing the content of a new object or part. It stays unseen until a handler commits it.
 
 use bytes::Bytes;
 
