@@ -184,7 +184,11 @@ impl Disk for Directory {
 
     fn set_aside(&self, names: &[FileName], tag: u64) -> io::Result<()> {
         let folder = self.path.join(format!("aside-{tag:016x}"));
-        fs::create_dir_all(&folder)?;
+        // Not `create_dir_all`: it would make a missing drive's directory, which would then pass for a blank drive.
+        match fs::create_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            other => other?,
+        }
         for &name in names {
             let (from, to) = (self.path_of(name), folder.join(format_name(name)));
             // A link takes no space, and these files are only ever replaced or removed, never overwritten.
@@ -300,5 +304,30 @@ impl File for RealFile {
 
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.0.set_len(size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn setting_aside_does_not_make_the_directory_of_a_missing_drive() {
+        let parent = tempfile::tempdir().unwrap();
+        let path = parent.path().join("drive");
+        let error = Directory::new(&path).set_aside(&[FileName::Catalog], 1).unwrap_err();
+        assert_eq!((error.kind(), path.exists()), (ErrorKind::NotFound, false));
+    }
+
+    #[test]
+    fn setting_aside_twice_under_one_tag_keeps_the_first_version() {
+        let path = tempfile::tempdir().unwrap();
+        let disk = Directory::new(path.path());
+        for version in ["first", "second"] {
+            disk.create(FileName::CatalogDraft).unwrap().write(0, &[version.as_bytes()]).unwrap();
+            disk.rename(FileName::CatalogDraft, FileName::Catalog).unwrap();
+            disk.set_aside(&[FileName::Catalog], 1).unwrap();
+        }
+        assert_eq!(fs::read(path.path().join("aside-0000000000000001/catalog.redb")).unwrap(), b"first");
     }
 }
