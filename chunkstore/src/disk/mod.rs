@@ -22,6 +22,11 @@ pub use simulated::{Faults, SimulatedDisk};
 pub use watched::Vitals;
 pub(crate) use watched::{Watch, Watched};
 
+/// Whether an error says that no room is left, on the file system or under a quota.
+pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 /// A small file that is replaced whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Register {

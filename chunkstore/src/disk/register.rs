@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Disk, FileName, Register};
+use super::{Disk, FileName, Register, is_out_of_space};
 use crate::checksum::crc32c;
 use crate::level::Level;
 
@@ -48,7 +48,7 @@ pub(crate) fn write_at_level<T: Serialize>(
         file.write(0, &[&copy, &copy]).and_then(|()| file.sync())
     };
     match draft() {
-        Err(error) if error.kind() == ErrorKind::StorageFull && disk.remove(FileName::Ballast).is_ok() => {
+        Err(error) if is_out_of_space(&error) && disk.remove(FileName::Ballast).is_ok() => {
             // Some file systems free the blocks only once the removal is durable.
             disk.sync_names().and_then(|()| draft())?;
         }
@@ -105,11 +105,14 @@ mod tests {
 
     #[test]
     fn a_full_disk_gives_up_its_ballast_for_a_register() {
-        let disk = SimulatedDisk::new(1, BALLAST_LEN as u64);
-        keep_ballast(&disk);
-        assert_eq!(disk.space().unwrap().available, 0);
-        write(&disk, Register::Label, &7u8).unwrap();
-        assert_eq!(read(&disk.crash(), Register::Label).unwrap(), Some(7u8));
+        for full in [ErrorKind::StorageFull, ErrorKind::QuotaExceeded] {
+            let disk = SimulatedDisk::new(1, BALLAST_LEN as u64);
+            disk.set_error_when_full(full);
+            keep_ballast(&disk);
+            assert_eq!(disk.space().unwrap().available, 0);
+            write(&disk, Register::Label, &7u8).unwrap();
+            assert_eq!(read(&disk.crash(), Register::Label).unwrap(), Some(7u8));
+        }
     }
 
     #[test]

@@ -60,10 +60,10 @@ struct State {
     /// Handles from before a crash are dead.
     boot: u64,
     capacity: u64,
+    error_when_full: ErrorKind,
     faults: Faults,
-    /// How long the next flush of a journal's anchor takes.
+    /// How long the next change to the journal's anchor takes.
     stall: Duration,
-
     meter: Option<Meter>,
     random: fastrand::Rng,
 }
@@ -94,13 +94,20 @@ impl SimulatedDisk {
     pub fn new(seed: u64, capacity: u64) -> Self {
         let (faults, random) = (Faults::default(), fastrand::Rng::with_seed(seed));
         let (names, history, stall) = (Names::new(), vec![Names::new()], Duration::ZERO);
-        let state = State { names, history, boot: 0, capacity, faults, stall, meter: None, random };
+        let error_when_full = ErrorKind::StorageFull;
+        let state = State { names, history, boot: 0, capacity, error_when_full, faults, stall, meter: None, random };
         SimulatedDisk { state: Arc::new(Mutex::new(state)), boot: 0 }
     }
 
     /// Makes the file system larger or smaller.
     pub fn set_capacity(&self, capacity: u64) {
         self.state.lock().capacity = capacity;
+    }
+
+    /// Sets what a write past the capacity fails with. A file system under a quota has its own error for that.
+    #[cfg(test)]
+    pub(super) fn set_error_when_full(&self, kind: ErrorKind) {
+        self.state.lock().error_when_full = kind;
     }
 
     /// Sets what goes wrong from now on.
@@ -337,7 +344,7 @@ impl File for SimulatedFile {
         inode.cached[start..end].copy_from_slice(&bytes);
         inode.dirty.push((start, end));
         match (full || (fails && state.random.bool()), fails) {
-            (true, _) => Err(ErrorKind::StorageFull.into()),
+            (true, _) => Err(state.error_when_full.into()),
             (false, true) => Err(eio()),
             (false, false) => Ok(()),
         }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Disk, Facts, File, FileName, Space};
+use super::{Disk, Facts, File, FileName, Space, is_out_of_space};
 
 /// A latency is the median of the last few samples, and of none that is older than this.
 const SAMPLES: usize = 9;
@@ -60,8 +60,8 @@ pub(crate) struct Watch {
 
 /// Counts an error that is the device's, and not a missing file or a lack of space.
 fn count<T>(errors: &AtomicU64, outcome: io::Result<T>) -> io::Result<T> {
-    use ErrorKind::{NotFound, QuotaExceeded, StorageFull, UnexpectedEof};
-    let is_fault = |error: &io::Error| !matches!(error.kind(), NotFound | UnexpectedEof | StorageFull | QuotaExceeded);
+    let is_missing = |error: &io::Error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof);
+    let is_fault = |error: &io::Error| !is_missing(error) && !is_out_of_space(error);
     outcome.inspect_err(|error| _ = errors.fetch_add(is_fault(error).into(), Relaxed))
 }
 
