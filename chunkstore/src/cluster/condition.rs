@@ -9,7 +9,8 @@ use tokio_util::sync::CancellationToken;
 use super::Cluster;
 use super::lag::Queues;
 use crate::ids::ServerId;
-use crate::map::Member;
+use crate::level::Level;
+use crate::map::{Map, Member};
 use crate::message::{Authority, Details, Failure, Report, Request, Target};
 
 /// A request that cannot go on without a server waits this long after the server stopped, in case it is restarting.
@@ -36,7 +37,7 @@ pub struct Condition {
     pub(crate) failure: Option<Failure>,
     /// Reads prefer other servers until then.
     pub(super) reads_avoid_until: Option<Instant>,
-    /// And writes.
+    /// Writes prefer other servers until then.
     pub(super) writes_avoid_until: Option<Instant>,
     /// How its drive was slow at the latest probe.
     pub(super) slow: Option<String>,
@@ -96,6 +97,19 @@ impl Condition {
     }
 }
 
+/// Why a server that answered a probe still counts as down, if it does.
+fn why_unusable(map: &Map, member: &Member, level: Level, (report, details): (&Report, &Details)) -> Option<String> {
+    Some(match report.label {
+        _ if details.supported < level => format!("its tomos is too old for format level {level}"),
+        None if member.mount_point && !report.mount_point => "its disk is not mounted".into(),
+        None => "its drive is blank, and is about to be filled".into(),
+        Some(label) if label.store != map.store => format!("its drive belongs to another store ({})", label.store),
+        Some(label) if label.server != member.id => format!("it has server {}'s drive", label.server),
+        Some(label) if label.drive != member.drive => "its drive was changed".into(),
+        Some(_) => return None,
+    })
+}
+
 impl Cluster {
     /// Asks a server how it is, and takes a newer map from it if it has one.
     pub async fn probe(&self, server: ServerId, authority: Option<Authority>) {
@@ -110,20 +124,9 @@ impl Cluster {
                 });
             }
         };
-        let level = *self.level.read();
-        let problem = match (report.label, report.mount_point) {
-            _ if details.supported < level => Some(format!("its tomos is too old for format level {level}")),
-            (None, false) if member.mount_point => Some("its disk is not mounted".into()),
-            (None, _) => Some("its drive is blank, and is about to be filled".into()),
-            (Some(label), _) if label.store != map.store => {
-                Some(format!("its drive belongs to another store ({})", label.store))
-            }
-            (Some(label), _) if label.server != server => Some(format!("it has server {}'s drive", label.server)),
-            (Some(label), _) if label.drive != member.drive => Some("its drive was changed".into()),
-            _ => None,
-        };
+        let problem = why_unusable(&map, member, *self.level.read(), (&report, &details));
         let newer = report.label.filter(|label| label.store == map.store && report.epoch > map.epoch);
-        let slow = self.judge_speed(server, &details.vitals);
+        let slow = self.why_drive_is_slow(server, &details.vitals);
         self.update(member, |condition| {
             condition.set_problem(problem);
             condition.slow = slow;
@@ -131,7 +134,7 @@ impl Cluster {
             (condition.answers, condition.report, condition.details) = (true, Some(report.into()), details.into());
         });
         if let Some(label) = newer {
-            self.correct(&map, &Target { drive: label.drive, ..member.into() }).await;
+            self.refresh_map(&map, &Target { drive: label.drive, ..member.into() }).await;
         }
     }
 

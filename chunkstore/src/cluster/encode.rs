@@ -2,7 +2,7 @@
 
 use tomos_codec::{Codec, Encoder, Layout};
 
-use super::read::Gathered;
+use super::assemble::Assembler;
 use crate::engine::Stored;
 use crate::ids::ChunkId;
 use crate::shard::{Chunk, Digests, MAX_CHUNK_LEN};
@@ -110,12 +110,12 @@ impl EncodedChunk {
 
     /// The same bytes under another id and layout; `None` if memory has corrupted them meanwhile.
     pub fn recode(self, id: ChunkId, layout: Layout) -> Option<EncodedChunk> {
-        let mut gathered = Gathered::new(self.chunk, 0..self.chunk.len as usize);
+        let mut assembler = Assembler::new(self.chunk, 0..self.chunk.len as usize);
         for stored in self.shards.into_iter().take(self.chunk.layout.k()) {
-            gathered.add(stored.shard, self.chunk.stripes(), stored.payload);
+            assembler.add(stored.shard, self.chunk.stripes(), stored.payload);
         }
         let mut encoder = ChunkEncoder::new(id, self.chunk.codec, layout, self.chunk.len as usize);
-        gathered.assemble()?.iter().for_each(|piece| encoder.push(piece));
+        assembler.assemble()?.iter().for_each(|piece| encoder.push(piece));
         Some(encoder.finish())
     }
 }

@@ -58,7 +58,7 @@ struct State {
     calls: u64,
     /// The calls under way, oldest first.
     waiting: VecDeque<u64>,
-    /// Since when the oldest has been so.
+    /// Since when the oldest has been at the head of the queue.
     head_since: Option<Instant>,
     /// When the last one left the head of the queue, and how long it had been there.
     last: Option<(Instant, Duration)>,
@@ -69,7 +69,11 @@ struct State {
 pub(super) struct Queues([Mutex<State>; 3]);
 
 /// A call's place in a queue, until it is answered or given up.
-pub(super) struct Queued(Arc<Queues>, Queue, u64);
+pub(super) struct Queued {
+    queues: Arc<Queues>,
+    queue: Queue,
+    call: u64,
+}
 
 impl Queues {
     pub(super) fn join(self: &Arc<Self>, queue: Queue) -> Queued {
@@ -77,9 +81,10 @@ impl Queues {
         state.calls += 1;
         state.waiting.push_back(state.calls);
         state.head_since.get_or_insert_with(Instant::now);
-        Queued(self.clone(), queue, state.calls)
+        Queued { queues: self.clone(), queue, call: state.calls }
     }
 
+    /// The longer of the times that the present call and the last one, if recent, have spent at the head of the queue.
     fn lag(&self, queue: Queue) -> Duration {
         let state = self.0[queue as usize].lock();
         let last = state.last.filter(|(at, _)| at.elapsed() < LAG_REMEMBERED).map(|(_, lag)| lag);
@@ -89,8 +94,8 @@ impl Queues {
 
 impl Drop for Queued {
     fn drop(&mut self) {
-        let state = &mut *self.0.0[self.1 as usize].lock();
-        let Ok(at) = state.waiting.binary_search(&self.2) else { return };
+        let state = &mut *self.queues.0[self.queue as usize].lock();
+        let Ok(at) = state.waiting.binary_search(&self.call) else { return };
         state.waiting.remove(at);
         if at == 0 {
             let now = Instant::now();
@@ -131,7 +136,7 @@ impl Cluster {
     }
 
     /// Why a drive with these vitals is slow, if it is far slower than most of the others.
-    pub(super) fn judge_speed(&self, server: ServerId, vitals: &Vitals) -> Option<String> {
+    pub(super) fn why_drive_is_slow(&self, server: ServerId, vitals: &Vitals) -> Option<String> {
         let judge = |what: &str, latency: fn(&Vitals) -> Option<Duration>| {
             let own = latency(vitals).filter(|own| *own > SLOW_LATENCY)?;
             let conditions = self.conditions.read();

@@ -1,16 +1,23 @@
 //! The chunk servers of one store, as one process sees them: its image of the map, and which of them answer.
+//!
+//! - The image is only ever replaced by a map of the same store with a higher epoch.
+//! - There is one `Condition` for each member of the image. The image changes only under the lock on the conditions,
+//!   so what was learned of one drive is never recorded against its replacement.
+//! - A failed call can mark a server as down. Only a probe, or a new drive in the map, marks it as up again.
 
+mod assemble;
 mod condition;
 mod copies;
 mod encode;
+mod holder;
 mod lag;
+mod maintenance;
 mod prefetch;
 mod read;
 #[cfg(any(test, feature = "simulation"))]
 mod simulated;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 mod write;
 
 use std::collections::HashMap;
@@ -27,23 +34,24 @@ use crate::message::{Failure, Reply, Request, Target};
 use crate::net::Network;
 pub use condition::Condition;
 pub use encode::{ChunkEncoder, EncodedChunk};
+pub use holder::Holder;
 pub use read::Unreadable;
-pub use write::{Holder, WriteError};
+pub use write::WriteError;
 
-/// How often one read or write goes on because a server has come back.
+/// How many times one read or write starts again because a server has come back.
 pub(crate) const MAX_RETURNS: usize = 8;
 
-/// How many shards that reads found bad are being reported at once. Others wait for the next read or scrub.
-const MAX_SUSPICIONS: usize = 8;
+/// The most checks of suspect shards that reads have under way at once. Further shards wait for the next read or scrub.
+const MAX_SUSPECT_CHECKS: usize = 8;
 
 /// A handle on a store's chunk servers.
 pub struct Cluster {
     network: Arc<Network>,
     map: ArcSwap<Map>,
     conditions: RwLock<HashMap<ServerId, Condition>>,
-    /// Held while a newer map is fetched, so that a burst of corrections fetches it once.
-    correcting: tokio::sync::Mutex<()>,
-    suspicions: Arc<Semaphore>,
+    /// Held while a newer map is fetched, so that a burst of refusals fetches it once.
+    refreshing: tokio::sync::Mutex<()>,
+    suspect_checks: Arc<Semaphore>,
     /// A server whose release is below this counts as down.
     level: RwLock<Level>,
 }
@@ -55,8 +63,8 @@ impl Cluster {
             network,
             conditions: RwLock::new(map.members.iter().map(|member| (member.id, Condition::default())).collect()),
             map: ArcSwap::new(map),
-            correcting: Default::default(),
-            suspicions: Arc::new(Semaphore::new(MAX_SUSPICIONS)),
+            refreshing: Default::default(),
+            suspect_checks: Arc::new(Semaphore::new(MAX_SUSPECT_CHECKS)),
             level: Default::default(),
         })
     }
@@ -110,6 +118,7 @@ impl Cluster {
         self.conditions.read().get(&server).is_some_and(|it| it.why_slow().is_some())
     }
 
+    /// Changes a server's condition, unless the map has since given it another drive or address.
     fn update(&self, member: &Member, change: impl FnOnce(&mut Condition)) {
         let mut conditions = self.conditions.write();
         let same = |now: &Member| now.drive == member.drive && now.address == member.address;
@@ -118,9 +127,9 @@ impl Cluster {
         }
     }
 
-    /// Replaces the image `stale` with the map of a server that knows better.
-    async fn correct(&self, stale: &Map, from: &Target) {
-        let _correcting = self.correcting.lock().await;
+    /// Replaces the image `stale` with a server's newer map, unless another call has replaced it already.
+    async fn refresh_map(&self, stale: &Map, from: &Target) {
+        let _refreshing = self.refreshing.lock().await;
         if self.map.load().epoch == stale.epoch
             && let Ok(Some(map)) = self.network.map(from).await
         {
@@ -128,7 +137,8 @@ impl Cluster {
         }
     }
 
-    /// Asks a server under the epoch of `map`. After [`Failure::Stale`] the image has been corrected.
+    /// Asks a server under the epoch of `map`, and records what a failure says of its condition. On [`Failure::Stale`]
+    /// it tries to fetch that server's map, so the caller should try again with [`Cluster::map`].
     pub(crate) async fn call(&self, map: &Map, server: ServerId, request: Request) -> Result<Reply, Failure> {
         let unknown = || Failure::Unreachable(format!("the map has no server {server}"));
         let member = map.member(server).ok_or_else(unknown)?;
@@ -144,7 +154,7 @@ impl Cluster {
             () = alive.cancelled() => return Err(Failure::Unreachable("it went down".into())),
         };
         match &outcome {
-            Err(Failure::Stale) => Box::pin(self.correct(map, &target)).await,
+            Err(Failure::Stale) => Box::pin(self.refresh_map(map, &target)).await,
             Err(failure) if may_be_late && failure.is_silence() => {}
             Err(failure @ (Failure::Unreachable(_) | Failure::NoDrive(_))) => {
                 self.update(member, |condition| condition.set_failure(failure));

@@ -2,25 +2,28 @@
 //!
 //! - A write succeeds only when every shard is flushed, each on a different server. It never succeeds with less parity.
 //! - Each round sends the shards that are not yet placed. A server that refuses is left out of the later rounds.
-//! - The rounds are bounded: by `MAX_CORRECTIONS` for newer maps, by `MAX_RETURNS` for waits for a server to come back,
-//!   and by the layout's width for detours around slow servers.
+//! - A slow server is passed over (a *detour*) only if the chunk then survives the loss of as many zones.
+//! - The rounds are bounded: by `MAX_STALE_ROUNDS` for newer maps, by `MAX_RETURNS` for waits for a server to come back,
+//!   and by the layout's width for detours.
+//! - A write that fails leaves its shards behind, for collection to find.
 
 use std::time::Instant;
 
 use futures_util::StreamExt;
-use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tomos_codec::Layout;
 
 use super::lag::{LAG_CHECK, Queue};
-use super::{Cluster, EncodedChunk, MAX_RETURNS};
+use super::{Cluster, EncodedChunk, Holder, MAX_RETURNS};
 use crate::ids::{ChunkId, DriveId, ServerId};
 use crate::map::Map;
 use crate::message::{Failure, Request};
-use crate::shard::Chunk;
 
-/// Each correction brings a newer map, so more than one is needed only while it keeps changing.
-const MAX_CORRECTIONS: usize = 8;
+/// A round that is refused as stale brings a newer map, so more than one is needed only while the map keeps changing.
+const MAX_STALE_ROUNDS: usize = 8;
+
+/// The numbers of the shards that a round sends, each with its server.
+type Plan = Vec<(usize, ServerId)>;
 
 /// Why a chunk was not written.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -34,39 +37,7 @@ pub enum WriteError {
     Unavailable(String),
 }
 
-/// A server that flushed a shard, as it was then.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Holder {
-    server: ServerId,
-    drive: DriveId,
-    boot: Option<u64>,
-}
-
 impl Cluster {
-    fn holder(&self, map: &Map, server: ServerId) -> Option<Holder> {
-        let boot = self.conditions.read().get(&server)?.boot();
-        Some(Holder { server, drive: map.member(server)?.drive, boot })
-    }
-
-    /// Whether a server is up, and its drive has been neither replaced nor opened again since it took a shard.
-    pub fn still_holds(&self, holder: Holder) -> bool {
-        self.is_up(holder.server) && self.holder(&self.map.load(), holder.server) == Some(holder)
-    }
-
-    /// Asks the servers that are up which of them has each shard of a chunk.
-    pub async fn holders(&self, chunk: Chunk) -> Vec<Option<Holder>> {
-        let (map, mut holders) = (self.map(), vec![None; chunk.layout.width()]);
-        let servers = map.groups[map.group_of(chunk.id.position())].servers().filter(|&server| self.is_up(server));
-        let ask = async |server| {
-            let holder = self.holder(&map, server)?;
-            let held = self.stat(&map, server, vec![chunk.id]).await.ok()?[0].filter(|held| !held.damaged)?;
-            Some((usize::from(held.shard.index), holder))
-        };
-        for (index, holder) in join_all(servers.map(ask)).await.into_iter().flatten() {
-            holders.get_mut(index).into_iter().for_each(|place| *place = Some(holder));
-        }
-        holders
-    }
     /// `wanted`, or a layout with fewer data shards if too few of the chunk's servers take writes.
     pub fn layout_for(&self, id: ChunkId, wanted: Layout) -> Layout {
         let map = self.map.load();
@@ -89,74 +60,109 @@ impl Cluster {
         narrow: bool,
         mut placed: Vec<Option<Holder>>,
     ) -> Result<Vec<Holder>, WriteError> {
-        let (layout, mut began, mut returns) = (encoded.chunk.layout, Instant::now(), 0);
-        placed.resize(layout.width(), None);
-        let (mut refusals, mut corrections, mut detours) = (Vec::<(ServerId, Failure)>::new(), 0, 0);
-        while placed.contains(&None) {
+        placed.resize(encoded.chunk.layout.width(), None);
+        let mut write =
+            ChunkWrite { cluster: self, encoded, narrow, placed, refusals: Vec::new(), stale_rounds: 0, detours: 0 };
+        let (mut began, mut returns) = (Instant::now(), 0);
+        while write.placed.contains(&None) {
             let map = self.map();
             let group = map.group_of(encoded.chunk.id.position());
-            let (row, willing) =
-                (&map.groups[group].row, |server| refusals.iter().all(|(refused, _)| *refused != server));
-            // What is known of servers may be out of date, so before a write fails for good they are all tried.
-            let plan = match assign(&map, group, &placed, &|server| willing(server) && self.is_writable(server)) {
-                Err(usable) if usable <= layout.m() => {
-                    assign(&map, group, &placed, &|it| willing(it) && self.is_up(it))
-                }
-                other => other,
-            };
-            let prompt = |server| willing(server) && self.is_writable(server) && !self.is_slow(server);
-            let plan = plan.map(|plan| detour(&map, (group, layout), &placed, &plan, &prompt).unwrap_or(plan));
-            let plan = match plan.map_err(|usable| shortfall(layout, usable, &refusals)) {
+            match write.plan_round(&map, group) {
+                Ok(plan) => write.send_round(&map, group, plan).await,
                 Err(WriteError::Unavailable(_))
                     if returns < MAX_RETURNS && Box::pin(self.await_return(began)).await =>
                 {
                     (began, returns) = (Instant::now(), returns + 1);
-                    refusals.clear();
-                    continue;
+                    write.refusals.clear();
                 }
-                plan => plan?,
-            };
-            let put = async |(shard, server): (usize, ServerId)| {
-                // Taken before the shard is sent, so that a restart at any later moment shows.
-                let (holder, notable) = (self.holder(&map, server), narrow || row.get(shard) != Some(&server));
-                let request = Request::Put { stored: Box::new(encoded.shards[shard].clone()), notable };
-                (shard, server, self.call(&map, server, request).await.map(|_| holder))
-            };
-            let mut puts: FuturesUnordered<_> = plan.iter().copied().map(put).collect();
-            let (mut awaited, sent, mut corrected, mut failed) = (plan, Instant::now(), false, Vec::new());
-            while !awaited.is_empty() {
-                let Ok(Some((shard, server, outcome))) = tokio::time::timeout(LAG_CHECK, puts.next()).await else {
-                    let lags =
-                        |server| self.lags((server, Queue::Write, sent), row.iter().copied(), layout.width() - 1);
-                    let stand_in = |it| {
-                        prompt(it)
-                            && !failed.iter().any(|(server, _)| *server == it)
-                            && awaited.iter().all(|put| put.1 != it)
-                    };
-                    // The shard may still arrive, and the workers then drop one of the two copies.
-                    if detours < layout.width()
-                        && awaited.iter().all(|&(_, server)| lags(server))
-                        && detour(&map, (group, layout), &placed, &awaited, &stand_in).is_some()
-                    {
-                        detours += 1;
-                        for member in awaited.drain(..).filter_map(|(_, server)| map.member(server)) {
-                            self.avoid_writing_to(member);
-                        }
-                    }
-                    continue;
-                };
-                awaited.retain(|put| put.0 != shard);
-                match outcome {
-                    Ok(holder) => placed[shard] = holder,
-                    Err(Failure::Stale) if corrections < MAX_CORRECTIONS => corrected = true,
-                    Err(failure) => failed.push((server, failure)),
-                }
+                Err(error) => return Err(error),
             }
-            drop(puts);
-            corrections += usize::from(corrected);
-            refusals.append(&mut failed);
         }
-        Ok(placed.into_iter().flatten().collect())
+        Ok(write.placed.into_iter().flatten().collect())
+    }
+}
+
+/// What one write carries from round to round.
+struct ChunkWrite<'a> {
+    cluster: &'a Cluster,
+    encoded: &'a EncodedChunk,
+    narrow: bool,
+    /// For each shard, the server that has flushed it.
+    placed: Vec<Option<Holder>>,
+    refusals: Vec<(ServerId, Failure)>,
+    stale_rounds: usize,
+    detours: usize,
+}
+
+impl ChunkWrite<'_> {
+    fn has_refused(&self, server: ServerId) -> bool {
+        self.refusals.iter().any(|(refused, _)| *refused == server)
+    }
+
+    fn is_usable(&self, server: ServerId) -> bool {
+        !self.has_refused(server) && self.cluster.is_writable(server)
+    }
+
+    fn is_fast(&self, server: ServerId) -> bool {
+        self.is_usable(server) && !self.cluster.is_slow(server)
+    }
+
+    /// Picks a server for each shard that is not yet placed.
+    fn plan_round(&self, map: &Map, group: usize) -> Result<Plan, WriteError> {
+        let layout = self.encoded.chunk.layout;
+        let plan = match assign(map, group, &self.placed, &|server| self.is_usable(server)) {
+            // Too few are left even for one data shard. A server that was full or failing may be so no longer, so all
+            // that are up are tried before the write fails for good.
+            Err(usable) if usable <= layout.m() => {
+                assign(map, group, &self.placed, &|server| !self.has_refused(server) && self.cluster.is_up(server))
+            }
+            other => other,
+        };
+        let plan = plan.map_err(|usable| too_few_servers(layout, usable, &self.refusals))?;
+        Ok(detour(map, (group, layout), &self.placed, &plan, &|server| self.is_fast(server)).unwrap_or(plan))
+    }
+
+    /// Sends the shards, and waits until each is placed, refused, or given up for a detour.
+    async fn send_round(&mut self, map: &Map, group: usize, plan: Plan) {
+        let (cluster, encoded, narrow, row) = (self.cluster, self.encoded, self.narrow, &map.groups[group].row);
+        let put = |(shard, server): (usize, ServerId)| async move {
+            // Taken before the shard is sent, so that a restart at any later moment shows.
+            let holder = cluster.holder(map, server);
+            let notable = narrow || row.get(shard) != Some(&server);
+            let request = Request::Put { stored: Box::new(encoded.shards[shard].clone()), notable };
+            (shard, server, cluster.call(map, server, request).await.map(|_| holder))
+        };
+        let mut puts: FuturesUnordered<_> = plan.iter().copied().map(put).collect();
+        let (mut awaited, sent, mut was_stale) = (plan, Instant::now(), false);
+        while !awaited.is_empty() {
+            let Ok(Some((shard, server, outcome))) = tokio::time::timeout(LAG_CHECK, puts.next()).await else {
+                if self.should_detour(map, group, &awaited, sent) {
+                    // A shard that is given up may still arrive. The workers then drop one of the two copies.
+                    self.detours += 1;
+                    for member in awaited.drain(..).filter_map(|(_, server)| map.member(server)) {
+                        cluster.avoid_writing_to(member);
+                    }
+                }
+                continue;
+            };
+            awaited.retain(|&(other, _)| other != shard);
+            match outcome {
+                Ok(holder) => self.placed[shard] = holder,
+                Err(Failure::Stale) if self.stale_rounds < MAX_STALE_ROUNDS => was_stale = true,
+                Err(failure) => self.refusals.push((server, failure)),
+            }
+        }
+        self.stale_rounds += usize::from(was_stale);
+    }
+
+    /// Whether every server that is still `awaited` lags, and others can take all their shards.
+    fn should_detour(&self, map: &Map, group: usize, awaited: &[(usize, ServerId)], sent: Instant) -> bool {
+        let (layout, row) = (self.encoded.chunk.layout, &map.groups[group].row);
+        let lags = |server| self.cluster.lags((server, Queue::Write, sent), row.iter().copied(), layout.width() - 1);
+        let can_stand_in = |server| self.is_fast(server) && awaited.iter().all(|&(_, other)| other != server);
+        self.detours < layout.width()
+            && awaited.iter().all(|&(_, server)| lags(server))
+            && detour(map, (group, layout), &self.placed, awaited, &can_stand_in).is_some()
     }
 }
 
@@ -166,7 +172,7 @@ fn assign(
     group: usize,
     placed: &[Option<Holder>],
     usable: &dyn Fn(ServerId) -> bool,
-) -> Result<Vec<(usize, ServerId)>, usize> {
+) -> Result<Plan, usize> {
     let mut taken: Vec<ServerId> = placed.iter().flatten().map(|holder| holder.server).collect();
     let (mut plan, mut homeless) = (Vec::with_capacity(placed.len()), Vec::new());
     for shard in (0..placed.len()).filter(|&shard| placed[shard].is_none()) {
@@ -186,23 +192,24 @@ fn assign(
     Ok(plan)
 }
 
-/// Another plan that uses `prompt` servers alone, if this one does not and the chunk then survives as many zones.
+/// Another plan that uses fast servers alone, if this one does not and the chunk then survives the loss of as many zones.
 fn detour(
     map: &Map,
     (group, layout): (usize, Layout),
     placed: &[Option<Holder>],
     plan: &[(usize, ServerId)],
-    prompt: &dyn Fn(ServerId) -> bool,
-) -> Option<Vec<(usize, ServerId)>> {
+    is_fast: &dyn Fn(ServerId) -> bool,
+) -> Option<Plan> {
     let zones = |plan: &[(usize, ServerId)]| {
         let servers = placed.iter().flatten().map(|holder| holder.server).chain(plan.iter().map(|put| put.1));
         map.zones_tolerated(&servers.collect::<Vec<_>>(), layout.k())
     };
-    plan.iter().find(|(_, server)| !prompt(*server))?;
-    assign(map, group, placed, prompt).ok().filter(|other| zones(other) >= zones(plan))
+    plan.iter().find(|(_, server)| !is_fast(*server))?;
+    assign(map, group, placed, is_fast).ok().filter(|other| zones(other) >= zones(plan))
 }
 
-fn shortfall(layout: Layout, usable: usize, refusals: &[(ServerId, Failure)]) -> WriteError {
+/// The error for a chunk that can have only `usable` servers.
+fn too_few_servers(layout: Layout, usable: usize, refusals: &[(ServerId, Failure)]) -> WriteError {
     if let Ok(narrower) = Layout::new(usable.saturating_sub(layout.m()), layout.m()) {
         return WriteError::Narrow(narrower);
     }
