@@ -12,9 +12,10 @@ use crate::checksum::crc32c;
 use crate::shard::Chunk;
 
 const RANGE_BITS: u32 = 12;
-/// A digest counts up to two to this power chunks.
+/// The low bits of a digest, which count its chunks.
 const COUNT_BITS: u32 = 24;
-/// The hashes are signed, so their sum stays far within the remaining bits.
+/// The bits of each chunk's hash, which is summed above the count. The hashes are signed and mostly cancel, so their sum
+/// stays far within the remaining bits.
 const HASH_BITS: u32 = 26;
 
 /// One of the 4,096 equal ranges of positions.

@@ -81,9 +81,9 @@ pub(crate) struct Hop {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
-    /// How are you? The worker's probes also tell of its authority.
+    /// Asks for the server's [`Report`]. The workers' probes carry their authority, which the server then remembers.
     Probe(Option<Authority>),
-    /// Labels a blank drive; or, as a server that was removed joins again, one of the same store.
+    /// Labels a blank drive. A drive that has a label takes a new one only for the same store and server.
     Format(Label),
     /// Durably keeps a newer map, and refuses older epochs from then on.
     Install(Arc<Map>),
@@ -399,7 +399,7 @@ impl Request {
     }
 }
 
-/// A message whose bulk travels beside it.
+/// A message that may have a payload, which is sent after it in the frame so that it is not copied to be serialised.
 pub(crate) trait Carrier {
     fn payload(&mut self) -> Option<&mut Bytes>;
 }

@@ -29,7 +29,7 @@ const MAX_PARTS: usize = 1024;
 
 /// The kernel drops only whole folios from its cache, and none is larger than this.
 const MAX_FOLIO: u64 = 2 << 20;
-/// It reads ahead no more at a time than the device's setting, which is at least this by default.
+/// The kernel reads ahead no more at a time than the device's setting, which is at least this by default.
 const PREFETCH_STEP: u64 = 128 << 10;
 
 /// Tells apart the file systems of machines that were made from one image.
@@ -101,7 +101,7 @@ impl Directory {
             other => other?,
         };
         let never_renamed = matches!(name, FileName::Segment(_) | FileName::Journal(_));
-        Ok(Arc::new(RealFile(file, never_renamed.then_some(path))))
+        Ok(Arc::new(RealFile { file, fixed_path: never_renamed.then_some(path) }))
     }
 }
 
@@ -204,15 +204,18 @@ impl Disk for Directory {
     }
 }
 
-/// With the path at which a flush expects to find it, if it must stay at one.
-struct RealFile(fs::File, Option<PathBuf>);
+struct RealFile {
+    file: fs::File,
+    /// Where a flush expects to find the file, if it is of a kind that is never renamed.
+    fixed_path: Option<PathBuf>,
+}
 
 impl File for RealFile {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
             let at = offset + bytes.len() as u64;
-            if retry_on_intr(|| rustix::io::pread(&self.0, spare_capacity(&mut bytes), at))? == 0 {
+            if retry_on_intr(|| rustix::io::pread(&self.file, spare_capacity(&mut bytes), at))? == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
         }
@@ -221,7 +224,7 @@ impl File for RealFile {
     }
 
     fn read_into(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(out, offset)
+        self.file.read_exact_at(out, offset)
     }
 
     #[expect(unsafe_code, reason = "the safe call takes only a filled buffer, and filling it is 12% of a large GET")]
@@ -230,7 +233,7 @@ impl File for RealFile {
         let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: len };
         let offset = offset.try_into().map_err(io::Error::other)?;
         // SAFETY: the descriptor is open, and `room` is `len` bytes that `bytes` owns and nothing else refers to.
-        let read = unsafe { libc::preadv2(self.0.as_raw_fd(), &room, 1, offset, libc::RWF_NOWAIT) };
+        let read = unsafe { libc::preadv2(self.file.as_raw_fd(), &room, 1, offset, libc::RWF_NOWAIT) };
         // The read that may wait meets any real error again, and reports it.
         if usize::try_from(read) != Ok(len) {
             return Err(ErrorKind::WouldBlock.into());
@@ -248,7 +251,7 @@ impl File for RealFile {
         // SAFETY: the mapping is new, is never touched, and is removed again. `pages` has a byte for each of its pages.
         let answered = unsafe {
             let at =
-                libc::mmap(std::ptr::null_mut(), len, libc::PROT_READ, libc::MAP_SHARED, self.0.as_raw_fd(), start);
+                libc::mmap(std::ptr::null_mut(), len, libc::PROT_READ, libc::MAP_SHARED, self.file.as_raw_fd(), start);
             at != libc::MAP_FAILED && (libc::mincore(at, len, pages.as_mut_ptr()) == 0) & (libc::munmap(at, len) == 0)
         };
         answered && pages.iter().all(|state| state & 1 == 1)
@@ -257,17 +260,18 @@ impl File for RealFile {
     fn prefetch(&self, offset: u64, len: usize) -> io::Result<()> {
         let end = offset + len as u64;
         for at in (offset..end).step_by(PREFETCH_STEP as usize) {
-            let _ = rustix::fs::fadvise(&self.0, at, PREFETCH_STEP.min(end - at).try_into().ok(), Advice::WillNeed);
+            let _ = rustix::fs::fadvise(&self.file, at, PREFETCH_STEP.min(end - at).try_into().ok(), Advice::WillNeed);
         }
         // The advice only starts the reads. The last of them ends last.
-        self.0.read_exact_at(&mut [0; 1][..len.min(1)], end.saturating_sub(1))
+        self.file.read_exact_at(&mut [0; 1][..len.min(1)], end.saturating_sub(1))
     }
 
     fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let mut slices: Vec<_> = parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
-            let written = retry_on_intr(|| rustix::io::pwritev(&self.0, &rest[..rest.len().min(MAX_PARTS)], offset))?;
+            let written =
+                retry_on_intr(|| rustix::io::pwritev(&self.file, &rest[..rest.len().min(MAX_PARTS)], offset))?;
             if written == 0 {
                 return Err(ErrorKind::WriteZero.into());
             }
@@ -278,11 +282,11 @@ impl File for RealFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()?;
+        self.file.sync_data()?;
         // A file that was removed or swapped under us takes writes and flushes, and the next start finds none of them.
-        let about = self.0.metadata()?;
+        let about = self.file.metadata()?;
         let in_place = |path| fs::metadata(path).is_ok_and(|there| identity(&there) == identity(&about));
-        if about.nlink() == 0 || !self.1.as_ref().is_none_or(in_place) {
+        if about.nlink() == 0 || !self.fixed_path.as_ref().is_none_or(in_place) {
             return Err(io::Error::new(ErrorKind::NotFound, "the file was removed or replaced while in use"));
         }
         Ok(())
@@ -295,15 +299,15 @@ impl File for RealFile {
 
     fn release_cached(&self, offset: u64, len: u64) {
         // Only advice: where it is refused, a read is still right.
-        let _ = rustix::fs::fadvise(&self.0, offset, len.try_into().ok(), Advice::DontNeed);
+        let _ = rustix::fs::fadvise(&self.file, offset, len.try_into().ok(), Advice::DontNeed);
     }
 
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.0.set_len(size)
+        self.file.set_len(size)
     }
 }
 

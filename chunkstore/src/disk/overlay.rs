@@ -15,6 +15,9 @@ use super::{Disk, Facts, File, FileName, Space};
 const PAGE: u64 = 4096;
 
 /// A view of a drive that takes changes and never passes them on.
+///
+/// A write to a file of the drive is seen only through the handle that made it, unless the file is the catalog's index
+/// or has been renamed. Files that were created here behave as usual.
 pub struct Overlay {
     base: Arc<dyn Disk>,
     /// The files that differ from the drive's; `None` for one that was removed.

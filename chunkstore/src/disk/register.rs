@@ -1,5 +1,8 @@
 //! Small values that are replaced atomically. Each file holds its value twice, so that one flipped bit or bad
 //! sector does not cost the drive its label.
+//!
+//! A new value is flushed as a draft and then renamed over the old one, so a crash leaves one or the other whole. A write
+//! that fails may also leave either.
 
 use std::io::{self, ErrorKind};
 

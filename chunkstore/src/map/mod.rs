@@ -1,11 +1,14 @@
 //! The map: which servers there are, and which of them hold each group of chunks.
 //!
 //! A chunk's position picks a group by linear hashing, and shard `i` belongs on entry `i` of the group's row.
+//!
+//! This file has what is stored and sent. `rebalance` changes the rows: it works on one `band` of columns at a time,
+//! first meets the `constraints`, and then uses `equalize` to bring each server's load to its fair share (`shares`).
 
 mod auto;
 mod band;
-mod level;
-mod mend;
+mod constraints;
+mod equalize;
 mod rebalance;
 mod shares;
 mod zones;
@@ -48,7 +51,8 @@ pub struct Member {
     /// In bytes. Load follows it.
     pub capacity: u64,
     pub role: Role,
-    /// If so, the bare directory is a disk that is not mounted, and never a blank replacement.
+    /// Whether the drive's directory is a mount point. If so, an empty directory with nothing mounted on it is a disk
+    /// that is away, and never a blank replacement.
     pub mount_point: bool,
 }
 
@@ -99,6 +103,7 @@ impl Map {
     /// The number of the group that owns a chunk's position.
     pub fn group_of(&self, position: u64) -> usize {
         let (hash, span) = (position.reverse_bits() as usize, self.groups.len().next_power_of_two());
+        // A group that does not exist yet is still part of the one that it will be split from.
         if hash % span < self.groups.len() { hash % span } else { hash % (span / 2) }
     }
 

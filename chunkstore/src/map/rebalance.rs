@@ -6,8 +6,8 @@ use std::ops::Range;
 use tomos_codec::Layout;
 
 use super::band::{Band, Row, Server, Table};
-use super::level::level;
-use super::mend::{fill_holes, spread_zones};
+use super::constraints::{fill_holes, spread_zones};
+use super::equalize::equalize;
 use super::{Group, Map, Member, Role, Widths};
 use crate::ids::{Epoch, ServerId, StoreId};
 
@@ -94,6 +94,7 @@ impl Map {
         Table { servers, zones, rows: self.groups.iter().enumerate().map(row).collect() }
     }
 
+    /// A group with a new row. Members that left the row become `former`, so that readers still find their shards.
     fn successor(&self, old: &Group, row: Vec<ServerId>) -> Group {
         let left = old.former.iter().chain(&old.row).filter(|id| !row.contains(id) && self.member(**id).is_some());
         Group { former: left.copied().collect(), row }
@@ -103,5 +104,5 @@ impl Map {
 fn balance(table: &mut Table, columns: Range<usize>, tolerance: f64) {
     let mut band = Band::new(table, columns);
     fill_holes(&mut band);
-    while spread_zones(&mut band) | level(&mut band, tolerance) {}
+    while spread_zones(&mut band) | equalize(&mut band, tolerance) {}
 }

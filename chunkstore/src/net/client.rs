@@ -52,11 +52,14 @@ struct Connection {
 }
 
 /// Forgets a call when its caller stops waiting.
-struct Registration<'a>(&'a Waiting, u64);
+struct Registration<'a> {
+    waiting: &'a Waiting,
+    call: u64,
+}
 
 impl Drop for Registration<'_> {
     fn drop(&mut self) {
-        self.0.lock().as_mut().map(|waiting| waiting.remove(&self.1));
+        self.waiting.lock().as_mut().map(|waiting| waiting.remove(&self.call));
     }
 }
 
@@ -112,7 +115,7 @@ impl Connection {
         let lost = || Failure::Unreachable("the connection was lost".into());
         let (call, (answer, answered)) = (self.calls.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         self.waiting.lock().as_mut().ok_or_else(lost)?.insert(call, answer);
-        let _registration = Registration(&self.waiting, call);
+        let _registration = Registration { waiting: &self.waiting, call };
         self.queue.send((call, (envelope, request), ())).await.map_err(|_| lost())?;
         answered.await.map_err(|_| lost())?
     }

@@ -1,7 +1,11 @@
 //! Messages on a connection.
 //!
 //! A frame is the call's number, two lengths, a tag, the message, and its payload. The tag signs the frame's place
-//! in the stream and all but the payload, whose blocks carry checksums of their own.
+//! in the stream and all but the payload, whose blocks carry checksums of their own. So a message cannot be
+//! forged, replayed or reordered without the secret. A payload is guarded against accidents, but only TLS keeps it from
+//! being changed on purpose.
+//!
+//! Both lengths are bounded before anything is allocated, and the tag is checked before the message is parsed.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};

@@ -1,4 +1,10 @@
 //! Answering the cluster protocol for the servers of this process.
+//!
+//! - No frame is read until the peer has proved that it knows the cluster's secret, for which it has `CONNECT_LIMIT`.
+//!   That proof is the only authorisation: such a peer may send any request.
+//! - A call holds a permit from before its frame is read until its reply is written. So a peer that sends faster than
+//!   it reads is made to wait, and ties up at most `MAX_CALLS` messages.
+//! - A shard that arrives is checked here, since the frame's tag does not cover it.
 
 use std::io;
 use std::sync::Arc;
@@ -61,19 +67,19 @@ impl Network {
         let (mut frames, calls) = (Frames::new(reader, Signer::new(keys.receive)), Arc::new(Semaphore::new(MAX_CALLS)));
         let serve = async {
             loop {
-                let place = calls.clone().acquire_owned().await.map_err(io::Error::other)?;
+                let permit = calls.clone().acquire_owned().await.map_err(io::Error::other)?;
                 let (call, message) = tokio::time::timeout(IDLE_LIMIT, frames.next()).await??;
                 let (network, sole, replies) = (self.clone(), sole.clone(), replies.clone());
-                let is_read = matches!(&message, Ok((_, Request::Read { stripes, .. })) if stripes.len() == 1);
+                let reads_one_block = matches!(&message, Ok((_, Request::Read { stripes, .. })) if stripes.len() == 1);
                 let mut reply = Box::pin(async move {
                     let answer = match message {
                         Ok((envelope, request)) => network.answer(sole, level, envelope, request).await,
                         Err(unknown) => Err(unknown),
                     };
-                    let _ = replies.send((call, answer, place)).await;
+                    let _ = replies.send((call, answer, permit)).await;
                 });
                 // A block that the page cache has is not worth a task, which might wake another thread.
-                if !is_read || futures_util::poll!(&mut reply).is_pending() {
+                if !reads_one_block || futures_util::poll!(&mut reply).is_pending() {
                     tokio::spawn(reply);
                 }
             }
@@ -84,7 +90,8 @@ impl Network {
         }
     }
 
-    /// The answer to a request that came from outside this process, from a release that knows `level`.
+    /// The answer to a request that came from outside this process, from a release that knows `level`. One that is
+    /// older than the drive's format can learn that it is, and do nothing else.
     pub(crate) async fn answer(
         &self,
         sole: Option<Arc<Server>>,

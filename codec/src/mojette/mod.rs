@@ -1,4 +1,15 @@
 //! The Mojette code: projections of a grid of pixels along discrete directions.
+//!
+//! `docs/internals/codecs.md` explains the method. Each operation has a general loop, and faster ones for common shapes
+//! that give the same bytes:
+//!
+//! | Operation | Starts in | Uses |
+//! |---|---|---|
+//! | encoding | `project` | `paired`, where a register holds two pixels |
+//! | decoding | `peel` | `sweep` in general; `two_rows`, `ring` and `padded` for the shapes that suit them |
+//! | re-projection | `filter` | `quotient` and `polynomial`, to plan |
+//!
+//! All three use `gather`, which XORs shifted runs of pixels.
 
 mod filter;
 mod gather;

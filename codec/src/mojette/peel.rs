@@ -1,4 +1,10 @@
 //! Planning to decode: a sweep from the left in which each lost pixel is one bin XOR pixels that are already known.
+//!
+//! - Each lost row has a projection of its own. The rows in ascending order take the directions in descending order.
+//! - A step computes at most one pixel of each lost row, in ascending order of rows. Some rows lag behind others, so that
+//!   every other pixel in a bin is in a known row, is outside the grid and so zero, or was computed before.
+//! - The only pixel that a row needs from its own step is that of the lost row just before it. The loops rely on this
+//!   to pass that pixel on in a register.
 
 use std::array;
 use std::cmp::Reverse;
@@ -19,9 +25,13 @@ pub(super) struct Equation {
     pub(super) row: usize,
     /// The place of its projection among the shards.
     pub(super) projection: usize,
+    /// The offset into its projection.
     pub(super) bin: isize,
+    /// The offset of the pixel that it computes: zero or less, by how far the row lags.
     pub(super) own: isize,
+    /// The offsets into the known rows, in order. Unused places hold `own`.
     pub(super) known: [isize; Layout::MAX_K],
+    /// The same for the lost rows, its own among them.
     pub(super) lost: [isize; Layout::MAX_K],
 }
 
@@ -100,18 +110,15 @@ impl Peeler {
             (8, Some(ring)) => return kernel.run(RingSweep::<8> { ring, schedule, shards, rows }),
             _ => {}
         }
-        match (
-            shards.len(),
-            rows.len(),
-            Some(&mut self.padded).filter(|_| self.has_first_projections && width <= padded::MAX_WIDTH),
-        ) {
-            (_, 1, _) => kernel.run(Cancel { schedule, shards, rows, steps }),
+        let padding_pays = self.has_first_projections && width <= padded::MAX_WIDTH;
+        match (shards.len(), rows.len()) {
+            (_, 1) => kernel.run(Cancel { schedule, shards, rows, steps }),
             // With so few rows, one pass has registers enough for all its pointers.
-            (3, 2, _) => kernel.run(Sweep::<2, 1> { schedule, shards, rows, steps }),
-            (4, 2, _) => kernel.run(Sweep::<2, 2> { schedule, shards, rows, steps }),
-            (6, 3, Some(grid)) => grid.decode::<6, 3>(kernel, schedule, shards, rows),
-            (8, 4, Some(grid)) => grid.decode::<8, 4>(kernel, schedule, shards, rows),
-            (_, lost, _) => {
+            (3, 2) => kernel.run(Sweep::<2, 1> { schedule, shards, rows, steps }),
+            (4, 2) => kernel.run(Sweep::<2, 2> { schedule, shards, rows, steps }),
+            (6, 3) if padding_pays => self.padded.decode::<6, 3>(kernel, schedule, shards, rows),
+            (8, 4) if padding_pays => self.padded.decode::<8, 4>(kernel, schedule, shards, rows),
+            (_, lost) => {
                 for tile in 0..steps.end.div_ceil(TILE) {
                     let steps = tile * TILE..steps.end.min((tile + 1) * TILE);
                     kernel.run(Cancel { schedule, shards, rows, steps: steps.clone() });
@@ -129,6 +136,7 @@ impl Peeler {
     }
 }
 
+/// The lowest and highest of the values and zero.
 fn extremes(values: impl Iterator<Item = isize>) -> (isize, isize) {
     values.fold((0, 0), |(low, high), value| (low.min(value), high.max(value)))
 }

@@ -47,15 +47,15 @@ impl<const D: usize> Job for TwoRows<'_, D> {
         let width = a.len();
         let (b, flat, right) =
             (&mut pairs_mut(self.b)[..width], &pairs(self.flat)[..width], &pairs(self.right)[..width]);
-        let level = [&pairs(known[0].0)[..width], &pairs(known[1].0)[..width]];
+        let known_rows = [&pairs(known[0].0)[..width], &pairs(known[1].0)[..width]];
         // The latest pairs of `u` and of `b`, the newest first.
         let (mut us, mut bs) = ([isa.zero_pair(); 2], [isa.zero_pair(); 3]);
         for at in 0..width {
             let mut both = isa.load_pair(flat[at]);
             let mut u = isa.load_pair(right[at]);
-            for (level, (_, offset)) in level.into_iter().zip(known) {
-                isa.add_pair(&mut both, level[at]);
-                let (row, from) = (level.as_flattened(), (2 * at).wrapping_add_signed(offset));
+            for (known_row, (_, offset)) in known_rows.into_iter().zip(known) {
+                isa.add_pair(&mut both, known_row[at]);
+                let (row, from) = (known_row.as_flattened(), (2 * at).wrapping_add_signed(offset));
                 match row.get(from..).and_then(<[Pixel]>::first_chunk) {
                     Some(pair) => isa.add_pair(&mut u, *pair),
                     None => isa.add_pair(&mut u, at_edge(row, from)),

@@ -12,20 +12,20 @@ const SPARE_ADVANTAGE: f64 = 0.02;
 type Rank = (u64, u64, usize);
 
 /// The servers that are up, emptiest first, zone by zone.
-struct Takers {
+struct Candidates {
     ranks: Vec<Option<Rank>>,
     by_zone: Vec<BTreeSet<Rank>>,
     /// The first of each zone.
     leaders: BTreeSet<Rank>,
 }
 
-impl Takers {
+impl Candidates {
     fn new(band: &Band) -> Self {
         let (servers, zones) = (band.table.servers.len(), band.table.zones.len());
-        let mut takers =
-            Takers { ranks: vec![None; servers], by_zone: vec![BTreeSet::new(); zones], leaders: BTreeSet::new() };
-        (0..servers).for_each(|server| takers.update(band, server));
-        takers
+        let mut candidates =
+            Candidates { ranks: vec![None; servers], by_zone: vec![BTreeSet::new(); zones], leaders: BTreeSet::new() };
+        (0..servers).for_each(|server| candidates.update(band, server));
+        candidates
     }
 
     fn update(&mut self, band: &Band, server: usize) {
@@ -71,19 +71,20 @@ pub(super) fn fill_holes(band: &mut Band) {
     let slots = (0..band.table.rows.len()).flat_map(|row| band.columns.clone().map(move |column| Slot { row, column }));
     let mut holes: Vec<_> = slots.filter(|slot| band.prefix(slot.row)[slot.column].is_none()).collect();
     holes.sort_by_cached_key(|slot| (slot.column, scatter(slot.row, slot.column)));
-    let mut takers = Takers::new(band);
+    let mut candidates = Candidates::new(band);
     for slot in holes {
-        let server = filler(band, &takers, slot);
+        let server = server_for_hole(band, &candidates, slot);
         band.assign(slot, server);
-        takers.update(band, server);
+        candidates.update(band, server);
     }
 }
 
-fn filler(band: &Band, takers: &Takers, slot: Slot) -> usize {
+/// The emptiest server of the least crowded zone, or a spare of the row that is nearly as good.
+fn server_for_hole(band: &Band, candidates: &Candidates, slot: Slot) -> usize {
     // The whole width matters most, and then the shorter prefixes.
     let crowding = |zone| band.neighbours(slot, zone).fold((0, 0), |(_, sum), count| (count, sum + count));
     let fullness = |server| band.fullness(server, band.table.rows[slot.row].weight);
-    let Some(emptiest) = takers.best(band, slot.row, crowding) else {
+    let Some(emptiest) = candidates.best(band, slot.row, crowding) else {
         let outside = (0..band.table.servers.len()).filter(|&server| !band.prefix(slot.row).contains(&Some(server)));
         let best = outside.min_by_key(|&server| (crowding(band.zone(server)), fullness(server).to_bits()));
         return best.expect("a band ends within the number of active servers");
@@ -101,18 +102,18 @@ fn filler(band: &Band, takers: &Takers, slot: Slot) -> usize {
 /// Changes entries until no row has two more in one zone than in another that has a server to offer.
 /// Returns whether it changed any.
 pub(super) fn spread_zones(band: &mut Band) -> bool {
-    let mut takers = Takers::new(band);
+    let mut candidates = Candidates::new(band);
     let mut counts = vec![0; band.table.zones.len()];
     let mut changed = false;
     for row in 0..band.table.rows.len() {
         loop {
             band.prefix(row).iter().flatten().for_each(|&server| counts[band.zone(server)] += 1);
-            let change = thinning(band, &takers, row, &counts);
+            let change = relieve_crowded_zone(band, &candidates, row, &counts);
             band.prefix(row).iter().flatten().for_each(|&server| counts[band.zone(server)] = 0);
             let Some((slot, from, to)) = change else { break };
             band.assign(slot, to);
-            takers.update(band, from);
-            takers.update(band, to);
+            candidates.update(band, from);
+            candidates.update(band, to);
             changed = true;
         }
     }
@@ -120,10 +121,15 @@ pub(super) fn spread_zones(band: &mut Band) -> bool {
 }
 
 /// The entry to take from the row's most crowded zone, its server, and the server to give it to.
-fn thinning(band: &Band, takers: &Takers, row: usize, counts: &[usize]) -> Option<(Slot, usize, usize)> {
+fn relieve_crowded_zone(
+    band: &Band,
+    candidates: &Candidates,
+    row: usize,
+    counts: &[usize],
+) -> Option<(Slot, usize, usize)> {
     let entries = || band.columns.clone().filter_map(|column| Some((Slot { row, column }, band.prefix(row)[column]?)));
     let most = entries().map(|(_, server)| counts[band.zone(server)]).max().filter(|&most| most > 1)?;
-    let to = takers.best(band, row, |zone| (counts[zone], 0)).filter(|&to| counts[band.zone(to)] + 1 < most)?;
+    let to = candidates.best(band, row, |zone| (counts[zone], 0)).filter(|&to| counts[band.zone(to)] + 1 < most)?;
     let crowding = |slot, server| band.neighbours(slot, band.zone(server)).sum::<usize>() as isize;
     let crowded = entries().filter(|&(_, from)| counts[band.zone(from)] == most);
     let (slot, from) = crowded

@@ -12,9 +12,10 @@ const COLUMN_WEIGHT: f64 = 0.4;
 /// A server this far from its fair share is new or has changed size, and goes all the way to it.
 const FAR: f64 = 0.25;
 
-/// A server that its zone burdens has less tolerance, to keep it under this multiple of the mean load for its capacity,
+/// Uneven zones can raise a server's fair share above what its capacity alone would give it. Its tolerance then shrinks,
+/// to keep its load under this multiple of the mean for its capacity.
 const CEILING: f64 = 1.12;
-/// but never less than this.
+/// The least that a tolerance shrinks to.
 const LEAST_TOLERANCE: f64 = 0.03;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +34,7 @@ struct Transfer {
 
 /// Brings every server to within `tolerance` of its fair share, as far as that can be done.
 /// Returns whether anything changed.
-pub(super) fn level(band: &mut Band, tolerance: f64) -> bool {
+pub(super) fn equalize(band: &mut Band, tolerance: f64) -> bool {
     let mut changed = false;
     for need in [Need::Take, Need::Give] {
         let mut servers: Vec<_> = (0..band.table.servers.len()).collect();
@@ -45,7 +46,7 @@ pub(super) fn level(band: &mut Band, tolerance: f64) -> bool {
             if shortfall > tolerance {
                 // Many servers can drift over the line together, and to bring them all the way back would be a burst.
                 let slack = if shortfall > FAR { 0.0 } else { tolerance };
-                changed |= settle(band, server, need, slack);
+                changed |= trade_entries(band, server, need, slack);
             }
         }
     }
@@ -58,7 +59,9 @@ fn shortfall(band: &Band, server: usize, need: Need) -> f64 {
     if need == Need::Give { excess } else { -excess }
 }
 
-fn settle(band: &mut Band, server: usize, need: Need, slack: f64) -> bool {
+/// Has a server take entries from the fullest others, or give them to the emptiest, until its shortfall is within
+/// `slack` or no transfer is allowed. Returns whether anything changed.
+fn trade_entries(band: &mut Band, server: usize, need: Need, slack: f64) -> bool {
     let urgency = |band: &Band, partner| {
         let bits = band.fullness(partner, 0.0).to_bits();
         (if need == Need::Take { bits } else { !bits }, scatter(server, partner), partner)
@@ -91,6 +94,7 @@ fn settle(band: &mut Band, server: usize, need: Need, slack: f64) -> bool {
     changed
 }
 
+/// Of the entries that `from` may hand to `to`, the one that best evens their loads column by column.
 fn best_transfer(band: &Band, from: usize, to: usize) -> Option<Transfer> {
     let gap = band.fullness(from, 0.0) - band.fullness(to, 0.0);
     if gap <= 0.0 || !band.table.servers[to].up {
