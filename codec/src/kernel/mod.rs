@@ -138,6 +138,7 @@ impl<I: Narrow> Isa for I {
 /// into the caller is compiled with the caller's instructions.
 pub(crate) trait Job {
     /// Whether it calls [`Isa::multiply`]. If not, it is compiled once for kernels that differ only in that.
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code, reason = "only the x86 kernels differ in that"))]
     const MULTIPLIES: bool = false;
 
     fn run<I: Isa>(self, isa: I);
