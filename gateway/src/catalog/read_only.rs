@@ -32,6 +32,10 @@ impl Backend for ReadOnly {
         true
     }
 
+    async fn check_current(&self) -> Result<(), CatalogError> {
+        self.0.check_current().await
+    }
+
     async fn get(&self, keys: &[&[u8]]) -> Result<Vec<Option<Bytes>>, CatalogError> {
         self.0.get(keys).await
     }

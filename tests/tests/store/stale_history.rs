@@ -85,6 +85,11 @@ fn a_machine_restored_from_before_the_store_grew_cannot_overwrite_the_others() {
     store.kill();
     let refusal = store.command.clone().option("--chunk-server", &others[0]).fails();
     assert!(refusal.contains("later commits") && !refusal.contains("--trust-state-dir"), "{refusal}");
+    // An index that it had to rebuild in order to find that out is not left behind.
+    let index = store.state_dir.join("catalog.redb");
+    fs::remove_file(&index).unwrap();
+    store.command.clone().option("--chunk-server", &others[0]).refused(&["later commits"]);
+    assert!(!index.exists());
 
     machine.iter().for_each(Drive::empty);
     store.command = store.command.clone().option("--chunk-server", &others[0]);

@@ -42,8 +42,9 @@ impl Catalog {
                 .await?
                 .filter(|it| it.stamp().store == store && !it.stamp().imported);
             let reader = recovery.reader()?;
-            let (contents, end) =
+            let (caught_up, end) =
                 load::catch_up(&state, store, existing.as_ref(), &reader, u64::MAX, |log| Ok(log.end())).await?;
+            let contents = caught_up.install().await?;
             let (lineage, position) = (start::stored_lineage(&contents)?, contents.stamp().position);
             let proof = end.and_then(|_| recovery.check_history(lineage, position));
             Ok((Catalog(Arc::new(Frozen(contents))), proof.err().map(|why| Unproven(why.to_string()))))

@@ -138,9 +138,25 @@ pub(super) async fn replay(contents: &Arc<Contents>, reader: &Reader, limit: u64
     Ok(log)
 }
 
+/// Contents that have caught up with the journal. The state directory keeps its index until they are installed.
+pub(super) struct CaughtUp {
+    pub(super) contents: Arc<Contents>,
+    /// If the index had to be rebuilt: the new one, and the contents of the one that it is to replace.
+    rebuilt: Option<(Draft, Option<Arc<Contents>>)>,
+}
+
+impl CaughtUp {
+    pub(super) async fn install(self) -> Result<Arc<Contents>, IndexError> {
+        if let Some((draft, replaced)) = self.rebuilt {
+            replaced.inspect(|contents| contents.retire());
+            draft.promote().await?;
+        }
+        Ok(self.contents)
+    }
+}
+
 /// The contents at the end of the log, or at entry `limit`, with what `check` makes of the log there. If the log does not
-/// continue `existing`, a new index is built from the snapshot. That replaces the one in the state directory only if
-/// `check` passes and it has come at least as far.
+/// continue `existing`, a new index is built from the snapshot, and must come at least as far.
 pub(super) async fn catch_up<T>(
     disk: &Arc<dyn Disk>,
     store: StoreId,
@@ -148,11 +164,11 @@ pub(super) async fn catch_up<T>(
     reader: &Reader,
     limit: u64,
     check: impl FnOnce(LogReader) -> Result<T, JournalError>,
-) -> Result<(Arc<Contents>, T), LoadError> {
+) -> Result<(CaughtUp, T), LoadError> {
     if let Some(contents) = existing {
         match replay(contents, reader, limit).await {
             Err(LoadError::Journal(JournalError::Diverged(_))) => {}
-            log => return Ok((contents.clone(), check(log?)?)),
+            log => return Ok((CaughtUp { contents: contents.clone(), rebuilt: None }, check(log?)?)),
         }
     }
     tracing::info!("rebuilding the catalog's index from the drives");
@@ -165,10 +181,8 @@ pub(super) async fn catch_up<T>(
         if index > journal {
             return Err(LoadError::Ahead { index, journal });
         }
-        existing.retire();
     }
-    draft.promote().await?;
-    Ok((contents, checked))
+    Ok((CaughtUp { contents, rebuilt: Some((draft, existing.cloned())) }, checked))
 }
 
 /// New contents for a journal that this process writes, and to which nothing is being added.
@@ -183,5 +197,6 @@ pub(super) async fn reload(
         position if position == end => Ok(()),
         position => Err(JournalError::Lost(format!("entry {} of the journal", position.entry + 1))),
     };
-    Ok(catch_up(disk, store, existing.as_ref(), &reader, end.entry, reached).await?.0)
+    let (caught_up, ()) = catch_up(disk, store, existing.as_ref(), &reader, end.entry, reached).await?;
+    Ok(caught_up.install().await?)
 }

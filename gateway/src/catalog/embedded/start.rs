@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::io::AsyncRead;
-use tomos_chunkstore::disk::{Directory, Disk, FileName};
+use tomos_chunkstore::disk::{Directory, Disk, Facts, FileName};
 use tomos_chunkstore::journal::{Image, Journal, JournalError, Lineage, Members, Position, Recovery, Source};
 use tomos_chunkstore::map::Map;
 use tomos_chunkstore::{StoreId, random_bytes};
@@ -170,10 +170,11 @@ async fn open_checking(
     let recovered = async {
         recovery.seal().await?;
         let reader = recovery.reader()?;
-        let (contents, end) =
+        let (caught_up, end) =
             load::catch_up(disk, store, existing.as_ref(), &reader, u64::MAX, |log| log.end()).await?;
-        recovery.check_history(stored_lineage(&contents)?, contents.stamp().position)?;
-        Ok((contents, end))
+        // A start that is refused must leave the index as it was.
+        recovery.check_history(stored_lineage(&caught_up.contents)?, caught_up.contents.stamp().position)?;
+        Ok((caught_up.install().await?, end))
     };
     let is_new = stamp.is_none_or(|stamp| stamp.position.entry == 0);
     Ok(match (recovered.await, start, existing) {
@@ -234,6 +235,14 @@ async fn trust(
     Ok((journal, contents))
 }
 
+/// The index's file, if there is one. One that cannot be looked at is not taken as absent.
+fn index_file(disk: &dyn Disk) -> Result<Option<Facts>, IndexError> {
+    match disk.inspect(FileName::Catalog) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        facts => Ok(Some(facts?)),
+    }
+}
+
 /// Makes an index from an export. The drives are not touched until a start trusts it.
 pub(in crate::catalog) async fn import(
     state_dir: &Path,
@@ -241,7 +250,7 @@ pub(in crate::catalog) async fn import(
     extra: Batch,
 ) -> Result<(), TransferError> {
     let disk = lock(state_dir)?;
-    if disk.open(FileName::Catalog).is_ok() {
+    if index_file(&*disk).map_err(CatalogError::from)?.is_some() {
         return Err(TransferError::NotEmpty(state_dir.display().to_string()));
     }
     replace_index(&disk, dump, &extra, true).await.map(drop)
@@ -275,7 +284,7 @@ async fn replace_index(
         let contents = draft.stamp(Stamp { store, position: Position::default(), imported }).await?;
         apply_outside_journal(&contents, extra, 0)?;
         contents.flush().await?;
-        if let Ok(facts) = disk.inspect(FileName::Catalog) {
+        if let Some(facts) = index_file(&**disk)? {
             disk.set_aside(&[FileName::Catalog], facts.changed as u64)?;
         }
         draft.promote().await.map(|()| contents)
