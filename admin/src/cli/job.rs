@@ -17,7 +17,7 @@ use crate::typed::duration::TypedDuration;
 const FIRST_POLL: Duration = Duration::from_millis(20);
 const SLOWEST_POLL: Duration = Duration::from_millis(400);
 /// How long a wait rides out a catalog that is failing over.
-const MAX_OUTAGE: Duration = Duration::from_secs(60);
+pub(super) const MAX_OUTAGE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(super) struct Wait {

@@ -1,12 +1,14 @@
 //! `remote` and `webhook`: the servers that the store may call.
 
+use std::time::Instant;
+
 use anyhow::Context;
 use http::Method;
 use serde_json::json;
 use tomos_gateway::client::http::escaped;
 
 use super::client::{Client, ClientArgs};
-use super::job::{Wait, poll};
+use super::job::{MAX_OUTAGE, Wait, poll};
 use super::output::{Output, note, sanitized};
 use super::progress::Progress;
 use super::table::{Cell, table};
@@ -238,16 +240,25 @@ async fn allow(client: &Client, output: Output, name: &str, allowance: Allowance
 
 async fn follow_resync(client: &Client, output: Output, bucket: &str) -> anyhow::Result<()> {
     let mut progress = Progress::open_ended("resync");
+    let mut last_seen = Instant::now();
     let ended = |status: Status| {
         let is_its_own = |rule: &RuleStatus| rule.kind == RuleKind::Replication && rule.bucket == bucket;
         let rules: Vec<_> = status.rules.into_iter().filter(is_its_own).collect();
         let problem = rules.iter().find_map(|rule| rule.problem.as_deref());
         progress.tell(problem.map_or("comparing".into(), |problem| format!("held up: {}", sanitized(problem))));
-        // Status has no rules while it cannot read them.
-        (!rules.is_empty() && rules.iter().all(|rule| !rule.catching_up)).then_some(rules)
+        if rules.is_empty() {
+            // They may have been deleted, but status also has none while it cannot read them.
+            return (last_seen.elapsed() > MAX_OUTAGE).then_some(rules);
+        }
+        last_seen = Instant::now();
+        rules.iter().all(|rule| !rule.catching_up).then_some(rules)
     };
     let rules = poll(client, "status", "the resync", ended).await?;
     drop(progress);
+    anyhow::ensure!(
+        !rules.is_empty(),
+        "the resync did not end: status no longer shows a replication rule for {bucket}"
+    );
     if let Some(rule) = rules.iter().find(|rule| rule.given_up > 0) {
         let why = rule.given_up_because.as_deref().unwrap_or_default();
         anyhow::bail!(
