@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::task::JoinSet;
+use tokio::task::{JoinError, JoinSet};
 use tokio_util::sync::CancellationToken;
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
 use tomos_gateway::delivery::Deliveries;
@@ -37,7 +37,14 @@ pub(crate) use runner::progress::Progress;
 use runner::progress::Requests;
 
 const TICK: Duration = Duration::from_millis(500);
+/// A fault that made a worker panic may well do so again.
+const RESTART_PAUSE: Duration = Duration::from_secs(10);
 const NAMES_KEPT: Duration = Duration::from_secs(10);
+
+/// What ended one of the tasks, if that was a panic.
+fn take_panic(tasks: &mut JoinSet<()>) -> Option<JoinError> {
+    std::iter::from_fn(|| tasks.try_join_next()).filter_map(Result::err).find(JoinError::is_panic)
+}
 
 /// The workers as a gateway sees them, whether they run here or on another.
 pub(crate) struct Workers {
@@ -140,6 +147,14 @@ impl Workers {
                     }
                     (_, Some(context)) => drop(self.exchange(&context, &mut published).await),
                     (_, None) => {}
+                }
+                if let Some(panic) = take_panic(&mut tasks) {
+                    // Without the count, say, status would go on showing its last figures.
+                    let message = format!("A background worker failed, so all are started again: {panic}");
+                    self.store.events.record(Severity::Error, message);
+                    tasks.shutdown().await;
+                    *self.context.lock() = None;
+                    tokio::time::sleep(RESTART_PAUSE).await;
                 }
                 let _ = tokio::time::timeout(TICK, self.wake.notified()).await;
             }
