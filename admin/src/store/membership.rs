@@ -91,11 +91,17 @@ impl Store {
             map.members.sort_by_key(|member| member.id);
             check_reachable(&map.members)
         };
+        // A server that comes back may hold shards of any group.
+        let list_as_former = |map: &mut Map| {
+            let Some(server) = found.label().map(|label| label.server) else { return };
+            let others = map.groups.iter_mut().filter(|group| !group.servers().any(|id| id == server));
+            others.for_each(|group| group.former.push(server));
+        };
         // It is in no row until its drive has a label, so no write is ever sent where it cannot land.
         let entered = self.change(|map, _, _| admit(map, Role::Drained)).await;
         let journal_needs_it = self.journal_is_stuck(&entered);
         if journal_needs_it {
-            self.run_ahead(|map| admit(map, Role::Active)).await?
+            self.run_ahead(|map| admit(map, Role::Active).map(|()| list_as_former(map))).await?
         } else {
             entered?
         }
@@ -117,13 +123,7 @@ impl Store {
         }
         self.change(|map, _, _| {
             member_mut(map, member.id)?.role = Role::Active;
-            // A server that comes back may hold shards of any group.
-            if found.label().is_some() {
-                map.groups
-                    .iter_mut()
-                    .filter(|it| !it.servers().any(|id| id == member.id))
-                    .for_each(|it| it.former.push(member.id));
-            }
+            list_as_former(map);
             Ok(())
         })
         .await?;
