@@ -5,6 +5,8 @@
 //!   policy or public access block gave way to one that was made here, which may deny less.
 //! - Lifecycle rules arrive disabled, so nothing begins to delete.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use http::{Method, Request, StatusCode};
 use http_body_util::{BodyExt, Full};
@@ -42,7 +44,7 @@ const MANAGED_ENCRYPTION: &str = "<ServerSideEncryptionConfiguration><Rule><Appl
 
 /// What became of a setting.
 enum Outcome {
-    /// The source has none, or the one that it has was copied, now or before.
+    /// The source has none, or the one that it has is in force here.
     Followed,
     /// The source has one, and the one that was made or changed here stays.
     KeptLocal,
@@ -86,6 +88,12 @@ pub(super) async fn copy(run: &Run, there: &str, bucket: &Bucket, mut source: Im
 
 fn private() -> Vec<(String, String)> {
     vec![("x-amz-acl".into(), "private".into())]
+}
+
+/// The flags that a public access block sets.
+fn flags_of(block: &[u8]) -> BTreeSet<String> {
+    let flags = Element::parse_any(block).ok().flatten().map(|root| root.children).unwrap_or_default();
+    flags.into_iter().filter(|flag| flag.value() == "true").map(|flag| flag.name).collect()
 }
 
 /// The document with every rule switched off.
@@ -224,6 +232,19 @@ impl Transfer<'_> {
         Ok(())
     }
 
+    /// The outcome for a setting that stays as it is here. A public access block with all of the source's flags is as good.
+    async fn keep_local(&self, name: &str, there: &[u8]) -> Result<Outcome, ImportError> {
+        if name != "publicAccessBlock" {
+            return Ok(Outcome::KeptLocal);
+        }
+        let here = match self.call(Method::GET, name, &[], Bytes::new()).await {
+            Ok(document) => flags_of(&document),
+            Err((StatusCode::NOT_FOUND, _)) => BTreeSet::new(),
+            Err((_, why)) => return Err(ImportError::Item(why)),
+        };
+        Ok(if here.is_superset(&flags_of(there)) { Outcome::Followed } else { Outcome::KeptLocal })
+    }
+
     /// Takes away a policy or an ACL that an earlier run wrote, and that the source no longer has.
     async fn withdraw(&self, name: &str, source: &mut ImportSource) -> Result<(), ImportError> {
         let Some(&(_, written)) = source.settings.get(name).filter(|_| GRANTING.contains(&name)) else { return Ok(()) };
@@ -256,11 +277,11 @@ impl Transfer<'_> {
             _ if name == "acl" && groups.is_empty() && to_users == 0 => {
                 return self.withdraw(name, source).await.map(|()| Outcome::Followed);
             }
+            // It has been changed here, or was made here.
+            Some((_, written)) if *written != here.unwrap_or(0) => return self.keep_local(name, &document).await,
+            None if here.is_some() => return self.keep_local(name, &document).await,
             // It has not changed at the source.
             Some((copied, _)) if *copied == there => return Ok(Outcome::Followed),
-            // It has been changed here, or was made here.
-            Some((_, written)) if *written != here.unwrap_or(0) => return Ok(Outcome::KeptLocal),
-            None if here.is_some() => return Ok(Outcome::KeptLocal),
             _ => {}
         }
         if let Some(why) = why_withheld {

@@ -15,6 +15,13 @@ fn import(store: &Store) -> Tool {
     store.cli("import old --wait")
 }
 
+/// Gives the bucket `site` a policy of one statement.
+fn deny_to_all(site: &Bucket, action: &str) {
+    let statement =
+        format!(r#"{{"Effect":"Deny","Principal":"*","Action":"{action}","Resource":"arn:aws:s3:::site"}}"#);
+    site.configure("", "policy", format!(r#"{{"Statement":[{statement}]}}"#)).expect(204);
+}
+
 fn version_of(bucket: &Bucket, method: &str, key: &str, id: &str) -> tomos_tests::Response {
     bucket.request(method, key).query("versionId", id).send()
 }
@@ -191,17 +198,33 @@ fn two_retentions_are_not_merged_into_one_that_neither_side_asked_for() {
 fn a_public_acl_does_not_arrive_without_the_policy_that_narrowed_it() {
     let (old, new) = (small_store(), small_store());
     let (source, copy) = (old.s3().create_bucket("site"), new.s3().create_bucket("site"));
-    let deny = |bucket: &Bucket, action| {
-        let statement =
-            format!(r#"{{"Effect":"Deny","Principal":"*","Action":"{action}","Resource":"arn:aws:s3:::site"}}"#);
-        bucket.configure("", "policy", format!(r#"{{"Statement":[{statement}]}}"#)).expect(204);
-    };
+
     source.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
-    deny(&source, "s3:ListBucket");
+    deny_to_all(&source, "s3:ListBucketMultipartUploads");
     remote_add(&new, "old", &old.s3_url()).succeeds();
-    deny(&copy, "s3:DeleteBucket");
+    deny_to_all(&copy, "s3:DeleteBucket");
     let run = import(&new).run();
     assert!(run.stdout.contains("is not the source's"), "{}", run.stdout);
+    copy.request("GET", "").anonymous().send().expect_denied();
+}
+
+#[test]
+fn a_block_that_is_as_strict_holds_nothing_back_and_a_policy_that_was_replaced_does() {
+    let (old, new) = (small_store(), small_store());
+    let (source, copy) = (old.s3().create_bucket("site"), new.s3().create_bucket("site"));
+    let block =
+        "<PublicAccessBlockConfiguration><BlockPublicPolicy>true</BlockPublicPolicy></PublicAccessBlockConfiguration>";
+    for bucket in [&source, &copy] {
+        bucket.configure("", "publicAccessBlock", block).expect(200);
+    }
+    deny_to_all(&source, "s3:DeleteBucketWebsite");
+    remote_add(&new, "old", &old.s3_url()).succeeds();
+    import(&new).succeeds();
+    assert!(copy.setting("", "policy").text().contains("DeleteBucketWebsite"));
+
+    deny_to_all(&copy, "s3:DeleteBucket");
+    source.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
+    assert!(import(&new).run().stdout.contains("is not the source's"));
     copy.request("GET", "").anonymous().send().expect_denied();
 }
 
