@@ -89,10 +89,11 @@ fn read_entries(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
     }
     let read = |object: &Element| {
         object.only(&["Key", "VersionId", "ETag", "Size", "LastModifiedTime"])?;
-        // Markup must not be read as an empty value, which would delete the current version, or drop the condition.
+        // An empty element, or one with markup, is not an absent one: that would delete the current version, or drop
+        // the condition.
         let text = |name| -> Result<Option<String>> {
             let text = object.child(name).map(Element::verbatim).transpose()?;
-            Ok(text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()))
+            Ok(text.map(|text| text.trim().to_owned()))
         };
         let (if_size, if_modified_at) = (object.parsed("Size")?, object.read("LastModifiedTime", parse_time)?);
         let deletion = Deletion { if_match: text("ETag")?, if_size, if_modified_at, ..Deletion::default() };

@@ -58,14 +58,14 @@ fn require_setting(cx: &Context<'_>, attributes: &Attributes) -> Result<()> {
     Ok(())
 }
 
-/// A user who is let in by a grant or by its own policy may complete someone else's upload only if it may set the
-/// ACL, tags and lock which that upload carries.
+/// A caller may complete someone else's upload only if it may set the ACL, tags and lock which that upload carries.
+/// To an anonymous caller, every upload is someone else's.
 pub(super) async fn require_for_upload_of_another(cx: &Context<'_>) -> Result<()> {
-    if cx.owns_bucket() || !cx.acts_for_owner() {
+    if cx.owns_bucket() {
         return Ok(());
     }
     match cx.objects.upload(&cx.bucket, cx.key, cx.upload_id()?).await? {
-        Some(upload) if upload.initiator != cx.writer() => require_setting(cx, &upload.attributes),
+        Some(upload) if cx.caller.user() != Some(&upload.initiator) => require_setting(cx, &upload.attributes),
         _ => Ok(()),
     }
 }

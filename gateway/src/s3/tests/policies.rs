@@ -26,6 +26,24 @@ async fn parts_are_judged_by_the_request_that_began_their_upload() {
 }
 
 #[tokio::test]
+async fn a_bucket_policy_lets_nobody_complete_an_upload_that_it_could_not_begin() {
+    let s3 = start().await;
+    send(&s3, "owner", "PUT /own").await;
+    let allow =
+        json!({ "Effect": "Allow", "Principal": "*", "Action": "s3:PutObject", "Resource": "arn:aws:s3:::own/*" });
+    assert!(send(&s3, "owner", &format!("PUT /own?policy||{}", json!({ "Statement": [allow] }))).await.is_allowed());
+    for caller in ["other", ""] {
+        for (headers, allowed) in [("", true), ("x-amz-acl: public-read", false)] {
+            let begun = send(&s3, "owner", &format!("POST /own/key?uploads|{headers}")).await;
+            let upload = format!("/own/key?uploadId={}", begun.element("UploadId").unwrap());
+            assert!(send(&s3, caller, &format!("PUT {upload}&partNumber=1")).await.is_allowed());
+            let completion = send(&s3, caller, &format!("POST {upload}||{PARTS}")).await;
+            assert_eq!(completion.is_allowed(), allowed, "{caller:?} completing with {headers}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn completing_the_upload_of_another_needs_the_permissions_that_beginning_it_would() {
     let s3 = start().await;
     s3.0.objects.blobs().raise_level().await.unwrap();
@@ -92,11 +110,13 @@ async fn a_deny_is_either_enforced_or_refused() {
 }
 
 #[tokio::test]
-async fn markup_in_a_version_or_an_entity_tag_does_not_widen_a_deletion() {
+async fn a_version_or_an_entity_tag_that_is_empty_or_has_markup_does_not_widen_a_deletion() {
     let s3 = start().await;
     send(&s3, "owner", "PUT /own").await;
     send(&s3, "owner", "PUT /own/key||content").await;
-    for name in ["VersionId", "ETag"] {
+    for (name, refusal) in [("VersionId", "InvalidArgument"), ("ETag", "PreconditionFailed")] {
+        let empty = format!("POST /own?delete||<Delete><Object><Key>key</Key><{name}/></Object></Delete>");
+        assert_eq!(send(&s3, "owner", &empty).await.element("Code"), Some(refusal), "{name}");
         let object = format!("<Object><Key>key</Key><{name}><Value>another</Value></{name}></Object>");
         let reply = send(&s3, "owner", &format!("POST /own?delete||<Delete>{object}</Delete>")).await;
         assert_eq!(reply.element("Code"), Some("MalformedXML"), "{name}");
