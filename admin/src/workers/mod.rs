@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::task::{JoinError, JoinSet};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tomos_gateway::catalog::{Batch, CatalogError, Record};
 use tomos_gateway::delivery::Deliveries;
@@ -37,14 +37,9 @@ pub(crate) use runner::progress::Progress;
 use runner::progress::Requests;
 
 const TICK: Duration = Duration::from_millis(500);
-/// A fault that made a worker panic may well do so again.
+/// What made a task panic may well do so again.
 const RESTART_PAUSE: Duration = Duration::from_secs(10);
 const NAMES_KEPT: Duration = Duration::from_secs(10);
-
-/// What ended one of the tasks, if that was a panic.
-fn take_panic(tasks: &mut JoinSet<()>) -> Option<JoinError> {
-    std::iter::from_fn(|| tasks.try_join_next()).filter_map(Result::err).find(JoinError::is_panic)
-}
 
 /// The workers as a gateway sees them, whether they run here or on another.
 pub(crate) struct Workers {
@@ -148,14 +143,6 @@ impl Workers {
                     (_, Some(context)) => drop(self.exchange(&context, &mut published).await),
                     (_, None) => {}
                 }
-                if let Some(panic) = take_panic(&mut tasks) {
-                    // Without the count, say, status would go on showing its last figures.
-                    let message = format!("A background worker failed, so all are started again: {panic}");
-                    self.store.events.record(Severity::Error, message);
-                    tasks.shutdown().await;
-                    *self.context.lock() = None;
-                    tokio::time::sleep(RESTART_PAUSE).await;
-                }
                 let _ = tokio::time::timeout(TICK, self.wake.notified()).await;
             }
         };
@@ -166,11 +153,13 @@ impl Workers {
 
     async fn start(&self, tasks: &mut JoinSet<()>) {
         let Ok(context) = self.new_context().await else { return };
-        tasks.spawn(context.clone().keep_counting());
+        let (counting, packing) = (context.clone(), context.clone());
+        tasks.spawn(self.supervised("Counting shards", move || counting.clone().keep_counting()));
         if !self.store.is_read_only() {
-            tasks.spawn(jobs::pack::keep_packing(context.clone()));
-            tasks.spawn(self.deliveries.run());
-            tasks.spawn(self.imports.run());
+            let (deliveries, imports) = (self.deliveries.clone(), self.imports.clone());
+            tasks.spawn(self.supervised("Packing", move || jobs::pack::keep_packing(packing.clone())));
+            tasks.spawn(self.supervised("Delivery", move || deliveries.run()));
+            tasks.spawn(self.supervised("Importing", move || imports.run()));
             for job in jobs::all() {
                 tasks.spawn(runner::keep_running(context.clone(), job));
             }
@@ -180,6 +169,18 @@ impl Workers {
         if self.store.embedded.is_none() && !self.store.is_read_only() {
             self.store.events.record(Severity::Info, "This gateway now runs the background workers".into());
         }
+    }
+
+    /// A task that is started again after a panic, with an event that says so.
+    fn supervised<F: Future<Output = ()>, S: Fn() -> F>(
+        &self,
+        name: &'static str,
+        start: S,
+    ) -> impl Future<Output = ()> + use<F, S> {
+        let store = self.store.clone();
+        let report =
+            move |panic| store.events.record(Severity::Error, format!("{name} will start again, since {panic}"));
+        runner::panics::restarting(start, RESTART_PAUSE, report)
     }
 
     /// Passes operators' requests to the jobs, and publishes the progress if it has changed.

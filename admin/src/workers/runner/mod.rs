@@ -2,6 +2,7 @@
 
 pub(super) mod budget;
 pub(super) mod lease;
+pub(super) mod panics;
 pub(super) mod progress;
 
 use std::sync::Arc;
@@ -113,15 +114,16 @@ impl Run {
 }
 
 /// Runs a job whenever it is asked for or due, until this future is dropped.
-pub(crate) async fn keep_running(context: Arc<Context>, mut job: Box<dyn Job>) {
+pub(crate) async fn keep_running(context: Arc<Context>, job: Box<dyn Job>) {
+    let mut job = panics::Guarded::new(job);
     let (mut ticks, mut backoff, mut not_before) = (context.ticks.subscribe(), FIRST_BACKOFF, Instant::now());
     while ticks.changed().await.is_ok() {
         let (kind, finished) = (job.kind(), context.progress.lock().job(job.kind()).finished_ticket);
         let request = ticks.borrow_and_update().0.get(&kind).copied().filter(|request| request.ticket > finished);
-        if request.is_none() && (Instant::now() < not_before || !is_due(&context, &mut *job).await) {
+        if request.is_none() && (Instant::now() < not_before || !is_due(&context, &mut job).await) {
             continue;
         }
-        let complete = run_once(&context, &mut *job, request).await;
+        let complete = run_once(&context, &mut job, request).await;
         backoff = if complete { FIRST_BACKOFF } else { (backoff * 2).min(MAX_BACKOFF) };
         // Whoever waits for a ticket has time to read its outcome before another run replaces it.
         not_before = Instant::now() + backoff + if request.is_some() { OUTCOME_KEPT } else { Duration::ZERO };

@@ -9,6 +9,7 @@
 mod clients;
 mod confirm;
 mod disk_cost;
+mod panics;
 mod process;
 mod upkeep_cost;
 
