@@ -161,6 +161,7 @@ fn a_deny_in_a_users_policy_stops_it_from_making_and_revoking_keys() {
         (deny("*", "*"), neither),
         (deny("iam:*", "arn:aws:iam::111122223333:user/${aws:username}"), neither),
         (deny("iam:CreateAccessKey", "arn:aws:iam::*:user/*"), [403, 204]),
+        (deny("iam:*", "arn:*:iam:*:111122223333:user/*"), neither),
         (deny("IAM:deleteaccesskey", "*"), [201, 403]),
         (json!({ "Effect": "Deny", "NotAction": "s3:*", "NotResource": "arn:aws:s3:::own" }), neither),
         (deny_if(json!({ "IpAddress": { "aws:SourceIp": "127.0.0.0/8" } })), neither),

@@ -11,11 +11,16 @@ use super::{Facts, Policy};
 
 const IAM_ARN_PREFIX: &str = "arn:aws:iam::";
 
-/// Tomos has no accounts, so a resource may name any.
+/// Tomos has no partitions, regions or accounts, so a resource of IAM may name any.
 fn without_account(resource: &str) -> String {
-    let after_account = |rest: &str| Some(rest[rest.find(":user/").or(rest.find(':'))?..].to_owned());
-    let rest = resource.strip_prefix(IAM_ARN_PREFIX).and_then(after_account);
-    rest.map_or(resource.to_owned(), |rest| format!("{IAM_ARN_PREFIX}{rest}"))
+    let ["arn", _, "iam" | "*", _, rest] = resource.splitn(5, ':').collect::<Vec<_>>()[..] else {
+        return resource.to_owned();
+    };
+    // The account may be a variable, which has a colon of its own.
+    match rest.find(":user/").or(rest.find(':')) {
+        Some(at) => format!("{IAM_ARN_PREFIX}{}", &rest[at..]),
+        None => format!("{IAM_ARN_PREFIX}{rest}"),
+    }
 }
 
 /// Whether a statement denies the action, which is in lower case. It fails if the statement cannot be read.
