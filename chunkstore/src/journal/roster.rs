@@ -17,7 +17,9 @@ use crate::journal_files::anchor::{Anchor, Ballot, Position, Set};
 use crate::journal_files::protocol::{Answer, Ask, DriveStatus, Request};
 
 /// Once enough drives have answered, the rest get as long again, and at least this long.
-const PATIENCE: Duration = Duration::from_millis(400);
+const PATIENCE: Duration = Duration::from_millis(300);
+/// Then they get this long from when this process wakes, so that a pause of its own is not held against them.
+const GRACE: Duration = Duration::from_millis(100);
 /// A drive that failed or lagged is passed over for this long, if the others suffice.
 const AVOIDED_FOR: Duration = Duration::from_secs(2);
 /// After this many failures in a row, a drive counts as down.
@@ -228,15 +230,24 @@ impl Roster {
         let mut waiting: BTreeSet<_> = asks.iter().map(|(drive, _)| *drive).collect();
         let mut calls: FuturesUnordered<_> = asks.into_iter().map(|(id, ask)| self.clone().ask_one(id, ask)).collect();
         let (began, mut enough_after, mut answers) = (Instant::now(), None, Answers::new());
+        let mut grace_ends = None;
         while !calls.is_empty() {
             if enough_after.is_none() && enough(&answers) {
                 enough_after = Some(began.elapsed());
             }
             let next = match enough_after {
-                Some(took) => timeout_at(began + took + took.max(PATIENCE), calls.next()).await.ok().flatten(),
+                Some(took) => {
+                    let deadline = grace_ends.unwrap_or(began + took + took.max(PATIENCE));
+                    timeout_at(deadline, calls.next()).await.ok().flatten()
+                }
                 None => calls.next().await,
             };
-            let Some((drive, answer)) = next else { break };
+            let Some((drive, answer)) = next else {
+                if grace_ends.replace(Instant::now() + GRACE).is_some() {
+                    break;
+                }
+                continue;
+            };
             waiting.remove(&drive);
             answers.extend(answer.map(|answer| (drive, answer)));
         }

@@ -56,12 +56,15 @@ impl Snapshot {
         (len, Ask::ReadPiece { snapshot: self.taken, offset, len: coding::shard_len(layout, len) })
     }
 
-    /// Has the prompt holders check every shard, and counts those that are missing or fail their checksums.
+    /// Has the holders check their shards, and counts those that are missing or fail their checksums. Maintenance waits
+    /// for this, so a holder that lags is not waited for, and is passed over until it has answered.
     pub(super) async fn count_damaged_shards(&self, roster: &Roster) -> u64 {
         let (Some(layout), mut damaged) = (self.layout(), 0) else { return 0 };
         for piece in 0..self.pieces() {
             let (_, ask) = self.locate(layout, piece);
-            let asks = roster.prompt(&self.holders).into_iter().map(|drive| (drive, ask.clone())).collect();
+            let up = roster.up();
+            let is_ready = |drive: &&DriveId| up.contains(drive) && !roster.with(**drive, |state| state.is_overdue());
+            let asks = self.holders.iter().filter(is_ready).map(|&drive| (drive, ask.clone())).collect();
             let answers = roster.ask(asks, |answers| answers.len() >= layout.k()).await;
             damaged += answers.values().filter(|answer| matches!(answer, Answer::Damaged)).count() as u64;
         }
