@@ -99,6 +99,22 @@ fn a_machine_restored_from_before_the_store_grew_cannot_overwrite_the_others() {
 }
 
 #[test]
+fn an_index_that_cannot_be_opened_is_not_rebuilt_over() {
+    let mut store = Store::start();
+    let dataset = Dataset::upload(&store.s3(), "data", [1000]);
+    store.stop();
+    // Root can open any file, whatever its mode, but not a link to itself.
+    let index = store.state_dir.join("catalog.redb");
+    fs::remove_file(&index).unwrap();
+    std::os::unix::fs::symlink(&index, &index).unwrap();
+    store.command.clone().refused(&["catalog.redb", "move it away"]);
+    assert!(index.is_symlink());
+    fs::remove_file(&index).unwrap();
+    store.restart();
+    dataset.verify();
+}
+
+#[test]
 fn trusting_the_state_directory_is_not_advised_if_it_is_behind_and_keeps_what_it_replaces() {
     let mut store = Store::start();
     store.s3().create_bucket("early");

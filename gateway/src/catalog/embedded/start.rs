@@ -139,6 +139,13 @@ pub(super) async fn open(
     members: Arc<dyn Members>,
     start: Start,
 ) -> Result<(Journal, Arc<Contents>), OpenError> {
+    // A damaged index is rebuilt. One that cannot even be opened may be whole, and newer than the drives.
+    if let Some(error) = disk.open(FileName::Catalog).err().filter(|error| error.kind() != ErrorKind::NotFound) {
+        return Err(OpenError(format!(
+            "cannot open catalog.redb in the state directory: {error}. Let this user read and write it, or move it \
+             away to have it rebuilt from the drives"
+        )));
+    }
     // An index that may replace the journal must be known to be whole, since nothing could rebuild it.
     let check = if matches!(start, Start::TrustIndex { .. }) { Check::Whole } else { Check::OnRead };
     open_checking(disk, store, members, start, check).await
@@ -172,7 +179,7 @@ async fn open_checking(
         let reader = recovery.reader()?;
         let (caught_up, end) =
             load::catch_up(disk, store, existing.as_ref(), &reader, u64::MAX, |log| log.end()).await?;
-        // A start that is refused must leave the index as it was.
+        // Before a rebuilt index takes the place of the one that is there.
         recovery.check_history(stored_lineage(&caught_up.contents)?, caught_up.contents.stamp().position)?;
         Ok((caught_up.install().await?, end))
     };
