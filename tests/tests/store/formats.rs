@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 use tomos_tests::{Drive, Store, Tool, assert_same_bytes, wait_until};
 
+use crate::format_2_records;
+
 const MASTER_KEY: &str = "Zml4dHVyZXMtbWFzdGVyLWtleS0zMi1ieXRlcy1vayE=";
 const CODECS: [&str; 3] = ["mojette", "mojette-dispersed", "rs"];
 const SIZES: [usize; 4] = [0, 1, 4096, 140_001];
@@ -59,6 +61,7 @@ fn write(archive: &Path) {
     store.cli("user add reader").succeeds();
     store.cli(&format!("key create reader --access-key {} --secret-key {}", USER_KEY[0], USER_KEY[1])).succeeds();
     bucket.request("PUT", "shared").header("x-amz-grant-read", "id=reader").body(content(5)).send().expect(200);
+    format_2_records::write(&store);
     store.stop();
     let tar = Tool::new("tar").words("--owner=0 --group=0 --numeric-owner -czf").arg(archive);
     tar.arg("-C").arg(&store.state_dir).arg(".").succeeds();
@@ -100,7 +103,13 @@ fn read_all(store: &Store) {
 }
 
 /// Reads the store as it was left, and again from its journal, segments and parity alone.
-fn opens_whole(archive: &Path) {
+fn opens_whole(archive: &Path, format: u32) {
+    let read_all = |store: &Store| {
+        read_all(store);
+        if format >= 2 {
+            format_2_records::read(store);
+        }
+    };
     let mut store = blank();
     let directory = store.next_state_dir();
     unpack(archive, &directory);
@@ -135,17 +144,17 @@ fn a_store_opens_whole_in_another_directory() {
     let archive =
         std::env::var_os("TOMOS_TEST_KEEP_FIXTURE").map_or_else(|| scratch.path().join("store.tar.gz"), Into::into);
     write(&archive);
-    opens_whole(&archive);
+    opens_whole(&archive, 2);
 }
 
 #[test]
 fn a_store_of_format_1_opens_whole() {
-    opens_whole(&fixture(1));
+    opens_whole(&fixture(1), 1);
 }
 
 #[test]
 fn a_store_of_format_2_opens_whole() {
-    opens_whole(&fixture(2));
+    opens_whole(&fixture(2), 2);
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod catalog_copies;
 mod catalog_loss;
 mod collection;
 mod crashes;
+mod format_2_records;
 mod formats;
 mod full_drives;
 mod growth;
