@@ -96,6 +96,12 @@ impl Gateway {
         self.client(Tool::tomos()).words(words)
     }
 
+    /// The command that adds a remote with the key that every test store has.
+    pub fn remote_add(&self, name: &str, url: &str) -> Tool {
+        let add = self.cli(&format!("remote add {name}")).arg(url);
+        add.env("TOMOS_REMOTE_ACCESS_KEY", ACCESS_KEY).env("TOMOS_REMOTE_SECRET_KEY", SECRET_KEY)
+    }
+
     /// An aws-cli command, such as `s3 ls`.
     pub fn aws(&self, words: &str) -> Tool {
         self.client(Tool::from_venv("aws")).option("--endpoint-url", self.s3_url()).words(words)

@@ -1,6 +1,6 @@
 //! The records that format 2 added to the catalog, for its fixture: quotas, grants, policies, imports and the outbox.
 
-use tomos_tests::{ACCESS_KEY, SECRET_KEY, Store, unused_address};
+use tomos_tests::{Store, unused_address};
 
 const WRITER_KEY: [&str; 2] = ["FIXTUREWRITERKEY0001", "another-made-up-secret"];
 const POLICY: &str = r#"{"Statement":[{"Effect":"Deny","Action":"s3:DeleteObject","Resource":"*"}]}"#;
@@ -9,11 +9,6 @@ const REPLICATION: &str = "<ReplicationConfiguration><Role/><Rule><ID>copy</ID><
 const NOTIFICATION: &str = "<NotificationConfiguration><QueueConfiguration><Id>tell</Id>\
     <Queue>arn:tomos:sqs::gone:webhook</Queue><Event>s3:ObjectCreated:*</Event></QueueConfiguration>\
     </NotificationConfiguration>";
-
-fn add_remote(store: &Store, name: &str, url: &str) {
-    let add = store.cli(&format!("remote add {name} {url}"));
-    add.env("TOMOS_REMOTE_ACCESS_KEY", ACCESS_KEY).env("TOMOS_REMOTE_SECRET_KEY", SECRET_KEY).succeeds();
-}
 
 pub(crate) fn write(store: &Store) {
     store.s3().create_bucket("limited").put("kept", "bytes");
@@ -29,13 +24,13 @@ pub(crate) fn write(store: &Store) {
     let original = source.s3().create_bucket("imported");
     original.enable_versioning();
     let [deleted, ..] = ["deleted", "older", "newer"].map(|body| original.put("key", body).version());
-    add_remote(store, "source", &source.s3_url());
+    store.remote_add("source", &source.s3_url()).succeeds();
     store.cli("import source --wait").succeeds();
     store.s3().bucket("imported").request("DELETE", "key").query("versionId", &deleted).send().expect(204);
 
     // The targets are removed, so that what waits for them stays and whoever opens the fixture calls nobody.
     let nowhere = format!("http://{}", unused_address());
-    add_remote(store, "gone", &nowhere);
+    store.remote_add("gone", &nowhere).succeeds();
     store.cli(&format!("webhook add gone {nowhere}")).succeeds();
     let queued = store.s3().create_bucket("queued");
     queued.enable_versioning();

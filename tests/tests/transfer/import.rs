@@ -2,7 +2,7 @@
 
 use tomos_tests::{Bucket, Ceph, Proxy, Store, Tool, assert_same_bytes, payload, wait_until};
 
-use crate::{MIB, SSE, encrypting_store, history, put_in_parts, remote_add, small_store, versioned_bucket};
+use crate::{MIB, SSE, encrypting_store, history, put_in_parts, small_store, versioned_bucket};
 
 const LISTED: [&str; 6] = ["Key", "VersionId", "IsLatest", "LastModified", "ETag", "Size"];
 const CUSTOMER_KEY: [(&str, &str); 3] = [
@@ -73,7 +73,7 @@ fn history_attributes_and_settings_arrive_on_both_catalogs() {
     for new in
         [encrypting_store(), Store::builder().drives(3).postgres().env("TOMOS_MASTER_KEY", crate::MASTER_KEY).start()]
     {
-        remote_add(&new, "old", &old.s3_url()).succeeds();
+        new.remote_add("old", &old.s3_url()).succeeds();
         assert!(import(&new).succeeds().contains("23 versions copied"));
         let copy = new.s3().bucket("photos");
         assert_eq!(history(&copy, &LISTED), history(&source, &LISTED));
@@ -107,7 +107,7 @@ fn a_later_run_never_overwrites_a_local_write_or_undoes_a_local_delete() {
     let (source, plain) = (versioned_bucket(&old, "kept"), old.s3().create_bucket("plain"));
     let ids = ["written", "hidden", "destroyed"].map(|key| source.put(key, "first").version());
     ["written", "deleted", "untouched"].into_iter().for_each(|key| drop(plain.put(key, "first")));
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     import(&new).succeeds();
 
     let late = ["written", "hidden"].map(|key| source.put(key, "late").version());
@@ -140,7 +140,7 @@ fn a_later_run_follows_the_source_in_closing_and_locking_and_keeps_what_it_overw
     let (id, marker) = (locked.put("key", "x").version(), locked.delete("key").version());
     plain.put("key", "first");
     plain.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     let squatted = crate::bucket_of_new_user(&new, "plain");
     assert!(import(&new).run().stdout.contains("belongs to plain"));
     squatted.request("DELETE", "").send().expect(204);
@@ -175,7 +175,7 @@ fn two_retentions_are_not_merged_into_one_that_neither_side_asked_for() {
     let (source, copy) = (old.s3().bucket("locked"), new.s3().bucket("locked"));
     source.request("PUT", "").header("x-amz-bucket-object-lock-enabled", "true").send().expect(200);
     source.put("key", "x");
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     import(&new).succeeds();
     let retain = |bucket: &Bucket, mode, year| {
         let until = format!("<RetainUntilDate>{year}-01-01T00:00:00Z</RetainUntilDate>");
@@ -201,7 +201,7 @@ fn a_public_acl_does_not_arrive_without_the_policy_that_narrowed_it() {
 
     source.request("PUT", "").query("acl", "").header("x-amz-acl", "public-read").send().expect(200);
     deny_to_all(&source, "s3:ListBucketMultipartUploads");
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     deny_to_all(&copy, "s3:DeleteBucket");
     let run = import(&new).run();
     assert!(run.stdout.contains("is not the source's"), "{}", run.stdout);
@@ -218,7 +218,7 @@ fn a_block_that_is_as_strict_holds_nothing_back_and_a_policy_that_was_replaced_d
         bucket.configure("", "publicAccessBlock", block).expect(200);
     }
     deny_to_all(&source, "s3:DeleteBucketWebsite");
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     import(&new).succeeds();
     assert!(copy.setting("", "policy").text().contains("DeleteBucketWebsite"));
 
@@ -241,7 +241,7 @@ fn what_cannot_be_brought_is_listed_and_takes_its_place_once_it_can() {
     let statement =
         r#"{"Effect":"Allow","Principal":{"AWS":"ann"},"Action":"s3:GetObject","Resource":"arn:aws:s3:::mixed/*"}"#;
     source.configure("", "policy", format!(r#"{{"Statement":[{statement}]}}"#)).expect(204);
-    remote_add(&new, "old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).succeeds();
     let run = import(&new).run();
     assert_eq!(run.code, Some(1));
     for words in ["TOMOS_MASTER_KEY", "mixed/theirs", "SSE-C", "\"ann\""] {
@@ -264,7 +264,7 @@ fn an_import_that_is_killed_goes_on_by_itself_and_only_reads_the_source() {
     let source = versioned_bucket(&old, "big");
     (0..60).for_each(|n| drop(source.put(&format!("{}", n % 20), payload(n, 200_000))));
     let proxy = Proxy::to(old.s3_address);
-    remote_add(&new, "old", &format!("http://{}", proxy.address())).succeeds();
+    new.remote_add("old", &format!("http://{}", proxy.address())).succeeds();
     proxy.stall_after(5 * MIB as u64);
     new.cli("import old --bucket big:renamed").succeeds();
     wait_until("the import to be under way", || proxy.is_stalled());
@@ -294,10 +294,10 @@ fn a_remotes_secret_is_sealed_and_follows_a_rotation() {
         ("http://127.0.0.1/bucket", "no bucket"),
         ("http://127.0.0.1:99999", "URL"),
     ] {
-        remote_add(&new, "old", url).refused(&[rule]);
+        new.remote_add("old", url).refused(&[rule]);
     }
-    remote_add(&new, "old", &old.s3_url()).succeeds();
-    remote_add(&new, "old", &old.s3_url()).refused(&["--replace"]);
+    new.remote_add("old", &old.s3_url()).succeeds();
+    new.remote_add("old", &old.s3_url()).refused(&["--replace"]);
     let export = new.path("export");
     new.cli("catalog export").arg(&export).succeeds();
     let shown = [std::fs::read(export).unwrap(), new.cli("remote list --json").succeeds().into()].concat();

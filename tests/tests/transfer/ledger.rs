@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use tomos_tests::{Answer, Bucket, Mock, Store, seed, wait_until};
 
 use crate::{
-    EVERYTHING, history, notification_rule, records, remote_add, replication_rule, small_store, versioned_bucket,
+    EVERYTHING, history, notification_rule, records, replication_rule, small_store, versioned_bucket,
     wait_until_delivered,
 };
 
@@ -49,7 +49,7 @@ fn nothing_acknowledged_is_lost(mut near: Store) {
     let flag = is_away.clone();
     let webhook = Mock::start(move |_| Answer::of(if flag.load(SeqCst) { 503 } else { 200 }, ""));
     let (bucket, copy) = (versioned_bucket(&near, "photos"), versioned_bucket(&far, "copy"));
-    remote_add(&near, "far", &far.s3_url()).succeeds();
+    near.remote_add("far", &far.s3_url()).succeeds();
     near.cli(&format!("webhook add hook {}", webhook.url())).succeeds();
     bucket.configure("", "replication", replication_rule("far:copy", EVERYTHING)).expect(200);
     bucket

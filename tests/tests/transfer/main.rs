@@ -7,7 +7,7 @@ mod replication;
 mod unruly_sources;
 
 use serde_json::Value;
-use tomos_tests::{ACCESS_KEY, Bucket, Gateway, Mock, SECRET_KEY, Store, Tool, payload};
+use tomos_tests::{Bucket, Gateway, Mock, Store, payload};
 
 const MASTER_KEY: &str = "dHJhbnNmZXItdGVzdC1tYXN0ZXIta2V5LTMyYnl0ZXM=";
 const MIB: usize = 1 << 20;
@@ -19,15 +19,6 @@ fn encrypting_store() -> Store {
 
 fn small_store() -> Store {
     Store::builder().drives(3).start()
-}
-
-/// The command that adds a remote with the key that every test store has.
-fn remote_add(store: &Gateway, name: &str, url: &str) -> Tool {
-    store
-        .cli(&format!("remote add {name}"))
-        .arg(url)
-        .env("TOMOS_REMOTE_ACCESS_KEY", ACCESS_KEY)
-        .env("TOMOS_REMOTE_SECRET_KEY", SECRET_KEY)
 }
 
 fn versioned_bucket(store: &Gateway, name: &str) -> Bucket {

@@ -3,8 +3,8 @@
 use tomos_tests::{Answer, Bucket, Mock, Store, assert_same_bytes, wait_until};
 
 use crate::{
-    EVERYTHING, MIB, SSE, bucket_of_new_user, encrypting_store, history, put_in_parts, remote_add, replication_rule,
-    small_store, versioned_bucket, wait_until_delivered,
+    EVERYTHING, MIB, SSE, bucket_of_new_user, encrypting_store, history, put_in_parts, replication_rule, small_store,
+    versioned_bucket, wait_until_delivered,
 };
 
 const STATUS: &str = "x-amz-replication-status";
@@ -13,7 +13,7 @@ const EXISTING: &str = "<ExistingObjectReplication><Status>Enabled</Status></Exi
 
 /// A versioned bucket on each store, and a remote `far` on the first.
 fn pair(near: &Store, far: &Store) -> (Bucket, Bucket) {
-    remote_add(near, "far", &far.s3_url()).succeeds();
+    near.remote_add("far", &far.s3_url()).succeeds();
     (versioned_bucket(near, "photos"), versioned_bucket(far, "copy"))
 }
 
@@ -95,7 +95,7 @@ fn only_what_a_rule_covers_is_sent() {
 fn two_stores_that_replicate_to_each_other_come_to_rest() {
     let (near, far) = (small_store(), small_store());
     let (bucket, copy) = pair(&near, &far);
-    remote_add(&far, "near", &near.s3_url()).succeeds();
+    far.remote_add("near", &near.s3_url()).succeeds();
     replicate(&bucket, &format!("{EVERYTHING}{EXISTING}"));
     copy.configure("", "replication", replication_rule("near:photos", &format!("{EVERYTHING}{EXISTING}"))).expect(200);
     for (side, key) in [(&bucket, "here"), (&copy, "there")] {
@@ -122,7 +122,7 @@ fn an_encrypted_object_is_not_sent_to_a_store_that_ignores_the_header() {
         }
         false => Answer::of(200, ""),
     });
-    remote_add(&near, "far", &careless.url()).succeeds();
+    near.remote_add("far", &careless.url()).succeeds();
     let bucket = versioned_bucket(&near, "photos");
     replicate(&bucket, EVERYTHING);
     bucket.request("PUT", "secret").header(SSE, "AES256").body("for nobody").send().expect(200);
@@ -138,7 +138,7 @@ fn an_encrypted_object_is_not_sent_to_a_store_that_ignores_the_header() {
 #[test]
 fn past_its_bound_replication_catches_up_and_deletes_nothing_of_the_destinations_own() {
     let (near, mut far) = (Store::builder().drives(3).flags("--max-backlog 10").start(), small_store());
-    remote_add(&near, "far", &far.s3_url()).succeeds();
+    near.remote_add("far", &far.s3_url()).succeeds();
     let (bucket, copy) = (versioned_bucket(&near, "photos"), far.s3().create_bucket("copy"));
     copy.put("its own", "");
     bucket.put("its own", "");
@@ -217,7 +217,7 @@ fn a_bucket_that_is_its_own_destination_stays_as_it_is() {
     bucket.enable_versioning();
     bucket.delete("key");
     let before = history(&bucket, &LISTED);
-    remote_add(&near, "far", &near.s3_url()).succeeds();
+    near.remote_add("far", &near.s3_url()).succeeds();
     replicate(&bucket, &format!("{EVERYTHING}{EXISTING}"));
     wait_until_delivered(&near);
     assert_eq!(history(&bucket, &LISTED), before);

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use md5::{Digest, Md5};
 use tomos_tests::{Answer, Heard, Mock, Output, Store};
 
-use crate::{remote_add, small_store};
+use crate::small_store;
 
 fn error(status: u16, code: &str) -> Answer {
     Answer::of(status, format!("<Error><Code>{code}</Code><Message>made up</Message></Error>"))
@@ -36,7 +36,7 @@ fn import(
         Some(_) if heard.target.ends_with("?tagging") => error(501, "NotImplemented"),
         key => script(heard, key),
     });
-    remote_add(store, bucket, &source.url()).succeeds();
+    store.remote_add(bucket, &source.url()).succeeds();
     store.cli(&format!("import {bucket} --bucket {bucket} --wait")).run()
 }
 
